@@ -1,0 +1,39 @@
+"""Production control as occupation-measure linear programs, solved and checked.
+
+The names in `__all__` are the public interface; docs/api.md describes them. Each is imported on first use,
+so that `import lpmdp` and `lpmdp --help` stay quick.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "errors": [
+        "ConvergenceError",
+        "InfeasibleError",
+        "InputError",
+        "LpmdpError",
+        "SolveError",
+        "SolverError",
+    ],
+    "files.instances": ["load"],
+    "studies.crosscheck": ["Check", "crosscheck"],
+    "studies.results": ["Evaluation", "Solution"],
+    "studies.solve": ["solve"],
+    "systems.backorder.parameters": ["Product"],
+    "systems.backorder.system": ["Backorder"],
+}
+_MODULES = {name: module for module, names in _HOMES.items() for name in names}
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'lpmdp' has no attribute {name!r}")
+    return getattr(import_module(f"lpmdp.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

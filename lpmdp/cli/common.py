@@ -1,0 +1,109 @@
+"""What the commands share: options, output, errors and exit status."""
+
+import json
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from lpmdp.errors import InputError, LpmdpError
+from lpmdp.presentation import Block, Chart
+
+Instance = Annotated[str, typer.Argument(help="A TOML, JSON or CSV file, or a name from `lpmdp instances`.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Tolerance = Annotated[float | None, typer.Option(help="Relative accuracy of the cost. Default: 1e-8.")]
+DiscountRate = Annotated[float | None, typer.Option(help="Discount at this rate per unit of time.")]
+DiscountFactor = Annotated[
+    float | None, typer.Option(help="Discount a discrete-time table by this per step.")
+]
+Plot = Annotated[Path | None, typer.Option(help="Draw the result to this PNG, SVG or PDF file.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+
+
+@contextmanager
+def running(as_json: bool, *outputs: Path | None, plot: Path | None = None) -> Iterator[None]:
+    """Check where the results will go, show progress, and turn an error into a message and a status."""
+    from lpmdp.files.text import require_writable
+    from lpmdp.views.terminal import printable, showing_progress
+
+    try:
+        for path in filter(None, (*outputs, plot)):
+            require_writable(path)
+        if plot:
+            from lpmdp.views.plots import require_format
+
+            require_format(plot)
+        with showing_progress():
+            yield
+    except (LpmdpError, MemoryError) as error:
+        message = str(error) if isinstance(error, LpmdpError) else "Out of memory. Use a smaller model."
+        print(printable(message), file=sys.stderr)
+        if as_json:
+            print(json.dumps({"error": message, "passed": False}))
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        raise typer.Exit(130) from None
+
+
+def load(
+    instance: str, rate: float | None = None, factor: float | None = None, keep: Sequence[Path | None] = ()
+) -> Any:
+    """The model, under the discounting that the flags ask for. No path in `keep` may overwrite it."""
+    from lpmdp.files import instances
+
+    source = instances.locate(instance).resolve()
+    if any(path.resolve() == source for path in filter(None, keep)):
+        raise InputError(f"{instance} is the input, and would be overwritten. Choose another output file.")
+    return instances.load(instance).discounted(rate, factor)
+
+
+def save_plot(path: Path | None, charts: Sequence[Chart]) -> None:
+    from lpmdp.files.text import replacing
+
+    if path:
+        from lpmdp.views.plots import figure
+
+        with replacing(path) as temporary:
+            figure(charts).savefig(temporary)
+
+
+def emit(output: dict[str, Any] | Sequence[Block], succeeded: bool = True) -> None:
+    """Print a JSON object or blocks, and exit with 1 unless the command `succeeded`."""
+    from lpmdp.views.terminal import print_blocks
+
+    if isinstance(output, dict):
+        print(json.dumps(strict(output), allow_nan=False))
+    else:
+        print_blocks(output)
+    if not succeeded:
+        raise typer.Exit(1)
+
+
+def strict(value: Any) -> Any:
+    """Plain JSON types. JSON has no infinity, so that becomes null."""
+    if isinstance(value, dict):
+        return {str(key): strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    if hasattr(value, "tolist"):
+        return strict(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def key_values(flag: str, items: Sequence[str] | None) -> dict[str, Any]:
+    """KEY=VALUE arguments, with numbers and true or false read as such."""
+    pairs = {}
+    for item in items or ():
+        key, equals, text = item.partition("=")
+        if not (key and equals):
+            raise InputError(f"{flag} must look like KEY=VALUE, got {item!r}.")
+        try:
+            pairs[key] = json.loads(text)
+        except ValueError:
+            pairs[key] = text
+    return pairs

@@ -1,0 +1,40 @@
+"""The entry point, and the list of commands."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from lpmdp.cli import solving
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (solving.solve, solving.check, solving.instances):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from lpmdp import __version__
+
+        print(f"lpmdp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Solve production-control problems as linear programs, and check the answers.
+
+    Exit status: 0 done; 1 a failed check, no convergence or infeasible constraints; 2 bad input.
+    """
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A user's label must not crash a terminal whose encoding lacks it.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    app(prog_name="lpmdp")

@@ -1,0 +1,89 @@
+"""The commands that solve and check a model."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lpmdp.cli.common import (
+    DiscountFactor,
+    DiscountRate,
+    Instance,
+    Json,
+    Plot,
+    Tolerance,
+    emit,
+    key_values,
+    load,
+    running,
+    save_plot,
+)
+from lpmdp.presentation import Table
+
+SolverOptions = Annotated[
+    list[str] | None, typer.Option("--solver-option", help="KEY=VALUE, passed to the solver. Repeatable.")
+]
+
+
+def solve(
+    instance: Instance,
+    method: Annotated[
+        str, typer.Option(help="auto, lp, pi (policy iteration) or vi (value iteration).")
+    ] = "auto",
+    solver: Annotated[
+        str | None, typer.Option(help="highs (default), highs-simplex, or any Pyomo solver.")
+    ] = None,
+    solver_option: SolverOptions = None,
+    form: Annotated[str | None, typer.Option(help="all-states (default), textbook or multichain.")] = None,
+    tolerance: Tolerance = None,
+    discount_factor: DiscountFactor = None,
+    discount_rate: DiscountRate = None,
+    policy: Annotated[Path | None, typer.Option(help="Write a row per state to this CSV file.")] = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Find the optimal policy and its cost."""
+    with running(as_json, policy, plot=plot):
+        import lpmdp
+        from lpmdp.files.tables import write_table
+
+        model = load(instance, discount_rate, discount_factor, keep=[policy])
+        options = key_values("--solver-option", solver_option)
+        solution = lpmdp.solve(
+            model, method=method, solver=solver, solver_options=options, form=form, tolerance=tolerance
+        )
+        if policy:
+            write_table(policy, solution._columns(), solution._rows())
+        if plot:
+            save_plot(plot, solution.charts())
+        output = solution.to_dict() if as_json else solution.blocks()
+    emit(output, solution.converged)
+
+
+def check(
+    instances: Annotated[list[str], typer.Argument(help="Files, or names from `lpmdp instances`.")],
+    tolerance: Tolerance = None,
+    discount_factor: DiscountFactor = None,
+    discount_rate: DiscountRate = None,
+    as_json: Json = False,
+) -> None:
+    """Compare the LP with value iteration, policy iteration and closed forms."""
+    with running(as_json):
+        import lpmdp
+
+        models = [load(instance, discount_rate, discount_factor) for instance in instances]
+        checks = [lpmdp.crosscheck(model, tolerance=tolerance) for model in models]
+    passed, named = all(check.passed for check in checks), list(zip(instances, checks, strict=True))
+    if as_json:
+        emit({"passed": passed, "checks": [{"instance": name, **c.to_dict()} for name, c in named]}, passed)
+    else:
+        emit([block for name, check in named for block in (name, *check.blocks())], passed)
+
+
+def instances(as_json: Json = False) -> None:
+    """List the instances that ship with lpmdp."""
+    from lpmdp.files.instances import description, shipped
+
+    rows = [(name, description(path)) for name, path in shipped().items()]
+    table = Table("Shipped instances", ("name", "description"), rows)
+    emit({"instances": table.records()} if as_json else [table])

@@ -1,0 +1,1 @@
+"""Dynamic programming: exact policy evaluation, policy iteration and value iteration."""

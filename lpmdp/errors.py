@@ -1,0 +1,46 @@
+"""Every error that lpmdp raises on purpose. A message gives the cause, then the remedy."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class LpmdpError(Exception):
+    """Base of the errors below."""
+
+
+class InputError(LpmdpError, ValueError):
+    """The model, a file or an argument is wrong or past a limit. The command line exits with 2."""
+
+
+class SolveError(LpmdpError, RuntimeError):
+    """The input is valid but no checked answer was found. The command line exits with 1."""
+
+
+class ConvergenceError(SolveError):
+    """An iteration ended before its Bellman bracket met the tolerance."""
+
+
+class SolverError(SolveError):
+    """The LP solver failed, or its answer did not survive verification."""
+
+
+class InfeasibleError(SolveError):
+    """No policy meets the side constraints."""
+
+
+def suggestion(wrong: object, known: Iterable[object]) -> str:
+    """The remedy for an unknown name: the nearest known one, or else the choices."""
+    names = [str(name) for name in known]
+    close = get_close_matches(str(wrong).lower(), names, n=1, cutoff=0.7)
+    if close:
+        return f"Did you mean {close[0]!r}?"
+    more = ", ..." if len(names) > 16 else ""
+    return f"Choose from {', '.join(names[:16])}{more}."
+
+
+def choice(field: str, value: str, known: Iterable[str]) -> str:
+    """Return `value` if it is one of `known`."""
+    names = list(known)
+    if value not in names:
+        raise InputError(f"Unknown {field} {value!r}. {suggestion(value, names)}")
+    return value

@@ -1,0 +1,121 @@
+"""Hand a Pyomo model to HiGHS as one matrix, and read its primal and dual solution as arrays."""
+
+import ctypes
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import highspy
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Constraint, Var
+from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
+
+from lpmdp import progress
+from lpmdp.errors import InputError
+from lpmdp.mdp.states import Floats
+
+PRESETS: dict[str, dict[str, Any]] = {
+    # Simplex and crossover break down on balance matrices from a few thousand states; HiPO does not.
+    "highs": {"solver": "hipo", "run_crossover": "off", "presolve": "off", "ipm_optimality_tolerance": 1e-10},
+    "highs-simplex": {"solver": "simplex", "factor_pivot_threshold": 0.5},
+}
+
+_one_at_a_time = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """What a solver returned, in the order of the model's variables and constraints. Not yet trusted."""
+
+    status: str
+    primal: Floats | None
+    duals: Floats | None
+    seconds: float
+
+
+def solve(model: Any, options: Mapping[str, Any]) -> Answer:
+    with PauseGC():
+        variables = list(model.component_data_objects(Var))
+        constraints = list(model.component_data_objects(Constraint, active=True))
+        form = LinearStandardFormCompiler().write(
+            model, format=StandardFormFormat.MIXED_STANDARD_FORM, column_order=variables
+        )
+    with _one_at_a_time, _silenced(not options.get("output_flag")):
+        highs = _loaded(form, options)
+        started = time.perf_counter()
+        _run(highs, f"HiGHS on {len(variables):,} variables")
+    seconds, solution = time.perf_counter() - started, highs.getSolution()
+    status = highs.modelStatusToString(highs.getModelStatus()).lower()
+    if not (solution.value_valid and solution.dual_valid) or "infeasible" in status:
+        return Answer(status, None, None, seconds)
+    primal = _ordered(variables, form.columns, solution.col_value)
+    duals = _ordered(constraints, [row.constraint for row in form.rows], solution.row_dual)
+    return Answer(status, primal, duals, seconds)
+
+
+def _loaded(form: Any, options: Mapping[str, Any]) -> Any:
+    highs = highspy.Highs()
+    for name, value in {"output_flag": False, "small_matrix_value": 1e-12, **options}.items():
+        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise InputError(f"HiGHS does not accept the option {name}={value!r}. See its list of options.")
+    senses, rhs = np.array([row.bound_type for row in form.rows]), np.asarray(form.rhs, dtype=float)
+    count, matrix = len(form.columns), form.A
+    highs.passModel(
+        *(count, len(rhs), matrix.nnz, int(highspy.MatrixFormat.kColwise), 1, 0.0, form.c.toarray()[0]),
+        *(np.zeros(count), np.full(count, np.inf)),
+        *(np.where(senses > 0, -np.inf, rhs), np.where(senses < 0, np.inf, rhs)),
+        *(matrix.indptr, matrix.indices, matrix.data, np.zeros(count, dtype=np.int32)),
+    )
+    return highs
+
+
+def _run(highs: Any, message: str) -> None:
+    """Solve in a thread, so that this one can report progress and hear Ctrl-C."""
+    finished = threading.Event()
+
+    def work() -> None:
+        try:
+            highs.run()
+            highs.resetGlobalScheduler(True)
+        finally:
+            finished.set()
+
+    highs.HandleUserInterrupt = True
+    threading.Thread(target=work, daemon=True).start()
+    try:
+        while not finished.wait(0.25):
+            progress.report(message)
+    except KeyboardInterrupt:
+        highs.cancelSolve()
+        finished.wait(1.0)
+        raise
+
+
+def _ordered(wanted: list[Any], given: list[Any], values: list[float]) -> Floats:
+    """The compiler leaves out empty rows and columns; they get 0."""
+    if len(wanted) == len(given):
+        return np.array(values)
+    known = dict(zip(map(id, given), values, strict=True))
+    return np.array([known.get(id(item), 0.0) for item in wanted])
+
+
+@contextmanager
+def _silenced(discard: bool) -> Iterator[None]:
+    """Keep HiGHS off standard output: HiPO prints a banner from C even when its output is off."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    with open(os.devnull, "w") as null:
+        os.dup2(null.fileno() if discard else 2, 1)
+        try:
+            yield
+        finally:
+            with suppress(OSError, TypeError):
+                ctypes.CDLL(None).fflush(None)
+            os.dup2(saved, 1)
+            os.close(saved)

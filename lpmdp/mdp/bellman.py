@@ -1,0 +1,98 @@
+"""The Bellman bracket: bounds on the optimum that hold for any vector h, however it was found.
+
+Call c + Q h - alpha h the score of a pair. A policy's long-run (or discounted) mean of Q h - alpha h does
+not depend on the policy, so
+
+    least score of any pair  <=  optimal g  <=  g of a policy  <=  greatest score of that policy's pairs.
+
+Scores are summed from differences of h, and each is widened by a bound on its rounding error.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.states import Floats, Ints
+
+EPSILON = float(np.finfo(float).eps)
+CHUNK = 1 << 14
+
+
+@dataclass(frozen=True, eq=False)
+class Potential:
+    """The vector h as an unevaluated sum `high + low`.
+
+    Heavy traffic or a rare transition makes h so large that one float cannot resolve its differences.
+    """
+
+    high: Floats
+    low: Floats
+
+    @classmethod
+    def of(cls, values: Floats) -> "Potential":
+        return cls(values, np.zeros(len(values)))
+
+    def plus(self, change: Floats) -> "Potential":
+        """Add `change` and keep the rounding error, by Knuth's two-sum."""
+        low = self.low + change
+        total = self.high + low
+        taken = total - self.high
+        return Potential(total, (self.high - (total - taken)) + (low - taken))
+
+    def relative_to(self, state: int) -> Floats:
+        return (self.high - self.high[state]) + (self.low - self.low[state])
+
+
+def drift(rates: csr_array, owners: Ints, h: Potential, discount: float) -> tuple[Floats, Floats]:
+    """Q h - alpha h for each row of `rates`, and the sum of the absolute values of its terms."""
+    total, magnitude = np.zeros(len(owners)), np.zeros(len(owners))
+    parts = (h.high, h.low) if h.low.any() else (h.high,)
+    for first in range(0, len(owners), CHUNK):
+        rows = slice(first, first + CHUNK)
+        pointers = rates.indptr[first : first + CHUNK + 1]
+        entries, lengths = slice(pointers[0], pointers[-1]), np.diff(pointers)
+        targets = rates.indices[entries].astype(np.intp)
+        terms = np.zeros(len(targets) + 1)
+        for part in parts:
+            terms[:-1] += part[targets] - np.repeat(part[owners[rows]], lengths)
+        terms[:-1] *= rates.data[entries]
+        starts = pointers[:-1] - pointers[0]
+        total[rows] = np.add.reduceat(terms, starts) * (lengths > 0)
+        magnitude[rows] = np.add.reduceat(np.abs(terms), starts) * (lengths > 0)
+    if discount:
+        decay = discount * h.high[owners]
+        total -= decay
+        magnitude += np.abs(decay)
+    return total, magnitude
+
+
+def scores(mdp: FiniteMDP, h: Potential) -> tuple[Floats, Floats]:
+    """The score of every pair, and a bound on its rounding error."""
+    total, error = drift(mdp.rates, mdp.owners, h, mdp.discount)
+    total += mdp.cost
+    error += np.abs(mdp.cost)
+    error *= EPSILON
+    error *= np.diff(mdp.rates.indptr) + 4
+    return total, error
+
+
+def bracket(policy: Policy, h: Potential) -> tuple[float, float]:
+    """A lower bound on the optimal cost, and an upper bound on the policy's, from the start state."""
+    mdp = policy.mdp
+    score, error = scores(mdp, h)
+    upper = float((policy.per_state(score) + policy.per_state(error)).max())
+    score -= error
+    return cost_from_start(mdp, float(score.min()), h), cost_from_start(mdp, upper, h)
+
+
+def cost_from_start(mdp: FiniteMDP, g: float, h: Potential) -> float:
+    return float(h.high[mdp.start] + h.low[mdp.start]) + g / mdp.discount if mdp.discount else g
+
+
+def allowed_width(policy: Policy, cost: float, tolerance: float) -> float:
+    """How wide a bracket may be: relative to the cost, but no finer than floats resolve the cost rates."""
+    floor = 1e-12 * float(np.abs(policy.per_state(policy.mdp.cost)).max())
+    return max(tolerance * abs(cost), floor / (policy.mdp.discount or 1.0))

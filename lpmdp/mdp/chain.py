@@ -1,0 +1,65 @@
+"""Which states lead to which: closed classes of a policy, and end components of an MDP."""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.policy import least
+from lpmdp.mdp.states import Ints, Mask
+
+
+def closed_classes(rates: csr_array) -> Ints:
+    """Number the recurrent classes of a chain from 0; transient states get -1."""
+    count, labels = connected_components(rates, connection="strong")
+    sources = np.repeat(labels, np.diff(rates.indptr))
+    closed = np.ones(count, dtype=bool)
+    closed[sources[sources != labels[rates.indices]]] = False
+    return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
+
+
+def reachability(mdp: FiniteMDP, pairs: Mask | None = None) -> csr_array:
+    """States by states: an edge wherever one of `pairs` (by default, any pair) can lead."""
+    rates = mdp.rates
+    edges = np.ones(rates.nnz) if pairs is None else np.repeat(pairs, np.diff(rates.indptr)).astype(float)
+    graph = csr_array((edges, rates.indices.copy(), rates.indptr[mdp.offsets]), shape=(mdp.size, mdp.size))
+    graph.sum_duplicates()
+    graph.eliminate_zeros()
+    return graph
+
+
+def end_components(mdp: FiniteMDP) -> tuple[Ints, Mask]:
+    """Number the maximal sets of states that some policy can keep recurrent; other states get -1.
+
+    Also marks the pairs that stay inside their component. Only these can be used for ever.
+    """
+    staying = np.ones(len(mdp.cost), dtype=bool)
+    rows = np.repeat(np.arange(len(staying)), np.diff(mdp.rates.indptr))
+    while True:
+        _, labels = connected_components(reachability(mdp, staying), connection="strong")
+        leaving = rows[labels[mdp.rates.indices] != labels[mdp.owners[rows]]]
+        if not staying[leaving].any():
+            break
+        staying[leaving] = False
+    inside = np.logical_or.reduceat(staying, mdp.offsets[:-1])
+    components = np.full(mdp.size, -1)
+    components[inside] = np.unique(labels[inside], return_inverse=True)[1]
+    return components, staying
+
+
+def steps_to(graph: csr_array, targets: Mask) -> np.ndarray:
+    """The fewest transitions from each state to one of `targets`; infinite where there is no way."""
+    return dijkstra(graph.T, indices=np.flatnonzero(targets), unweighted=True, min_only=True)
+
+
+def route_to(mdp: FiniteMDP, pairs: Ints, targets: Mask) -> Ints | None:
+    """Change `pairs` in the states that never reach `targets`, so that all do. None if some cannot."""
+    arrive = np.isfinite(steps_to(mdp.rates[pairs], targets))
+    steps = steps_to(reachability(mdp), arrive)
+    if not np.isfinite(steps).all():
+        return None
+    rates = mdp.rates
+    rows = np.repeat(np.arange(len(mdp.cost)), np.diff(rates.indptr))
+    closer = steps[rates.indices] < steps[mdp.owners[rows]]
+    progress = np.bincount(rows, weights=rates.data * closer, minlength=len(mdp.cost))
+    return np.where(arrive, pairs, least(mdp, -progress))

@@ -1,0 +1,129 @@
+"""The finite MDP that every system builds and every solver reads.
+
+Each feasible (state, action) pair is one sparse row. With q(j | s, a) the rate from s to j != s and c the
+cost rate, the generator acts on a vector h by
+
+    (Q h)(s, a) = sum_j q(j | s, a) (h(j) - h(s)).
+
+One equation then covers both criteria. With alpha the discount rate (0 for average cost),
+
+    min_a  c(s, a) + (Q h)(s, a) - alpha h(s)  =  g      for every state s.
+
+Under average cost g is the gain and h the relative values. Under discounting the values are h + g / alpha.
+Discrete time is the case q = beta P, alpha = 1 - beta, with beta the discount factor (1 for average cost).
+Self-loops cancel in Q h and are not stored, so a probability of 1e-10 is never subtracted from 1.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from lpmdp.errors import InputError, suggestion
+from lpmdp.mdp.states import Floats, Grid, Ints, Labels
+
+Measure = Callable[[Ints, Ints], Floats]
+"""A quantity per unit time, given the states and the numbers of some pairs. Computed on demand."""
+
+
+@dataclass(frozen=True, eq=False)
+class Hints:
+    """What a system knows beforehand. Hints change the time to an answer, never the answer."""
+
+    reference: int | None = None
+    """A state that good policies visit often."""
+    horizon: float | None = None
+    """Roughly the mean time to reach it."""
+    actions: Ints | None = None
+    """The action codes of a reasonable policy."""
+
+
+@dataclass(frozen=True, eq=False)
+class FiniteMDP:
+    states: Grid | Labels
+    action_labels: tuple[Hashable, ...]
+    offsets: Ints
+    """State s owns the pairs offsets[s]:offsets[s + 1]."""
+    actions: Ints
+    """Each pair's index into `action_labels`."""
+    transitions: csr_array
+    """Pairs by states: rates, or probabilities in discrete time, without self-loops."""
+    cost: Floats
+    measures: Mapping[str, Measure] = field(default_factory=dict)
+    components: tuple[str, ...] = ()
+    """The measures that add up to `cost`."""
+    start: int = 0
+    time: Literal["continuous", "discrete", "semi-Markov"] = "continuous"
+    discount: float = 0.0
+    """alpha: the discount rate, or one minus the discount factor."""
+    sign: int = 1
+    """-1 when the user maximises rewards, which `cost` then holds negated."""
+    hints: Hints = Hints()
+
+    @property
+    def size(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def grid(self) -> Grid:
+        assert isinstance(self.states, Grid)
+        return self.states
+
+    @cached_property
+    def rates(self) -> csr_array:
+        """q in the equation above."""
+        if self.time == "discrete" and self.discount:
+            return self.transitions * (1 - self.discount)
+        return self.transitions
+
+    @cached_property
+    def owners(self) -> Ints:
+        """The state of each pair."""
+        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.offsets))
+
+    @cached_property
+    def outflow(self) -> Floats:
+        return np.asarray(self.rates.sum(axis=1))
+
+    def incidence(self) -> csr_array:
+        """Pairs by states, with a 1 at each pair's own state."""
+        count = len(self.cost)
+        return csr_array((np.ones(count), self.owners, np.arange(count + 1)), shape=self.rates.shape)
+
+    def generator(self) -> csr_array:
+        """Q - alpha as a matrix, pairs by states."""
+        return csr_array(self.rates - self.incidence() * (self.outflow + self.discount)[:, None])
+
+    def measure(self, name: str) -> Floats:
+        """A named measure on every pair."""
+        if name not in self.measures:
+            raise InputError(f"Unknown measure {name!r}. {suggestion(name, self.measures)}")
+        return self.measures[name](self.owners, np.arange(len(self.cost)))
+
+    def pairs_of(self, actions: Ints) -> Ints:
+        """The pair that takes action code `actions[s]` in each state s; -1 where it is unavailable."""
+        pairs = np.full(self.size, -1)
+        matches = np.flatnonzero(self.actions == np.repeat(actions, np.diff(self.offsets)))
+        pairs[self.owners[matches]] = matches
+        return pairs
+
+    def available(self, state: int) -> list[Hashable]:
+        codes = self.actions[self.offsets[state] : self.offsets[state + 1]]
+        return [self.action_labels[code] for code in codes]
+
+
+@dataclass(frozen=True, eq=False)
+class PerPair:
+    """A measure stored with one entry per pair."""
+
+    values: Floats
+
+    def __call__(self, states: Ints, pairs: Ints) -> Floats:
+        return self.values[pairs]
+
+
+def measure_name(measure: str, product: str | None) -> str:
+    return measure if product is None else f"{measure}[{product}]"

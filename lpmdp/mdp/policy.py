@@ -1,0 +1,144 @@
+"""Stationary policies, and vectors over states, under the user's labels."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from lpmdp.errors import InputError
+from lpmdp.mdp.model import FiniteMDP, Measure
+from lpmdp.mdp.states import Floats, Grid, Ints, Labels
+
+Rule = Callable[[Any], Hashable]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy(Mapping[Any, Hashable]):
+    """A mapping from state to action. Where the policy randomises, it gives the likeliest action."""
+
+    mdp: FiniteMDP
+    pairs: Ints
+    """The likeliest pair of each state."""
+    mixture: csr_array | None = None
+    """States by pairs: the probabilities of a policy that randomises."""
+
+    @classmethod
+    def from_weights(cls, mdp: FiniteMDP, weights: Floats, fallback: Ints) -> "Policy":
+        """Take each pair in proportion to its weight, and `fallback` in states without weight."""
+        weights = np.maximum(weights, 0.0)
+        weights[fallback[np.add.reduceat(weights, mdp.offsets[:-1]) == 0]] = 1.0
+        weights /= np.add.reduceat(weights, mdp.offsets[:-1])[mdp.owners]
+        used = np.flatnonzero(weights)
+        if len(used) == mdp.size:
+            return cls(mdp, used)
+        mixture = csr_array((weights[used], (mdp.owners[used], used)), shape=(mdp.size, len(weights)))
+        return cls(mdp, least(mdp, -weights), mixture)
+
+    @property
+    def actions(self) -> Ints:
+        return self.mdp.actions[self.pairs]
+
+    @cached_property
+    def selection(self) -> csr_array:
+        """States by pairs: the probability of each pair in its state."""
+        if self.mixture is not None:
+            return self.mixture
+        size = self.mdp.size
+        return csr_array((np.ones(size), self.pairs, np.arange(size + 1)), shape=(size, len(self.mdp.cost)))
+
+    @cached_property
+    def rates(self) -> csr_array:
+        """The Markov chain that the policy induces."""
+        return self.mdp.rates[self.pairs] if self.mixture is None else self.mixture @ self.mdp.rates
+
+    def per_state(self, per_pair: Floats) -> Floats:
+        return per_pair[self.pairs] if self.mixture is None else self.mixture @ per_pair
+
+    def measured(self, measure: Measure) -> Floats:
+        """A measure in each state."""
+        if self.mixture is None:
+            return measure(np.arange(self.mdp.size), self.pairs)
+        return self.mixture @ measure(self.mdp.owners, np.arange(len(self.mdp.cost)))
+
+    def probabilities(self, state: Any) -> dict[Hashable, float]:
+        """The probability of each action that the policy takes in `state`."""
+        row = self.selection[[self.mdp.states.index(state)]]
+        labels = [self.mdp.action_labels[code] for code in self.mdp.actions[row.indices]]
+        return dict(zip(labels, row.data.tolist(), strict=True))
+
+    @property
+    def randomised(self) -> dict[Any, dict[Hashable, float]]:
+        """The states with more than one action, and their probabilities."""
+        states = [self.mdp.states[int(s)] for s in np.flatnonzero(np.diff(self.selection.indptr) > 1)]
+        return {state: self.probabilities(state) for state in states}
+
+    def __getitem__(self, state: Any) -> Hashable:
+        return self.mdp.action_labels[self.mdp.actions[self.pairs[self.mdp.states.index(state)]]]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.mdp.states)
+
+    def __len__(self) -> int:
+        return self.mdp.size
+
+    def __repr__(self) -> str:
+        return f"<Policy on {len(self):,} states>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ByState(Mapping[Any, float]):
+    """A number for each state. `array` holds them in the order of iteration."""
+
+    states: Grid | Labels
+    array: Floats
+
+    def __getitem__(self, state: Any) -> float:
+        return float(self.array[self.states.index(state)])
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.states)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __repr__(self) -> str:
+        return repr(dict(self)) if len(self) <= 20 else f"<a number for each of {len(self):,} states>"
+
+
+def least(mdp: FiniteMDP, per_pair: np.ndarray) -> Ints:
+    """In each state, the first pair with the least entry."""
+    minima = np.repeat(np.minimum.reduceat(per_pair, mdp.offsets[:-1]), np.diff(mdp.offsets))
+    candidates = np.flatnonzero(~(per_pair > minima))
+    return candidates[np.searchsorted(candidates, mdp.offsets[:-1])]
+
+
+def action_codes(mdp: FiniteMDP, rule: Rule) -> Ints:
+    """Ask a rule for its action in every state."""
+    codes = {str(label): code for code, label in enumerate(mdp.action_labels)}
+    exact = {label: code for code, label in enumerate(mdp.action_labels)}
+    actions = np.empty(mdp.size, dtype=np.int32)
+    for index, state in enumerate(mdp.states):
+        action = rule(state)
+        code = exact.get(action) if isinstance(action, Hashable) else None
+        if code is None and (code := codes.get(str(action))) is None:
+            raise _unavailable(mdp, index, action)
+        actions[index] = code
+    return actions
+
+
+def from_codes(mdp: FiniteMDP, actions: Ints) -> Policy:
+    pairs = mdp.pairs_of(actions)
+    if (pairs < 0).any():
+        state = int(np.argmin(pairs))
+        raise _unavailable(mdp, state, mdp.action_labels[actions[state]])
+    return Policy(mdp, pairs)
+
+
+def _unavailable(mdp: FiniteMDP, state: int, action: object) -> InputError:
+    return InputError(
+        f"The rule returns {action!r} in state {mdp.states[state]!r}, where that action is not available. "
+        f"Return one of {', '.join(map(repr, mdp.available(state)))} there."
+    )

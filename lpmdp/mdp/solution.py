@@ -1,0 +1,93 @@
+"""What solvers return: a policy's exact performance, and an optimum with its checked bracket."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lpmdp.errors import ConvergenceError
+from lpmdp.mdp.bellman import Potential, allowed_width, cost_from_start, scores
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.states import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Performance:
+    """The solution (g, h) of a policy's equation c + Q h - alpha h = g, and where it spends its time."""
+
+    policy: Policy
+    gain: Floats
+    """g in each state. It varies only when the policy has several recurrent classes."""
+    potential: Potential
+    occupation: Floats
+    """The long-run, or discounted, share of time in each state, from the start state. It sums to 1."""
+
+    @property
+    def mdp(self) -> FiniteMDP:
+        return self.policy.mdp
+
+    @property
+    def cost(self) -> float:
+        return cost_from_start(self.mdp, float(self.gain[self.mdp.start]), self.potential)
+
+    @property
+    def values(self) -> Floats:
+        """Discounted values, or relative values that are 0 in the start state."""
+        relative = self.potential.relative_to(self.mdp.start)
+        return relative + self.cost if self.mdp.discount else relative
+
+    def mean(self, measure: str) -> float:
+        """The mean of a named measure under `occupation`."""
+        return float(self.occupation @ self.policy.measured(self.mdp.measures[measure]))
+
+    def total(self, component: str) -> float:
+        """A cost component's share of `cost`."""
+        return self.mean(component) / (self.mdp.discount or 1.0)
+
+    def reduced_costs(self) -> Floats:
+        """Each pair's score less g: the rate of loss while that action is taken."""
+        return scores(self.mdp, self.potential)[0] - self.gain[self.mdp.owners]
+
+
+@dataclass(frozen=True)
+class LpRecord:
+    """How the LP solver's own answer looked, before exact evaluation polished it."""
+
+    solver: str
+    form: str
+    repaired_actions: int
+    cost: float
+    primal_infeasibility: float
+    dual_infeasibility: float
+    duality_gap: float
+    solver_seconds: float
+    pyomo_seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum(Performance):
+    bounds: tuple[float, float]
+    method: str
+    iterations: int
+    converged: bool = True
+    lp: LpRecord | None = None
+    prices: tuple[float, ...] = ()
+    """The shadow price of each side constraint."""
+
+
+def checked(
+    performance: Performance, bounds: tuple[float, float], tolerance: float, method: str, **details: Any
+) -> Optimum:
+    """The one way to an `Optimum`: its bracket meets the tolerance, or it is marked unconverged."""
+    lower, upper = bounds
+    cost = performance.cost
+    width = allowed_width(performance.policy, cost, tolerance)
+    if details.get("converged", True) and not (np.isfinite(cost) and upper - lower <= width):
+        raise ConvergenceError(
+            f"Method {method} ended with the optimum only known to lie in [{lower:.12g}, {upper:.12g}], "
+            f"wider than the tolerance {tolerance:g}. The model's rates or costs may span more orders of "
+            "magnitude than floating point resolves: raise the tolerance or try another method."
+        )
+    parts = (performance.policy, performance.gain, performance.potential, performance.occupation)
+    return Optimum(*parts, (min(lower, cost), max(upper, cost)), method, **details)

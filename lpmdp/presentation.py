@@ -1,0 +1,118 @@
+"""How results describe themselves: sentences, tables and charts as plain data.
+
+Systems and studies fill these in, and `lpmdp.views` renders them for a terminal, a page or matplotlib.
+So a new system needs no code in the views.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+from lpmdp.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    digits: int = 6
+
+    def text(self) -> list[list[str]]:
+        return [[show(cell, self.digits) for cell in row] for row in self.rows]
+
+    def records(self) -> list[dict[str, Any]]:
+        keys = [column.replace(" ", "_") for column in self.columns]
+        return [dict(zip(keys, row, strict=True)) for row in self.rows]
+
+
+Block = str | Table
+
+
+def show(value: Any, digits: int = 6) -> str:
+    """A cell or a number as a person reads it."""
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        return f"{value + 0.0:.{digits}g}"
+    if isinstance(value, tuple | list):
+        return f"({', '.join(show(item, digits) for item in value)})"
+    return str(value)
+
+
+@dataclass(frozen=True)
+class Series:
+    label: str
+    x: ArrayLike
+    y: ArrayLike
+    style: Literal["line", "dashed", "dots", "marked", "star", "bars", "path", "polygon"] = "line"
+
+
+@dataclass(frozen=True)
+class Field:
+    """`cells[i, j]` belongs to (x[i], y[j]). With `categories` it indexes them; else it is a magnitude."""
+
+    label: str
+    x: ArrayLike
+    y: ArrayLike
+    cells: ArrayLike
+    categories: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series] = ()
+    field: Field | None = None
+    log_x: bool = False
+    log_y: bool = False
+
+
+class Presentable:
+    """Gives a result its text, notebook display, plot and data frame, from `blocks` and `charts`."""
+
+    def blocks(self) -> list[Block]:
+        raise NotImplementedError
+
+    def charts(self) -> list[Chart]:
+        return []
+
+    def table(self) -> Table:
+        """The result as one tidy table."""
+        return next(block for block in self.blocks() if isinstance(block, Table))
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the main chart on `ax`, or on new axes, and return the axes."""
+        from lpmdp.views.plots import draw
+
+        charts = self.charts()
+        if not charts:
+            raise InputError(f"A {type(self).__name__} has no plot. Print it, or call to_pandas().")
+        return draw(charts[0], ax)
+
+    def to_pandas(self) -> Any:
+        """The result as a pandas DataFrame."""
+        try:
+            import pandas
+        except ImportError:
+            raise InputError("to_pandas() needs pandas. Install it with: pip install pandas") from None
+        table = self.table()
+        return pandas.DataFrame(table.rows, columns=[name.replace(" ", "_") for name in table.columns])
+
+    def __str__(self) -> str:
+        from lpmdp.views.terminal import plain_text
+
+        return plain_text(self.blocks())
+
+    def _repr_html_(self) -> str:
+        from lpmdp.views.html import fragment
+
+        return fragment(self.blocks())

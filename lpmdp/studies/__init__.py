@@ -1,0 +1,1 @@
+"""What combines a system with solvers: solving, checking, comparing, simulating, certifying, sweeping."""

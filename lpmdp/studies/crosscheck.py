@@ -1,0 +1,183 @@
+"""Solve one finite MDP by every method, and compare the answers with each other and with closed forms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lpmdp.dp.evaluation import evaluate
+from lpmdp.errors import InputError, SolveError
+from lpmdp.mdp.bellman import allowed_width
+from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.solution import Optimum
+from lpmdp.mdp.states import Mask
+from lpmdp.presentation import Block, Presentable, Table, show
+from lpmdp.studies.methods import Settings, optimise
+from lpmdp.studies.solve import discretise, read, tolerance_for
+from lpmdp.systems.base import Discretisation, Quantity, System
+
+HEADINGS = {"lp": "LP", "vi": "value iteration", "pi": "policy iteration"}
+HEADINGS |= {"chain": "chain solve", "closed_form": "closed form"}
+LP_TOLERANCE = 1e-6
+"""For the solver's own answer, before exact evaluation."""
+TIE = 100
+"""Two actions tie when their scores differ by less than this many times the tolerance."""
+
+
+@dataclass(frozen=True)
+class CheckRow:
+    quantity: str
+    values: dict[str, Any]
+    """By source: "lp", "vi", "pi", "chain" or "closed_form"."""
+    difference: float
+    tolerance: float
+    passed: bool
+
+
+@dataclass(frozen=True, repr=False)
+class Check(Presentable):
+    """Each quantity by each method, with the largest difference and a verdict."""
+
+    states: int
+    rows: tuple[CheckRow, ...]
+    failures: tuple[str, ...] = ()
+    """Methods that should have given an answer and did not."""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def passed(self) -> bool:
+        return all(row.passed for row in self.rows) and not self.failures
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"passed": self.passed, **asdict(self)}
+
+    def blocks(self) -> list[Block]:
+        sources = [source for source in HEADINGS if any(source in row.values for row in self.rows)]
+        rows = [
+            [
+                row.quantity,
+                *(_cell(row.values.get(source)) for source in sources),
+                *(show(float(size), 2) for size in (row.difference, row.tolerance)),
+                "ok" if row.passed else "FAILED",
+            ]
+            for row in self.rows
+        ]
+        columns = [
+            "quantity",
+            *(HEADINGS[source] for source in sources),
+            "difference",
+            "tolerance",
+            "verdict",
+        ]
+        verdict = "All checks passed." if self.passed else "The check FAILED."
+        table = Table(f"Cross-check on {self.states:,} states", columns, rows, digits=10)
+        return [table, *self.notes, *self.failures, verdict]
+
+    def __repr__(self) -> str:
+        return f"<Check: {sum(row.passed for row in self.rows)} of {len(self.rows)} rows agree>"
+
+
+def _cell(value: Any) -> Any:
+    return show(value, 2) if isinstance(value, float) and abs(value) < 1e-6 else value
+
+
+def crosscheck(model: System, *, tolerance: float | None = None) -> Check:
+    """Compare the LP, value iteration, policy iteration and the model's closed forms."""
+    tolerance = tolerance_for(model, tolerance)
+    discretisation = discretise(model, tolerance)
+    fine = min(tolerance, 1e-8)
+    optima, failures, notes = {}, [], []
+    for method in ("lp", "vi", "pi"):
+        # Value iteration's actions are less accurate than its cost, so it runs further.
+        settings = Settings(method, tolerance=max(fine / TIE, 1e-12) if method == "vi" else fine)
+        try:
+            optima[method] = optimise(discretisation.mdp, settings)
+        except InputError as refusal:
+            if method != "vi":
+                raise
+            notes.append(f"Value iteration does not apply. {refusal}")
+        except SolveError as error:
+            failures.append(f"{HEADINGS[method]} failed. {error}")
+    if not optima:
+        raise SolveError(" ".join(failures))
+    rows = compare_optima(discretisation, optima, tolerance)
+    return Check(discretisation.mdp.size, tuple(rows), tuple(failures), tuple(notes))
+
+
+def compare_optima(
+    discretisation: Discretisation, optima: Mapping[str, Optimum], tolerance: float
+) -> list[CheckRow]:
+    fine, sign = min(tolerance, 1e-8), discretisation.mdp.sign
+    judge = optima.get("pi") or next(iter(optima.values()))
+    allowed = allowed_width(judge.policy, judge.cost, fine)
+    rows = [_row("optimal cost", {method: sign * o.cost + 0.0 for method, o in optima.items()}, allowed)]
+
+    # Each policy is evaluated afresh, so a right cost cannot hide a wrong policy.
+    excess = {}
+    for method, optimum in optima.items():
+        own = evaluate(optimum.policy)
+        excess[method] = (
+            float(np.abs(own.gain - judge.gain).max()) if not own.mdp.discount else own.cost - judge.cost
+        )
+    scale = max(allowed, fine * float(np.abs(judge.gain).max())) if np.ptp(judge.gain) else allowed
+    rows.append(_row("excess cost of the policy", excess, scale, around=0.0))
+    ties = {method: _tied(optimum, judge, fine) for method, optimum in optima.items()}
+    if not np.ptp(judge.gain):
+        wrong = {method: int((~tied).sum()) for method, tied in ties.items()}
+        rows.append(_row("states with another action", wrong, 0, around=0))
+
+    # Tied actions are made the same first, so that a tie cannot move a hedging point or a line.
+    readings = {}
+    for method, optimum in optima.items():
+        policy = Policy(optimum.mdp, np.where(ties[method], judge.policy.pairs, optimum.policy.pairs))
+        if not np.array_equal(policy.pairs, optimum.policy.pairs):
+            optimum = replace(optimum, policy=policy, occupation=evaluate(policy).occupation)
+        readings[method] = read(discretisation, optimum, tolerance)
+    quantities = discretisation.system.quantities(read(discretisation, judge, tolerance))
+    rows += [_quantity_row(quantity, readings) for quantity in quantities]
+    if "lp" in optima:
+        rows += _lp_rows(optima["lp"])
+    return rows
+
+
+def _tied(optimum: Optimum, judge: Optimum, tolerance: float) -> Mask:
+    """The states where two answers take the same action, or actions that one of them finds equal."""
+    tie = TIE * allowed_width(judge.policy, judge.cost, tolerance) * (judge.mdp.discount or 1.0)
+    gaps = [
+        np.abs(loss[optimum.policy.pairs] - loss[judge.policy.pairs])
+        for loss in (optimum.reduced_costs(), judge.reduced_costs())
+    ]
+    return np.minimum(*gaps) <= tie
+
+
+def _lp_rows(optimum: Optimum) -> list[CheckRow]:
+    assert optimum.lp is not None
+    residuals = {
+        "LP primal infeasibility": optimum.lp.primal_infeasibility,
+        "LP dual infeasibility": optimum.lp.dual_infeasibility,
+        "LP duality gap": optimum.lp.duality_gap,
+    }
+    return [_row(name, {"lp": value}, LP_TOLERANCE, around=0.0) for name, value in residuals.items()]
+
+
+def _quantity_row(quantity: Quantity, readings: Mapping[str, Any]) -> CheckRow:
+    if quantity.read is None:
+        values = {"chain": quantity.chain}
+    else:
+        values = {method: quantity.read(reading) for method, reading in readings.items()}
+    if quantity.exact is not None:
+        tied = quantity.tied is not None and quantity.tied in values.values()
+        values["closed_form"] = quantity.tied if tied else quantity.exact
+    return _row(quantity.name, values, quantity.tolerance)
+
+
+def _row(name: str, values: dict[str, Any], tolerance: float, around: float | None = None) -> CheckRow:
+    difference = _spread([*values.values(), *([] if around is None else [around])])
+    return CheckRow(name, values, difference, float(tolerance), difference <= tolerance)
+
+
+def _spread(values: Sequence[Any]) -> float:
+    if any(value is None or isinstance(value, str) for value in values):
+        return 0.0 if len(set(values)) == 1 else float("inf")
+    return float(np.ptp(np.array(values, dtype=float), axis=0).max())

@@ -1,0 +1,40 @@
+"""Named scheduling rules. Each idles once every product has reached its level in the hedging point."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpmdp.mdp.states import Grid, Ints
+from lpmdp.systems.backorder.parameters import BackorderParameters, Product
+
+
+def myopic_index(
+    product: Product, x: NDArray[Any], look_ahead: Literal["service", "sojourn"]
+) -> NDArray[Any]:
+    """mu times the change in expected cost, one look-ahead time from now, from having one more unit.
+
+    The demand D during an exponential time is geometric, with P(D > x) = ratio^(x + 1).
+    """
+    demand, rate = product.demand_rate, product.production_rate
+    ratio = demand / (demand + rate) if look_ahead == "service" else min(product.load, 1.0)
+    short = ratio ** np.maximum(x + 1, 0)
+    return rate * (product.holding_cost - (product.holding_cost + product.backorder_cost) * short)
+
+
+def lowest_index(grid: Grid, indices: Sequence[NDArray[Any]], levels: Sequence[int]) -> Ints:
+    """Action codes: among the products below their level, make the one of lowest index."""
+    best, actions = np.full(grid.shape, np.inf), np.zeros(grid.shape, dtype=np.int16)
+    for k, (x, index) in enumerate(zip(grid.mesh(), indices, strict=True)):
+        index = np.where(x < min(levels[k], x.max()), index, np.inf)
+        np.copyto(actions, k + 1, where=index < best)
+        np.minimum(best, index, out=best)
+    return actions.ravel()
+
+
+def myopic_actions(
+    system: BackorderParameters, grid: Grid, levels: Sequence[int], look_ahead: Literal["service", "sojourn"]
+) -> Ints:
+    indices = [myopic_index(p, x, look_ahead) for p, x in zip(system.products, grid.mesh(), strict=True)]
+    return lowest_index(grid, indices, levels)

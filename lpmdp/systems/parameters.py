@@ -1,0 +1,158 @@
+"""Validated, frozen parameters, whose errors name the field, the cause and the remedy."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated, Any, Self, get_args
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from lpmdp.errors import InputError, suggestion
+
+SMALLEST, LARGEST = 1e-30, 1e30
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, got {str(value).lower()}")
+    if isinstance(value, int | float) and (0 < abs(value) < SMALLEST or LARGEST < abs(value) < np.inf):
+        raise ValueError(f"must lie between {SMALLEST:g} and {LARGEST:g} in size: change the unit")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _text(value: Any) -> Any:
+    return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
+NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_number)]
+Integer = Annotated[int, BeforeValidator(_number)]
+Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_text)]
+
+
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
+
+
+class _PlainErrors(ModelMetaclass):
+    """Turns pydantic's report into an `InputError` when a class is called, but not while it is nested."""
+
+    def __call__(cls: Any, *arguments: Any, **fields: Any) -> Any:
+        if arguments:
+            names = ", ".join(name for name in cls.model_fields if name not in ("model", "format"))
+            raise InputError(f"{cls.__name__} takes its parameters by name: {names}.")
+        return cls.from_dict(fields)
+
+
+class Parameters(BaseModel, metaclass=_PlainErrors):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, Any]) -> Self:
+        """Build from the keys of an instance file."""
+        try:
+            return cls.model_validate(fields)
+        except ValidationError as error:
+            raise InputError(_explain(cls, error)) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of an instance file."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters changed, validated again."""
+        return self.from_dict({**dict(self), **changes})
+
+
+class Constraint(Parameters):
+    """A bound on the long-run (or discounted) mean of a measure."""
+
+    measure: Name
+    product: Name | None = None
+    at_least: Number | None = None
+    at_most: Number | None = None
+
+    @model_validator(mode="after")
+    def _one_side(self) -> Self:
+        if (self.at_least is None) == (self.at_most is None):
+            raise ValueError("give exactly one of at_least and at_most (for a range, write two constraints)")
+        return self
+
+
+def numbered(items: Any) -> Any:
+    """Give each unnamed product its position as its name."""
+    if not isinstance(items, list | tuple):
+        return items
+    items = [dict(item) if isinstance(item, Parameters) else item for item in items]
+    return [
+        {**item, "name": str(k)} if isinstance(item, Mapping) and item.get("name") is None else item
+        for k, item in enumerate(items, 1)
+    ]
+
+
+def require_distinct(field: str, names: Sequence[str]) -> None:
+    for k, name in enumerate(names):
+        if name == "idle" or name in names[:k]:
+            cause = "is the idle action's name" if name == "idle" else "is used twice"
+            raise ValueError(f"{field}: the name {name!r} {cause}. Choose another")
+
+
+_CAUSES = {
+    "greater_than": "must be greater than {gt:g}",
+    "greater_than_equal": "must be at least {ge:g}",
+    "less_than": "must be less than {lt:g}",
+    "less_than_equal": "must be at most {le:g}",
+    "finite_number": "must be a finite number",
+    "float_parsing": "must be a number",
+    "float_type": "must be a number",
+    "int_from_float": "must be a whole number",
+    "int_parsing": "must be a whole number",
+    "tuple_type": "must be a list",
+    "model_type": "must be a table of keys and values",
+    "literal_error": "must be {expected}",
+}
+
+
+def _explain(root: type[BaseModel], error: ValidationError) -> str:
+    problems = error.errors()
+    # A misspelt key is also reported as a missing one, and a bad item as a short list: keep the causes.
+    unknown = {problem["loc"][:-1] for problem in problems if problem["type"] == "extra_forbidden"}
+    lines = []
+    for problem in problems:
+        location, kind, context = problem["loc"], problem["type"], problem.get("ctx", {})
+        field = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in location).lstrip(".")
+        if kind == "extra_forbidden":
+            lines.append(f"{field} is not a known key. {suggestion(location[-1], _keys(root, location))}")
+        elif kind == "missing":
+            if location[:-1] not in unknown:
+                lines.append(f"{field} is missing. Add it.")
+        elif kind == "too_short":
+            if len(problem["input"]) < context["min_length"]:
+                lines.append(f"{field} is empty. Give at least one.")
+        elif kind == "value_error":
+            cause = str(context["error"]).rstrip(".")
+            lines.append(
+                f"{field}{' ' if cause.startswith('must') else ': '}{cause}." if field else f"{cause}."
+            )
+        else:
+            cause = _CAUSES[kind].format(**context) if kind in _CAUSES else f"is wrong ({problem['msg']})"
+            lines.append(f"{field} {cause}, got {problem['input']!r:.60}.")
+    return "\n".join(lines[:10])
+
+
+def _keys(model: type[BaseModel], location: Sequence[int | str]) -> list[str]:
+    for part in location[:-1]:
+        if isinstance(part, str):
+            model = next(_models(model.model_fields[part].annotation), model)
+    return list(model.model_fields)
+
+
+def _models(annotation: Any) -> Iterator[type[BaseModel]]:
+    with suppress(TypeError):
+        if issubclass(annotation, BaseModel):
+            yield annotation
+    for argument in get_args(annotation):
+        yield from _models(argument)

@@ -1,0 +1,23 @@
+"""Blocks as HTML. Every piece of text is escaped."""
+
+from collections.abc import Sequence
+from html import escape
+
+from lpmdp.presentation import Block, Table
+
+
+def fragment(blocks: Sequence[Block]) -> str:
+    return "\n".join(_paragraph(block) if isinstance(block, str) else _table(block) for block in blocks)
+
+
+def _paragraph(text: str) -> str:
+    return "<p>" + escape(text).replace("\n", "<br>") + "</p>"
+
+
+def _table(table: Table) -> str:
+    head = "".join(f'<th scope="col">{escape(name)}</th>' for name in table.columns)
+    body = "\n".join(
+        f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in table.text()
+    )
+    caption = f"<caption>{escape(table.title)}</caption>"
+    return f"<table>{caption}\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}\n</tbody></table>"

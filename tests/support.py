@@ -1,0 +1,36 @@
+"""Small builders and independent solvers that several test modules share."""
+
+import numpy as np
+
+import lpmdp
+
+KEYS = ("demand_rate", "production_rate", "holding_cost", "backorder_cost")
+
+
+def backorder(*rows, lower=None, upper=None, **more):
+    """Each row is (lambda, mu, h, b)."""
+    if lower is not None:
+        more["truncation"] = {"lower": lower, "upper": upper}
+    return lpmdp.Backorder(products=[dict(zip(KEYS, row, strict=True)) for row in rows], **more)
+
+
+def random_products(seed, highest_load=0.9):
+    random = np.random.default_rng(seed)
+    loads = random.dirichlet([3, 3]) * random.uniform(0.3, highest_load)
+    rates = random.uniform(0.5, 3, 2)
+    return [
+        (load * rate, rate, random.uniform(0.5, 3), random.uniform(3, 60))
+        for load, rate in zip(loads, rates, strict=True)
+    ]
+
+
+def box_scores(rows, lower, upper, values, discount=0.0):
+    """c + Q h - alpha h for each action of the boxed backorder system, written without lpmdp."""
+    h = np.reshape(values, [top - bottom + 1 for bottom, top in zip(lower, upper, strict=True)])
+    x = np.meshgrid(*(np.arange(a, b + 1) for a, b in zip(lower, upper, strict=True)), indexing="ij")
+    idle, making = -discount * h, []
+    for k, (demand, rate, holding, waiting) in enumerate(rows):
+        idle = idle + np.maximum(holding * x[k], -waiting * x[k])
+        idle = idle - demand * np.diff(h, axis=k, prepend=h.take([0], axis=k))
+        making.append(rate * np.diff(h, axis=k, append=np.inf))
+    return np.array([idle, *(idle + extra for extra in making)]).reshape(len(rows) + 1, -1)

@@ -1,0 +1,34 @@
+"""The stand-alone Pyomo models share no code with lpmdp, so they check its sparse builders."""
+
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+
+import lpmdp
+from formulations import backorder as backorder_lp
+from tests.support import backorder
+
+
+def duals_of(model):
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    pyo.SolverFactory("highs").solve(model)
+    return model.dual
+
+
+def test_formulations_stand_alone():
+    sources = [path.read_text() for path in Path(backorder_lp.__file__).parent.glob("*.py")]
+    assert sources
+    assert not any("import lpmdp" in source or "from lpmdp" in source for source in sources)
+
+
+@pytest.mark.parametrize("reference", [None, (1, 1)])
+def test_backorder(reference):
+    rows, lower, upper = [(0.6, 2, 1, 30), (0.3, 1, 2, 8)], [-7, -9], [5, 4]
+    solution = lpmdp.solve(backorder(*rows, lower=lower, upper=upper))
+    model = backorder_lp.build(*zip(*rows, strict=True), lower, upper, reference)
+    duals = duals_of(model)
+    assert abs(duals[model.mass] - solution.cost) < 1e-6
+    if reference:
+        for state, row in model.balance.items():
+            assert abs(duals[row] - solution.values[state] + solution.values[reference]) < 1e-5
