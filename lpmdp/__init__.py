@@ -19,6 +19,11 @@ _HOMES = {
         "SolverError",
     ],
     "files.instances": ["load"],
+    "studies.compare": ["Comparison", "compare"],
+    "studies.fill_rate": ["base_stock_for_fill_rate"],
+    "studies.rules": ["evaluate"],
+    "studies.simulate": ["Simulation", "simulate"],
+    "systems.lost_sales.system": ["LostSales"],
     "studies.crosscheck": ["Check", "crosscheck"],
     "studies.results": ["Evaluation", "Solution"],
     "studies.solve": ["solve"],
@@ -26,10 +31,13 @@ _HOMES = {
     "systems.backorder.system": ["Backorder"],
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
-__all__ = sorted(_MODULES)
+_CLOSED_FORMS = ("backorder", "lost_sales")
+__all__ = sorted([*_MODULES, *_CLOSED_FORMS])
 
 
 def __getattr__(name: str) -> Any:
+    if name in _CLOSED_FORMS:
+        return import_module(f"lpmdp.systems.{name}.closed_forms")
     if name not in _MODULES:
         raise AttributeError(f"module 'lpmdp' has no attribute {name!r}")
     return getattr(import_module(f"lpmdp.{_MODULES[name]}"), name)

@@ -12,6 +12,10 @@ class InputError(LpmdpError, ValueError):
     """The model, a file or an argument is wrong or past a limit. The command line exits with 2."""
 
 
+class UnstableError(InputError):
+    """A policy lets a queue grow without bound, so its average cost is infinite."""
+
+
 class SolveError(LpmdpError, RuntimeError):
     """The input is valid but no checked answer was found. The command line exits with 1."""
 

@@ -1,5 +1,8 @@
 """Small builders and independent solvers that several test modules share."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 
 import lpmdp
@@ -34,3 +37,23 @@ def box_scores(rows, lower, upper, values, discount=0.0):
         idle = idle - demand * np.diff(h, axis=k, prepend=h.take([0], axis=k))
         making.append(rate * np.diff(h, axis=k, append=np.inf))
     return np.array([idle, *(idle + extra for extra in making)]).reshape(len(rows) + 1, -1)
+
+
+def lost_sales(orders=(0.07, 0.52, 1), stock=(0.4, 0.52, 2, 100), **more):
+    """(lambda, mu, c) and (demand, mu, h, l)."""
+    return lpmdp.LostSales(
+        orders=dict(zip(("arrival_rate", "production_rate", "waiting_cost"), orders, strict=True)),
+        stock=dict(
+            zip(("demand_rate", "production_rate", "holding_cost", "lost_sale_cost"), stock, strict=True)
+        ),
+        **more,
+    )
+
+
+def data(name):
+    return json.loads((Path(__file__).parent / "data" / name).read_text())
+
+
+def covers(estimate, truth):
+    """Whether the 99.9% interval holds the truth. At 95%, one right answer in twenty would fail."""
+    return abs(estimate.mean - truth) <= 1.76 * estimate.half_width

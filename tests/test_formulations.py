@@ -7,7 +7,8 @@ import pytest
 
 import lpmdp
 from formulations import backorder as backorder_lp
-from tests.support import backorder
+from formulations import lost_sales as lost_sales_lp
+from tests.support import backorder, lost_sales
 
 
 def duals_of(model):
@@ -32,3 +33,16 @@ def test_backorder(reference):
     if reference:
         for state, row in model.balance.items():
             assert abs(duals[row] - solution.values[state] + solution.values[reference]) < 1e-5
+
+
+@pytest.mark.parametrize(("idling", "discount"), [(False, 0), (True, 0), (False, 0.05)])
+def test_lost_sales(idling, discount):
+    orders, stock = (0.1, 0.7, 1), (0.4, 0.5, 2, 100)
+    model = lost_sales(
+        orders, stock, base_stock=8, idling=idling, truncation={"orders": 9}, discount_rate=discount or None
+    )
+    lp = lost_sales_lp.build(
+        *orders, *stock, base_stock=8, most_orders=9, idling=idling, discount_rate=discount
+    )
+    duals_of(lp)
+    assert abs(lp.cost() / lpmdp.solve(model).cost - 1) < 1e-6

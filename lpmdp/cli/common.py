@@ -16,7 +16,7 @@ from lpmdp.presentation import Block, Chart
 Instance = Annotated[str, typer.Argument(help="A TOML, JSON or CSV file, or a name from `lpmdp instances`.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Tolerance = Annotated[float | None, typer.Option(help="Relative accuracy of the cost. Default: 1e-8.")]
-DiscountRate = Annotated[float | None, typer.Option(help="Discount at this rate per unit of time.")]
+DiscountRate = Annotated[float | None, typer.Option(help="Discount at this rate; 0 for average cost.")]
 DiscountFactor = Annotated[
     float | None, typer.Option(help="Discount a discrete-time table by this per step.")
 ]

@@ -6,10 +6,17 @@ from typing import Annotated
 
 import typer
 
-from lpmdp.cli import solving
+from lpmdp.cli import rules, solving
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (solving.solve, solving.check, solving.instances):
+for command in (
+    solving.solve,
+    solving.check,
+    rules.compare,
+    rules.simulate,
+    rules.reproduce,
+    solving.instances,
+):
     app.command()(command)
 
 

@@ -1,6 +1,7 @@
 """Stationary policies, and vectors over states, under the user's labels."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -36,6 +37,18 @@ class Policy(Mapping[Any, Hashable]):
             return cls(mdp, used)
         mixture = csr_array((weights[used], (mdp.owners[used], used)), shape=(mdp.size, len(weights)))
         return cls(mdp, least(mdp, -weights), mixture)
+
+    def mixing(self, shares: Mapping[Any, Mapping[Hashable, float]]) -> "Policy":
+        """This policy, except that it shares time among actions in the states given."""
+        if not shares:
+            return self
+        mdp, weights = self.mdp, np.zeros(len(self.mdp.cost))
+        for label, share in shares.items():
+            with suppress(KeyError):  # The state may lie outside this MDP's box.
+                state = mdp.states.index(label)
+                pairs = slice(mdp.offsets[state], mdp.offsets[state + 1])
+                weights[pairs] = [share.get(action, 0.0) for action in mdp.available(state)]
+        return Policy.from_weights(mdp, weights, self.pairs)
 
     @property
     def actions(self) -> Ints:
@@ -115,16 +128,16 @@ def least(mdp: FiniteMDP, per_pair: np.ndarray) -> Ints:
     return candidates[np.searchsorted(candidates, mdp.offsets[:-1])]
 
 
-def action_codes(mdp: FiniteMDP, rule: Rule) -> Ints:
-    """Ask a rule for its action in every state."""
-    codes = {str(label): code for code, label in enumerate(mdp.action_labels)}
-    exact = {label: code for code, label in enumerate(mdp.action_labels)}
-    actions = np.empty(mdp.size, dtype=np.int32)
-    for index, state in enumerate(mdp.states):
+def action_codes(rule: Rule, labels: Sequence[Hashable], states: Grid | Labels) -> Ints:
+    """Ask a rule for its action in every state, as an index into `labels`."""
+    codes: dict[Hashable, int] = {str(label): code for code, label in enumerate(labels)}
+    codes |= {label: code for code, label in enumerate(labels)}
+    actions = np.empty(len(states), dtype=np.int32)
+    for index, state in enumerate(states):
         action = rule(state)
-        code = exact.get(action) if isinstance(action, Hashable) else None
+        code = codes.get(action) if isinstance(action, Hashable) else None
         if code is None and (code := codes.get(str(action))) is None:
-            raise _unavailable(mdp, index, action)
+            raise unavailable(action, state, labels)
         actions[index] = code
     return actions
 
@@ -133,12 +146,12 @@ def from_codes(mdp: FiniteMDP, actions: Ints) -> Policy:
     pairs = mdp.pairs_of(actions)
     if (pairs < 0).any():
         state = int(np.argmin(pairs))
-        raise _unavailable(mdp, state, mdp.action_labels[actions[state]])
+        raise unavailable(mdp.action_labels[actions[state]], mdp.states[state], mdp.available(state))
     return Policy(mdp, pairs)
 
 
-def _unavailable(mdp: FiniteMDP, state: int, action: object) -> InputError:
+def unavailable(action: object, state: object, choices: Sequence[Hashable]) -> InputError:
     return InputError(
-        f"The rule returns {action!r} in state {mdp.states[state]!r}, where that action is not available. "
-        f"Return one of {', '.join(map(repr, mdp.available(state)))} there."
+        f"The rule returns {action!r} in state {state!r}, where that action is not available. "
+        f"Return one of {', '.join(map(repr, choices[:16]))}."
     )

@@ -15,10 +15,10 @@ from lpmdp.mdp.states import Mask
 from lpmdp.presentation import Block, Presentable, Table, show
 from lpmdp.studies.methods import Settings, optimise
 from lpmdp.studies.solve import discretise, read, tolerance_for
-from lpmdp.systems.base import Discretisation, Quantity, System
+from lpmdp.systems.base import Discretisation, Finding, Quantity, System
 
 HEADINGS = {"lp": "LP", "vi": "value iteration", "pi": "policy iteration"}
-HEADINGS |= {"chain": "chain solve", "closed_form": "closed form"}
+HEADINGS |= {"chain": "direct", "closed_form": "closed form"}
 LP_TOLERANCE = 1e-6
 """For the solver's own answer, before exact evaluation."""
 TIE = 100
@@ -44,6 +44,8 @@ class Check(Presentable):
     failures: tuple[str, ...] = ()
     """Methods that should have given an answer and did not."""
     notes: tuple[str, ...] = ()
+    structure: tuple[Finding, ...] = ()
+    """For information: a property can fail in a correct solution."""
 
     @property
     def passed(self) -> bool:
@@ -72,7 +74,25 @@ class Check(Presentable):
         ]
         verdict = "All checks passed." if self.passed else "The check FAILED."
         table = Table(f"Cross-check on {self.states:,} states", columns, rows, digits=10)
-        return [table, *self.notes, *self.failures, verdict]
+        return [table, *self._structure(), *self.notes, *self.failures, verdict]
+
+    def _structure(self) -> list[Table]:
+        rows = [
+            (
+                found.name,
+                found.tested,
+                found.violations,
+                found.worst_state,
+                "holds" if found.holds else "fails",
+            )
+            for found in self.structure
+        ]
+        columns = ("property", "states tested", "violations", "worst state", "finding")
+        return (
+            [Table("Structure in the trusted region (not part of the verdict)", columns, rows)]
+            if rows
+            else []
+        )
 
     def __repr__(self) -> str:
         return f"<Check: {sum(row.passed for row in self.rows)} of {len(self.rows)} rows agree>"
@@ -102,7 +122,8 @@ def crosscheck(model: System, *, tolerance: float | None = None) -> Check:
     if not optima:
         raise SolveError(" ".join(failures))
     rows = compare_optima(discretisation, optima, tolerance)
-    return Check(discretisation.mdp.size, tuple(rows), tuple(failures), tuple(notes))
+    structure = read(discretisation, list(optima.values())[-1], tolerance).structure()
+    return Check(discretisation.mdp.size, tuple(rows), tuple(failures), tuple(notes), tuple(structure))
 
 
 def compare_optima(

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.errors import InputError
 from lpmdp.mdp.policy import ByState, Policy
 from lpmdp.mdp.solution import Optimum, Performance
 from lpmdp.mdp.states import Floats, Grid
 from lpmdp.presentation import Block, Chart, Presentable, Table
+from lpmdp.systems.base import Finding
 
 METHOD_NAMES = {"lp": "the LP", "pi": "policy iteration", "vi": "value iteration"}
 
@@ -103,7 +105,6 @@ class Evaluation(Presentable):
     def to_dict(self) -> dict[str, Any]:
         """The keys of `--json`."""
         mdp = self._performance.mdp
-        optional = {"hedging_point": self.hedging_point, "base_stock": self.base_stock}
         return {
             "model": self.model.model,
             "criterion": "discounted" if mdp.discount else "average",
@@ -111,11 +112,15 @@ class Evaluation(Presentable):
             "cost": self.cost,
             "error_estimate": self.error_estimate,
             "states": self.states,
-            **{key: value for key, value in optional.items() if value is not None},
+            **self._levels(),
             "measures": self.measures,
             **self.reading.facts(),
             "notes": self.notes,
         }
+
+    def _levels(self) -> dict[str, Any]:
+        levels = {"hedging_point": self.hedging_point, "base_stock": self.base_stock}
+        return {key: value for key, value in levels.items() if value is not None}
 
     def _columns(self) -> list[str]:
         gain = [] if self.gains is None else ["gain"]
@@ -145,7 +150,7 @@ class Evaluation(Presentable):
         return f"average {noun}{start}: {self.cost:.10g}"
 
     def _accuracy(self) -> str:
-        if not self.error_estimate:
+        if not self.reading.error_estimate:
             return ""
         return f" Estimated error from {self.reading.approximation}: {self.error_estimate:.2g}."
 
@@ -157,7 +162,63 @@ class Evaluation(Presentable):
         return self.reading.charts()
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self._headline()}, {self.states:,} states>"
+        return f"<{type(self).__name__}: {self._headline()}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FormulaEvaluation(Evaluation):
+    """A rule, such as FIFO, that depends on more than the state. A formula gives its cost and measures."""
+
+    @property
+    def _performance(self) -> Performance:
+        raise InputError(
+            f"Rule {self.reading.name} depends on the order of arrivals, so it has no policy, values or "
+            "distribution by state. Use its cost and measures."
+        )
+
+    @property
+    def model(self) -> Any:
+        return self.reading.system
+
+    @property
+    def cost(self) -> float:
+        return self.reading.exact["cost"]
+
+    @cached_property
+    def error_estimate(self) -> float:
+        return 0.0
+
+    @cached_property
+    def measures(self) -> dict[str, float]:
+        return {name: value for name, value in self.reading.exact.items() if name != "cost"}
+
+    @property
+    def hedging_point(self) -> tuple[Any, ...] | None:
+        return self.reading.levels
+
+    @property
+    def base_stock(self) -> int | None:
+        return getattr(self.model, "base_stock", None)
+
+    @property
+    def notes(self) -> list[str]:
+        return []
+
+    def to_dict(self) -> dict[str, Any]:
+        facts = {"cost": self.cost, "error_estimate": 0.0, "measures": self.measures, "notes": []}
+        return {"model": self.model.model, **facts, **self._levels()}
+
+    def table(self) -> Table:
+        return Table("Measures", ("measure", "mean"), list(self.measures.items()))
+
+    def _headline(self) -> str:
+        return f"average cost: {self.cost:.10g}"
+
+    def blocks(self) -> list[Block]:
+        return [f"The policy's {self._headline()}\nEvaluated by formula.", self.table()]
+
+    def charts(self) -> list[Chart]:
+        return []
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -174,6 +235,16 @@ class Solution(Evaluation):
         lower, upper = self._optimum.bounds
         return (lower, upper) if self._optimum.mdp.sign > 0 else (-upper + 0.0, -lower + 0.0)
 
+    @cached_property
+    def error_estimate(self) -> float:
+        """The estimated absolute distance from `cost` to the optimum without truncation or grid."""
+        lower, upper = self.bounds
+        return float(self.reading.error_estimate + max(upper - self._cost_here, self._cost_here - lower))
+
+    @property
+    def _cost_here(self) -> float:
+        return self._optimum.mdp.sign * self._optimum.cost
+
     @property
     def method(self) -> str:
         """What ran: "lp", "pi" or "vi"."""
@@ -181,13 +252,18 @@ class Solution(Evaluation):
 
     @property
     def converged(self) -> bool:
-        """False only when a time limit ended the search."""
-        return self._optimum.converged
+        """False when a time limit ended the search, or no grid reached the tolerance asked for."""
+        return self._optimum.converged and self.reading.meets_tolerance
 
     @property
     def repaired_actions(self) -> int | None:
         """For the LP: the states whose action from the duals was worse than optimal, and was replaced."""
         return self._optimum.lp.repaired_actions if self._optimum.lp else None
+
+    @property
+    def structure(self) -> list[Finding]:
+        """Convexity, threshold form and the like: whether each holds, and where it fails worst."""
+        return self.reading.structure()
 
     def to_dict(self) -> dict[str, Any]:
         facts = {"bounds": self.bounds, "method": self.method, "converged": self.converged}

@@ -6,8 +6,9 @@ A system never calls a solver itself. Where it needs answers on trial boxes or g
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
@@ -16,9 +17,10 @@ from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, Rule, action_codes, from_codes
 from lpmdp.mdp.solution import Performance
-from lpmdp.mdp.states import Floats, Grid
+from lpmdp.mdp.states import Floats, Grid, Ints, Mask
 from lpmdp.presentation import Block, Chart, Field, Presentable, Series, Table
 from lpmdp.systems.parameters import Constraint, Parameters, Positive
+from lpmdp.systems.sampling import Plan, Samples
 
 
 class Run(Protocol):
@@ -44,6 +46,42 @@ class Discretisation:
     """Whatever else the system's reading needs."""
 
 
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A policy for the whole system, not just for one box or grid."""
+
+    system: Any
+    """The system that it runs on, with any base stock that it implies."""
+    name: str
+    actions: Callable[[Any], Ints] | None = None
+    """Its action code in each of some states. None when it depends on more than the state, as FIFO does."""
+    levels: tuple[Any, ...] | None = None
+    """Its hedging point."""
+    exact: Mapping[str, float] | None = None
+    """Its "cost" and measures, where a formula gives them."""
+    source: Policy | None = None
+    """The computed policy that it extends."""
+
+
+Assess = Callable[[Schedule, float], Performance]
+"""Evaluates a schedule to a relative tolerance."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Whether a structural property holds in the trusted region."""
+
+    name: str
+    tested: int
+    violations: int
+    worst_state: Any = None
+    worst_violation: float = 0.0
+
+    @property
+    def holds(self) -> bool:
+        return self.violations == 0
+
+
 @dataclass(frozen=True)
 class Quantity:
     """One row of the cross-check: every method's reading of it must agree, and agree with `exact`."""
@@ -55,7 +93,7 @@ class Quantity:
     tied: Any = None
     """Another value that the closed form finds equally good."""
     chain: Any = None
-    """For a quantity that is not about the optimum: its value from solving a Markov chain."""
+    """For a quantity that is not about the optimum: its value from a rule's own chain or actions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +130,18 @@ class Reading:
     def facts(self) -> dict[str, Any]:
         """The system's own keys in `solve --json`."""
         return {}
+
+    def structure(self) -> list[Finding]:
+        return []
+
+    def accurate_values(self) -> Mask:
+        """The states whose value is that of the true system."""
+        return np.ones(self.performance.mdp.size, dtype=bool)
+
+    def schedule(self) -> Schedule:
+        """This policy, extended to states outside the MDP."""
+        policy = self.performance.policy
+        return Schedule(self.discretisation.system, "optimal", lambda _: policy.actions, source=policy)
 
     def notes(self) -> list[str]:
         """Warnings that a user must not miss."""
@@ -155,18 +205,46 @@ class System(Presentable, Parameters, ABC):
         """The readings and closed forms that `lpmdp check` compares, beyond cost and policy."""
         return []
 
-    def policy(self, mdp: FiniteMDP, rule: Rule) -> Policy:
-        """A rule as a policy of one of this system's MDPs."""
-        return from_codes(mdp, action_codes(mdp, rule))
+    def action_labels(self) -> tuple[Hashable, ...]:
+        raise InputError(f"A {self.model} model takes no rule written as a function.")
+
+    def schedule(self, rule: Rule) -> Schedule:
+        """A user's function from state to action."""
+        name = getattr(rule, "__name__", "rule")
+        return Schedule(self, name, partial(action_codes, rule, self.action_labels()))
+
+    def adopt(self, schedule: Schedule) -> Schedule:
+        """A schedule that was made for another system of the same kind, applied to this one."""
+        if schedule.system.model != self.model or schedule.system.action_labels() != self.action_labels():
+            raise InputError("The policy belongs to a model with other actions. Solve this model instead.")
+        if schedule.actions is None and schedule.system != self:
+            return replace(schedule, system=self, exact=None)
+        return replace(schedule, system=self)
+
+    def rules(self) -> Mapping[str, str]:
+        """The named rules, each with a line that says what it does."""
+        return {}
+
+    def named(self, name: str, assess: Assess) -> Schedule:
+        """One of `rules`, with its parameters tuned."""
+        raise NotImplementedError
+
+    def policy(self, mdp: FiniteMDP, actions: Ints) -> Policy:
+        """A schedule's action codes as a policy of one of this system's MDPs."""
+        return from_codes(mdp, actions)
+
+    def simulate(self, schedule: Schedule, plan: Plan) -> Samples:
+        """Observations of "cost" and of the measures, each nearly independent of the others."""
+        raise InputError(f"A {self.model} model has no simulator. Use evaluate, which is exact.")
 
     def discounted(self, rate: float | None = None, factor: float | None = None) -> System:
-        """This system under discounted cost."""
+        """This system under discounted cost; at a rate of 0, under average cost."""
         if factor is not None:
             raise InputError(
                 f"A {self.model} model runs in continuous time, so it has no discount factor per step. "
                 "Give a discount rate: -ln(factor) per unit of time."
             )
-        return self if rate is None else self.replace(discount_rate=rate)
+        return self if rate is None else self.replace(discount_rate=rate or None)
 
     def blocks(self) -> list[Block]:
         return [Table(f"Model: {self.model}", ("parameter", "value"), list(flatten(self.to_dict())))]

@@ -12,12 +12,12 @@ from math import ceil, log
 
 import numpy as np
 
-from lpmdp.errors import InputError
+from lpmdp.errors import UnstableError
 from lpmdp.mdp.bellman import Potential, scores
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import Performance
-from lpmdp.mdp.states import Floats, Mask
-from lpmdp.systems.base import Reading
+from lpmdp.mdp.states import Floats, Grid, Mask
+from lpmdp.systems.base import Reading, Schedule
 
 Box = tuple[tuple[int, int], ...]
 """The least and greatest value on each axis."""
@@ -42,7 +42,7 @@ class Deepening:
             return True
         self._worst.append(max(errors))
         if len(self._worst) > 3 and self._worst[-1] > max(0.9 * self._worst[-3], 0.05):
-            raise InputError(
+            raise UnstableError(
                 "Under this policy the queue keeps pressing on the wall of the box however far it is moved, "
                 "so the policy is unstable and its cost infinite. Make it serve every queue that grows."
             )
@@ -61,7 +61,8 @@ class QueueReading(Reading):
 
     @property
     def error_estimate(self) -> float:
-        return sum(self.performance.total(name) for name in walls(self.performance.mdp))
+        rounding = 1e-13 * abs(self.cost)
+        return rounding + sum(self.performance.total(name) for name in walls(self.performance.mdp))
 
     def measures(self) -> dict[str, float]:
         names = [name for name in self.performance.mdp.measures if not name.startswith("wall")]
@@ -75,14 +76,28 @@ class QueueReading(Reading):
             f"tolerance {self.tolerance:g} allows. Widen it, or remove it to have it chosen automatically."
         ]
 
+    @property
+    def trusted_region(self) -> Box | None:
+        raise NotImplementedError
+
     @cached_property
     def wall_values(self) -> Floats:
         """The estimated effect of the walls on each state's value."""
         policy, mdp = self.performance.policy, self.performance.mdp
         charge = sum((policy.measured(mdp.measures[name]) for name in walls(mdp)), np.zeros(mdp.size))
-        return self.evaluate(policy, charge).potential.relative_to(
-            int(np.argmax(self.performance.occupation))
-        )
+        return self.evaluate(policy, charge).values
+
+    def accurate_values(self) -> Mask:
+        return np.abs(self.wall_values) <= 1e-5 * np.abs(self.performance.values)
+
+    def schedule(self) -> Schedule:
+        """Beyond the trusted region, the policy does what it does at the nearest state inside."""
+        policy, grid = self.performance.policy, self.performance.mdp.grid
+        region = self.trusted_region or [(axis[0], axis[-1]) for axis in grid.axes]
+        inner = Grid(grid.columns, tuple(np.arange(low, high + 1) for low, high in region))
+        actions = policy.actions[grid.nearest(inner)]
+        system, levels = self.discretisation.system, self.hedging_point
+        return Schedule(system, "optimal", lambda other: actions[inner.nearest(other)], levels, source=policy)
 
     def doubtful(self) -> Mask:
         """The states where moving the values by the walls' effect, either way, would change the action."""

@@ -86,7 +86,7 @@ def test_the_trusted_region_excludes_the_gaming_of_the_wall():
     inside = [(a, b) for a in range(low1, high1 + 1) for b in range(low2, high2 + 1)]
     assert low2 < -3
     assert all(small.policy[state] == large.policy[state] for state in inside)
-    assert small.policy[-1, -55] != large.policy[-1, -55]
+    assert any(small.policy[state] != large.policy[state] for state in small.policy if min(state) > -50)
     assert abs(small.cost - large.cost) <= small.error_estimate <= 30 * abs(small.cost - large.cost)
     assert "truncation" in small.notes[0]
 

@@ -133,6 +133,7 @@ def _hints(system: BackorderParameters, grid: Grid) -> Hints:
         default=0.0,
     )
     levels = [max(z, int(_level(p, _shared_load(system, p)))) for z, p in zip(alone, products, strict=True)]
+    levels = [min(z, int(axis[-1])) for z, axis in zip(levels, grid.axes, strict=True)]
     return Hints(
         reference=grid.index(tuple(alone)),
         horizon=float(drain / (2 * (1 - system.load)) + sell),

@@ -6,6 +6,15 @@ from math import floor, log
 from lpmdp.errors import InputError
 from lpmdp.systems.backorder.parameters import Product
 
+__all__ = [
+    "base_stock",
+    "base_stock_cost",
+    "is_stable",
+    "line_is_zero",
+    "service_time_line",
+    "switching_line",
+]
+
 
 def is_stable(products: Sequence[Product]) -> bool:
     """Whether some policy has finite average cost: the sum of lambda / mu is below 1."""

@@ -12,6 +12,8 @@ from lpmdp.mdp.states import Ints
 from lpmdp.presentation import Block, Chart, Series, Table, show
 from lpmdp.systems.backorder import closed_forms
 from lpmdp.systems.backorder.parameters import BackorderParameters
+from lpmdp.systems.base import Finding
+from lpmdp.systems.structure import lattice_structure
 from lpmdp.systems.walls import Box, QueueReading, box_facts, box_text
 
 COLUMNS = ("fill_rate", "mean_stock", "mean_backlog", "holding_cost", "backorder_cost")
@@ -31,13 +33,13 @@ def hedging_point(performance: Performance) -> tuple[int, ...]:
 
 
 def capped(system: BackorderParameters, performance: Performance) -> list[int]:
-    """The products whose stock reaches the top of the box, so that the policy might want more."""
+    """The products with which the machine rests at the top of the box, where the policy might want more."""
     grid, point = performance.mdp.grid, hedging_point(performance)
-    occupation = performance.occupation.reshape(grid.shape)
+    resting = (performance.occupation * (performance.policy.actions == 0)).reshape(grid.shape)
     return [
         k
         for k, (product, axis) in enumerate(zip(system.products, grid.axes, strict=True))
-        if product.demand_rate and (point[k] == axis[-1] or occupation.take(-1, axis=k).sum() > 1e-10)
+        if product.demand_rate and (point[k] == axis[-1] or resting.take(-1, axis=k).sum() > 1e-10)
     ]
 
 
@@ -119,6 +121,10 @@ class BackorderReading(QueueReading):
     def switching_line(self) -> int | None:
         """That level, if it is the same in every trusted row, as Theorem 1 says."""
         return self.line_levels[0] if len(self.line_levels) == 1 else None
+
+    def structure(self) -> list[Finding]:
+        rates = [product.production_rate for product in self.system.products]
+        return lattice_structure(self, self.trusted_region, rates, [1] * len(rates))
 
     def service(self) -> Table:
         performance, columns = self.performance, ["product", *(name.replace("_", " ") for name in COLUMNS)]

@@ -27,7 +27,7 @@ def lowest_index(grid: Grid, indices: Sequence[NDArray[Any]], levels: Sequence[i
     """Action codes: among the products below their level, make the one of lowest index."""
     best, actions = np.full(grid.shape, np.inf), np.zeros(grid.shape, dtype=np.int16)
     for k, (x, index) in enumerate(zip(grid.mesh(), indices, strict=True)):
-        index = np.where(x < min(levels[k], x.max()), index, np.inf)
+        index = np.where(x < levels[k], index, np.inf)
         np.copyto(actions, k + 1, where=index < best)
         np.minimum(best, index, out=best)
     return actions.ravel()
@@ -38,3 +38,24 @@ def myopic_actions(
 ) -> Ints:
     indices = [myopic_index(p, x, look_ahead) for p, x in zip(system.products, grid.mesh(), strict=True)]
     return lowest_index(grid, indices, levels)
+
+
+def priority_actions(system: BackorderParameters, grid: Grid, levels: Sequence[int]) -> Ints:
+    return lowest_index(grid, [np.array(-product.priority) for product in system.products], levels)
+
+
+def longest_queue_actions(system: BackorderParameters, grid: Grid, levels: Sequence[int]) -> Ints:
+    """Make the product furthest below its level; of equals, the one with the larger b mu."""
+    ties = np.argsort(system.by_priority) / len(levels)
+    return lowest_index(
+        grid, [x - z + tie for x, z, tie in zip(grid.mesh(), levels, ties, strict=True)], levels
+    )
+
+
+def myopic_line(system: BackorderParameters, look_ahead: Literal["service", "sojourn"]) -> int:
+    """For two products: the stock of the higher priority at which the rule turns to the other's backlog."""
+    high, low = (system.products[k] for k in system.by_priority)
+    backlogged, level = myopic_index(low, np.array(-1), look_ahead), 0
+    while myopic_index(high, np.array(level), look_ahead) < backlogged:
+        level += 1
+    return level

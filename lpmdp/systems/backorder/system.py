@@ -1,19 +1,24 @@
 """The backorder system: how its box is chosen, and what the cross-check compares."""
 
+from collections.abc import Mapping
 from math import floor
 from operator import attrgetter
 from typing import Literal
 
 import numpy as np
 
-from lpmdp.errors import InputError
+from lpmdp.errors import UnstableError
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.policy import Policy, Rule, action_codes, from_codes
+from lpmdp.mdp.policy import Policy, from_codes
+from lpmdp.mdp.states import Ints
 from lpmdp.systems.backorder import closed_forms
 from lpmdp.systems.backorder.build import build, first_box
 from lpmdp.systems.backorder.parameters import BackorderParameters, Truncation
 from lpmdp.systems.backorder.reading import BackorderReading, capped
-from lpmdp.systems.base import Discretisation, Quantity, Run, System
+from lpmdp.systems.backorder.rules import myopic_line
+from lpmdp.systems.backorder.tuning import RULES, best_schedule
+from lpmdp.systems.base import Assess, Discretisation, Quantity, Run, Schedule, System
+from lpmdp.systems.sampling import Plan, Samples
 from lpmdp.systems.walls import Deepening
 
 
@@ -37,15 +42,28 @@ class Backorder(BackorderParameters, System):
             for k in short:
                 heights[k] += 2 + heights[k] // 2
             if (raised := raised + bool(short)) > 12:
-                raise InputError(
+                raise UnstableError(
                     f"Under this policy the stock of product {self.names[short[0]]} keeps growing. "
                     "Make the policy stop at some level, or give a truncation."
                 )
 
-    def policy(self, mdp: FiniteMDP, rule: Rule) -> Policy:
+    def action_labels(self) -> tuple[str, ...]:
+        return ("idle", *self.names)
+
+    def rules(self) -> Mapping[str, str]:
+        return RULES
+
+    def named(self, name: str, assess: Assess) -> Schedule:
+        return best_schedule(self, name, assess)
+
+    def policy(self, mdp: FiniteMDP, actions: Ints) -> Policy:
         # A rule is written for the whole lattice. At the top of the box the machine waits instead.
-        actions = action_codes(mdp, rule)
         return from_codes(mdp, np.where(mdp.pairs_of(actions) < 0, 0, actions))
+
+    def simulate(self, schedule: Schedule, plan: Plan) -> Samples:
+        from lpmdp.systems.backorder.simulation import simulate
+
+        return simulate(self, schedule, plan)
 
     def quantities(self, reading: BackorderReading) -> list[Quantity]:
         hedging = attrgetter("hedging_point")
@@ -67,7 +85,16 @@ class Backorder(BackorderParameters, System):
             if level == tied:
                 zero = closed_forms.line_is_zero(*self.products)
                 rows.append(Quantity("line at zero (Corollary 3)", lambda r: line(r) == 0, zero))
+                rows += self._myopic_lines(level)
         return rows
+
+    def _myopic_lines(self, optimal: int) -> list[Quantity]:
+        """Lemma 3: looking a sojourn time ahead gives the optimal line. A service time gives a lower one."""
+        service = closed_forms.service_time_line(*self.products)
+        return [
+            Quantity("sojourn-time myopic line (Lemma 3)", chain=myopic_line(self, "sojourn"), exact=optimal),
+            Quantity("service-time myopic line", chain=myopic_line(self, "service"), exact=service),
+        ]
 
 
 def _rounded(level: float) -> tuple[int, int]:

@@ -1,0 +1,99 @@
+"""The commands about rules other than the optimal one, and about the papers' own results."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lpmdp.cli.common import (
+    DiscountFactor,
+    DiscountRate,
+    Instance,
+    Json,
+    Plot,
+    Seed,
+    Tolerance,
+    emit,
+    load,
+    running,
+    save_plot,
+)
+
+Rules = Annotated[list[str] | None, typer.Option("--rule", help="A named rule, or optimal. Repeatable.")]
+
+
+def compare(
+    instance: Instance,
+    rule: Rules = None,
+    seed: Seed = 0,
+    tolerance: Tolerance = None,
+    discount_factor: DiscountFactor = None,
+    discount_rate: DiscountRate = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Rank the named rules against the optimum."""
+    with running(as_json, plot=plot):
+        import lpmdp
+
+        model = load(instance, discount_rate, discount_factor)
+        names = [name for name in rule if name != "optimal"] if rule else None
+        comparison = lpmdp.compare(model, names, seed=seed, tolerance=tolerance)
+        save_plot(plot, comparison.charts())
+    emit(comparison.to_dict() if as_json else comparison.blocks())
+
+
+def simulate(
+    instance: Instance,
+    rule: Rules = None,
+    seed: Seed = 0,
+    horizon: Annotated[float | None, typer.Option(help="The total simulated time.")] = None,
+    variant: Annotated[str | None, typer.Option(help="For the queues: original or equivalent.")] = None,
+    discount_factor: DiscountFactor = None,
+    discount_rate: DiscountRate = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Simulate the optimal policy, or some rules on the same random numbers."""
+    with running(as_json, plot=plot):
+        import lpmdp
+        from lpmdp.studies.simulate import running_means, side_by_side
+
+        model = load(instance, discount_rate, discount_factor)
+        runs = [
+            lpmdp.simulate(model, r, seed=seed, horizon=horizon, variant=variant) for r in rule or ["optimal"]
+        ]
+        save_plot(plot, [running_means(runs)])
+    differences = [run.minus(runs[0]) for run in runs]
+    records = [
+        run.to_dict() | {"difference": gap.mean, "difference_half_width": gap.half_width}
+        for run, gap in zip(runs, differences, strict=True)
+    ]
+    emit({**runs[0].to_dict(), "rules": records} if as_json else side_by_side(runs))
+
+
+def reproduce(
+    papers: Annotated[
+        list[str] | None, typer.Argument(help="backorder, lost-sales or fluid. Default: all.")
+    ] = None,
+    plots: Annotated[Path | None, typer.Option(help="Save the figures in this folder.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Recompute the papers' tables and figures, and mark the errata."""
+    with running(as_json):
+        from lpmdp.files.text import make_folder
+        from lpmdp.studies import reproduce
+
+        if plots:
+            make_folder(plots)
+        results = {paper: reproduce.reproduce(paper) for paper in papers or reproduce.PAPERS}
+        figures = {name: chart for result in results.values() for name, chart in result.figures.items()}
+        for name, chart in figures.items():
+            save_plot(plots and plots / f"{name}.png", [chart])
+    closing = (
+        f"Saved {len(figures)} figures in {plots}." if plots else "Add --plots FOLDER to draw the figures."
+    )
+    if as_json:
+        emit({paper: result.to_dict() for paper, result in results.items()})
+    else:
+        emit([*(block for result in results.values() for block in result.blocks()), closing])

@@ -1,0 +1,67 @@
+"""The lost-sales system with a bounded order queue, as a finite MDP."""
+
+import numpy as np
+
+from lpmdp.mdp.lattice import Action, Move, OnAction, OnGrid, assemble
+from lpmdp.mdp.limits import require_room
+from lpmdp.mdp.model import FiniteMDP, Hints, Measure
+from lpmdp.mdp.states import Grid
+from lpmdp.systems.lost_sales.parameters import LostSalesParameters, Truncation
+
+ACTIONS = ("idle", "orders", "stock")
+IDLE, ORDERS, STOCK = range(3)
+COLUMNS = ("orders", "stock")
+
+
+def build(system: LostSalesParameters, top: int, wall: Truncation) -> FiniteMDP:
+    orders, stock = system.orders, system.stock
+    remedy = "Lower base_stock or truncation.orders, or raise the tolerance."
+    require_room("The model", (wall.orders + 1) * (top + 1), 3, 3, remedy)
+    grid = Grid(COLUMNS, (np.arange(wall.orders + 1), np.arange(top + 1)))
+    n, s = grid.mesh()
+    everywhere = np.ones(len(grid), dtype=bool)
+    events = [
+        Move(grid.stride(0), orders.arrival_rate, grid.flat(n < wall.orders)),
+        Move(-1, stock.demand_rate, grid.flat(s > 0)),
+    ]
+    events = [event for event in events if event.rate]
+    offsets, actions, rates = assemble(
+        [
+            Action(grid.flat(system.idling | (n == 0) & (s == top)), events),
+            Action(grid.flat(n > 0), [*events, Move(-grid.stride(0), orders.production_rate, everywhere)]),
+            Action(grid.flat(s < top), [*events, Move(1, stock.production_rate, everywhere)]),
+        ]
+    )
+    lost = stock.demand_rate * (s == 0)
+    costs = {
+        "waiting_cost": orders.waiting_cost * n,
+        "holding_cost": stock.holding_cost * s,
+        "lost_sale_cost": stock.lost_sale_cost * lost,
+        "wall": orders.arrival_rate * _price_of_an_order(system, wall.orders) * (n == wall.orders),
+    }
+    tracked = {"fill_rate": s > 0, "waiting_orders": n, "mean_stock": s, "lost_sales": lost, **costs}
+    measures: dict[str, Measure] = {name: OnGrid(grid, values) for name, values in tracked.items()}
+    measures["utilisation"] = OnAction(actions, np.array([0.0, 1.0, 1.0]))
+    components = tuple(name for name in costs if name != "wall" or wall.charge_walls)
+    return FiniteMDP(
+        states=grid,
+        action_labels=ACTIONS,
+        offsets=offsets,
+        actions=actions,
+        transitions=rates,
+        cost=np.repeat(grid.flat(sum(costs[name] for name in components)), np.diff(offsets)).astype(float),
+        measures=measures,
+        components=components,
+        start=top,
+        discount=system.discount_rate or 0.0,
+        hints=Hints(actions=grid.flat(np.where(n > 0, ORDERS, np.where(s < top, STOCK, IDLE)))),
+    )
+
+
+def _price_of_an_order(system: LostSalesParameters, waiting: int) -> float:
+    """Each order in the queue waits one busy period longer, and the stock loses one job's worth of parts."""
+    orders, stock = system.orders, system.stock
+    displaced = stock.lost_sale_cost * stock.production_rate / orders.production_rate
+    busy_period = 1 / max(orders.production_rate - orders.arrival_rate, 1e-300)
+    time = min((waiting + 1) * busy_period, 1 / (system.discount_rate or 1e-300))
+    return orders.waiting_cost * time + displaced

@@ -1,0 +1,58 @@
+"""How long a simulation runs, and how it is cut into observations."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import isfinite
+
+import numpy as np
+
+from lpmdp import progress
+from lpmdp.errors import InputError
+from lpmdp.mdp.states import Floats
+
+Samples = dict[str, Floats]
+
+BATCHES = 40
+DISCOUNT_SPAN = 21.0
+"""A discounted run stops at this multiple of 1 / alpha, where the discount factor is below 1e-9."""
+EVENT_LIMIT = 1e11
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """One observation's worth of time."""
+
+    duration: float
+    seeds: np.random.SeedSequence | None
+    """When given, the system starts afresh with these random numbers; otherwise it carries on."""
+    counts: bool = True
+
+
+@dataclass(frozen=True)
+class Plan:
+    seed: int = 0
+    horizon: float | None = None
+    """The total simulated time. By default, enough for a fixed number of events."""
+    variant: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.seed, int | np.integer) or self.seed < 0:
+            raise InputError(f"seed must be a whole number of at least 0, got {self.seed!r}.")
+        if self.horizon is not None and not (isfinite(self.horizon) and self.horizon > 0):
+            raise InputError(f"horizon must be a positive time, got {self.horizon!r}.")
+
+    def stretches(self, event_rate: float, discount: float, events: float = 1e7) -> Iterator[Stretch]:
+        """Batches of one long run after a warm-up or, under discounting, independent runs from the start."""
+        horizon = self.horizon or events / (event_rate or 1.0)
+        length = DISCOUNT_SPAN / discount if discount else horizon / BATCHES
+        count = max(BATCHES, min(round(horizon / length), 100_000 if self.horizon else 4000))
+        if count * length * event_rate > EVENT_LIMIT:
+            raise InputError(
+                f"This simulation needs about {count * length * event_rate:.1e} events; the limit is "
+                f"{EVENT_LIMIT:.0e}. Shorten the horizon{' or raise the discount rate' if discount else ''}."
+            )
+        if not discount:
+            yield Stretch(length, np.random.SeedSequence(self.seed), counts=False)
+        for number in range(count):
+            progress.report(f"simulating: {number / count:.0%}")
+            yield Stretch(length, np.random.SeedSequence([self.seed, number]) if discount else None)
