@@ -23,6 +23,7 @@ _HOMES = {
     "studies.fill_rate": ["base_stock_for_fill_rate"],
     "studies.rules": ["evaluate"],
     "studies.simulate": ["Simulation", "simulate"],
+    "systems.fluid.system": ["Fluid"],
     "systems.lost_sales.system": ["LostSales"],
     "studies.crosscheck": ["Check", "crosscheck"],
     "studies.results": ["Evaluation", "Solution"],
@@ -31,7 +32,7 @@ _HOMES = {
     "systems.backorder.system": ["Backorder"],
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
-_CLOSED_FORMS = ("backorder", "lost_sales")
+_CLOSED_FORMS = ("backorder", "fluid", "lost_sales")
 __all__ = sorted([*_MODULES, *_CLOSED_FORMS])
 
 

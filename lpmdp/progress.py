@@ -1,5 +1,6 @@
-"""Long computations say what they are doing here; whoever listens decides how to show it."""
+"""Long computations say what they are doing here, and ask whether their time is up."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -19,3 +20,28 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+_deadline: ContextVar[float | None] = ContextVar("deadline", default=None)
+
+
+def is_timed() -> bool:
+    return _deadline.get() is not None
+
+
+def seconds_left() -> float:
+    deadline = _deadline.get()
+    return float("inf") if deadline is None else deadline - time.monotonic()
+
+
+def out_of_time() -> bool:
+    return seconds_left() <= 0
+
+
+@contextmanager
+def time_limit(seconds: float | None) -> Iterator[None]:
+    token = _deadline.set(None if seconds is None else time.monotonic() + seconds)
+    try:
+        yield
+    finally:
+        _deadline.reset(token)

@@ -87,9 +87,9 @@ def reproduce(
         if plots:
             make_folder(plots)
         results = {paper: reproduce.reproduce(paper) for paper in papers or reproduce.PAPERS}
-        figures = {name: chart for result in results.values() for name, chart in result.figures.items()}
-        for name, chart in figures.items():
-            save_plot(plots and plots / f"{name}.png", [chart])
+        figures = {name: charts for result in results.values() for name, charts in result.figures.items()}
+        for name, charts in figures.items():
+            save_plot(plots and plots / f"{name}.png", charts)
     closing = (
         f"Saved {len(figures)} figures in {plots}." if plots else "Add --plots FOLDER to draw the figures."
     )

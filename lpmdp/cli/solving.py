@@ -36,6 +36,9 @@ def solve(
     solver_option: SolverOptions = None,
     form: Annotated[str | None, typer.Option(help="all-states (default), textbook or multichain.")] = None,
     tolerance: Tolerance = None,
+    time_limit: Annotated[
+        float | None, typer.Option(help="Stop after this many seconds, with exit 1.")
+    ] = None,
     discount_factor: DiscountFactor = None,
     discount_rate: DiscountRate = None,
     policy: Annotated[Path | None, typer.Option(help="Write a row per state to this CSV file.")] = None,
@@ -50,7 +53,13 @@ def solve(
         model = load(instance, discount_rate, discount_factor, keep=[policy])
         options = key_values("--solver-option", solver_option)
         solution = lpmdp.solve(
-            model, method=method, solver=solver, solver_options=options, form=form, tolerance=tolerance
+            model,
+            method=method,
+            solver=solver,
+            solver_options=options,
+            form=form,
+            tolerance=tolerance,
+            time_limit=time_limit,
         )
         if policy:
             write_table(policy, solution._columns(), solution._rows())

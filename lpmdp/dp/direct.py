@@ -10,18 +10,16 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
-from lpmdp.mdp.chain import closed_classes
-from lpmdp.mdp.states import Floats
+from lpmdp.mdp.bellman import Potential, drift
+from lpmdp.mdp.states import Floats, Ints
 
 LEAK = 2.0**-50
 """Every state is also killed at this share of its outflow, so that rounding cannot leave a zero pivot."""
 
 
 class DirectSolver:
-    def __init__(self, rates: csr_array, discount: float, anchor: int) -> None:
-        self.rates, self.discount = rates, discount
-        size = rates.shape[0]
-        self.classes = np.zeros(size, dtype=int) if discount else closed_classes(rates)
+    def __init__(self, rates: csr_array, discount: float, classes: Ints, anchor: int) -> None:
+        self.rates, self.discount, self.classes = rates, discount, classes
         self.recurrent = np.flatnonzero(self.classes >= 0)
         self.members = self.classes[self.recurrent]
         self.anchors = self.recurrent[np.unique(self.members, return_index=True)[1]]
@@ -65,6 +63,13 @@ class DirectSolver:
         gain = self.mean(rhs)
         values = self.factors.solve(rhs - gain)
         return gain, values - self.mean(values) if len(self.anchors) > 1 else values
+
+    def level(self, gain: Floats) -> Floats:
+        """Refine Q g = 0 in the transient states, which the residual of the other equation does not see."""
+        for _ in range(3):
+            flow, _ = drift(self.rates, np.arange(len(gain)), Potential.of(gain), 0.0)
+            gain = gain + self.factors.solve(flow) * (self.classes < 0)
+        return gain
 
     def occupation(self, start: int) -> Floats:
         if len(self.anchors) == 1 and not self.discount:

@@ -1,26 +1,70 @@
 """Exact evaluation of a policy: a linear solve, refined until its residual is at rounding level."""
 
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
+from scipy.sparse import csr_array
 
 from lpmdp.dp.direct import DirectSolver
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import EPSILON, Potential, drift
+from lpmdp.mdp.chain import closed_classes
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import Performance
-from lpmdp.mdp.states import Floats
+from lpmdp.mdp.states import Floats, Ints
 
 REFINEMENTS = 12
+DIRECT_WORK = 3e9
+"""Below this `band_work`, one sparse LU is quicker than loading the compiled kernels."""
 
 
-def solver_for(policy: Policy, anchor: int | None = None) -> DirectSolver:
-    mdp = policy.mdp
-    if anchor is None:
-        anchor = mdp.start if mdp.hints.reference is None else mdp.hints.reference
-    return DirectSolver(policy.rates, mdp.discount, anchor)
+def band_work(rates: csr_array, owners: Ints | None = None) -> float:
+    """States times the square of the bandwidth: the cost of a banded LU, from a sample of the rows."""
+    rows = np.arange(0, rates.shape[0], 1 + rates.shape[0] // 499)
+    sample = rates[rows]
+    states = np.repeat(rows if owners is None else owners[rows], np.diff(sample.indptr))
+    return rates.shape[1] * float(np.abs(sample.indices - states).max(initial=0)) ** 2
 
 
-def refine(policy: Policy, solver: DirectSolver, cost: Floats) -> tuple[Floats, Potential, float]:
-    """g, h and the largest residual of the policy's equation for a cost rate in each state."""
+def evaluate(policy: Policy, cost: Floats | None = None) -> Performance:
+    """The policy's performance under the MDP's cost, or under another cost rate per state."""
+    cost = policy.per_state(policy.mdp.cost) if cost is None else cost
+    performance, _, error = attempt(policy, cost, policy.mdp.anchor)
+    if not error <= 1e-10 * np.abs(cost).max():
+        raise ConvergenceError(
+            f"The policy's equations could not be solved accurately (residual {error:.3g}): some states "
+            "are left too rarely for floating point. Check that the policy is stable."
+        )
+    return performance
+
+
+def attempt(policy: Policy, cost: Floats, anchor: int) -> tuple[Performance, Ints, float]:
+    """The best solution that floats allow, each state's recurrent class (or -1), and the largest residual."""
+    mdp, rates = policy.mdp, policy.rates
+    classes = np.zeros(mdp.size, dtype=int) if mdp.discount else closed_classes(rates)
+    work = band_work(rates)
+    if work > DIRECT_WORK and classes.max() == 0:
+        from lpmdp.dp.iterative import LUMPING, IterativeSolver, Stalled
+
+        # Without lumping the preconditioner is slower, but cannot lose its positive pivots.
+        for lumping in (LUMPING, 0.0):
+            with suppress(Stalled):
+                performance, error = _refine(
+                    policy, IterativeSolver(rates, mdp.discount, anchor, lumping), cost
+                )
+                return performance, classes, error
+    if mdp.size > 300_000 and work > 3e12:
+        raise ConvergenceError(
+            f"A policy's chain of {mdp.size:,} states is too ill-conditioned for "
+            f"the iterative solver, and too "
+            "large to factorise. Use a smaller model, or a small discount rate."
+        )
+    performance, error = _refine(policy, DirectSolver(rates, mdp.discount, classes, anchor), cost)
+    return performance, classes, error
+
+
+def _refine(policy: Policy, solver: Any, cost: Floats) -> tuple[Performance, float]:
     mdp, states = policy.mdp, np.arange(policy.mdp.size)
     gain, h = np.zeros(mdp.size), Potential.of(np.zeros(mdp.size))
     residual, error = cost, np.inf
@@ -28,31 +72,10 @@ def refine(policy: Policy, solver: DirectSolver, cost: Floats) -> tuple[Floats, 
         gain_change, change = solver.solve(residual)
         gain, h = gain + gain_change, h.plus(change)
         if len(solver.anchors) > 1:
-            gain = _level(policy, solver, gain)
+            gain = solver.level(gain)
         flow, magnitude = drift(policy.rates, states, h, mdp.discount)
         residual = cost + flow - gain
         previous, error = error, float(np.abs(residual).max())
         if error <= 4 * EPSILON * (magnitude + np.abs(cost)).max() or not error < previous / 2:
             break
-    return gain, h, error
-
-
-def _level(policy: Policy, solver: DirectSolver, gain: Floats) -> Floats:
-    """Refine Q g = 0 in the transient states, which the residual of the other equation does not see."""
-    for _ in range(3):
-        flow, _ = drift(policy.rates, np.arange(len(gain)), Potential.of(gain), 0.0)
-        gain = gain + solver.factors.solve(flow) * (solver.classes < 0)
-    return gain
-
-
-def evaluate(policy: Policy, cost: Floats | None = None) -> Performance:
-    """The policy's performance under the MDP's cost, or under another cost rate per state."""
-    cost = policy.per_state(policy.mdp.cost) if cost is None else cost
-    solver = solver_for(policy)
-    gain, h, error = refine(policy, solver, cost)
-    if not error <= 1e-10 * np.abs(cost).max():
-        raise ConvergenceError(
-            f"The policy's equations could not be solved accurately (residual {error:.3g}): some states "
-            "are left too rarely for floating point. Check that the policy is stable."
-        )
-    return Performance(policy, gain, h, solver.occupation(policy.mdp.start))
+    return Performance(policy, gain, h, solver.occupation(mdp.start)), error

@@ -6,33 +6,88 @@ cannot cycle. When no state changes, the Bellman bracket decides whether the ans
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.dp.evaluation import refine, solver_for
+from lpmdp.dp.evaluation import attempt, band_work
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, bracket, drift, scores
 from lpmdp.mdp.chain import route_to
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, least
-from lpmdp.mdp.solution import Optimum, Performance, checked
+from lpmdp.mdp.solution import Optimum, Performance, checked, unfinished
 from lpmdp.mdp.states import Floats, Ints
+from lpmdp.threads import together
+
+ITERATIONS = 1000
+"""Exact iteration stops with an error after this many steps, plus one for each state."""
+SEARCH_WORK = 1e8
+"""Above this `band_work`, the inexact search beats a factorisation per step."""
 
 
 def policy_iteration(
-    mdp: FiniteMDP, tolerance: float, start: Ints | None = None, max_iterations: int | None = None
+    mdp: FiniteMDP, tolerance: float, pairs: Ints | None = None, values: Floats | None = None
 ) -> Optimum:
-    limit = max_iterations or 1000 + mdp.size
-    for iterations, performance in enumerate(steps(mdp, tolerance, start), 1):
+    """`pairs` and `values` are a first guess."""
+    pairs = first_policy(mdp) if pairs is None else pairs
+    if progress.out_of_time():
+        return unfinished(Policy(mdp, pairs), Potential.of(np.zeros(mdp.size)), "pi", 0)
+    if band_work(mdp.rates, mdp.owners) <= SEARCH_WORK:
+        return exact_iteration(mdp, tolerance, pairs)
+    from lpmdp.dp.inexact import search
+    from lpmdp.dp.iterative import Stalled, occupation
+
+    found = search(mdp, pairs, values, tolerance)
+    policy, h = Policy(mdp, found.pairs), Potential.of(found.values)
+    if found.converged:
+        with suppress(Stalled, ConvergenceError):
+            progress.report(f"checking the answer on {mdp.size:,} states")
+            shares, bounds = together(
+                lambda: occupation(
+                    policy.rates, mdp.discount, mdp.start, found.diagonal, found.pivots, mdp.anchor
+                ),
+                lambda: bracket(policy, h),
+            )
+            # The mean score under the occupation is the policy's g, whatever error is left in h.
+            gain = np.full(mdp.size, np.einsum("i,i", shares, found.scores))
+            return checked(
+                Performance(policy, gain, h, shares), bounds, tolerance, "pi", iterations=found.iterations
+            )
+    if progress.out_of_time():
+        return unfinished(policy, h, "pi", found.iterations)
+    return exact_iteration(mdp, tolerance, found.pairs)
+
+
+def exact_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Optimum:
+    for iterations, performance in enumerate(steps(mdp, tolerance, pairs), 1):
         progress.report(f"policy iteration {iterations} on {mdp.size:,} states: cost {performance.cost:.8g}")
-        if iterations > limit:
+        if progress.out_of_time():
+            return unfinished(performance.policy, performance.potential, "pi", iterations)
+        if iterations > ITERATIONS + mdp.size:
             raise ConvergenceError(
-                f"Policy iteration was still changing actions after {limit} iterations. "
+                f"Policy iteration was still changing actions after {iterations:,} iterations. "
                 "Raise the tolerance or use method lp."
             )
-    bounds = bracket(performance.policy, performance.potential)
+    varies = np.ptp(performance.gain) > 0
+    bounds = multichain_bracket(performance) if varies else bracket(performance.policy, performance.potential)
     return checked(performance, bounds, tolerance, "pi", iterations=iterations)
+
+
+def multichain_bracket(performance: Performance) -> tuple[float, float]:
+    """With a gain per state: no pair may lower Q g, and only pairs with Q g = 0 can be used for ever.
+
+    So the gains are off by at most the residual of those pairs. Here Q g is compared with 0 to rounding.
+    """
+    mdp, gain, pairs = performance.mdp, performance.gain, performance.policy.pairs
+    slope, noise = gain_drift(performance)
+    if (slope < -noise).any() or (np.abs(slope) > noise)[pairs].any():
+        return bracket(performance.policy, performance.potential)
+    score, error = scores(mdp, performance.potential)
+    score -= gain[mdp.owners]
+    start = float(gain[mdp.start])
+    return start + float((score - error)[slope <= noise].min()), start + float((score + error)[pairs].max())
 
 
 def first_policy(mdp: FiniteMDP) -> Ints:
@@ -43,22 +98,21 @@ def first_policy(mdp: FiniteMDP) -> Ints:
     return np.where(hinted >= 0, hinted, cheapest)
 
 
-def steps(mdp: FiniteMDP, tolerance: float, start: Ints | None = None) -> Iterator[Performance]:
+def steps(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[Performance]:
     """Each policy on the way, evaluated. The last cannot be improved."""
-    pairs, anchor, connected = first_policy(mdp) if start is None else start, None, True
+    anchor, connected = mdp.anchor, True
     while True:
         policy = Policy(mdp, pairs)
-        solver = solver_for(policy, anchor)
-        gain, h, _ = refine(policy, solver, policy.per_state(mdp.cost))
-        anchor = int(solver.anchors[np.argmin(gain[solver.anchors])])
-        if connected and len(solver.anchors) > 1:
+        performance, classes, _ = attempt(policy, policy.per_state(mdp.cost), anchor)
+        anchor = int(np.argmax(performance.occupation))
+        gains = np.where(classes >= 0, performance.gain, np.inf)
+        if connected and classes.max() > 0 and np.ptp(gains[classes >= 0]) > margin(performance, tolerance):
             # Sending every state to the best class at once saves the many steps that Q g would take.
-            routed = route_to(mdp, pairs, solver.classes == solver.classes[anchor])
+            routed = route_to(mdp, pairs, classes == classes[np.argmin(gains)])
             connected = routed is not None
             if routed is not None:
                 pairs = routed
                 continue
-        performance = Performance(policy, gain, h, solver.occupation(mdp.start))
         yield performance
         pairs = improve(performance, tolerance)
         if np.array_equal(pairs, policy.pairs):

@@ -15,7 +15,7 @@ from lpmdp.mdp.bellman import Potential, allowed_width, bracket, scores
 from lpmdp.mdp.chain import end_components
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, least
-from lpmdp.mdp.solution import Optimum, Performance, checked
+from lpmdp.mdp.solution import Optimum, Performance, checked, unfinished
 from lpmdp.mdp.states import Floats
 
 BLOCK = 200
@@ -38,6 +38,8 @@ def value_iteration(mdp: FiniteMDP, tolerance: float, max_iterations: int = 2_00
             gain = np.full(mdp.size, (score.min() + score[policy.pairs].max()) / 2)
             performance = Performance(policy, gain, h, evaluate(policy).occupation)
             return checked(performance, (lower, upper), tolerance, "vi", iterations=iterations)
+        if progress.out_of_time():
+            return unfinished(policy, h, "vi", iterations)
         progress.report(f"value iteration {iterations:,}: cost in [{lower:.8g}, {upper:.8g}]")
         # Give up early when a hundred times the present pace would still not be enough.
         remaining = 100 * (max_iterations - iterations) / BLOCK
@@ -77,4 +79,6 @@ class _Sweeps:
             for first, last in zip(self.ends, self.ends[1:], strict=False):
                 np.minimum(best[: last - first], rows[first:last], out=best[: last - first])
             change += best - best[start]
+            if progress.out_of_time():
+                break
         return change[self.position]

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from lpmdp import progress
 from lpmdp.errors import InputError, SolverError
 from lpmdp.lp.forms import build, units
 from lpmdp.lp.solvers import Solved, Solver
@@ -49,6 +50,8 @@ def _all_states(mdp: FiniteMDP, solver: Solver, fall_back: bool) -> Solved:
         try:
             solved = solver.solve(build(mdp, "all-states", scaled=True, reference=reference, horizon=horizon))
         except SolverError as error:
+            if progress.out_of_time():
+                raise
             failures.append(error)
         else:
             if _reference_is_tight(solved, reference):

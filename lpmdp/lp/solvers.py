@@ -12,6 +12,7 @@ import numpy as np
 from pyomo.common.log import LoggingIntercept
 from pyomo.core import Constraint, Var
 
+from lpmdp import progress
 from lpmdp.errors import InputError, SolverError, suggestion
 from lpmdp.lp import highs
 from lpmdp.lp.forms import Program
@@ -60,7 +61,8 @@ class Solver:
 
     def run(self, model: Any) -> Answer:
         if self.name in highs.PRESETS:
-            return highs.solve(model, {**highs.PRESETS[self.name], **self.options})
+            limit = {"time_limit": max(progress.seconds_left(), 0.0)}
+            return highs.solve(model, {**highs.PRESETS[self.name], **limit, **self.options})
         return _through_pyomo(model, self.name, self.options)
 
 
@@ -93,7 +95,8 @@ def _through_pyomo(model: Any, name: str, options: Mapping[str, Any]) -> Answer:
     solver, started = find(name), time.perf_counter()
     with LoggingIntercept(StringIO(), "pyomo", logging.WARNING), redirect_stdout(StringIO()):
         try:
-            results = solver.solve(model, options=dict(options), load_solutions=False)
+            limit = {"timelimit": max(1, round(progress.seconds_left()))} if progress.is_timed() else {}
+            results = solver.solve(model, options=dict(options), load_solutions=False, **limit)
             status = str(results.solver.termination_condition)
             model.solutions.load_from(results)
         except Exception as error:  # Each of Pyomo's interfaces fails in its own way.

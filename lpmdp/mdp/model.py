@@ -68,6 +68,11 @@ class FiniteMDP:
         return len(self.offsets) - 1
 
     @property
+    def anchor(self) -> int:
+        """A state to measure values from."""
+        return self.start if self.hints.reference is None else self.hints.reference
+
+    @property
     def grid(self) -> Grid:
         assert isinstance(self.states, Grid)
         return self.states

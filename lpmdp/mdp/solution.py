@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.errors import ConvergenceError
-from lpmdp.mdp.bellman import Potential, allowed_width, cost_from_start, scores
+from lpmdp.mdp.bellman import Potential, allowed_width, bracket, cost_from_start, scores
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.states import Floats
@@ -79,11 +79,11 @@ class Optimum(Performance):
 def checked(
     performance: Performance, bounds: tuple[float, float], tolerance: float, method: str, **details: Any
 ) -> Optimum:
-    """The one way to an `Optimum`: its bracket meets the tolerance, or it is marked unconverged."""
+    """The one way to a converged `Optimum`: its bracket must meet the tolerance."""
     lower, upper = bounds
     cost = performance.cost
     width = allowed_width(performance.policy, cost, tolerance)
-    if details.get("converged", True) and not (np.isfinite(cost) and upper - lower <= width):
+    if not (np.isfinite(cost) and upper - lower <= width):
         raise ConvergenceError(
             f"Method {method} ended with the optimum only known to lie in [{lower:.12g}, {upper:.12g}], "
             f"wider than the tolerance {tolerance:g}. The model's rates or costs may span more orders of "
@@ -91,3 +91,16 @@ def checked(
         )
     parts = (performance.policy, performance.gain, performance.potential, performance.occupation)
     return Optimum(*parts, (min(lower, cost), max(upper, cost)), method, **details)
+
+
+def unfinished(policy: Policy, h: Potential, method: str, iterations: int) -> Optimum:
+    """What is known when time runs out: a policy, and a bracket that holds both its cost and the optimum."""
+    mdp, bounds = policy.mdp, bracket(policy, h)
+    middle = (bounds[0] + bounds[1]) / 2
+    gain = (middle - cost_from_start(mdp, 0.0, h)) * mdp.discount if mdp.discount else middle
+    unknown = np.full(mdp.size, np.nan)
+    return Optimum(policy, np.full(mdp.size, gain), h, unknown, bounds, method, iterations, converged=False)
+
+
+def ran_out(performance: Performance) -> bool:
+    return isinstance(performance, Optimum) and not performance.converged

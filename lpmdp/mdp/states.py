@@ -64,6 +64,19 @@ class Grid:
         ]
         return other.flat(sum(np.ix_(*positions)))
 
+    def interpolate(self, values: Floats, other: "Grid") -> Floats:
+        """Values on this grid at the states of `other`: linear along each axis, also beyond the ends."""
+        table = values.reshape(self.shape)
+        for k, (mine, theirs) in enumerate(zip(self.axes, other.axes, strict=True)):
+            left = np.clip(np.searchsorted(mine, theirs) - 1, 0, max(len(mine) - 2, 0))
+            right = np.minimum(left + 1, len(mine) - 1)
+            share = (theirs - mine[left]) / np.where(right > left, mine[right] - mine[left], 1)
+            low = table.take(left, axis=k)
+            table = low + (table.take(right, axis=k) - low) * share.reshape(
+                (-1,) + (1,) * (table.ndim - k - 1)
+            )
+        return table.ravel()
+
 
 @dataclass(frozen=True, eq=False)
 class Labels:

@@ -105,7 +105,7 @@ def _cell(value: Any) -> Any:
 def crosscheck(model: System, *, tolerance: float | None = None) -> Check:
     """Compare the LP, value iteration, policy iteration and the model's closed forms."""
     tolerance = tolerance_for(model, tolerance)
-    discretisation = discretise(model, tolerance)
+    discretisation = model.for_check(discretise(model, tolerance))
     fine = min(tolerance, 1e-8)
     optima, failures, notes = {}, [], []
     for method in ("lp", "vi", "pi"):

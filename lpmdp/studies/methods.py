@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.dp.policy_iteration import margin, policy_iteration
+from lpmdp import progress
+from lpmdp.dp.policy_iteration import exact_iteration, margin, policy_iteration
 from lpmdp.dp.value_iteration import value_iteration
-from lpmdp.errors import InputError, choice
+from lpmdp.errors import InputError, SolverError, choice
 from lpmdp.mdp.limits import require_memory
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import LpRecord, Optimum, Performance
-from lpmdp.mdp.states import Grid, Ints
+from lpmdp.mdp.states import Floats, Grid, Ints
 
 METHODS = ("auto", "lp", "pi", "vi")
 FORMS = ("all-states", "textbook", "multichain")
@@ -44,14 +45,13 @@ class Settings:
     def method_for(self, mdp: FiniteMDP) -> str:
         if self.method != "auto":
             return self.method
-        return "lp" if self.wants_lp or mdp.size <= LP_STATES else "pi"
+        return "lp" if self.wants_lp or (mdp.size <= LP_STATES and not progress.is_timed()) else "pi"
 
 
-def optimise(mdp: FiniteMDP, settings: Settings, start: Ints | None = None) -> Optimum:
-    """`start` may speed up policy iteration. The LP and value iteration always begin from nothing."""
+def optimise(mdp: FiniteMDP, settings: Settings) -> Optimum:
     method = settings.method_for(mdp)
     if method == "pi":
-        return policy_iteration(mdp, settings.tolerance, start)
+        return policy_iteration(mdp, settings.tolerance)
     if method == "vi":
         return value_iteration(mdp, settings.tolerance)
     return _through_lp(mdp, settings)
@@ -64,7 +64,13 @@ def _through_lp(mdp: FiniteMDP, settings: Settings) -> Optimum:
 
     require_memory(f"The LP of {mdp.size:,} states", 2500 * mdp.rates.nnz, "Use method pi.")
     solver = Solver(settings.solver or "highs", settings.solver_options)
-    solved = solve_lp(mdp, settings.form, solver)
+    try:
+        solved = solve_lp(mdp, settings.form, solver)
+    except SolverError:
+        if not progress.out_of_time():
+            raise
+        # An interrupted LP has no policy, so the answer is the first guess with its own true bracket.
+        return replace(policy_iteration(mdp, settings.tolerance), method="lp")
     pairs = dual_policy(solved)
     optimum = verify_and_repair(mdp, pairs, settings.tolerance)
     record = LpRecord(
@@ -81,7 +87,7 @@ def _through_lp(mdp: FiniteMDP, settings: Settings) -> Optimum:
 
 def verify_and_repair(mdp: FiniteMDP, pairs: Ints, tolerance: float) -> Optimum:
     """Evaluate the LP's policy exactly. Only where another action is then better does it change."""
-    return replace(policy_iteration(mdp, tolerance, pairs), method="lp")
+    return replace(exact_iteration(mdp, tolerance, pairs), method="lp")
 
 
 def repairs(optimum: Optimum, pairs: Ints, tolerance: float) -> int:
@@ -95,23 +101,28 @@ def repairs(optimum: Optimum, pairs: Ints, tolerance: float) -> int:
 
 @dataclass
 class Trials:
-    """The `Run` that sizes a box or grid: policy iteration, each time from the previous trial's policy."""
+    """The `Run` that sizes a box or grid: policy iteration, each time from the previous trial's answer."""
 
-    settings: Settings
+    tolerance: float
+    method: str = "pi"
+    """What will solve the final MDP. A grid is kept small enough for it."""
     previous: Performance | None = None
+    timed_out: bool = False
 
     def __call__(self, mdp: FiniteMDP) -> Performance:
-        self.previous = policy_iteration(mdp, self.settings.tolerance, carry_over(self.previous, mdp))
-        return self.previous
+        self.previous = optimum = policy_iteration(mdp, self.tolerance, *carry_over(self.previous, mdp))
+        self.timed_out |= not optimum.converged
+        return optimum
 
 
-def carry_over(previous: Performance | None, mdp: FiniteMDP) -> Ints | None:
-    """The previous policy at the nearest states of another grid."""
+def carry_over(previous: Performance | None, mdp: FiniteMDP) -> tuple[Ints | None, Floats | None]:
+    """The previous policy and values, at the states of another grid."""
     if (
         previous is None
         or not isinstance(mdp.states, Grid)
         or previous.mdp.action_labels != mdp.action_labels
     ):
-        return None
-    pairs = mdp.pairs_of(previous.policy.actions[previous.mdp.grid.nearest(mdp.grid)])
-    return np.where(pairs >= 0, pairs, mdp.offsets[:-1])
+        return None, None
+    grid = previous.mdp.grid
+    pairs = mdp.pairs_of(previous.policy.actions[grid.nearest(mdp.grid)])
+    return np.where(pairs >= 0, pairs, mdp.offsets[:-1]), grid.interpolate(previous.values, mdp.grid)

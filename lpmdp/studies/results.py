@@ -12,7 +12,7 @@ from lpmdp.mdp.policy import ByState, Policy
 from lpmdp.mdp.solution import Optimum, Performance
 from lpmdp.mdp.states import Floats, Grid
 from lpmdp.presentation import Block, Chart, Presentable, Table
-from lpmdp.systems.base import Finding
+from lpmdp.systems.base import Finding, UnfinishedReading
 
 METHOD_NAMES = {"lp": "the LP", "pi": "policy iteration", "vi": "value iteration"}
 
@@ -278,4 +278,6 @@ class Solution(Evaluation):
         if record := self._optimum.lp:
             how += f" ({record.solver}, {record.form} form, {record.repaired_actions} actions repaired)"
         summary = f"Optimal {self._headline()}\n{how}.\nThe Bellman bracket is {upper - lower:.2g} wide."
+        if isinstance(self.reading, UnfinishedReading):
+            summary = f"Stopped on {self.states:,} states, with the optimum in [{lower:.10g}, {upper:.10g}]."
         return [summary + self._accuracy(), *self.reading.blocks(), *(f"Note: {n}" for n in self.notes)]

@@ -1,7 +1,7 @@
 """Evaluate any rule exactly: a name, a function of the state, a mapping, or an earlier result."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 from lpmdp.dp import evaluation
@@ -12,7 +12,7 @@ from lpmdp.mdp.solution import Performance
 from lpmdp.mdp.states import Grid
 from lpmdp.studies.results import Evaluation, FormulaEvaluation
 from lpmdp.studies.solve import read, solve, tolerance_for
-from lpmdp.systems.base import Reading, Schedule, System
+from lpmdp.systems.base import Reading, Schedule, System, Tools
 
 
 def evaluate(model: System, rule: Any, *, tolerance: float | None = None) -> Evaluation:
@@ -37,8 +37,8 @@ def evaluate_schedule(schedule: Schedule, tolerance: float) -> Evaluation | None
 def schedule_of(model: System, rule: Any) -> Schedule:
     if isinstance(rule, str):
         if choice("rule", rule, ["optimal", *model.rules()]) == "optimal":
-            return solve(model).reading.schedule()
-        return model.named(rule, lambda schedule, tolerance: _reading(schedule, tolerance).performance)
+            return solve(model, method="pi").reading.schedule()
+        return model.named(rule, Tools(_assess, lambda: solve(model, method="pi").reading))
     if isinstance(rule, Evaluation):
         schedule = rule.reading if isinstance(rule, FormulaEvaluation) else rule.reading.schedule()
         return model.adopt(schedule)
@@ -73,10 +73,22 @@ def policy_on(schedule: Schedule, mdp: FiniteMDP) -> Policy:
     return policy.mixing(schedule.source.randomised) if schedule.source is not None else policy
 
 
-def _reading(schedule: Schedule, tolerance: float) -> Reading:
-    def run(mdp: FiniteMDP) -> Performance:
-        return evaluation.evaluate(policy_on(schedule, mdp))
+@dataclass
+class _Fixed:
+    """The `Run` that evaluates one schedule on every trial MDP."""
 
+    schedule: Schedule
+    method: str = "pi"
+
+    def __call__(self, mdp: FiniteMDP) -> Performance:
+        return evaluation.evaluate(policy_on(self.schedule, mdp))
+
+
+def _reading(schedule: Schedule, tolerance: float) -> Reading:
+    run = _Fixed(schedule)
     discretisation = schedule.system.discretise(run, tolerance)
-    performance = discretisation.trial or run(discretisation.mdp)
-    return read(replace(discretisation, trial=None), performance, tolerance)
+    return read(discretisation, discretisation.trial or run(discretisation.mdp), tolerance)
+
+
+def _assess(schedule: Schedule, tolerance: float) -> Performance:
+    return _reading(schedule, tolerance).performance

@@ -1,14 +1,16 @@
 """The way through: system, finite MDP, method, checked solution, reading."""
 
 from collections.abc import Mapping
+from math import isfinite
 from typing import Any
 
+from lpmdp import progress
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.errors import InputError
-from lpmdp.mdp.solution import Optimum, Performance
+from lpmdp.mdp.solution import Optimum, Performance, ran_out
 from lpmdp.studies.methods import Settings, Trials, optimise
 from lpmdp.studies.results import Solution
-from lpmdp.systems.base import Discretisation, Reading, System
+from lpmdp.systems.base import Discretisation, Reading, System, UnfinishedReading
 
 
 def solve(
@@ -19,34 +21,46 @@ def solve(
     solver_options: Mapping[str, Any] | None = None,
     form: str | None = None,
     tolerance: float | None = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """Find and check an optimal policy.
 
     `method` is "lp", "pi", "vi", or "auto": the LP where it is practical and policy iteration beyond.
     `solver` is "highs", "highs-simplex" or any solver that Pyomo knows; it gets `solver_options` as they are.
-    `form` is "all-states", "textbook" or "multichain". `tolerance` is relative; the default is 1e-8.
+    `form` is "all-states", "textbook" or "multichain". `tolerance` is relative: by default 1e-8, and for a
+    fluid model what its default grid delivers. After `time_limit` seconds the best policy so far is
+    returned, with a true bracket and `converged` false.
     """
     tolerance = tolerance_for(model, tolerance)
-    settings = Settings(method, solver, solver_options or {}, form, tolerance)
-    return solve_on(discretise(model, tolerance), settings)
+    settings = Settings(method, solver, solver_options or {}, form, solver_tolerance(model, tolerance))
+    if time_limit is not None and not time_limit > 0:
+        raise InputError(f"time_limit must be a positive number of seconds, got {time_limit!r}.")
+    with progress.time_limit(time_limit):
+        trials = Trials(min(tolerance, 1e-8), "lp" if settings.wants_lp else method)
+        discretisation = model.discretise(trials, tolerance)
+        optimum = discretisation.trial
+        reusable = isinstance(optimum, Optimum) and settings.method_for(discretisation.mdp) == "pi"
+        if optimum is None or not (reusable or trials.timed_out):
+            optimum = optimise(discretisation.mdp, settings)
+    if trials.timed_out or ran_out(optimum):
+        return Solution(UnfinishedReading(discretisation, optimum, evaluate, tolerance))
+    return Solution(read(discretisation, optimum, tolerance))
 
 
 def tolerance_for(model: System, tolerance: float | None) -> float:
     if not isinstance(model, System):
         hint = f"lpmdp.load({model!r})" if isinstance(model, str) else "lpmdp.load(name or path)"
         raise InputError(f"model must be an lpmdp model, got a {type(model).__name__}. Use {hint}.")
-    return Settings(tolerance=model.default_tolerance if tolerance is None else tolerance).tolerance
+    return model.default_tolerance if tolerance is None else Settings(tolerance=tolerance).tolerance
 
 
-def discretise(model: System, tolerance: float) -> Discretisation:
-    return model.discretise(Trials(Settings(tolerance=min(tolerance, 1e-8))), tolerance)
+def solver_tolerance(model: System, tolerance: float) -> float:
+    """Extrapolation magnifies the solver's error, so a model on a grid is always solved closely."""
+    return tolerance if isfinite(model.default_tolerance) else min(tolerance, 1e-8)
 
 
-def solve_on(discretisation: Discretisation, settings: Settings) -> Solution:
-    trial = discretisation.trial
-    if not (isinstance(trial, Optimum) and settings.method_for(discretisation.mdp) == "pi"):
-        trial = optimise(discretisation.mdp, settings)
-    return Solution(read(discretisation, trial, settings.tolerance))
+def discretise(model: System, tolerance: float, method: str = "pi") -> Discretisation:
+    return model.discretise(Trials(min(tolerance, 1e-8), method), tolerance)
 
 
 def read(discretisation: Discretisation, performance: Performance, tolerance: float) -> Reading:

@@ -8,6 +8,7 @@ from lpmdp.errors import choice
 SYSTEMS = {
     "backorder": "lpmdp.systems.backorder.system:Backorder",
     "lost-sales": "lpmdp.systems.lost_sales.system:LostSales",
+    "fluid": "lpmdp.systems.fluid.system:Fluid",
 }
 """The `model` key of an instance file, and the class that it names. A new system adds one line."""
 

@@ -26,6 +26,9 @@ from lpmdp.systems.sampling import Plan, Samples
 class Run(Protocol):
     """Finds the optimal policy of a trial MDP, or evaluates a fixed rule on it."""
 
+    method: str
+    """The method that will solve the final MDP: "auto", "lp", "pi" or "vi"."""
+
     def __call__(self, mdp: FiniteMDP, /) -> Performance: ...
 
 
@@ -63,8 +66,13 @@ class Schedule:
     """The computed policy that it extends."""
 
 
-Assess = Callable[[Schedule, float], Performance]
-"""Evaluates a schedule to a relative tolerance."""
+@dataclass(frozen=True)
+class Tools:
+    """What a system may use to tune a named rule."""
+
+    assess: Callable[[Schedule, float], Performance]
+    """Evaluates a schedule to a relative tolerance."""
+    optimum: Callable[[], Reading]
 
 
 @dataclass(frozen=True)
@@ -115,6 +123,11 @@ class Reading:
     def error_estimate(self) -> float:
         """The estimated distance from `cost` to the cost of the true system."""
         return 0.0
+
+    @property
+    def meets_tolerance(self) -> bool:
+        """False if the system could not be approximated as closely as was asked."""
+        return True
 
     @property
     def hedging_point(self) -> tuple[Any, ...] | None:
@@ -186,10 +199,26 @@ class Reading:
         return Chart(heading, labels[0], labels[1], series, Field(title, axes[0], axes[1], cells, names))
 
 
+class UnfinishedReading(Reading):
+    """When time ran out there is a policy and a bracket, and nothing else is claimed."""
+
+    meets_tolerance = False
+
+    def measures(self) -> dict[str, float]:
+        return {}
+
+    def notes(self) -> list[str]:
+        return [
+            "NOT CONVERGED: the time limit ended the search. Only the bounds hold, and only for the MDP that "
+            "was being solved; the cost given is their midpoint."
+        ]
+
+
 class System(Presentable, Parameters, ABC):
     """A family of finite MDPs that approach one control problem."""
 
     default_tolerance: ClassVar[float] = 1e-8
+    """Infinite for a system that by default delivers what a fixed effort can."""
     reading_type: ClassVar[type[Reading]] = Reading
 
     format: Literal[1] = 1
@@ -200,6 +229,10 @@ class System(Presentable, Parameters, ABC):
     @abstractmethod
     def discretise(self, run: Run, tolerance: float) -> Discretisation:
         """A finite MDP whose cost under `run` is within `tolerance` (relative) of this system's."""
+
+    def for_check(self, discretisation: Discretisation) -> Discretisation:
+        """The MDP on which `lpmdp check` runs every method."""
+        return discretisation
 
     def quantities(self, reading: Any) -> list[Quantity]:
         """The readings and closed forms that `lpmdp check` compares, beyond cost and policy."""
@@ -225,7 +258,7 @@ class System(Presentable, Parameters, ABC):
         """The named rules, each with a line that says what it does."""
         return {}
 
-    def named(self, name: str, assess: Assess) -> Schedule:
+    def named(self, name: str, tools: Tools) -> Schedule:
         """One of `rules`, with its parameters tuned."""
         raise NotImplementedError
 

@@ -41,6 +41,10 @@ class Plan:
         if self.horizon is not None and not (isfinite(self.horizon) and self.horizon > 0):
             raise InputError(f"horizon must be a positive time, got {self.horizon!r}.")
 
+    def require_no_variant(self) -> None:
+        if self.variant not in (None, "original"):
+            raise InputError(f"Only the queueing models have the variant {self.variant!r}. Leave it out.")
+
     def stretches(self, event_rate: float, discount: float, events: float = 1e7) -> Iterator[Stretch]:
         """Batches of one long run after a warm-up or, under discounting, independent runs from the start."""
         horizon = self.horizon or events / (event_rate or 1.0)

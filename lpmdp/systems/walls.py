@@ -15,7 +15,7 @@ import numpy as np
 from lpmdp.errors import UnstableError
 from lpmdp.mdp.bellman import Potential, scores
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.solution import Performance
+from lpmdp.mdp.solution import Performance, ran_out
 from lpmdp.mdp.states import Floats, Grid, Mask
 from lpmdp.systems.base import Reading, Schedule
 
@@ -36,6 +36,8 @@ class Deepening:
 
     def suffices(self, performance: Performance) -> bool:
         """If not, `depths` now holds the next box to try."""
+        if ran_out(performance):
+            return True
         cost = abs(performance.cost)
         errors = [performance.total(name) / cost if cost else 0.0 for name in walls(performance.mdp)]
         if sum(errors) <= self.tolerance / 2:

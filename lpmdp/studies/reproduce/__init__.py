@@ -8,20 +8,20 @@ from typing import Any
 from lpmdp.errors import choice
 from lpmdp.presentation import Block, Chart, Presentable, Table
 
-PAPERS = ("backorder", "lost-sales")
+PAPERS = ("backorder", "lost-sales", "fluid")
 
 
 @dataclass(frozen=True, eq=False)
 class Reproduction(Presentable):
     parts: Sequence[Block]
-    figures: dict[str, Chart]
+    figures: dict[str, list[Chart]]
     """By the name of the file that each is saved to."""
 
     def blocks(self) -> list[Block]:
         return list(self.parts)
 
     def charts(self) -> list[Chart]:
-        return list(self.figures.values())
+        return [chart for charts in self.figures.values() for chart in charts]
 
     def to_dict(self) -> dict[str, Any]:
         return {

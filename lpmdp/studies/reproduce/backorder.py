@@ -30,9 +30,9 @@ def reproduce() -> Reproduction:
         solution = solve(model := case(number))
         lines = printed, closed_forms.switching_line(*model.products), solution.reading.switching_line
         rows.append([number, first, second, *lines, solution.hedging_point, solution.cost])
-        figures[f"backorder-figure-2-case-{number}"] = replace(
-            solution.charts()[0], title=f"Figure 2, case {number}"
-        )
+        figures[f"backorder-figure-2-case-{number}"] = [
+            replace(solution.charts()[0], title=f"Figure 2, case {number}")
+        ]
     columns = [
         "case",
         "product 1",

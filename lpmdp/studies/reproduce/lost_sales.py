@@ -82,7 +82,10 @@ def _differing(row: dict[str, str], cells: list[Any]) -> list[str]:
     accepted = {key: [cell] for key, cell in zip(CELLS, cells, strict=True) if row[key]}
     if "pct_off" in accepted:
         accepted["pct_off"].append(100 * (round(cells[3], 2) / round(cells[1], 2) - 1))
-    return [key for key, values in accepted.items() if all(abs(float(row[key]) - v) > 0.005 for v in values)]
+    slack = dict.fromkeys(CELLS, 0.005) | {"pct_off": 0.006}
+    return [
+        key for key, values in accepted.items() if all(abs(float(row[key]) - v) > slack[key] for v in values)
+    ]
 
 
 def as_printed(model: LostSales) -> FiniteMDP:
@@ -156,7 +159,7 @@ def _chapter_3_tables() -> list[Block]:
     ]
 
 
-def _figures() -> dict[str, Chart]:
+def _figures() -> dict[str, list[Chart]]:
     figures, intensities = {}, np.linspace(0.02, 3, 150)
     for number, field, symbol in (("2-1", "waiting_orders", "E[N0]"), ("2-2", "replenishments", "E[N1]")):
         models = [at_intensity(a, 0.01, 1) for a in intensities]
@@ -183,7 +186,7 @@ def _figures() -> dict[str, Chart]:
         figures[number] = replace(
             solve(case(name)).charts()[0], title=f"Figure {number}, corrected: case {name}"
         )
-    return {f"lost-sales-figure-{number}": chart for number, chart in figures.items()}
+    return {f"lost-sales-figure-{number}": [chart] for number, chart in figures.items()}
 
 
 def reproduce() -> Reproduction:

@@ -10,6 +10,7 @@ import numpy as np
 from lpmdp.errors import UnstableError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, from_codes
+from lpmdp.mdp.solution import ran_out
 from lpmdp.mdp.states import Ints
 from lpmdp.systems.backorder import closed_forms
 from lpmdp.systems.backorder.build import build, first_box
@@ -17,7 +18,7 @@ from lpmdp.systems.backorder.parameters import BackorderParameters, Truncation
 from lpmdp.systems.backorder.reading import BackorderReading, capped
 from lpmdp.systems.backorder.rules import myopic_line
 from lpmdp.systems.backorder.tuning import RULES, best_schedule
-from lpmdp.systems.base import Assess, Discretisation, Quantity, Run, Schedule, System
+from lpmdp.systems.base import Discretisation, Quantity, Run, Schedule, System, Tools
 from lpmdp.systems.sampling import Plan, Samples
 from lpmdp.systems.walls import Deepening
 
@@ -36,7 +37,7 @@ class Backorder(BackorderParameters, System):
         while True:
             box = Truncation(lower=tuple(-d for d in walls.depths), upper=tuple(heights), charge_walls=True)
             trial = run(build(self, box))
-            short = capped(self, trial)
+            short = [] if ran_out(trial) else capped(self, trial)
             if walls.suffices(trial) and not short:
                 return Discretisation(self.replace(truncation=box), trial.mdp, trial)
             for k in short:
@@ -53,8 +54,8 @@ class Backorder(BackorderParameters, System):
     def rules(self) -> Mapping[str, str]:
         return RULES
 
-    def named(self, name: str, assess: Assess) -> Schedule:
-        return best_schedule(self, name, assess)
+    def named(self, name: str, tools: Tools) -> Schedule:
+        return best_schedule(self, name, tools)
 
     def policy(self, mdp: FiniteMDP, actions: Ints) -> Policy:
         # A rule is written for the whole lattice. At the top of the box the machine waits instead.

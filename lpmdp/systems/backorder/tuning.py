@@ -10,7 +10,7 @@ from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.states import Floats, Ints
 from lpmdp.systems.backorder.parameters import BackorderParameters, Product
 from lpmdp.systems.backorder.rules import longest_queue_actions, myopic_actions, priority_actions
-from lpmdp.systems.base import Assess, Schedule
+from lpmdp.systems.base import Schedule, Tools
 from lpmdp.systems.search import best_levels
 
 RULES = {
@@ -29,7 +29,7 @@ _ACTIONS: dict[str, Callable[..., Ints]] = {
 SEARCH_TOLERANCE = 1e-6
 
 
-def best_schedule(system: BackorderParameters, name: str, assess: Assess) -> Schedule:
+def best_schedule(system: BackorderParameters, name: str, tools: Tools) -> Schedule:
     if name == "fcfs":
         return _first_come_first_served(system)
 
@@ -41,16 +41,16 @@ def best_schedule(system: BackorderParameters, name: str, assess: Assess) -> Sch
     invariant = name in ("static-priority", "longest-queue")
     levels = (0,) * len(system.products)
     if not system.discount_rate:
-        base = schedule(levels) if invariant else best_schedule(system, "static-priority", assess)
+        base = schedule(levels) if invariant else best_schedule(system, "static-priority", tools)
         if invariant:
-            performance = assess(base, SEARCH_TOLERANCE)
+            performance = tools.assess(base, SEARCH_TOLERANCE)
             grid, levels = performance.mdp.grid, ()
             for product, x in zip(system.products, grid.mesh(), strict=True):
                 law = np.bincount(grid.flat(np.maximum(-x, 0)), performance.occupation)
                 levels += (int(np.argmax(1 - np.cumsum(law) <= _critical_tail(product))),)
             return schedule(levels)
         levels = base.levels or levels
-    return schedule(best_levels(lambda z: assess(schedule(z), SEARCH_TOLERANCE).cost, levels))
+    return schedule(best_levels(lambda z: tools.assess(schedule(z), SEARCH_TOLERANCE).cost, levels))
 
 
 def _critical_tail(product: Product) -> float:

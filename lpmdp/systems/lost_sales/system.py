@@ -12,7 +12,7 @@ import numpy as np
 
 from lpmdp.errors import InfeasibleError, InputError, UnstableError
 from lpmdp.mdp.policy import Rule
-from lpmdp.systems.base import Assess, Discretisation, Quantity, Run, Schedule, System
+from lpmdp.systems.base import Discretisation, Quantity, Run, Schedule, System, Tools
 from lpmdp.systems.lost_sales import closed_forms, rules
 from lpmdp.systems.lost_sales.build import ACTIONS, build
 from lpmdp.systems.lost_sales.parameters import LostSalesParameters, Truncation
@@ -91,7 +91,7 @@ class LostSales(LostSalesParameters, System):
     def rules(self) -> Mapping[str, str]:
         return rules.RULES
 
-    def named(self, name: str, assess: Assess) -> Schedule:
+    def named(self, name: str, tools: Tools) -> Schedule:
         if name == "fifo":
             system = self if self.base_stock is not None else self.replace(base_stock=self._guess())
             exact = self.has_product_form and not self.discount_rate
@@ -113,7 +113,7 @@ class LostSales(LostSalesParameters, System):
         def cost(top: int) -> float:
             # Only more stock can make a rule unstable, so a huge finite cost sends the search down.
             with suppress(UnstableError):
-                return assess(schedule(top), 1e-8).cost
+                return tools.assess(schedule(top), 1e-8).cost
             return 1e300
 
         return schedule(best_level(cost, self._guess(), 1e-8))

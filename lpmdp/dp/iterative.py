@@ -1,0 +1,122 @@
+"""Solve a chain's equation (alpha - Q) h + g = r by preconditioned BiCGStab, in memory linear in its size.
+
+The unknown g borders the matrix with a column of ones, and sum(h) = 0 with a row. The preconditioner is an
+incomplete LU that changes only the diagonal, with the same border. The transposed system gives the
+occupation. The chain must have one recurrent class, or be discounted.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from lpmdp import progress
+from lpmdp.dp import kernels
+from lpmdp.mdp.states import Floats, Ints
+
+LUMPING = 0.8
+"""Fill links states of nearly equal workload, so adding most of it to the pivot keeps the slow modes."""
+
+
+class Stalled(Exception):
+    """The iteration stopped making progress. The caller falls back on a safer method."""
+
+
+def unsigned(indices: Ints) -> Ints:
+    return indices.astype(np.int32, copy=False).view(np.uint32)
+
+
+def arrays(matrix: csr_array) -> tuple[Ints, Ints, Floats]:
+    return unsigned(matrix.indptr), unsigned(matrix.indices), matrix.data
+
+
+class Krylov:
+    """The workspace for one size of chain. `load` gives it a matrix, and may be called again."""
+
+    def __init__(self, size: int, entries: int) -> None:
+        self.lower, self.upper = (
+            (np.empty(size + 1, np.uint32), np.empty(entries, np.uint32), np.empty(entries)) for _ in range(2)
+        )
+        self.diagonal, self.pivots, self.work = np.empty(size), np.empty(size), np.empty((8, size))
+
+    def load(
+        self, rates: csr_array, rows: Ints, discount: float, lumping: float, column: Floats | float
+    ) -> None:
+        """The chain is `rates[rows]`, bordered by `column`."""
+        triangles, work = (self.lower, self.upper), self.work
+        kernels.factorise(
+            unsigned(rows), *arrays(rates), discount, lumping, *triangles, self.diagonal, self.pivots
+        )
+        self.excess = self.diagonal / self.pivots - 2
+        self.column = column / self.pivots
+        kernels.sweep_up(self.lower, self.column)
+        work[0] = 0.0
+        kernels.apply(*triangles, self.excess, work[0], self.column, work[0], work[6], work[7], work[1])
+        self.level, self.lifted = work[6].sum(), work[6].copy()
+        self.border = (self.column - work[1]) / self.level
+
+    def solve(self, rhs: Floats, reduction: float, patience: int) -> tuple[float, Floats, bool]:
+        """g, h, and whether the residual fell by `reduction` within `patience` iterations."""
+        y, residual, shadow, direction = self.work[:4]
+        np.divide(rhs, self.pivots, out=residual)
+        kernels.sweep_up(self.lower, residual)
+        y[:], shadow[:], direction[:] = 0.0, residual, residual
+        size = float(np.einsum("i,i", residual, residual))
+        scalars, target = np.array([size]), reduction**2 * size
+        # Short calls let Python hear Ctrl-C.
+        steps = min(patience, max(1, 2_000_000 // len(y)))
+        for _ in range(0, patience, steps):
+            if not size > target or progress.out_of_time():
+                break
+            size = kernels.bicgstab(
+                self.lower, self.upper, self.excess, self.border, self.work, scalars, target, steps
+            )
+        values = np.empty(len(y))
+        gain = kernels.sweep_down(self.upper, y, values) / self.level
+        values -= gain * self.lifted
+        return gain, values, size <= target
+
+
+def patience(size: int) -> int:
+    return 200 + int(2 * size**0.5)
+
+
+class IterativeSolver:
+    """Offers what `DirectSolver` does, for a chain with one recurrent class."""
+
+    def __init__(self, rates: csr_array, discount: float, anchor: int, lumping: float = LUMPING) -> None:
+        self.rates, self.discount, self.anchors = rates, discount, np.array([anchor])
+        self.krylov = Krylov(rates.shape[0], rates.nnz)
+        self.krylov.load(rates, np.arange(rates.shape[0]), discount, lumping, 1.0)
+
+    def solve(self, rhs: Floats) -> tuple[Floats, Floats]:
+        gain, values, converged = self.krylov.solve(rhs, 1e-7, patience(len(rhs)))
+        if not converged:
+            raise Stalled
+        level = values[self.anchors[0]]
+        return np.full(len(rhs), gain + self.discount * level), values - level
+
+    def occupation(self, start: int) -> Floats:
+        return occupation(
+            self.rates, self.discount, start, self.krylov.diagonal, self.krylov.pivots, self.anchors[0]
+        )
+
+
+def occupation(
+    rates: csr_array, discount: float, start: int, diagonal: Floats, pivots: Floats, anchor: int
+) -> Floats:
+    """Refine a distribution until its flows balance to rounding."""
+    size, inflows = len(diagonal), rates.T.tocsr()
+    krylov, shares = Krylov(size, rates.nnz), np.zeros(size)
+    krylov.diagonal, krylov.pivots = diagonal, pivots
+    shares[start if discount else anchor] = 1.0
+    krylov.load(inflows, np.arange(size), discount, -1.0, shares)
+    for attempt in range(8):
+        imbalance = inflows @ shares - diagonal * shares
+        imbalance[start] += discount
+        error = np.abs(imbalance).sum() / max(np.einsum("i,i", diagonal, np.abs(shares)), 1e-300)
+        if error <= (1e-14 if attempt < 4 else 1e-12):
+            np.maximum(shares, 0.0, out=shares)
+            return shares / shares.sum()
+        if not error < 1e6:
+            break
+        shares += krylov.solve(imbalance, max(1e-9, 1e-15 / error), patience(size))[1]
+    raise Stalled

@@ -1,0 +1,180 @@
+"""The compiled loops. They hold no policy and no stopping rule; iterative.py and inexact.py do.
+
+Index arrays are passed as unsigned, which spares each access a test for a negative index.
+"""
+
+import numpy as np
+from numba import njit
+
+from lpmdp.mdp.states import Floats, Ints
+
+Triangle = tuple[Ints, Ints, Floats]
+"""Row starts, columns and values of a strictly triangular matrix."""
+
+kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+ONE = np.uint32(1)
+
+
+@kernel
+def improve(
+    first: int, last: int, offsets: Ints, starts: Ints, targets: Ints, rates: Floats, cost: Floats,
+    discount: float, h: Floats, margin: float, pairs: Ints, scores: Floats,
+) -> tuple[int, float, float]:  # fmt: skip
+    """Move each state to its best pair if that gains more than `margin`, and record the chosen scores.
+
+    Returns the number of changes, the least score of any pair, and the greatest chosen score.
+    """
+    changes, lowest, highest = 0, np.inf, -np.inf
+    for state in range(np.uint32(first), np.uint32(last)):
+        own, best, kept, winner = h[state], np.inf, np.inf, pairs[state]
+        for pair in range(offsets[state], offsets[state + ONE]):
+            score = cost[pair]
+            for entry in range(starts[pair], starts[pair + ONE]):
+                score += rates[entry] * (h[targets[entry]] - own)
+            kept = score if pair == pairs[state] else kept
+            winner = pair if score < best else winner
+            best = min(best, score)
+        if best < kept - margin:
+            pairs[state], kept = winner, best
+            changes += 1
+        scores[state] = kept - discount * own
+        lowest, highest = min(lowest, best - discount * own), max(highest, scores[state])
+    return changes, lowest, highest
+
+
+@kernel
+def relax(
+    first: int, last: int, offsets: Ints, starts: Ints, targets: Ints, rates: Floats, cost: Floats,
+    discount: float, h: Floats, gain: float, backwards: bool,
+) -> None:  # fmt: skip
+    """One Gauss-Seidel sweep of value iteration: set each h so that the state's least score is `gain`.
+
+    Threads may read each other's entries mid-sweep. Old or new, either is a valid estimate.
+    """
+    for k in range(first, last):
+        state = np.uint32(first + last - 1 - k if backwards else k)
+        own, best = h[state], np.inf
+        for pair in range(offsets[state], offsets[state + ONE]):
+            score, outflow = cost[pair] - gain - discount * own, discount
+            for entry in range(starts[pair], starts[pair + ONE]):
+                score += rates[entry] * (h[targets[entry]] - own)
+                outflow += rates[entry]
+            if outflow > 0:
+                best = min(best, score / outflow)
+        h[state] += best if best < np.inf else 0.0
+
+
+@kernel
+def factorise(
+    rows: Ints, starts: Ints, targets: Ints, rates: Floats, discount: float, lumping: float,
+    lower: Triangle, upper: Triangle, diagonal: Floats, pivots: Floats,
+) -> None:  # fmt: skip
+    """Split the chosen rows into triangles, each divided by its pivot in a diagonal-only incomplete LU.
+
+    The share `lumping` of the fill that is dropped goes to the pivot. If `lumping` is negative, `diagonal`
+    and `pivots` are given, as they are for the transpose of a matrix that is already factorised.
+    """
+    below, above = np.uint32(0), np.uint32(0)
+    lower[0][0] = upper[0][0] = 0
+    for state in range(np.uint32(len(rows))):
+        row, total, fill = rows[state], discount, 0.0
+        for entry in range(starts[row], starts[row + ONE]):
+            target = targets[entry]
+            total += rates[entry]
+            if target < state:
+                for back in range(upper[0][target], upper[0][target + ONE]):
+                    fill += rates[entry] * upper[2][back] * (1.0 if upper[1][back] == state else lumping)
+        if lumping >= 0:
+            diagonal[state] = total
+            pivots[state] = max(total - fill, 0.02 * total) if total > 0 else 1.0
+        inverse = 1 / pivots[state]
+        for entry in range(starts[row], starts[row + ONE]):
+            if targets[entry] < state:
+                lower[1][below], lower[2][below] = targets[entry], rates[entry] * inverse
+                below += ONE
+            else:
+                upper[1][above], upper[2][above] = targets[entry], rates[entry] * inverse
+                above += ONE
+        lower[0][state + ONE], upper[0][state + ONE] = below, above
+
+
+@kernel
+def sweep_down(upper: Triangle, y: Floats, x: Floats) -> float:
+    """x = (I - U)^-1 y. Returns the sum of x."""
+    starts, columns, values = upper
+    total = 0.0
+    for signed in range(len(y) - 1, -1, -1):
+        state = np.uint32(signed)
+        value = y[state]
+        for entry in range(starts[state], starts[state + ONE]):
+            value += values[entry] * x[columns[entry]]
+        x[state] = value
+        total += value
+    return total
+
+
+@kernel
+def sweep_up(lower: Triangle, x: Floats) -> None:
+    """x = (I - L)^-1 x."""
+    starts, columns, values = lower
+    for state in range(np.uint32(len(x))):
+        value = x[state]
+        for entry in range(starts[state], starts[state + ONE]):
+            value += values[entry] * x[columns[entry]]
+        x[state] = value
+
+
+@kernel
+def apply(
+    lower: Triangle, upper: Triangle, excess: Floats, border: Floats, y: Floats, other: Floats,
+    x: Floats, z: Floats, out: Floats,
+) -> tuple[float, float]:  # fmt: skip
+    """out = x + (I - L)^-1 (y + excess x) + sum(x) border, with x = (I - U)^-1 y.
+
+    This is the preconditioned matrix by Eisenstat's trick, which needs no product with the matrix itself.
+    Returns out . other and out . out.
+    """
+    total = sweep_down(upper, y, x)
+    starts, columns, values = lower
+    with_other = with_itself = 0.0
+    for state in range(np.uint32(len(y))):
+        value = y[state] + excess[state] * x[state]
+        for entry in range(starts[state], starts[state + ONE]):
+            value += values[entry] * z[columns[entry]]
+        z[state] = value
+        value += x[state] + total * border[state]
+        out[state] = value
+        with_other += value * other[state]
+        with_itself += value * value
+    return with_other, with_itself
+
+
+@kernel
+def bicgstab(
+    lower: Triangle, upper: Triangle, excess: Floats, border: Floats, work: Floats, scalars: Floats,
+    target: float, steps: int,
+) -> float:  # fmt: skip
+    """Advance van der Vorst's BiCGStab until the residual's square is below `target`, and return it.
+
+    The rows of `work` and `scalars` carry its state from one call to the next.
+    """
+    y, residual, shadow, direction, image, second = work[0], work[1], work[2], work[3], work[4], work[5]
+    rho, size = scalars[0], np.inf
+    for _ in range(steps):
+        alpha = rho / apply(lower, upper, excess, border, direction, shadow, work[6], work[7], image)[0]
+        for k in range(len(y)):
+            residual[k] -= alpha * image[k]
+        along, length = apply(lower, upper, excess, border, residual, residual, work[6], work[7], second)
+        omega, previous, rho, size = along / length if length > 0 else 0.0, rho, 0.0, 0.0
+        for k in range(len(y)):
+            y[k] += alpha * direction[k] + omega * residual[k]
+            residual[k] -= omega * second[k]
+            rho += residual[k] * shadow[k]
+            size += residual[k] * residual[k]
+        if not size > target:
+            break
+        beta = rho / previous * alpha / omega
+        for k in range(len(y)):
+            direction[k] = residual[k] + beta * (direction[k] - omega * image[k])
+    scalars[0] = rho
+    return size

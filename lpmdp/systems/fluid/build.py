@@ -1,0 +1,94 @@
+"""The upwind Markov-chain approximation of equation (12), as a finite MDP.
+
+At velocity v, part i jumps to its next node in the direction of v_i, at rate |v_i| over the distance to
+it. Every rate is nonnegative, so the scheme is monotone; the mean drift is exactly v; the error is of first
+order in the spacing. A jump out of the box is dropped.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from lpmdp.mdp.lattice import Action, Move, OnGrid, assemble
+from lpmdp.mdp.limits import require_room
+from lpmdp.mdp.model import FiniteMDP, Hints, Measure, measure_name
+from lpmdp.mdp.states import Floats, Grid, Ints
+from lpmdp.systems.fluid import geometry
+from lpmdp.systems.fluid.parameters import Environment, FluidParameters
+
+
+@lru_cache(maxsize=64)
+def controls(environment: Environment) -> tuple[Floats, Floats]:
+    """Every velocity that is an action, and for each a row that marks the modes in which it is."""
+    per_mode = [geometry.orthant_vertices(points) for points in environment.polytopes]
+    velocities = geometry.distinct(np.vstack(per_mode))
+    slack = 1e-9 * np.abs(velocities).max(axis=0)
+    offered = [[(np.abs(own - v) <= slack).all(axis=1).any() for own in per_mode] for v in velocities]
+    return velocities, np.array(offered)
+
+
+def action_labels(environment: Environment) -> tuple[tuple[float, ...], ...]:
+    return tuple(tuple(float(f"{speed:.12g}") for speed in v) for v in controls(environment)[0])
+
+
+def build(system: FluidParameters, grid: Grid, hints: Hints | None = None) -> FiniteMDP:
+    environment, count = system.environment, len(system.products)
+    velocities, offered = controls(environment)
+    switches = (environment.switching > 0).sum(axis=1).max()
+    remedy = "Lower grid_states or raise the tolerance."
+    require_room("The grid", len(grid), offered.sum(axis=0).mean(), count + switches, remedy)
+    *x, mode = grid.mesh()
+    jumps = {}
+    for k, axis in enumerate(grid.axes[:-1]):
+        gaps = 1 / np.diff(axis)
+        for side, inverse in ((1, np.append(gaps, 0.0)), (-1, np.append(0.0, gaps))):
+            jumps[k, side] = grid.flat(inverse.reshape(x[k].shape))
+    switching = []
+    for shift in sorted({n - m for m, n in np.argwhere(environment.switching).tolist()}):
+        rates = np.diagonal(environment.switching, shift)
+        rates = grid.flat(np.pad(rates, (0, shift) if shift > 0 else (-shift, 0))[mode])
+        switching.append(Move(shift, rates, rates > 0))
+    actions = []
+    for velocity, modes in zip(velocities, offered, strict=True):
+        sides = [(k, 1 if speed > 0 else -1) for k, speed in enumerate(velocity) if speed]
+        moves = [Move(s * grid.stride(k), abs(velocity[k]) * jumps[k, s], jumps[k, s] > 0) for k, s in sides]
+        where = grid.flat(modes[mode])
+        actions.append(Action(where, moves + [move for move in switching if (move.where & where).any()]))
+    offsets, codes, rates = assemble(actions)
+
+    measures: dict[str, Measure] = {}
+    costs = [part.cost_rate(surplus) for part, surplus in zip(system.products, x, strict=True)]
+    for name, surplus, cost in zip(system.names, x, costs, strict=True):
+        tracked = {
+            "mean_stock": np.maximum(surplus, 0),
+            "mean_backlog": np.maximum(-surplus, 0),
+            "cost": cost,
+        }
+        measures |= {measure_name(key, name): OnGrid(grid, values) for key, values in tracked.items()}
+    return FiniteMDP(
+        states=grid,
+        action_labels=action_labels(environment),
+        offsets=offsets,
+        actions=codes,
+        transitions=rates,
+        cost=np.repeat(grid.flat(sum(costs)), np.diff(offsets)),
+        measures=measures,
+        components=tuple(measure_name("cost", name) for name in system.names),
+        start=grid.index((0.0,) * count + (0,)),
+        discount=system.discount_rate or 0.0,
+        hints=hints or Hints(actions=_towards_zero(grid, velocities, offered)),
+    )
+
+
+def _towards_zero(grid: Grid, velocities: Floats, offered: Floats) -> Ints:
+    """A first policy: shrink the distance from the origin, in units of each axis's depth, at full speed."""
+    *x, mode = grid.mesh()
+    best, codes = np.full(grid.shape, np.inf), np.zeros(grid.shape, dtype=np.int16)
+    for code, (velocity, modes) in enumerate(zip(velocities, offered, strict=True)):
+        slope = sum(
+            (v * y + abs(v) * 1e-6 * -y.min()) / y.min() ** 2 for v, y in zip(velocity, x, strict=True)
+        )
+        slope = np.where(modes[mode], slope, np.inf)
+        np.copyto(codes, code, where=slope < best)
+        best = np.minimum(best, slope)
+    return codes.ravel()

@@ -1,0 +1,93 @@
+"""Pictures of a fluid solution: switching sets, velocity polytopes and convergence."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lpmdp.presentation import Chart, Field, Series, show
+from lpmdp.systems.fluid import closed_forms, geometry
+from lpmdp.systems.fluid.parameters import FluidParameters
+from lpmdp.systems.fluid.simulation import sample_path
+
+if TYPE_CHECKING:
+    from lpmdp.systems.fluid.reading import FluidReading
+
+
+def _labels(system: FluidParameters) -> list[str]:
+    return [f"x{k}: surplus of part {name}" for k, name in enumerate(system.names, 1)]
+
+
+def _view(reading: FluidReading) -> tuple[slice | int, ...]:
+    """Near the hedging point on the first two axes, and at it on the others."""
+    grid, lengths = reading.performance.mdp.grid, reading.refinement.scales.length
+    centre = reading.hedging_point or grid[int(np.argmin(reading.performance.values))][:-1]
+    view: list[slice | int] = []
+    for k, (axis, z, length) in enumerate(zip(reading.sheets[0].axes, centre, lengths, strict=True)):
+        low, middle, high = np.searchsorted(axis, [-2.5 * length, z, z + length]).tolist()
+        view.append(slice(low, high + 1) if k < 2 else min(middle, len(axis) - 1))
+    return tuple(view)
+
+
+def in_first_mode(reading: FluidReading, title: str, cells: np.ndarray) -> Chart:
+    view, labels = _view(reading), _labels(reading.system)
+    axes = [axis[part] for axis, part in zip(reading.sheets[0].axes, view, strict=True)]
+    table = cells.reshape(reading.performance.mdp.grid.shape)[reading.window()][..., 0][view]
+    heading = f"{title}, mode {reading.sheets[0].name}"
+    if len(axes) == 1:
+        return Chart(heading, labels[0], title, [Series(title, axes[0], table)])
+    return Chart(heading, labels[0], labels[1], field=Field(title, axes[0], axes[1], table))
+
+
+def switching_sets(reading: FluidReading) -> list[Chart]:
+    system, view, labels = reading.system, _view(reading), _labels(reading.system)
+    if len(view) == 1:
+        series = [Series(f"mode {s.name}", s.axes[0][view], s.values[view]) for s in reading.sheets[:6]]
+        for sheet in reading.sheets[:6]:
+            if point := reading.hedging_points[sheet.name]:
+                height = np.interp(point, sheet.axes[0], sheet.values)
+                series.append(Series(f"hedging point {point[0]:.4g}", point, height, "star"))
+        return [Chart("Make at full rate below the hedging point", labels[0], "relative value W", series)]
+    path, charts = sample_path(system, reading.schedule()), []
+    for sheet in [sheet for sheet in reading.sheets if len(sheet.corners) > 1][:4] or reading.sheets[:1]:
+        x, y, *fixed = (axis[part] for axis, part in zip(sheet.axes, view, strict=True))
+        series = [Series("sample path, all modes", path[:, 0], path[:, 1], "path")]
+        if point := reading.hedging_points[sheet.name]:
+            series.append(Series(f"hedging point {show(point, 3)}", point[:1], point[1:2], "star"))
+        if closed_forms.applies(system, 2):
+            level, high = closed_forms.switching_line(system), closed_forms.by_priority(system)[0]
+            ends = [[level] * 2, [(y, x)[high][0], 0.0]][:: 1 - 2 * high]
+            series.append(Series(f"formula: x{high + 1} = {level:.3g}", ends[0], ends[1], "dashed"))
+        names = [f"velocity {show(corner.tolist(), 3)}" for corner in sheet.corners]
+        title = f"Switching sets, mode {sheet.name}" + (f", other parts at {show(fixed, 3)}" if fixed else "")
+        charts.append(
+            Chart(title, labels[0], labels[1], series, Field("velocity", x, y, sheet.sets[view], names))
+        )
+    return charts
+
+
+def polytopes(system: FluidParameters) -> Chart:
+    environment, series = system.environment, []
+    for name, corners in list(zip(environment.names, environment.polytopes, strict=True))[:8]:
+        if corners.shape[1] == 1:
+            series.append(Series(f"mode {name}", corners[:, 0], [name] * len(corners), "marked"))
+            continue
+        flat = geometry.vertices(corners[:, :2])
+        x, y = flat[np.argsort(np.arctan2(*(flat - flat.mean(axis=0)).T))].T
+        series.append(Series(f"mode {name}", x, y, "polygon" if len(x) > 2 else "marked"))
+    labels = [f"velocity of part {name}" for name in system.names] + ["mode"]
+    return Chart("Velocity polytopes", labels[0], labels[1], series)
+
+
+def convergence(reading: FluidReading) -> Chart:
+    _, steps, costs = zip(*reading.levels().rows, strict=True)
+    limit = Series(
+        f"extrapolated: {reading.cost:.6g} +- {reading.error_estimate:.1g}", [0.0], [reading.cost], "star"
+    )
+    return Chart(
+        "Convergence under refinement",
+        "grid step",
+        "cost",
+        [Series("each grid", steps, costs, "marked"), limit],
+    )

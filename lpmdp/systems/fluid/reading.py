@@ -1,0 +1,207 @@
+"""A fluid policy in the paper's terms, extrapolated to the continuum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import isfinite
+from typing import Any
+
+import numpy as np
+
+from lpmdp.mdp.solution import Performance
+from lpmdp.mdp.states import Grid
+from lpmdp.presentation import Block, Chart, Table, show
+from lpmdp.systems.base import Finding, Reading, Schedule
+from lpmdp.systems.fluid import charts, closed_forms, switching
+from lpmdp.systems.fluid.parameters import FluidParameters
+from lpmdp.systems.fluid.refinement import Refinement, hedging_points
+
+TRUSTED_LENGTHS = 6
+"""Readings stay within this many decay lengths of zero. The walls are 20 away."""
+
+
+@dataclass(frozen=True, eq=False)
+class FluidReading(Reading):
+    approximation = "the grid"
+
+    @property
+    def system(self) -> FluidParameters:
+        return self.discretisation.system
+
+    @property
+    def refinement(self) -> Refinement:
+        return self.discretisation.details
+
+    @property
+    def _performances(self) -> list[Performance]:
+        """The coarser levels, and this method's own answer on the finest."""
+        return [*(level.performance for level in self.refinement.levels[:-1]), self.performance]
+
+    @property
+    def cost(self) -> float:
+        if not self.refinement.extrapolate:
+            return self.performance.cost
+        return self.refinement.limit([performance.cost for performance in self._performances])[0]
+
+    @property
+    def error_estimate(self) -> float:
+        return self.refinement.cost[1]
+
+    @property
+    def meets_tolerance(self) -> bool:
+        return not isfinite(self.tolerance) or self.error_estimate <= self.tolerance * abs(self.cost)
+
+    def notes(self) -> list[str]:
+        if self.meets_tolerance:
+            return []
+        return [
+            f"The tolerance {self.tolerance:g} was NOT reached: the finest grid, of "
+            f"{self.performance.mdp.size:,} "
+            f"states, leaves an estimated relative error of "
+            f"{self.error_estimate / abs(self.cost):.2g}. Ask for "
+            "less, or raise grid_states."
+        ]
+
+    def measures(self) -> dict[str, float]:
+        names = self.performance.mdp.measures
+        means = {name: [performance.mean(name) for performance in self._performances] for name in names}
+        return {
+            name: max(self.refinement.limit(values)[0], 0.0) if values[-1] else 0.0
+            for name, values in means.items()
+        }
+
+    @cached_property
+    def hedging_points(self) -> dict[str, tuple[float, ...] | None]:
+        """By mode. A mode that cannot hold the surplus still has none."""
+        found, names = hedging_points(self.system, self.performance), self.system.environment.names
+        if self.refinement.extrapolate:
+            coarse, fine = self.refinement.levels[-2:]
+            for mode, point in found.items():
+                before = coarse.hedging_points[mode]
+                limit = point + (point - before) * fine.step / (coarse.step - fine.step)
+                # At zero the cost has a kink, which holds the hedging point exactly.
+                found[mode] = np.where(point * before > 0, np.where(limit * point > 0, limit, 0.0), point)
+        return {name: tuple(found[m].tolist()) if m in found else None for m, name in enumerate(names)}
+
+    @property
+    def hedging_point(self) -> tuple[float, ...] | None:
+        """In the first mode: with every machine up."""
+        return next(iter(self.hedging_points.values()))
+
+    def window(self) -> tuple[slice | int, ...]:
+        axes, scales = self.performance.mdp.grid.axes, self.refinement.scales
+        ends = zip(axes, -TRUSTED_LENGTHS * scales.length, 0.7 * scales.height, strict=False)
+        return tuple(
+            slice(np.searchsorted(a, low) - 1, np.searchsorted(a, high) + 1) for a, low, high in ends
+        )
+
+    @cached_property
+    def sheets(self) -> list[switching.Sheet]:
+        grid, window, environment = self.performance.mdp.grid, self.window(), self.system.environment
+        axes = tuple(np.asarray(axis[part]) for axis, part in zip(grid.axes, window, strict=False))
+        values = self.performance.values.reshape(grid.shape)[window]
+        modes = enumerate(zip(environment.names, environment.polytopes, strict=True))
+        return [switching.Sheet(m, name, axes, values[..., m], corners) for m, (name, corners) in modes]
+
+    @cached_property
+    def boundaries(self) -> list[switching.Boundary]:
+        return [boundary for sheet in self.sheets for boundary in sheet.boundaries()]
+
+    def structure(self) -> list[Finding]:
+        return switching.structure(self.sheets)
+
+    @cached_property
+    def switching_line(self) -> float | None:
+        """For two parts on one machine: the surplus at which the higher priority is held while the other is short."""
+        if not closed_forms.applies(self.system, 2):
+            return None
+        levels = [self._line_on(performance) for performance in self._performances[-2:]]
+        return (
+            max(0.0, 2 * levels[1] - levels[0])
+            if self.refinement.extrapolate and min(levels) > 0
+            else levels[1]
+        )
+
+    def _line_on(self, performance: Performance) -> float:
+        """Where making one part stops being better than making the other, two decay lengths into backlog."""
+        high, low = closed_forms.by_priority(self.system)
+        grid, rates = performance.mdp.grid, self.system.machines[0].production_rates
+        x, y = grid.axes[high], grid.axes[low]
+        row, zero = (
+            int(np.searchsorted(y, -2 * self.refinement.scales.length[low])),
+            int(np.searchsorted(x, 0)),
+        )
+        values = np.moveaxis(performance.values.reshape(grid.shape)[..., 0], high, 0)
+        other = (values[1:, row + 1] - values[1:, row] + values[:-1, row + 1] - values[:-1, row]) / 2
+        advantage = (
+            rates[high] * np.diff(values[:, row]) / np.diff(x) - rates[low] * other / (y[row + 1] - y[row])
+        )[zero:]
+        middles, first = (x[zero + 1 :] + x[zero:-1]) / 2, int(np.argmax(advantage >= 0))
+        around = slice(first - 1, first + 1)
+        return float(np.interp(0.0, advantage[around], middles[around])) if first else 0.0
+
+    def schedule(self) -> Schedule:
+        policy, grid = self.performance.policy, self.performance.mdp.grid
+        inner = Grid(grid.columns, (*self.sheets[0].axes, grid.axes[-1]))
+        actions = policy.actions[grid.nearest(inner)]
+        return Schedule(
+            self.system, "optimal", lambda g: actions[inner.nearest(g)], self.hedging_point, source=policy
+        )
+
+    def levels(self) -> Table:
+        rows = [
+            (p.mdp.size, level.step, p.cost)
+            for level, p in zip(self.refinement.levels, self._performances, strict=True)
+        ]
+        return Table("Refinement", ("states", "step", "cost"), rows, digits=8)
+
+    def _boundaries(self) -> Table:
+        rows = [
+            (b.mode, *b.velocities, b.kind, b.points[0].tolist(), b.points[-1].tolist())
+            for b in self.boundaries
+        ]
+        return Table(
+            "Boundaries between switching sets", ("mode", "between", "and", "kind", "from", "to"), rows, 3
+        )
+
+    def facts(self) -> dict[str, Any]:
+        return {
+            "hedging_point": self.hedging_point,
+            "hedging_points": self.hedging_points,
+            "switching_line": self.switching_line,
+            "boundaries": self._boundaries().records(),
+            "grid_cost": self.performance.cost,
+            "refinement": self.levels().records(),
+        }
+
+    def blocks(self) -> list[Block]:
+        error = self.error_estimate / abs(self.cost) if self.cost else 0.0
+        lines = [
+            f"The cost is extrapolated from {len(self.refinement.levels)} grids, to an estimated {error:.1e} "
+            f"relative. The bracket is for the finest grid, whose own cost is {self.performance.cost:.8g}."
+        ]
+        if self.switching_line is not None:
+            first, second = (self.system.names[k] for k in closed_forms.by_priority(self.system))
+            lines.append(
+                f"While part {second} is backlogged, hold part {first} at {self.switching_line:.4g}."
+            )
+        environment, measures = self.system.environment, self.measures()
+        modes = [
+            (name, float(share), show(point, 5) if point else "none")
+            for (name, point), share in zip(self.hedging_points.items(), environment.shares, strict=True)
+        ]
+        parts = [
+            [name, *(measures[f"{key}[{name}]"] for key in ("mean_stock", "mean_backlog", "cost"))]
+            for name in self.system.names
+        ]
+        return [
+            "\n".join(lines),
+            Table("Modes", ("mode", "share of time", "hedging point"), modes),
+            Table("Parts", ("part", "mean stock", "mean backlog", "cost rate"), parts, 4),
+            *([self._boundaries()] if len(self.system.products) == 2 and self.boundaries else []),
+        ]
+
+    def state_chart(self, title: str, cells: np.ndarray, *_: Any, **__: Any) -> Chart:
+        return charts.in_first_mode(self, title, cells)
+
+    def charts(self) -> list[Chart]:
+        return [*charts.switching_sets(self), charts.polytopes(self.system), charts.convergence(self)]

@@ -1,0 +1,125 @@
+"""Choose the box and the spacing of the grid from the model's own lengths."""
+
+from dataclasses import dataclass, replace
+from math import ceil, prod
+
+import numpy as np
+from scipy.optimize import brentq
+
+from lpmdp.errors import InputError
+from lpmdp.mdp.states import Floats, Grid
+from lpmdp.systems.fluid import geometry
+from lpmdp.systems.fluid.parameters import Environment, FluidParameters, Part
+
+DEPTH = 20
+"""Decay lengths to each wall. At 8 the forgiven backlog lowers the cost by about 0.5%."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """For each part: the nodes are `fine` sinh(k step), from `-depth` to `height`."""
+
+    length: Floats
+    """The distance over which the probability of a backlog falls by the factor e."""
+    fine: Floats
+    depth: Floats
+    height: Floats
+    modes: int
+
+    def grid(self, step: float) -> Grid:
+        axes = [
+            fine * np.sinh(step * np.arange(-ceil(down / step), ceil(up / step) + 1))
+            for fine, down, up in zip(self.fine, *self._extents(), strict=True)
+        ]
+        return Grid((*(f"x{k + 1}" for k in range(len(axes))), "mode"), (*axes, np.arange(self.modes)))
+
+    def step_for(self, states: int) -> float:
+        """The step at which the grid has about this many states, and no fewer."""
+        return float((self.modes * prod(sum(self._extents())) / states) ** (1 / len(self.fine)))
+
+    def _extents(self) -> tuple[Floats, Floats]:
+        return np.arcsinh(self.depth / self.fine), np.arcsinh(self.height / self.fine)
+
+    def widened(self, down: Floats, up: Floats) -> "Scales":
+        return replace(self, depth=self.depth * down, height=self.height * up)
+
+
+def decay_length(environment: Environment, weights: Floats, discount: float) -> float:
+    """1 / theta, where P(weights . x < -y) falls like exp(-theta y) while every mode raises it at full speed.
+
+    theta is the positive root of: the largest eigenvalue of q - theta diag(speeds) equals alpha.
+    """
+    speeds = np.array([(points @ weights).max() for points in environment.polytopes])
+    if speeds.min() >= -1e-12 * np.abs(speeds).max():
+        return 0.0
+
+    def excess(theta: float) -> float:
+        return float(np.linalg.eigvals(environment.generator - theta * np.diag(speeds)).real.max()) - discount
+
+    high = 2 * (environment.switching.sum(axis=1).max() + discount) / -speeds.min()
+    low = high
+    while excess(low) >= 0 and low > 1e-12 * high:
+        low /= 2
+    if excess(low) >= 0:
+        raise InputError("The model is too close to instability for a grid. Raise its capacity a little.")
+    return 1 / brentq(excess, low, 2 * low, xtol=1e-14 * low)
+
+
+def scales_of(system: FluidParameters) -> Scales:
+    environment, count, discount = system.environment, len(system.products), system.discount_rate or 0.0
+    units = np.eye(count)
+
+    def reach(k: int, side: float) -> float:
+        """The longest decay length along part k, over the workloads that limit it."""
+        lengths = [decay_length(environment, side * units[k], discount)]
+        for direction in (units[k], np.ones(count)):
+            weights = geometry.margin(
+                environment.polytopes, environment.shares, direction, np.full(count, side)
+            )[1]
+            if weights[k]:
+                lengths.append(decay_length(environment, weights, discount) / abs(weights[k]))
+        return max(lengths)
+
+    alone = np.array([decay_length(environment, unit, discount) for unit in units])
+    length, forced = (np.array([reach(k, side) for k in range(count)]) for side in (1.0, -1.0))
+    # A part that is never forced off zero still needs some axis: the distance it covers in one mode.
+    speed = np.abs(np.vstack(environment.polytopes)).max(axis=0)
+    idle = np.where(speed > 0, speed, 1.0) / (environment.switching.max() + discount or 1.0) / DEPTH
+    length = np.where(length > 0, length, np.where(forced > 0, forced, idle))
+    ratios = [
+        _cost_ratio(part, k, size)
+        for k, (part, size) in enumerate(zip(system.products, length, strict=True), 1)
+    ]
+    height = length * (2 + 1.5 * np.log1p(ratios)) + DEPTH * forced
+    fine = 2 * length if count == 1 else np.clip(alone / 2, length / 20, length / 2)
+    return Scales(length, fine, DEPTH * length, height, len(environment.names))
+
+
+def _cost_ratio(part: Part, number: int, length: float) -> float:
+    """What backlog costs relative to stock. A callable cost is checked here, on the scale where it is used."""
+    x = length * np.linspace(-DEPTH, DEPTH, 801)
+    try:
+        cost = part.cost_rate(x)
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise InputError(
+            f"products[{number}].cost must give a number for any surplus, but failed: {error}"
+        ) from None
+    slack = 1e-9 * np.abs(cost).max()
+    if not np.isfinite(cost).all():
+        raise InputError(
+            f"products[{number}].cost is not finite at {x[~np.isfinite(cost)][0]:.4g}. Make it finite."
+        )
+    if (bend := np.diff(cost, 2)).min() < -slack:
+        raise InputError(
+            f"products[{number}].cost is not convex near "
+            f"{x[1 + bend.argmin()]:.4g}. The theory and the error "
+            "estimate need a convex cost."
+        )
+    cost -= cost[400]
+    if cost.min() < -slack or min(cost[0], cost[-1]) <= slack:
+        raise InputError(
+            f"products[{number}].cost must be least at 0 and grow on both sides. "
+            f"Measure the surplus from its "
+            "cheapest level."
+        )
+    return float(cost[0] / cost[-1])

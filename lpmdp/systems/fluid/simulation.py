@@ -1,0 +1,137 @@
+"""Simulate a fluid policy on the continuous dynamics, from event to event.
+
+An event is a change of mode, or the surplus reaching a line where the policy may change. Between events the
+velocity is constant, and Simpson's rule integrates a linear or quadratic cost exactly.
+
+Policy (14) is followed exactly, sliding included; (17) is (14) with every level at zero. A computed policy
+takes the action of the grid node whose lines the surplus last reached, which cannot chatter.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lpmdp.mdp.policy import unavailable
+from lpmdp.mdp.states import Floats
+from lpmdp.systems.base import Schedule
+from lpmdp.systems.fluid import closed_forms
+from lpmdp.systems.fluid.build import action_labels, controls
+from lpmdp.systems.fluid.parameters import FluidParameters
+from lpmdp.systems.fluid.scales import scales_of
+from lpmdp.systems.sampling import Plan, Samples, Stretch
+
+
+def _arguments(system: FluidParameters, schedule: Schedule) -> tuple[Any, ...]:
+    """What the kernel needs: the lines on each axis, the policy, and the costs."""
+    environment, scales, count = system.environment, scales_of(system), len(system.products)
+    velocities, offered = controls(environment)
+    hedging, table = np.zeros((0, 4)), np.zeros(0, dtype=np.int32)
+    if schedule.actions is None:
+        assert schedule.levels is not None
+        order, levels = closed_forms.by_priority(system), np.array(schedule.levels, dtype=float)
+        line = min(closed_forms.switching_line(system), levels[order[0]]) if count == 2 else levels[0]
+        # The rows are the steps of the priority list: part, level, production rate, demand rate.
+        targets = [(order[0], line), (order[-1], levels[order[-1]]), (order[0], levels[order[0]])]
+        rates, parts = system.machines[0].production_rates, system.products
+        hedging = np.array([(k, z, rates[k], parts[k].demand_rate) for k, z in targets], dtype=float)
+        axes = [np.unique([0.0, *(z for k, z in targets if k == axis)]) for axis in range(count)]
+    else:
+        grid = (
+            schedule.source.mdp.grid if schedule.source is not None else scales.grid(scales.step_for(50_000))
+        )
+        table, axes = schedule.actions(grid).astype(np.int32), list(grid.axes[:-1])
+        if not (legal := offered[table, grid.flat(grid.mesh()[-1])]).all():
+            state, labels = int(np.argmin(legal)), action_labels(environment)
+            choices = [labels[code] for code in np.flatnonzero(offered[:, grid[state][-1]])]
+            raise unavailable(labels[table[state]], grid[state], choices)
+    lines = np.zeros((count, max(map(len, axes))))
+    for row, axis in zip(lines, axes, strict=True):
+        row[: len(axis)] = axis
+    keys = ("holding_cost", "backorder_cost", "holding_quadratic", "backorder_quadratic")
+    coefficients = np.array([[getattr(part, key) for key in keys] for part in system.products])
+    # A Python function cannot run in the kernel, so it is tabulated finely, far beyond the box.
+    spread = np.sinh(
+        np.linspace(-8, 8, 20_001) if any(part.cost for part in system.products) else np.zeros(0)
+    )
+    knots = np.outer(scales.length, spread)
+    extra = np.array(
+        [
+            [part.cost(x) if part.cost else 0.0 for x in row]
+            for part, row in zip(system.products, knots, strict=True)
+        ]
+    )
+    sizes = np.array(list(map(len, axes)))
+    return (
+        environment.switching,
+        lines,
+        sizes,
+        table,
+        velocities,
+        hedging,
+        coefficients,
+        knots,
+        extra.reshape(knots.shape),
+    )
+
+
+def _observe(
+    system: FluidParameters, schedule: Schedule, stretches: Iterator[Stretch], path: Floats
+) -> Floats:
+    from lpmdp.systems.fluid.kernel import flow
+
+    arguments, count, discount = (
+        _arguments(system, schedule),
+        len(system.products),
+        system.discount_rate or 0.0,
+    )
+    observations = []
+    for stretch in stretches:
+        if stretch.seeds:
+            random, x = np.random.default_rng(stretch.seeds), np.zeros(count)
+            position = np.array([*(np.argmin(row < 0) for row in arguments[1]), 0])
+        totals, pieces = (
+            np.zeros((3, count)),
+            1 + int(stretch.duration * arguments[0].sum(axis=1).max() / 1e5),
+        )
+        for start in np.arange(pieces) * stretch.duration / pieces:
+            flow(
+                start,
+                start + stretch.duration / pieces,
+                discount,
+                random,
+                *arguments,
+                x,
+                position,
+                totals,
+                path,
+            )
+        if stretch.counts:
+            observations.append(totals * (discount or 1 / stretch.duration))
+    return np.array(observations)
+
+
+def _switching_rate(system: FluidParameters) -> float:
+    return float(system.environment.shares @ system.environment.switching.sum(axis=1))
+
+
+def simulate(system: FluidParameters, schedule: Schedule, plan: Plan) -> Samples:
+    plan.require_no_variant()
+    events = 4e6 if schedule.actions is None else 4e5
+    stretches = plan.stretches(_switching_rate(system), system.discount_rate or 0.0, events)
+    seen = _observe(system, schedule, stretches, np.zeros((0, len(system.products))))
+    samples = {"cost": seen[:, 2].sum(axis=1) / (system.discount_rate or 1.0)}
+    for k, name in enumerate(system.names):
+        samples |= {
+            f"{key}[{name}]": seen[:, row, k]
+            for row, key in enumerate(("mean_stock", "mean_backlog", "cost"))
+        }
+    return samples
+
+
+def sample_path(system: FluidParameters, schedule: Schedule) -> Floats:
+    """The surplus at each event during a dozen changes of mode."""
+    path = np.full((20_000, len(system.products)), np.nan)
+    stretch = Stretch(12 / (_switching_rate(system) or 1.0), np.random.SeedSequence(1))
+    _observe(system, schedule, iter([stretch]), path)
+    return path[~np.isnan(path[:, 0])]

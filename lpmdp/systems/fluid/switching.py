@@ -1,0 +1,112 @@
+"""Control switching sets, the boundaries between them, and the structure that Theorem 4 gives them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, permutations
+
+import numpy as np
+from scipy.interpolate import interpn
+
+from lpmdp.mdp.states import Floats, Grid, Ints
+from lpmdp.systems.base import Finding
+from lpmdp.systems.structure import finding
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """Where two switching sets meet, within one orthant or along one axis.
+
+    It is "attractive" when both velocities point into it, so that the surplus slides along it, and
+    "deflective" when the surplus crosses it.
+    """
+
+    mode: str
+    velocities: tuple[tuple[float, ...], tuple[float, ...]]
+    kind: str
+    points: Floats
+    """The switching curve: a row for each grid edge that the boundary cuts."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """W in one mode, on the part of the grid that the walls leave alone."""
+
+    mode: int
+    name: str
+    axes: tuple[Floats, ...]
+    values: Floats
+    corners: Floats
+
+    @cached_property
+    def sets(self) -> Ints:
+        """At each node, the corner of the polytope along which W falls fastest."""
+        slopes = [np.gradient(self.values, axis, axis=k) for k, axis in enumerate(self.axes)]
+        return np.argmin(np.stack(slopes, axis=-1) @ self.corners.T, axis=-1)
+
+    @cached_property
+    def _nodes(self) -> Floats:
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
+
+    @cached_property
+    def _cells(self) -> Floats:
+        return np.stack(np.meshgrid(*map(np.gradient, self.axes), indexing="ij"), axis=-1)
+
+    def boundaries(self) -> Iterator[Boundary]:
+        for i, j in combinations(range(len(self.corners)), 2):
+            middles, normals, sizes = [], [], []
+            for k in range(len(self.axes)):
+                before, after = ((slice(None),) * k + (part,) for part in (slice(-1), slice(1, None)))
+                for side, (a, b) in ((1, (i, j)), (-1, (j, i))):
+                    cut = (self.sets[before] == a) & (self.sets[after] == b)
+                    cells = self._cells[before][cut]
+                    middles.append((self._nodes[before][cut] + self._nodes[after][cut]) / 2)
+                    normals.append(
+                        np.outer(side * cells.prod(axis=1) / cells[:, k], np.eye(len(self.axes))[k])
+                    )
+                    sizes.append(cells)
+            points, normal, cells = map(np.vstack, (middles, normals, sizes))
+            orthants = np.sign(points) * (np.abs(points) > 1.5 * cells)
+            for orthant in np.unique(orthants, axis=0):
+                here = (orthants == orthant).all(axis=1)
+                if here.sum() >= (5 if len(self.axes) > 1 else 1):
+                    # The flux of each velocity through the boundary, counted from set i towards set j.
+                    first, second = self.corners[[i, j]] @ normal[here].sum(axis=0)
+                    velocities = tuple(self.corners[i].tolist()), tuple(self.corners[j].tolist())
+                    kind = "attractive" if first > 0 > second else "deflective"
+                    yield Boundary(self.name, velocities, kind, points[here][np.lexsort(points[here].T)])
+
+    def _along(self, direction: Floats, cells: float, table: Floats, method: str) -> Floats:
+        """`table` a few cells away from each node in a direction; NaN outside the sheet."""
+        with np.errstate(divide="ignore"):
+            time = cells * (self._cells / np.abs(direction)).min(axis=-1, keepdims=True)
+        return interpn(self.axes, table, self._nodes + time * direction, method, bounds_error=False)
+
+    def wrong_switches(self) -> Iterator[Floats]:
+        """Theorem 4: moving along v_i - v_j, the policy may switch from i to j but never back."""
+        for i, j in permutations(range(len(self.corners)), 2):
+            ahead = self._along(self.corners[i] - self.corners[j], 4, self.sets.astype(float), "nearest")
+            yield np.where((self.sets == j) & ~np.isnan(ahead), (ahead == i) * 1.0, np.nan)
+
+    def concavities(self) -> Iterator[Floats]:
+        """How far W lies above its chords, along the axes and the edges of the polytope."""
+        edges = [a - b for a, b in combinations(self.corners, 2)]
+        for direction in [*np.eye(len(self.axes)), *edges]:
+            chord = sum(self._along(direction, cells, self.values, "linear") for cells in (-3, 3)) / 2
+            yield self.values - chord - 1e-8 * np.ptp(self.values)
+
+
+def structure(sheets: list[Sheet]) -> list[Finding]:
+    axes = sheets[0].axes
+    grid = Grid(("x",) * len(axes) + ("mode",), (*axes, np.arange(len(sheets))))
+
+    def worst(arrays: Iterator[Floats]) -> Floats:
+        return np.fmax.reduce([np.full(grid.shape[:-1], np.nan), *arrays])
+
+    findings = [
+        finding("convexity", grid, [np.stack([worst(sheet.concavities()) for sheet in sheets], axis=-1)]),
+        finding(
+            "threshold form", grid, [np.stack([worst(sheet.wrong_switches()) for sheet in sheets], axis=-1)]
+        ),
+    ]
+    return [found for found in findings if found.tested]

@@ -1,0 +1,41 @@
+"""Share work that releases the interpreter's lock among threads. LPMDP_THREADS sets how many."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from lpmdp.errors import InputError
+
+Result = TypeVar("Result")
+WORTH_A_THREAD = 25_000
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    wanted = os.environ.get("LPMDP_THREADS") or str(min(cores(), 8))
+    if not (wanted.isdecimal() and 1 <= int(wanted) <= 256):
+        raise InputError(f"LPMDP_THREADS must be a whole number from 1 to 256, got {wanted!r}.")
+    return int(wanted)
+
+
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """Run the first task here and the others in threads."""
+    if thread_count() == 1 or len(tasks) == 1:
+        return [task() for task in tasks]
+    pool = ThreadPoolExecutor(len(tasks) - 1)
+    try:
+        others = [pool.submit(task) for task in tasks[1:]]
+        return [tasks[0](), *(future.result() for future in others)]
+    finally:
+        pool.shutdown(wait=False)
+
+
+def in_blocks(work: Callable[[int, int], Result], size: int) -> list[Result]:
+    """Call `work(first, last)` on ranges that cover `size` items."""
+    count = max(1, min(thread_count(), size // WORTH_A_THREAD))
+    ends = [size * k // count for k in range(count + 1)]
+    return together(*(lambda k=k: work(ends[k], ends[k + 1]) for k in range(count)))  # type: ignore[misc]
