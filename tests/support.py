@@ -57,3 +57,9 @@ def data(name):
 def covers(estimate, truth):
     """Whether the 99.9% interval holds the truth. At 95%, one right answer in twenty would fail."""
     return abs(estimate.mean - truth) <= 1.76 * estimate.half_width
+
+
+def fluid(*rows, failure=0.1, repair=0.9, **more):
+    """One machine. Each row is (d, mu, g+, g-)."""
+    parts = [{"demand_rate": d, "holding_cost": plus, "backorder_cost": minus} for d, _, plus, minus in rows]
+    return lpmdp.Fluid.one_machine(parts, [row[1] for row in rows], failure, repair).replace(**more)

@@ -7,6 +7,7 @@ import pytest
 
 import lpmdp
 from formulations import backorder as backorder_lp
+from formulations import fluid as fluid_lp
 from formulations import lost_sales as lost_sales_lp
 from tests.support import backorder, lost_sales
 
@@ -46,3 +47,11 @@ def test_lost_sales(idling, discount):
     )
     duals_of(lp)
     assert abs(lp.cost() / lpmdp.solve(model).cost - 1) < 1e-6
+
+
+def test_fluid():
+    solution = lpmdp.solve(lpmdp.load("fluid-two-parts").replace(grid_states=600))
+    nodes = [sorted({state[k] for state in solution.policy}) for k in range(2)]
+    lp = fluid_lp.build([3.6, 1.6], [12, 8], [1, 1], [30, 3], 0.2, 0.8, nodes)
+    duals_of(lp)
+    assert abs(lp.cost() / solution.bounds[0] - 1) < 1e-5

@@ -19,6 +19,7 @@ import numpy as np
 from lpmdp import progress
 from lpmdp.dp import kernels
 from lpmdp.dp.iterative import LUMPING, Krylov, arrays, patience, unsigned
+from lpmdp.mdp.bellman import RESOLUTION
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.states import Floats, Ints
 from lpmdp.threads import in_blocks
@@ -26,7 +27,7 @@ from lpmdp.threads import in_blocks
 REDUCTION = 0.1
 SWEEPS = 8
 DAMPING, FADING = 0.01, 4.0
-"""The extra discount rate starts at this share of a slow state's outflow, and is divided by this each step."""
+"""The extra discount rate starts at this share of a slow state's outflow, and falls by this each step."""
 CARE = 3.0
 """A step that does not narrow the bracket makes the next solves this much more exact, which breaks cycles."""
 STEPS, SETBACKS = 200, 25
@@ -57,6 +58,7 @@ def search(mdp: FiniteMDP, pairs: Ints, values: Floats | None, tolerance: float)
         return sum(changes), min(lows), max(highs)
 
     _, lower, upper = improve(np.inf)
+    floor = RESOLUTION * float(np.abs(np.minimum.reduceat(mdp.cost, mdp.offsets[:-1])).max()) / 2
     slow = _slow_rate(mdp)
     gain, changes, allowed = float(scores[anchor]), size, 0.0
     damping = DAMPING * slow * (1.0 if values is None else 0.01)
@@ -77,7 +79,7 @@ def search(mdp: FiniteMDP, pairs: Ints, values: Floats | None, tolerance: float)
             h += change - change[anchor]
             for sweep in range(SWEEPS if changes else 0):
                 in_blocks(lambda a, b: kernels.relax(a, b, *model, gain, sweep % 2 == 0), size)  # noqa: B023
-            allowed = tolerance * abs(gain + discount * h[mdp.start])
+            allowed = max(tolerance * abs(gain + discount * h[mdp.start]), floor)
             changes, lower, upper = improve(allowed / 4)
             progress.report(f"policy iteration {iteration} on {size:,} states: {changes:,} actions changed")
             if upper - lower <= 0.9 * allowed and not changes:

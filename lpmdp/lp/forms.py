@@ -65,6 +65,8 @@ def build(mdp: FiniteMDP, form: str, *, scaled: bool, reference: int = 0, horizo
         states = np.delete(states, reference)
         matrix = vstack([balance[states], total])
         rhs = np.append(np.ones(len(states)), mdp.size * horizon / time)
+        # The duals do not depend on the scale of the right-hand side, but the solver's accuracy does.
+        rhs *= 100 * time / horizon if scaled else 1.0
     else:
         matrix = block_array([[balance, None], [mdp.incidence().T, balance]])
         rhs, cost = np.repeat([0.0, 1.0], mdp.size), np.append(cost, np.zeros(pairs))

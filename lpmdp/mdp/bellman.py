@@ -18,6 +18,8 @@ from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.states import Floats, Ints
 
 EPSILON = float(np.finfo(float).eps)
+RESOLUTION = 1e-12
+"""A bracket need not be narrower than this share of the largest cost rate, even around a cost of 0."""
 CHUNK = 1 << 14
 
 
@@ -94,5 +96,5 @@ def cost_from_start(mdp: FiniteMDP, g: float, h: Potential) -> float:
 
 def allowed_width(policy: Policy, cost: float, tolerance: float) -> float:
     """How wide a bracket may be: relative to the cost, but no finer than floats resolve the cost rates."""
-    floor = 1e-12 * float(np.abs(policy.per_state(policy.mdp.cost)).max())
+    floor = RESOLUTION * float(np.abs(policy.per_state(policy.mdp.cost)).max())
     return max(tolerance * abs(cost), floor / (policy.mdp.discount or 1.0))

@@ -103,7 +103,7 @@ def _draw_series(series: Series, ax: Axes, colour: str) -> Any:
 
 def figure(charts: Sequence[Chart]) -> Figure:
     """The charts side by side, on a figure that needs no display."""
-    columns = min(len(charts), 3 if len(charts) % 3 == 0 else 2)
+    columns = min(len(charts), 2 if len(charts) == 4 else 3)
     rows = ceil(len(charts) / columns)
     canvas = Figure(figsize=(6.4 * columns, 5.2 * rows), dpi=110, layout="constrained")
     for number, chart in enumerate(charts, 1):

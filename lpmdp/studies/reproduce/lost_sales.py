@@ -66,13 +66,13 @@ def chapter_3() -> Iterator[tuple[dict[str, str], list[Any], list[str]]]:
         cells: list[Any] = [best.base_stock, best.cost, None, None, None]
         try:
             if row["table"] <= "3.3":
-                level = closed_forms.balanced_approximation(model, "printed")
+                level = ceil(closed_forms.balanced_approximation(model, "printed"))
             else:
-                level = closed_forms.high_demand_approximation(model)
+                level = round(closed_forms.high_demand_approximation(model))
         except InputError:
             pass  # Outside the approximation's conditions the thesis leaves the cells blank too.
         else:
-            near = closed_forms.fifo(model, max(1, ceil(level)))
+            near = closed_forms.fifo(model, max(1, level))
             cells[2:] = near.base_stock, near.cost, 100 * (near.cost / best.cost - 1)
         yield row, cells, _differing(row, cells)
 

@@ -15,7 +15,7 @@ __all__ = ["ZeroInventory", "hedging_cost", "hedging_point", "switching_line", "
 
 
 def applies(model: FluidParameters, parts: int) -> bool:
-    """Whether the model has one machine that can fail, steady demand and this many parts with linear costs."""
+    """Whether the model has one failing machine, steady demand and this many parts with linear costs."""
     simple = len(model.machines) == 1 and not model.demand_states and not model.discount_rate
     linear = all(part.is_linear for part in model.products)
     return simple and linear and len(model.products) == parts and model.machines[0].failure_rate > 0
@@ -77,7 +77,7 @@ class ZeroInventory:
     probabilities: tuple[float, float, float, float]
     """p1 to p4 of (18) to (22). p1 is the probability of no backlog, and p1 + p3 of none of part 1."""
     perturbations: tuple[float, float, float]
-    """(23) to (25): the slope of the cost when the policy moves right, moves up, or grows a horizontal line."""
+    """(23) to (25): the cost's slope when the policy moves right, moves up, or grows a horizontal line."""
     slacks: dict[int, float]
     """By how much each of the conditions (26) to (29) holds."""
 

@@ -219,7 +219,7 @@ def _environment(
         else np.zeros((1, 1))
         for machine in machines
     ]
-    chains.append(np.array([state.switching_rates for state in states] or [[0.0]]))
+    chains.append(np.array([state.switching_rates for state in states] or [(0.0,)]))
     switching = np.zeros((1, 1))
     for chain in chains:
         switching = np.kron(switching, np.eye(len(chain))) + np.kron(np.eye(len(switching)), chain)

@@ -111,7 +111,7 @@ class FluidReading(Reading):
 
     @cached_property
     def switching_line(self) -> float | None:
-        """For two parts on one machine: the surplus at which the higher priority is held while the other is short."""
+        """For two parts on one machine: where the higher priority is held while the other is short."""
         if not closed_forms.applies(self.system, 2):
             return None
         levels = [self._line_on(performance) for performance in self._performances[-2:]]

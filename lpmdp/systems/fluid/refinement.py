@@ -15,12 +15,14 @@ from lpmdp.systems.fluid.build import build
 from lpmdp.systems.fluid.parameters import FluidParameters
 from lpmdp.systems.fluid.scales import Scales, scales_of
 
-NODES = {"auto": 4000, "pi": 4000, "lp": 4000, "vi": 600}
+NODES = {"auto": 20_000, "pi": 20_000, "lp": 6000, "vi": 600}
 """For one part: the nodes of the finest grid, by method."""
 STATES = {"auto": 260_000, "pi": 260_000, "lp": 16_000, "vi": 8000}
 """For more parts: its states."""
 FURTHEST = 4
 """A requested tolerance may halve the spacing until the grid has this many times the default's states."""
+FINE_STEP = 0.15
+"""Above this step, mass at a lower wall is the grid's own doing and says nothing about the box."""
 SAFETY = 3
 """The error estimate is this many times the disagreement among extrapolations."""
 
@@ -59,7 +61,7 @@ class Refinement:
     def cost(self) -> tuple[float, float]:
         costs = [level.performance.cost for level in self.levels]
         value, error = self.limit(costs)
-        return value, error + wall_error(self.levels[-1].performance).sum() + 1e-7 * abs(value)
+        return value, error + wall_error(self.levels[-1].performance).sum() + 1e-8 * abs(value)
 
 
 def hedging_points(system: FluidParameters, performance: Performance) -> dict[int, Floats]:
@@ -74,7 +76,7 @@ def hedging_points(system: FluidParameters, performance: Performance) -> dict[in
     for mode in filter(environment.can_rest, range(grid.shape[-1])):
         # Stay clear of the lower walls, where forgiven backlog could make a false minimum.
         origin = [int(np.searchsorted(axis, 0)) // 3 for axis in grid.axes[:-1]]
-        inner = values[(*(slice(start, None) for start in origin), mode)]
+        inner = values[..., mode][tuple(slice(start, None) for start in origin)]
         node = np.add(np.unravel_index(np.argmin(inner), inner.shape), origin)
         state = int(np.ravel_multi_index((*node, mode), grid.shape))
         point = np.array(grid[state][:-1])
@@ -111,6 +113,9 @@ def wall_error(performance: Performance) -> Floats:
 def refine(system: FluidParameters, run: Run, tolerance: float) -> Discretisation:
     scales, count = scales_of(system), len(system.products)
     states = system.grid_states or (NODES[run.method] * scales.modes if count == 1 else STATES[run.method])
+    if all(map(system.environment.can_rest, range(scales.modes))) and not system.grid_states:
+        # The surplus can stay at zero for ever, which any grid sees.
+        states = min(states, scales.modes * 2000)
     # With three parts or more, halving would leave the coarsest grid with almost no nodes.
     ratio = 2.0 if count <= 2 else 1.5 if count == 3 else 1.3
     steps = [scales.step_for(states) * ratio**k for k in (3, 2, 1, 0)]
@@ -131,7 +136,8 @@ def refine(system: FluidParameters, run: Run, tolerance: float) -> Discretisatio
             if len(levels) < 3:
                 continue
             # Coarse grids spread the surplus more than the model does, so judge the box from the third on.
-            pressed = wall_error(trial) > (1e-6 if count == 1 else 1e-2) * abs(trial.cost)
+            pressed = wall_error(trial) > (1e-6 if count == 1 else 1e-2) * abs(trial.cost) + 1e-12 * np.ptp(trial.mdp.cost)
+            pressed[0] &= step < FINE_STEP
             if len(levels) == 3 and pressed.any():
                 scales = scales.widened(*(1 + pressed))
                 break
@@ -148,10 +154,9 @@ def refine(system: FluidParameters, run: Run, tolerance: float) -> Discretisatio
 
 def at_level(system: FluidParameters, refinement: Refinement, index: int) -> Discretisation:
     """One level's MDP, with the reference state and time scale that the all-states LP needs."""
-    trial, coarser = refinement.levels[index].performance, refinement.levels[index - 1].performance
-    busiest = coarser.mdp.grid.nearest(trial.mdp.grid) == np.argmax(coarser.occupation)
-    reference = int(np.argmax(np.where(busiest, trial.occupation, -1)))
+    trial = refinement.levels[index].performance
+    reference = int(np.argmax(trial.occupation))
     speeds = np.abs(np.vstack(system.environment.polytopes)).max(axis=0)
-    horizon = float((refinement.scales.depth / np.where(speeds > 0, speeds, np.inf)).sum()) * 3
+    horizon = float((refinement.scales.depth / np.where(speeds > 0, speeds, np.inf)).sum())
     mdp = replace(trial.mdp, hints=Hints(reference, horizon or None, trial.mdp.hints.actions))
     return Discretisation(system, mdp, trial, refinement)

@@ -1,7 +1,7 @@
 """Choose the box and the spacing of the grid from the model's own lengths."""
 
 from dataclasses import dataclass, replace
-from math import ceil, prod
+from math import ceil
 
 import numpy as np
 from scipy.optimize import brentq
@@ -35,7 +35,7 @@ class Scales:
 
     def step_for(self, states: int) -> float:
         """The step at which the grid has about this many states, and no fewer."""
-        return float((self.modes * prod(sum(self._extents())) / states) ** (1 / len(self.fine)))
+        return float((self.modes * np.add(*self._extents()).prod() / states) ** (1 / len(self.fine)))
 
     def _extents(self) -> tuple[Floats, Floats]:
         return np.arcsinh(self.depth / self.fine), np.arcsinh(self.height / self.fine)
@@ -96,7 +96,7 @@ def scales_of(system: FluidParameters) -> Scales:
 
 
 def _cost_ratio(part: Part, number: int, length: float) -> float:
-    """What backlog costs relative to stock. A callable cost is checked here, on the scale where it is used."""
+    """What backlog costs relative to stock. A callable cost is checked here, at the model's scale."""
     x = length * np.linspace(-DEPTH, DEPTH, 801)
     try:
         cost = part.cost_rate(x)

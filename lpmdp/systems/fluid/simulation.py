@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.mdp.policy import unavailable
-from lpmdp.mdp.states import Floats
+from lpmdp.mdp.states import Floats, Ints
 from lpmdp.systems.base import Schedule
 from lpmdp.systems.fluid import closed_forms
 from lpmdp.systems.fluid.build import action_labels, controls
@@ -45,6 +45,7 @@ def _arguments(system: FluidParameters, schedule: Schedule) -> tuple[Any, ...]:
             state, labels = int(np.argmin(legal)), action_labels(environment)
             choices = [labels[code] for code in np.flatnonzero(offered[:, grid[state][-1]])]
             raise unavailable(labels[table[state]], grid[state], choices)
+        table, axes = _thinned(table.reshape(grid.shape), axes)
     lines = np.zeros((count, max(map(len, axes))))
     for row, axis in zip(lines, axes, strict=True):
         row[: len(axis)] = axis
@@ -73,6 +74,15 @@ def _arguments(system: FluidParameters, schedule: Schedule) -> tuple[Any, ...]:
         knots,
         extra.reshape(knots.shape),
     )
+
+
+def _thinned(table: Ints, axes: list[Floats]) -> tuple[Ints, list[Floats]]:
+    """Drop the lines at which no action changes. Zero stays, since the cost has a kink there."""
+    for k, axis in enumerate(axes):
+        changes = np.moveaxis(np.diff(table, axis=k), k, 0).reshape(len(axis) - 1, -1).any(axis=1)
+        kept = np.append(changes, False) | np.append(False, changes) | (axis == 0)
+        table, axes[k] = table.compress(kept, axis=k), axis[kept]
+    return table.ravel(), axes
 
 
 def _observe(

@@ -15,7 +15,7 @@ from lpmdp.systems.structure import finding
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """Where two switching sets meet, within one orthant or along one axis.
+    """Where two switching sets meet. Its part in each orthant is classified on its own.
 
     It is "attractive" when both velocities point into it, so that the surplus slides along it, and
     "deflective" when the surplus crosses it.
@@ -67,14 +67,21 @@ class Sheet:
                     sizes.append(cells)
             points, normal, cells = map(np.vstack, (middles, normals, sizes))
             orthants = np.sign(points) * (np.abs(points) > 1.5 * cells)
+            kinds: dict[str, list[Floats]] = {}
             for orthant in np.unique(orthants, axis=0):
                 here = (orthants == orthant).all(axis=1)
-                if here.sum() >= (5 if len(self.axes) > 1 else 1):
+                if here.sum() >= (8 if len(self.axes) > 1 else 1):
                     # The flux of each velocity through the boundary, counted from set i towards set j.
                     first, second = self.corners[[i, j]] @ normal[here].sum(axis=0)
-                    velocities = tuple(self.corners[i].tolist()), tuple(self.corners[j].tolist())
-                    kind = "attractive" if first > 0 > second else "deflective"
-                    yield Boundary(self.name, velocities, kind, points[here][np.lexsort(points[here].T)])
+                    kinds.setdefault("attractive" if first > 0 > second else "deflective", []).append(
+                        points[here]
+                    )
+            velocities = tuple(self.corners[i].tolist()), tuple(self.corners[j].tolist())
+            for kind, pieces in kinds.items():
+                curve = np.vstack(pieces)
+                yield Boundary(
+                    self.name, velocities, kind, curve[np.argsort(curve[:, np.ptp(curve, axis=0).argmax()])]
+                )
 
     def _along(self, direction: Floats, cells: float, table: Floats, method: str) -> Floats:
         """`table` a few cells away from each node in a direction; NaN outside the sheet."""
