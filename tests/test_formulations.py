@@ -4,6 +4,10 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
+import numpy as np
+from lpmdp.dp.policy_iteration import policy_iteration
+from lpmdp.mdp.states import Grid
+from lpmdp.systems.fluid.build import build
 
 import lpmdp
 from formulations import backorder as backorder_lp
@@ -50,8 +54,8 @@ def test_lost_sales(idling, discount):
 
 
 def test_fluid():
-    solution = lpmdp.solve(lpmdp.load("fluid-two-parts").replace(grid_states=600))
-    nodes = [sorted({state[k] for state in solution.policy}) for k in range(2)]
+    nodes = [np.linspace(-12, 15, 10), np.array([-9, -5, -2, 0, 1, 3.0])]
+    mdp = build(lpmdp.load("fluid-two-parts"), Grid(("x1", "x2", "mode"), (*nodes, np.arange(2))))
     lp = fluid_lp.build([3.6, 1.6], [12, 8], [1, 1], [30, 3], 0.2, 0.8, nodes)
     duals_of(lp)
-    assert abs(lp.cost() / solution.bounds[0] - 1) < 1e-5
+    assert abs(lp.cost() / policy_iteration(mdp, 1e-9).cost - 1) < 1e-7

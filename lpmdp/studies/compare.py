@@ -14,7 +14,7 @@ from lpmdp.presentation import Block, Chart, Presentable, Series, Table
 from lpmdp.studies.results import Evaluation, Solution
 from lpmdp.studies.rules import evaluate_schedule, policy_on, schedule_of
 from lpmdp.studies.simulate import simulate_schedule
-from lpmdp.studies.solve import read, solve, tolerance_for
+from lpmdp.studies.solve import read, solve
 from lpmdp.systems.base import Schedule, System
 from lpmdp.systems.sampling import Plan
 
@@ -99,7 +99,6 @@ def compare(
     tolerance: float | None = None,
 ) -> Comparison:
     """Rank the model's named rules, some of them, or a mapping from names to your own."""
-    tolerance = tolerance_for(model, tolerance)
     return rank(model, solve(model, method="pi", tolerance=tolerance), rules, Plan(seed))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.dp.policy_iteration import exact_iteration, margin, policy_iteration
+from lpmdp.dp.policy_iteration import exact_iteration, first_policy, margin, policy_iteration
 from lpmdp.dp.value_iteration import value_iteration
 from lpmdp.errors import InputError, SolverError, choice
 from lpmdp.mdp.limits import require_memory
@@ -108,6 +108,7 @@ class Trials:
     """What will solve the final MDP. A grid is kept small enough for it."""
     previous: Performance | None = None
     timed_out: bool = False
+    optimises: bool = True
 
     def __call__(self, mdp: FiniteMDP) -> Performance:
         self.previous = optimum = policy_iteration(mdp, self.tolerance, *carry_over(self.previous, mdp))
@@ -125,4 +126,4 @@ def carry_over(previous: Performance | None, mdp: FiniteMDP) -> tuple[Ints | Non
         return None, None
     grid = previous.mdp.grid
     pairs = mdp.pairs_of(previous.policy.actions[grid.nearest(mdp.grid)])
-    return np.where(pairs >= 0, pairs, mdp.offsets[:-1]), grid.interpolate(previous.values, mdp.grid)
+    return np.where(pairs >= 0, pairs, first_policy(mdp)) if pairs.min() < 0 else pairs, grid.interpolate(previous.values, mdp.grid)

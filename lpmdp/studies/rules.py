@@ -79,6 +79,7 @@ class _Fixed:
 
     schedule: Schedule
     method: str = "pi"
+    optimises: bool = False
 
     def __call__(self, mdp: FiniteMDP) -> Performance:
         return evaluation.evaluate(policy_on(self.schedule, mdp))

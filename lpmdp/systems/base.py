@@ -26,6 +26,7 @@ from lpmdp.systems.sampling import Plan, Samples
 class Run(Protocol):
     """Finds the optimal policy of a trial MDP, or evaluates a fixed rule on it."""
 
+    optimises: bool
     method: str
     """The method that will solve the final MDP: "auto", "lp", "pi" or "vi"."""
 

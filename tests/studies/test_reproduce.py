@@ -11,7 +11,8 @@ REFERENCE = data("lost_sales.json")
 
 def test_every_recomputed_cell_of_chapter_3():
     for (_, cells, differing), expected in zip(lost_sales.chapter_3(), REFERENCE["chapter3"], strict=True):
-        assert cells == pytest.approx(expected[:5], rel=1e-9, abs=1e-9)
+        assert [cell is None for cell in cells] == [cell is None for cell in expected[:5]]
+        assert [cell or 0 for cell in cells] == pytest.approx([cell or 0 for cell in expected[:5]], rel=1e-9)
         assert differing == expected[5]
 
 

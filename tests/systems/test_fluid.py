@@ -131,9 +131,14 @@ def test_two_parts_against_the_references(solved, name, cost, uncertainty, point
     ]
 
 
-def test_the_estimate_covers_the_gap_to_the_simulated_policy():
+def test_zero_inventory_with_nearly_tied_priorities():
+    model = example(2.3, 2.1)
+    assert abs(lpmdp.solve(model).cost / forms.zero_inventory(model).cost - 1) < 2e-4
+
+
+def test_the_extrapolation_meets_the_simulated_policy():
     solution = lpmdp.solve(example(7, 6))
-    assert abs(solution.cost - 10.045) + 0.001 <= min(0.002 * 10.045, solution.error_estimate)
+    assert abs(solution.cost - 10.045) <= 0.002 <= solution.error_estimate
     assert abs(solution.hedging_point[0] - 2.17) <= 0.05
     assert solution.hedging_point[1] == 0
 

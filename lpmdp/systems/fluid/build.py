@@ -12,7 +12,7 @@ import numpy as np
 from lpmdp.mdp.lattice import Action, Move, OnGrid, assemble
 from lpmdp.mdp.limits import require_room
 from lpmdp.mdp.model import FiniteMDP, Hints, Measure, measure_name
-from lpmdp.mdp.states import Floats, Grid, Ints
+from lpmdp.mdp.states import Floats, Grid, Ints, Mask
 from lpmdp.systems.fluid import geometry
 from lpmdp.systems.fluid.parameters import Environment, FluidParameters
 
@@ -31,7 +31,8 @@ def action_labels(environment: Environment) -> tuple[tuple[float, ...], ...]:
     return tuple(tuple(float(f"{speed:.12g}") for speed in v) for v in controls(environment)[0])
 
 
-def build(system: FluidParameters, grid: Grid, hints: Hints | None = None) -> FiniteMDP:
+def build(system: FluidParameters, grid: Grid, prune: bool = False) -> FiniteMDP:
+    """`prune` leaves out the actions that `dominated` rules out."""
     environment, count = system.environment, len(system.products)
     velocities, offered = controls(environment)
     switches = (environment.switching > 0).sum(axis=1).max()
@@ -52,7 +53,7 @@ def build(system: FluidParameters, grid: Grid, hints: Hints | None = None) -> Fi
     for velocity, modes in zip(velocities, offered, strict=True):
         sides = [(k, 1 if speed > 0 else -1) for k, speed in enumerate(velocity) if speed]
         moves = [Move(s * grid.stride(k), abs(velocity[k]) * jumps[k, s], jumps[k, s] > 0) for k, s in sides]
-        where = grid.flat(modes[mode])
+        where = grid.flat(modes[mode] & ~dominated(system, velocity, grid) if prune else modes[mode])
         actions.append(Action(where, moves + [move for move in switching if (move.where & where).any()]))
     offsets, codes, rates = assemble(actions)
 
@@ -76,8 +77,29 @@ def build(system: FluidParameters, grid: Grid, hints: Hints | None = None) -> Fi
         components=tuple(measure_name("cost", name) for name in system.names),
         start=grid.index((0.0,) * count + (0,)),
         discount=system.discount_rate or 0.0,
-        hints=hints or Hints(actions=_towards_zero(grid, velocities, offered)),
+        hints=Hints(actions=_towards_zero(grid, velocities, offered)),
     )
+
+
+def dominated(system: FluidParameters, velocity: Floats, grid: Grid) -> Mask:
+    """Where one machine with linear costs would waste time on this velocity.
+
+    While a part is backlogged, time spent idle or on a part of smaller mu g^- can be swapped for time on it,
+    which only lowers the cost. The true optimum is the same without those actions. A grid's optimum is not:
+    it would use them to dodge the grid's own diffusion, and that saving does not extrapolate.
+    """
+    *x, mode = grid.mesh()
+    wasteful = np.zeros((1,) * len(grid.axes), dtype=bool)
+    if len(system.machines) > 1 or system.modes or not all(part.is_linear for part in system.products):
+        return wasteful
+    rates, polytopes = np.array(system.machines[0].production_rates), system.environment.polytopes
+    priority = rates * [part.backorder_cost for part in system.products]
+    shares = np.array([(velocity - corners.min(axis=0)) / np.where(rates, rates, np.inf) for corners in polytopes])
+    up = np.array([len(corners) > 1 for corners in polytopes])
+    for k in np.flatnonzero(rates):
+        useful = shares[:, priority >= priority[k]].sum(axis=1)
+        wasteful = wasteful | (x[k] < 0) & (up & (useful < 1 - 1e-9))[mode]
+    return wasteful
 
 
 def _towards_zero(grid: Grid, velocities: Floats, offered: Floats) -> Ints:

@@ -81,7 +81,7 @@ def hedging_points(system: FluidParameters, performance: Performance) -> dict[in
         state = int(np.ravel_multi_index((*node, mode), grid.shape))
         point = np.array(grid[state][:-1])
         for k, axis in enumerate(grid.axes[:-1]):
-            if point[k] and 0 < node[k] < len(axis) - 1:
+            if min(point) >= 0 and point[k] and 0 < node[k] < len(axis) - 1:
                 near = axis[node[k] - 1 : node[k] + 2]
                 losses = _resting_scores(performance, state + grid.stride(k) * np.arange(-1, 2))
                 slopes, middles = np.diff(losses) / np.diff(near), (near[1:] + near[:-1]) / 2
@@ -129,7 +129,7 @@ def refine(system: FluidParameters, run: Run, tolerance: float) -> Discretisatio
     for _ in range(6):
         levels: list[Level] = []
         for step in steps:
-            trial = run(build(system, scales.grid(step)))
+            trial = run(build(system, scales.grid(step), prune=run.optimises))
             if ran_out(trial):
                 return Discretisation(system, trial.mdp, trial)
             levels.append(Level(step, trial, hedging_points(system, trial)))
