@@ -1,8 +1,10 @@
 """Share work that releases the interpreter's lock among threads. LPMDP_THREADS sets how many."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from lpmdp.errors import InputError
@@ -10,12 +12,26 @@ from lpmdp.errors import InputError
 Result = TypeVar("Result")
 WORTH_A_THREAD = 25_000
 
+_alone = ContextVar("alone", default=False)
+
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@contextmanager
+def alone() -> Iterator[None]:
+    """Use one thread, so that a result is the same to the last digit on every run."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
 def thread_count() -> int:
+    if _alone.get():
+        return 1
     wanted = os.environ.get("LPMDP_THREADS") or str(min(cores(), 8))
     if not (wanted.isdecimal() and 1 <= int(wanted) <= 256):
         raise InputError(f"LPMDP_THREADS must be a whole number from 1 to 256, got {wanted!r}.")

@@ -1,6 +1,7 @@
 """Small builders and independent solvers that several test modules share."""
 
 import json
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -63,3 +64,37 @@ def fluid(*rows, failure=0.1, repair=0.9, **more):
     """One machine. Each row is (d, mu, g+, g-)."""
     parts = [{"demand_rate": d, "holding_cost": plus, "backorder_cost": minus} for d, _, plus, minus in rows]
     return lpmdp.Fluid.one_machine(parts, [row[1] for row in rows], failure, repair).replace(**more)
+
+
+def random_table(seed, states=5, multichain=False):
+    """Rows of a small discrete-time MDP. Sparse rows and many self-loops make a multichain model likely."""
+    random, rows = np.random.default_rng(seed), []
+    for state in range(states):
+        for action in range(random.integers(1, 4)):
+            targets = random.choice(states, random.integers(1, 3 if multichain else 4), replace=False)
+            targets = [state] if multichain and random.random() < 0.35 else targets
+            cost = float(random.integers(-3, 9))
+            chances = random.dirichlet(np.full(len(targets), 3))
+            rows += [(state, action, int(t), p, cost) for t, p in zip(targets, chances, strict=True)]
+    return rows
+
+
+def every_policy(rows, factor=None):
+    """Brute force: for each deterministic policy, its gain or its discounted value in each state."""
+    size = max(row[0] for row in rows) + 1
+    menus = [sorted({row[1] for row in rows if row[0] == state}) for state in range(size)]
+    found = {}
+    for policy in product(*menus):
+        chain, cost = np.zeros((size, size)), np.zeros(size)
+        for state, action, target, chance, paid in rows:
+            if policy[state] == action:
+                chain[state, target] += chance
+                cost[state] += chance * paid
+        limit = (np.eye(size) + chain) / 2
+        for _ in range(50):
+            limit = limit @ limit
+            limit /= limit.sum(axis=1, keepdims=True)
+        found[policy] = (
+            limit @ cost if factor is None else np.linalg.solve(np.eye(size) - factor * chain, cost)
+        )
+    return found

@@ -2,17 +2,17 @@
 
 from pathlib import Path
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
-import numpy as np
-from lpmdp.dp.policy_iteration import policy_iteration
-from lpmdp.mdp.states import Grid
-from lpmdp.systems.fluid.build import build
 
 import lpmdp
 from formulations import backorder as backorder_lp
 from formulations import fluid as fluid_lp
 from formulations import lost_sales as lost_sales_lp
+from lpmdp.dp.policy_iteration import policy_iteration
+from lpmdp.mdp.states import Grid
+from lpmdp.systems.fluid.build import build
 from tests.support import backorder, lost_sales
 
 

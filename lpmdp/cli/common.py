@@ -2,9 +2,10 @@
 
 import json
 import math
+import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,6 +22,9 @@ DiscountFactor = Annotated[
     float | None, typer.Option(help="Discount a discrete-time table by this per step.")
 ]
 Plot = Annotated[Path | None, typer.Option(help="Draw the result to this PNG, SVG or PDF file.")]
+Constraints = Annotated[
+    list[str] | None, typer.Option("--constraint", help="Such as 'fill_rate[2] >= 0.95'. Repeatable.")
+]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 
 
@@ -51,15 +55,43 @@ def running(as_json: bool, *outputs: Path | None, plot: Path | None = None) -> I
 
 
 def load(
-    instance: str, rate: float | None = None, factor: float | None = None, keep: Sequence[Path | None] = ()
+    instance: str,
+    rate: float | None = None,
+    factor: float | None = None,
+    constraints: Sequence[str] | None = None,
+    keep: Sequence[Path | None] = (),
 ) -> Any:
-    """The model, under the discounting that the flags ask for. No path in `keep` may overwrite it."""
+    """The model, with the flags' discounting and constraints. No path in `keep` may overwrite it."""
     from lpmdp.files import instances
 
     source = instances.locate(instance).resolve()
     if any(path.resolve() == source for path in filter(None, keep)):
         raise InputError(f"{instance} is the input, and would be overwritten. Choose another output file.")
-    return instances.load(instance).discounted(rate, factor)
+    model = instances.load(instance).discounted(rate, factor)
+    return (
+        model.replace(constraints=[*model.constraints, *map(_constraint, constraints)])
+        if constraints
+        else model
+    )
+
+
+def _constraint(text: str) -> dict[str, Any]:
+    match = re.fullmatch(r"\s*(.+?)\s*([<>])=\s*(\S+)\s*", text)
+    if not match:
+        raise InputError(f"--constraint must look like 'fill_rate[2] >= 0.95', in quotes, got {text!r}.")
+    return {"measure": match[1], "at_most" if match[2] == "<" else "at_least": match[3]}
+
+
+def levels(what: str, text: str) -> list[float]:
+    """A,B,C or FROM:TO:COUNT."""
+    with suppress(ValueError):
+        if text.count(":") != 2:
+            return [float(item) for item in text.split(",")]
+        first, last, count = text.split(":")
+        if 2 <= int(count) <= 100_000:
+            step = (float(last) - float(first)) / (int(count) - 1)
+            return [float(f"{float(first) + k * step:.12g}") for k in range(int(count))]
+    raise InputError(f"{what} must be A,B,C or FROM:TO:COUNT with a count from 2 to 100,000, got {text!r}.")
 
 
 def save_plot(path: Path | None, charts: Sequence[Chart]) -> None:
@@ -92,7 +124,9 @@ def strict(value: Any) -> Any:
         return [strict(item) for item in value]
     if hasattr(value, "tolist"):
         return strict(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, int | str | None) else str(value)
 
 
 def key_values(flag: str, items: Sequence[str] | None) -> dict[str, Any]:

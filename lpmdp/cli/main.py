@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from lpmdp.cli import rules, solving
+from lpmdp.cli import rules, solving, toolkit
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -14,6 +14,9 @@ for command in (
     solving.check,
     rules.compare,
     rules.simulate,
+    toolkit.frontier,
+    toolkit.sensitivity,
+    toolkit.export,
     rules.reproduce,
     solving.instances,
 ):

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from lpmdp.cli.common import (
+    Constraints,
     DiscountFactor,
     DiscountRate,
     Instance,
@@ -35,6 +36,7 @@ def solve(
     ] = None,
     solver_option: SolverOptions = None,
     form: Annotated[str | None, typer.Option(help="all-states (default), textbook or multichain.")] = None,
+    constraint: Constraints = None,
     tolerance: Tolerance = None,
     time_limit: Annotated[
         float | None, typer.Option(help="Stop after this many seconds, with exit 1.")
@@ -50,7 +52,7 @@ def solve(
         import lpmdp
         from lpmdp.files.tables import write_table
 
-        model = load(instance, discount_rate, discount_factor, keep=[policy])
+        model = load(instance, discount_rate, discount_factor, constraint, keep=[policy])
         options = key_values("--solver-option", solver_option)
         solution = lpmdp.solve(
             model,
@@ -71,6 +73,10 @@ def solve(
 
 def check(
     instances: Annotated[list[str], typer.Argument(help="Files, or names from `lpmdp instances`.")],
+    solver: Annotated[
+        list[str] | None, typer.Option(help="Also time this LP solver in each form. Repeatable.")
+    ] = None,
+    solver_option: SolverOptions = None,
     tolerance: Tolerance = None,
     discount_factor: DiscountFactor = None,
     discount_rate: DiscountRate = None,
@@ -81,7 +87,11 @@ def check(
         import lpmdp
 
         models = [load(instance, discount_rate, discount_factor) for instance in instances]
-        checks = [lpmdp.crosscheck(model, tolerance=tolerance) for model in models]
+        options = key_values("--solver-option", solver_option)
+        checks = [
+            lpmdp.crosscheck(model, tolerance=tolerance, solvers=solver or (), solver_options=options)
+            for model in models
+        ]
     passed, named = all(check.passed for check in checks), list(zip(instances, checks, strict=True))
     if as_json:
         emit({"passed": passed, "checks": [{"instance": name, **c.to_dict()} for name, c in named]}, passed)

@@ -39,6 +39,10 @@ def locate(instance: PathLike) -> Path:
 def load(instance: PathLike) -> Any:
     """Read a model from a TOML, JSON or CSV file, or by the name of a shipped instance."""
     path = locate(instance)
+    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+        from lpmdp.files.transitions import read_table
+
+        return read_table(path)
     with reading(path, SIZE_LIMIT) as encoding:
         return from_fields(parse(path.read_text(encoding=encoding), path.suffix.lower()))
 

@@ -1,16 +1,17 @@
 """A `Program` as a Pyomo model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import ConcreteModel, Constraint, NonNegativeReals, Objective, Suffix, Var
+from pyomo.core import ConcreteModel, Constraint, NonNegativeReals, Objective, Suffix, Var, maximize, minimize
 from pyomo.core.expr import EqualityExpression, LinearExpression, MonomialTermExpression
 from scipy.sparse import csr_array
 
 from lpmdp.lp.forms import Program
+from lpmdp.mdp.model import FiniteMDP
 
 
 def rows(matrix: csr_array, variables: Sequence[Any]) -> list[Any]:
@@ -53,3 +54,42 @@ def pyomo_model(
             model.mass = Constraint(expr=masses[0])
         model.dual = Suffix(direction=Suffix.IMPORT)
     return model
+
+
+def dual_model(program: Program, state_keys: Sequence[Any], pair_keys: Sequence[Any]) -> ConcreteModel:
+    """The dual of `program`: its variables are the values h and the gain g, in the user's sign."""
+    mdp, multichain = program.mdp, program.form == "multichain"
+    with PauseGC():
+        model = ConcreteModel(name="dual")
+        model.value = Var(state_keys)
+        if not mdp.discount:
+            model.gain = Var(state_keys) if multichain else Var()
+        variables = list(model.component_data_objects(Var))
+        model.cost = Objective(expr=dot(program.rhs, variables), sense=maximize if mdp.sign > 0 else minimize)
+        sides = zip(
+            rows(csr_array(mdp.sign * program.matrix.T), variables), program.cost.tolist(), strict=True
+        )
+        bounds = [side <= cost for side, cost in sides]
+        model.bellman = Constraint(pair_keys, rule=dict(zip(pair_keys, bounds, strict=False)))
+        if multichain:
+            model.drift = Constraint(
+                pair_keys, rule=dict(zip(pair_keys, bounds[len(pair_keys) :], strict=True))
+            )
+        model.dual = Suffix(direction=Suffix.IMPORT)
+    return model
+
+
+def label_keys(mdp: FiniteMDP) -> tuple[list[Any], list[tuple[Any, ...]]]:
+    """Indices under the user's labels: a state's own, and for a pair the state's followed by the action's."""
+
+    def plain(labels: Iterable[Any]) -> list[tuple[Any, ...]]:
+        keys = [label if isinstance(label, tuple) else (label,) for label in labels]
+        # Pyomo flattens nested tuples and wants one length, so any other label goes by its text.
+        simple = all(isinstance(part, int | float | str) for key in keys for part in key)
+        if simple and len({len(key) for key in keys}) == 1 and len(set(keys)) == len(keys) and keys[0]:
+            return keys
+        return [(repr(label),) for label in labels]
+
+    states, actions = plain(list(mdp.states)), plain(mdp.action_labels)
+    pairs = [states[s] + actions[a] for s, a in zip(mdp.owners.tolist(), mdp.actions.tolist(), strict=True)]
+    return [key if len(key) > 1 else key[0] for key in states], pairs

@@ -28,12 +28,12 @@ def reachability(mdp: FiniteMDP, pairs: Mask | None = None) -> csr_array:
     return graph
 
 
-def end_components(mdp: FiniteMDP) -> tuple[Ints, Mask]:
+def end_components(mdp: FiniteMDP, allowed: Mask | None = None) -> tuple[Ints, Mask]:
     """Number the maximal sets of states that some policy can keep recurrent; other states get -1.
 
-    Also marks the pairs that stay inside their component. Only these can be used for ever.
+    Also marks the pairs that stay inside their component. Only `allowed` pairs are considered.
     """
-    staying = np.ones(len(mdp.cost), dtype=bool)
+    staying = np.ones(len(mdp.cost), dtype=bool) if allowed is None else allowed.copy()
     rows = np.repeat(np.arange(len(staying)), np.diff(mdp.rates.indptr))
     while True:
         _, labels = connected_components(reachability(mdp, staying), connection="strong")

@@ -28,6 +28,11 @@ class Performance:
         return self.policy.mdp
 
     @property
+    def priced(self) -> "Performance":
+        """Under side constraints, the optimum at the cost plus their prices, which explains the policy."""
+        return self
+
+    @property
     def cost(self) -> float:
         return cost_from_start(self.mdp, float(self.gain[self.mdp.start]), self.potential)
 
@@ -47,7 +52,8 @@ class Performance:
 
     def reduced_costs(self) -> Floats:
         """Each pair's score less g: the rate of loss while that action is taken."""
-        return scores(self.mdp, self.potential)[0] - self.gain[self.mdp.owners]
+        priced = self.priced
+        return scores(priced.mdp, priced.potential)[0] - priced.gain[self.mdp.owners]
 
 
 @dataclass(frozen=True)
@@ -72,8 +78,13 @@ class Optimum(Performance):
     iterations: int
     converged: bool = True
     lp: LpRecord | None = None
-    prices: tuple[float, ...] = ()
-    """The shadow price of each side constraint."""
+    constraints: tuple[tuple[float, float], ...] = ()
+    """The value and the shadow price of each side constraint."""
+    lagrangian: Performance | None = None
+
+    @property
+    def priced(self) -> Performance:
+        return self.lagrangian or self
 
 
 def checked(

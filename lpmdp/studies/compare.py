@@ -12,7 +12,7 @@ from lpmdp.dp import evaluation
 from lpmdp.errors import UnstableError
 from lpmdp.presentation import Block, Chart, Presentable, Series, Table
 from lpmdp.studies.results import Evaluation, Solution
-from lpmdp.studies.rules import evaluate_schedule, policy_on, schedule_of
+from lpmdp.studies.rules import evaluate_schedule, schedule_of
 from lpmdp.studies.simulate import simulate_schedule
 from lpmdp.studies.solve import read, solve
 from lpmdp.systems.base import Schedule, System
@@ -143,7 +143,7 @@ def _rank(name: str, schedule: Schedule, optimum: Solution, plan: Plan) -> Ranke
     if not best.performance.mdp.discount or result.base_stock != optimum.base_stock:
         return _exact(name, result, optimum)
     own = read(
-        best.discretisation, evaluation.evaluate(policy_on(schedule, best.performance.mdp)), best.tolerance
+        best.discretisation, evaluation.evaluate(schedule.policy_on(best.performance.mdp)), best.tolerance
     )
     states = np.flatnonzero(own.accurate_values() & best.accurate_values() & (own.performance.values > 0))
     if not len(states):

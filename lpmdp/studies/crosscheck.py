@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.dp.evaluation import evaluate
-from lpmdp.errors import InputError, SolveError
+from lpmdp.errors import InfeasibleError, InputError, SolveError
 from lpmdp.mdp.bellman import allowed_width
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import Optimum
@@ -15,12 +15,14 @@ from lpmdp.mdp.states import Mask
 from lpmdp.presentation import Block, Presentable, Table, show
 from lpmdp.studies.methods import Settings, optimise
 from lpmdp.studies.solve import discretise, read, tolerance_for
+from lpmdp.studies.solver_trials import SolverTrial, try_solvers
 from lpmdp.systems.base import Discretisation, Finding, Quantity, System
 
 HEADINGS = {"lp": "LP", "vi": "value iteration", "pi": "policy iteration"}
 HEADINGS |= {"chain": "direct", "closed_form": "closed form"}
 LP_TOLERANCE = 1e-6
 """For the solver's own answer, before exact evaluation."""
+SOLVER_SECONDS = 60.0
 TIE = 100
 """Two actions tie when their scores differ by less than this many times the tolerance."""
 
@@ -46,6 +48,7 @@ class Check(Presentable):
     notes: tuple[str, ...] = ()
     structure: tuple[Finding, ...] = ()
     """For information: a property can fail in a correct solution."""
+    solvers: tuple[SolverTrial, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -74,7 +77,15 @@ class Check(Presentable):
         ]
         verdict = "All checks passed." if self.passed else "The check FAILED."
         table = Table(f"Cross-check on {self.states:,} states", columns, rows, digits=10)
-        return [table, *self._structure(), *self.notes, *self.failures, verdict]
+        return [table, *self._structure(), *self._solvers(), *self.notes, *self.failures, verdict]
+
+    def _solvers(self) -> list[Table]:
+        rows = [
+            (t.solver, t.form, t.seconds, t.error, t.repaired_actions, "FAILED" if t.failure else "ok")
+            for t in self.solvers
+        ]
+        columns = ("solver", "form", "seconds", "relative error", "repaired actions", "verdict")
+        return [Table("Solvers", columns, rows, digits=2)] if rows else []
 
     def _structure(self) -> list[Table]:
         rows = [
@@ -102,28 +113,43 @@ def _cell(value: Any) -> Any:
     return show(value, 2) if isinstance(value, float) and abs(value) < 1e-6 else value
 
 
-def crosscheck(model: System, *, tolerance: float | None = None) -> Check:
-    """Compare the LP, value iteration, policy iteration and the model's closed forms."""
+def crosscheck(
+    model: System,
+    *,
+    tolerance: float | None = None,
+    solvers: Sequence[str] = (),
+    solver_options: Mapping[str, Any] | None = None,
+) -> Check:
+    """Compare the LP, value iteration, policy iteration and the model's closed forms.
+
+    Each of `solvers` is also tried on the model's LP, without side constraints, in each form.
+    """
     tolerance = tolerance_for(model, tolerance)
     discretisation = model.for_check(discretise(model, tolerance))
     fine = min(tolerance, 1e-8)
+    trials = try_solvers(discretisation.mdp, solvers, solver_options or {}, SOLVER_SECONDS) if solvers else []
     optima, failures, notes = {}, [], []
     for method in ("lp", "vi", "pi"):
         # Value iteration's actions are less accurate than its cost, so it runs further.
         settings = Settings(method, tolerance=max(fine / TIE, 1e-12) if method == "vi" else fine)
         try:
-            optima[method] = optimise(discretisation.mdp, settings)
+            optima[method] = optimise(discretisation.mdp, settings, model.constraints)
         except InputError as refusal:
             if method != "vi":
                 raise
             notes.append(f"Value iteration does not apply. {refusal}")
+        except InfeasibleError:
+            raise
         except SolveError as error:
             failures.append(f"{HEADINGS[method]} failed. {error}")
     if not optima:
         raise SolveError(" ".join(failures))
     rows = compare_optima(discretisation, optima, tolerance)
     structure = read(discretisation, list(optima.values())[-1], tolerance).structure()
-    return Check(discretisation.mdp.size, tuple(rows), tuple(failures), tuple(notes), tuple(structure))
+    for trial in trials:
+        # The textbook form is there to be compared, and is known to defeat solvers.
+        (notes if trial.form == "textbook" else failures).extend([trial.failure] if trial.failure else [])
+    return Check(discretisation.mdp.size, *map(tuple, (rows, failures, notes, structure, trials)))  # type: ignore[arg-type]
 
 
 def compare_optima(
@@ -133,6 +159,16 @@ def compare_optima(
     judge = optima.get("pi") or next(iter(optima.values()))
     allowed = allowed_width(judge.policy, judge.cost, fine)
     rows = [_row("optimal cost", {method: sign * o.cost + 0.0 for method, o in optima.items()}, allowed)]
+
+    if judge.constraints:
+        for k, (constraint, (value, price)) in enumerate(
+            zip(discretisation.system.constraints, judge.constraints, strict=True)
+        ):
+            prices = {method: optimum.constraints[k][1] for method, optimum in optima.items()}
+            rows.append(
+                _row(f"price of {constraint}", prices, 1e-4 * price + 1e3 * allowed / (abs(value) or 1.0))
+            )
+        return rows + (_lp_rows(optima["lp"]) if "lp" in optima else [])
 
     # Each policy is evaluated afresh, so a right cost cannot hide a wrong policy.
     excess = {}

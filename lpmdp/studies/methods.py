@@ -1,6 +1,6 @@
 """Solve one finite MDP by the chosen method."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from lpmdp.mdp.limits import require_memory
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import LpRecord, Optimum, Performance
 from lpmdp.mdp.states import Floats, Grid, Ints
+from lpmdp.systems.parameters import Constraint
 
 METHODS = ("auto", "lp", "pi", "vi")
 FORMS = ("all-states", "textbook", "multichain")
@@ -48,13 +49,26 @@ class Settings:
         return "lp" if self.wants_lp or (mdp.size <= LP_STATES and not progress.is_timed()) else "pi"
 
 
-def optimise(mdp: FiniteMDP, settings: Settings) -> Optimum:
+def optimise(mdp: FiniteMDP, settings: Settings, constraints: Sequence[Constraint] = ()) -> Optimum:
+    if constraints:
+        inner = replace(settings, tolerance=_for_pricing(settings.tolerance))
+        return _constrained(mdp, constraints, lambda priced: optimise(priced, inner), settings.tolerance)
     method = settings.method_for(mdp)
     if method == "pi":
         return policy_iteration(mdp, settings.tolerance)
     if method == "vi":
         return value_iteration(mdp, settings.tolerance)
     return _through_lp(mdp, settings)
+
+
+def _for_pricing(tolerance: float) -> float:
+    return max(tolerance / 20, 1e-12)
+
+
+def _constrained(*arguments: Any) -> Optimum:
+    from lpmdp.studies.constrained import constrain
+
+    return constrain(*arguments)
 
 
 def _through_lp(mdp: FiniteMDP, settings: Settings) -> Optimum:
@@ -106,12 +120,21 @@ class Trials:
     tolerance: float
     method: str = "pi"
     """What will solve the final MDP. A grid is kept small enough for it."""
+    constraints: Sequence[Constraint] = ()
     previous: Performance | None = None
     timed_out: bool = False
     optimises: bool = True
 
     def __call__(self, mdp: FiniteMDP) -> Performance:
-        self.previous = optimum = policy_iteration(mdp, self.tolerance, *carry_over(self.previous, mdp))
+        return (
+            _constrained(mdp, self.constraints, self._solve, self.tolerance)
+            if self.constraints
+            else self._solve(mdp)
+        )
+
+    def _solve(self, mdp: FiniteMDP) -> Optimum:
+        tolerance = _for_pricing(self.tolerance) if self.constraints else self.tolerance
+        self.previous = optimum = policy_iteration(mdp, tolerance, *carry_over(self.previous, mdp))
         self.timed_out |= not optimum.converged
         return optimum
 
@@ -126,4 +149,6 @@ def carry_over(previous: Performance | None, mdp: FiniteMDP) -> tuple[Ints | Non
         return None, None
     grid = previous.mdp.grid
     pairs = mdp.pairs_of(previous.policy.actions[grid.nearest(mdp.grid)])
-    return np.where(pairs >= 0, pairs, first_policy(mdp)) if pairs.min() < 0 else pairs, grid.interpolate(previous.values, mdp.grid)
+    return np.where(pairs >= 0, pairs, first_policy(mdp)) if pairs.min() < 0 else pairs, grid.interpolate(
+        previous.values, mdp.grid
+    )

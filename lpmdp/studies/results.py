@@ -1,7 +1,7 @@
 """The results that users hold: the `Evaluation` of a policy, and the `Solution` of a model."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -221,6 +221,14 @@ class FormulaEvaluation(Evaluation):
         return []
 
 
+@dataclass(frozen=True)
+class ConstraintResult:
+    value: float
+    """The measure's mean under the policy."""
+    shadow_price: float
+    """The cost of tightening the constraint by one unit; at least 0."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Evaluation):
     """An optimal policy whose Bellman residual has been checked on the MDP that was solved."""
@@ -261,6 +269,11 @@ class Solution(Evaluation):
         return self._optimum.lp.repaired_actions if self._optimum.lp else None
 
     @property
+    def constraints(self) -> list[ConstraintResult]:
+        """One result for each of the model's constraints, in order."""
+        return [ConstraintResult(*result) for result in self._optimum.constraints]
+
+    @property
     def structure(self) -> list[Finding]:
         """Convexity, threshold form and the like: whether each holds, and where it fails worst."""
         return self.reading.structure()
@@ -270,7 +283,20 @@ class Solution(Evaluation):
         if record := self._optimum.lp:
             lp = asdict(record) | {"cost": self._optimum.mdp.sign * record.cost}
             facts |= {"repaired_actions": lp.pop("repaired_actions"), "lp": lp}
+        facts["constraints"] = [asdict(result) for result in self.constraints]
+        facts["randomised"] = self._randomised().records()
         return {"cost": self.cost, **facts, **super().to_dict()}
+
+    def _randomised(self) -> Table:
+        shares = self.policy.randomised
+        rows = [(state, action, share) for state in shares for action, share in shares[state].items()]
+        return Table("States that share their time among actions", ("state", "action", "share"), rows)
+
+    def _constraint_tables(self) -> list[Table]:
+        pairs = zip(self.model.constraints, self.constraints, strict=False)
+        rows = [(str(constraint), result.value, result.shadow_price) for constraint, result in pairs]
+        tables = [Table("Constraints", ("constraint", "value", "shadow price"), rows, 8), self._randomised()]
+        return [replace(table, rows=table.rows[:20]) for table in tables if table.rows]
 
     def blocks(self) -> list[Block]:
         lower, upper = self.bounds
@@ -280,4 +306,9 @@ class Solution(Evaluation):
         summary = f"Optimal {self._headline()}\n{how}.\nThe Bellman bracket is {upper - lower:.2g} wide."
         if isinstance(self.reading, UnfinishedReading):
             summary = f"Stopped on {self.states:,} states, with the optimum in [{lower:.10g}, {upper:.10g}]."
-        return [summary + self._accuracy(), *self.reading.blocks(), *(f"Note: {n}" for n in self.notes)]
+        return [
+            summary + self._accuracy(),
+            *self.reading.blocks(),
+            *self._constraint_tables(),
+            *(f"Note: {n}" for n in self.notes),
+        ]

@@ -67,12 +67,6 @@ class _Lookup:
             ) from None
 
 
-def policy_on(schedule: Schedule, mdp: FiniteMDP) -> Policy:
-    assert schedule.actions is not None
-    policy = schedule.system.policy(mdp, schedule.actions(mdp.states))
-    return policy.mixing(schedule.source.randomised) if schedule.source is not None else policy
-
-
 @dataclass
 class _Fixed:
     """The `Run` that evaluates one schedule on every trial MDP."""
@@ -82,7 +76,7 @@ class _Fixed:
     optimises: bool = False
 
     def __call__(self, mdp: FiniteMDP) -> Performance:
-        return evaluation.evaluate(policy_on(self.schedule, mdp))
+        return evaluation.evaluate(self.schedule.policy_on(mdp))
 
 
 def _reading(schedule: Schedule, tolerance: float) -> Reading:

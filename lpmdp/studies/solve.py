@@ -6,7 +6,7 @@ from typing import Any
 
 from lpmdp import progress
 from lpmdp.dp.evaluation import evaluate
-from lpmdp.errors import InputError
+from lpmdp.errors import InfeasibleError, InputError, UnstableError
 from lpmdp.mdp.solution import Optimum, Performance, ran_out
 from lpmdp.studies.methods import Settings, Trials, optimise
 from lpmdp.studies.results import Solution
@@ -36,12 +36,12 @@ def solve(
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"time_limit must be a positive number of seconds, got {time_limit!r}.")
     with progress.time_limit(time_limit):
-        trials = Trials(min(tolerance, 1e-8), "lp" if settings.wants_lp else method)
-        discretisation = model.discretise(trials, tolerance)
+        trials = Trials(min(tolerance, 1e-8), "lp" if settings.wants_lp else method, model.constraints)
+        discretisation = _discretise(model, trials, tolerance)
         optimum = discretisation.trial
         reusable = isinstance(optimum, Optimum) and settings.method_for(discretisation.mdp) == "pi"
         if optimum is None or not (reusable or trials.timed_out):
-            optimum = optimise(discretisation.mdp, settings)
+            optimum = optimise(discretisation.mdp, settings, model.constraints)
     if trials.timed_out or ran_out(optimum):
         return Solution(UnfinishedReading(discretisation, optimum, evaluate, tolerance))
     return Solution(read(discretisation, optimum, tolerance))
@@ -60,7 +60,29 @@ def solver_tolerance(model: System, tolerance: float) -> float:
 
 
 def discretise(model: System, tolerance: float, method: str = "pi") -> Discretisation:
-    return model.discretise(Trials(min(tolerance, 1e-8), method), tolerance)
+    return _discretise(model, Trials(min(tolerance, 1e-8), method, model.constraints), tolerance)
+
+
+def _discretise(model: System, trials: Trials, tolerance: float) -> Discretisation:
+    for constraint in model.constraints:
+        low, high = model.attainable(constraint.name)
+        best, side = (low, 1) if constraint.at_least is None else (high, -1)
+        if side * (best - constraint.bound) > 1e-12:
+            raise InfeasibleError(
+                f"No stable policy keeps {constraint}: the best attainable is "
+                f"{round(best, 8):.6g}, or as near "
+                "to it as a finite stock allows. Relax that constraint."
+            )
+    try:
+        return model.discretise(trials, tolerance)
+    except UnstableError:
+        if not model.constraints:
+            raise
+        raise InfeasibleError(
+            f"No stable policy keeps {' and '.join(map(str, model.constraints))}: "
+            f"only letting a queue or a stock "
+            "grow without bound would do. Relax the constraints."
+        ) from None
 
 
 def read(discretisation: Discretisation, performance: Performance, tolerance: float) -> Reading:

@@ -6,10 +6,10 @@ A system never calls a solver itself. Where it needs answers on trial boxes or g
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol, Self
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from lpmdp.mdp.solution import Performance
 from lpmdp.mdp.states import Floats, Grid, Ints, Mask
 from lpmdp.presentation import Block, Chart, Field, Presentable, Series, Table
 from lpmdp.systems.parameters import Constraint, Parameters, Positive
+from lpmdp.systems.paths import assign, flatten
 from lpmdp.systems.sampling import Plan, Samples
 
 
@@ -65,6 +66,11 @@ class Schedule:
     """Its "cost" and measures, where a formula gives them."""
     source: Policy | None = None
     """The computed policy that it extends."""
+
+    def policy_on(self, mdp: FiniteMDP) -> Policy:
+        assert self.actions is not None
+        policy = self.system.policy(mdp, self.actions(mdp.states))
+        return policy if self.source is None else policy.mixing(self.source.randomised)
 
 
 @dataclass(frozen=True)
@@ -280,19 +286,30 @@ class System(Presentable, Parameters, ABC):
             )
         return self if rate is None else self.replace(discount_rate=rate or None)
 
+    def attainable(self, measure: str) -> tuple[float, float]:
+        """The range of a measure's mean without truncation. A box may offer more, by dropping demand."""
+        return -np.inf, np.inf
+
+    def derivatives(self, reading: Reading) -> dict[str, tuple[float, float]] | None:
+        """Each parameter's value and the cost's slope in it. None leaves it to rebuilding the MDP."""
+        return None
+
+    def parameters(self) -> dict[str, Any]:
+        """Each parameter under its dotted path. Lists count from 1: products.1.demand_rate."""
+        return dict(flatten(self.to_dict()))
+
+    def fingerprint(self) -> str:
+        """Text that two models share only if they are the same."""
+        text = self.model_dump_json()
+        if '"<function ' in text:
+            raise InputError(
+                "A model that holds a Python function cannot be stored or resumed. Solve it directly."
+            )
+        return text
+
+    def with_parameters(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with the parameters at these dotted paths changed."""
+        return self.from_dict(assign(self.model_dump(exclude_none=True), changes))
+
     def blocks(self) -> list[Block]:
-        return [Table(f"Model: {self.model}", ("parameter", "value"), list(flatten(self.to_dict())))]
-
-
-def flatten(fields: Any, path: str = "") -> Iterator[tuple[str, Any]]:
-    """Each parameter under its dotted path. Lists count from 1: products.1.demand_rate."""
-    if isinstance(fields, Mapping):
-        items = list(fields.items())
-    elif isinstance(fields, list):
-        items = list(enumerate(fields, 1))
-    else:
-        yield path, fields
-        return
-    for key, value in items:
-        if key not in ("format", "model"):
-            yield from flatten(value, f"{path}.{key}" if path else str(key))
+        return [Table(f"Model: {self.model}", ("parameter", "value"), list(self.parameters().items()))]

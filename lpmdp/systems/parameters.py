@@ -5,9 +5,19 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any, Self, get_args
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_serializer,
+    model_validator,
+)
 
 from lpmdp.errors import InputError, suggestion
+from lpmdp.mdp.model import measure_name
 
 SMALLEST, LARGEST = 1e-30, 1e30
 
@@ -67,13 +77,38 @@ class Parameters(BaseModel, metaclass=_PlainErrors):
         return self.from_dict({**dict(self), **changes})
 
 
+def _measure(value: Any) -> Any:
+    if not (isinstance(value, str) or callable(value)):
+        raise ValueError(f"must be a measure's name or a function, got {value!r}")
+    return value
+
+
 class Constraint(Parameters):
     """A bound on the long-run (or discounted) mean of a measure."""
 
-    measure: Name
+    measure: Annotated[Any, AfterValidator(_measure)]
+    """A name, or a function of the state and the action."""
     product: Name | None = None
     at_least: Number | None = None
     at_most: Number | None = None
+
+    @property
+    def name(self) -> str:
+        measure = (
+            self.measure if isinstance(self.measure, str) else getattr(self.measure, "__name__", "measure")
+        )
+        return measure_name(measure, self.product)
+
+    @property
+    def bound(self) -> float:
+        return self.at_least if self.at_least is not None else self.at_most or 0.0
+
+    @field_serializer("measure", when_used="json")
+    def _by_name(self, measure: Any) -> str:
+        return measure if isinstance(measure, str) else f"<function {self.name}>"
+
+    def __str__(self) -> str:
+        return f"{self.name} at {'most' if self.at_least is None else 'least'} {self.bound:g}"
 
     @model_validator(mode="after")
     def _one_side(self) -> Self:

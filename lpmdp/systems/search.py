@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import permutations
+from math import inf
 
 
 def first_level(enough: Callable[[int], bool], start: int) -> int:
@@ -21,9 +22,19 @@ def first_level(enough: Callable[[int], bool], start: int) -> int:
 
 
 def best_level(cost: Callable[[int], float], start: int, tolerance: float) -> int:
-    """The least level at which a unimodal cost is finite and stops falling by `tolerance` (relative)."""
+    """The least level at which a unimodal cost stops falling by `tolerance` (relative).
+
+    The cost is infinite outside one range of levels. If `start` is outside it, lower levels are tried first.
+    """
     cost = cache(cost)
-    return first_level(lambda n: cost(n) < float("inf") and cost(n + 1) >= cost(n) * (1 - tolerance), start)
+    inside = next((level for level in range(start, -1, -1) if cost(level) < inf), None)
+
+    def enough(level: int) -> bool:
+        if cost(level) == inf:
+            return inside is not None and level > inside
+        return cost(level + 1) >= cost(level) * (1 - tolerance)
+
+    return first_level(enough, start if inside is None else inside)
 
 
 def best_levels(cost: Callable[[tuple[int, ...]], float], start: Sequence[int]) -> tuple[int, ...]:

@@ -42,7 +42,7 @@ def lattice_structure(
     """Action k + 1 moves axis k by `directions[k]` at `rates[k]`."""
     if region is None:
         return []
-    performance, mdp = reading.performance, reading.performance.mdp
+    performance, mdp = reading.performance.priced, reading.performance.mdp
     grid, axes = mdp.grid, range(len(rates))
     inside = np.ones(grid.shape, dtype=bool)
     for x, (low, high) in zip(grid.mesh(), region, strict=True):

@@ -103,7 +103,7 @@ class QueueReading(Reading):
 
     def doubtful(self) -> Mask:
         """The states where moving the values by the walls' effect, either way, would change the action."""
-        performance, mdp = self.performance, self.performance.mdp
+        performance, mdp = self.performance.priced, self.performance.priced.mdp
         tie = 100 * self.tolerance * abs(performance.cost) * (mdp.discount or 1.0)
 
         def regret(h: Potential) -> Floats:

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from lpmdp.errors import UnstableError
-from lpmdp.mdp.model import FiniteMDP
+from lpmdp.errors import InfeasibleError, UnstableError
+from lpmdp.mdp.model import FiniteMDP, measure_name
 from lpmdp.mdp.policy import Policy, from_codes
 from lpmdp.mdp.solution import ran_out
 from lpmdp.mdp.states import Ints
@@ -36,17 +36,37 @@ class Backorder(BackorderParameters, System):
         walls, raised = Deepening(depths, tolerance), 0
         while True:
             box = Truncation(lower=tuple(-d for d in walls.depths), upper=tuple(heights), charge_walls=True)
-            trial = run(build(self, box))
+            try:
+                trial = run(build(self, box))
+            except InfeasibleError:
+                # A constraint on service may need more stock than the box allows.
+                if (raised := raised + 2) > 12:
+                    raise
+                heights = [height + 4 + height // 2 for height in heights]
+                continue
             short = [] if ran_out(trial) else capped(self, trial)
             if walls.suffices(trial) and not short:
                 return Discretisation(self.replace(truncation=box), trial.mdp, trial)
             for k in short:
                 heights[k] += 2 + heights[k] // 2
-            if (raised := raised + bool(short)) > 12:
+            if short and (raised := raised + 1) > 13:
                 raise UnstableError(
                     f"Under this policy the stock of product {self.names[short[0]]} keeps growing. "
                     "Make the policy stop at some level, or give a truncation."
                 )
+
+    def attainable(self, measure: str) -> tuple[float, float]:
+        loads = {measure_name("utilisation", p.name): p.load for p in self.products} | {
+            "utilisation": self.load
+        }
+        if self.discount_rate or self.truncation:
+            return super().attainable(measure)
+        if measure in loads:
+            return loads[measure], loads[measure]
+        # No finite stock rules out a shortage.
+        return 1e-9 * measure.startswith("mean_backlog"), 1 - 1e-9 if measure.startswith(
+            "fill_rate"
+        ) else np.inf
 
     def action_labels(self) -> tuple[str, ...]:
         return ("idle", *self.names)

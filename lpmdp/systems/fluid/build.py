@@ -94,7 +94,9 @@ def dominated(system: FluidParameters, velocity: Floats, grid: Grid) -> Mask:
         return wasteful
     rates, polytopes = np.array(system.machines[0].production_rates), system.environment.polytopes
     priority = rates * [part.backorder_cost for part in system.products]
-    shares = np.array([(velocity - corners.min(axis=0)) / np.where(rates, rates, np.inf) for corners in polytopes])
+    shares = np.array(
+        [(velocity - corners.min(axis=0)) / np.where(rates, rates, np.inf) for corners in polytopes]
+    )
     up = np.array([len(corners) > 1 for corners in polytopes])
     for k in np.flatnonzero(rates):
         useful = shares[:, priority >= priority[k]].sum(axis=1)

@@ -136,7 +136,9 @@ def refine(system: FluidParameters, run: Run, tolerance: float) -> Discretisatio
             if len(levels) < 3:
                 continue
             # Coarse grids spread the surplus more than the model does, so judge the box from the third on.
-            pressed = wall_error(trial) > (1e-6 if count == 1 else 1e-2) * abs(trial.cost) + 1e-12 * np.ptp(trial.mdp.cost)
+            pressed = wall_error(trial) > (1e-6 if count == 1 else 1e-2) * abs(trial.cost) + 1e-12 * np.ptp(
+                trial.mdp.cost
+            )
             pressed[0] &= step < FINE_STEP
             if len(levels) == 3 and pressed.any():
                 scales = scales.widened(*(1 + pressed))

@@ -76,7 +76,7 @@ def _arguments(system: FluidParameters, schedule: Schedule) -> tuple[Any, ...]:
     )
 
 
-def _thinned(table: Ints, axes: list[Floats]) -> tuple[Ints, list[Floats]]:
+def _thinned(table: Ints, axes: list[Floats]) -> tuple[Any, list[Floats]]:
     """Drop the lines at which no action changes. Zero stays, since the cost has a kink there."""
     for k, axis in enumerate(axes):
         changes = np.moveaxis(np.diff(table, axis=k), k, 0).reshape(len(axis) - 1, -1).any(axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import model_validator
 
 from lpmdp.errors import InputError
-from lpmdp.systems.base import Discretisation, Quantity, Run, Schedule, System, Tools
+from lpmdp.systems.base import Discretisation, Quantity, Reading, Run, Schedule, System, Tools
 from lpmdp.systems.fluid import closed_forms, simulation
 from lpmdp.systems.fluid.build import action_labels
 from lpmdp.systems.fluid.parameters import FluidParameters, Part
@@ -115,6 +115,11 @@ class Fluid(FluidParameters, System):
 
     def simulate(self, schedule: Schedule, plan: Plan) -> Samples:
         return simulation.simulate(self, schedule, plan)
+
+    def derivatives(self, reading: Reading) -> None:
+        raise InputError(
+            "A fluid model's grid moves with its parameters, so it has no sensitivities. Use sweep."
+        )
 
     def for_check(self, discretisation: Discretisation) -> Discretisation:
         """Value iteration is slow on a fine grid, so the methods meet on one of the coarser levels."""

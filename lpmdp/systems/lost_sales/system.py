@@ -42,7 +42,7 @@ class LostSales(LostSalesParameters, System):
                 trial = self._at(top, run, tolerance)
                 return (trial.trial or run(trial.mdp)).cost
             except InfeasibleError:
-                # Too little stock for a constraint on service. Far beyond the guess, no stock is enough.
+                # This base stock cannot meet the constraints. Far beyond the guess, none can.
                 if top > 20 * (guess + 10):
                     raise
                 return inf
@@ -70,6 +70,11 @@ class LostSales(LostSalesParameters, System):
             trial = run(build(self, top, wall))
             if walls.suffices(trial):
                 return Discretisation(self.replace(base_stock=top, truncation=wall), trial.mdp, trial)
+
+    def attainable(self, measure: str) -> tuple[float, float]:
+        if measure == "fill_rate" and not (self.discount_rate or self.truncation):
+            return 0.0, 1 / max(self.intensity, 1 + 1e-9) if self.intensity else 1.0
+        return super().attainable(measure)
 
     def action_labels(self) -> tuple[str, ...]:
         return ACTIONS
@@ -111,10 +116,9 @@ class LostSales(LostSalesParameters, System):
             return schedule(self.base_stock)
 
         def cost(top: int) -> float:
-            # Only more stock can make a rule unstable, so a huge finite cost sends the search down.
             with suppress(UnstableError):
                 return tools.assess(schedule(top), 1e-8).cost
-            return 1e300
+            return inf
 
         return schedule(best_level(cost, self._guess(), 1e-8))
 

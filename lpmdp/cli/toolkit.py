@@ -1,0 +1,78 @@
+"""The commands that take a model apart: exports, prices and chain structure."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lpmdp.cli.common import (
+    Constraints,
+    DiscountFactor,
+    DiscountRate,
+    Instance,
+    Json,
+    Plot,
+    Tolerance,
+    emit,
+    levels,
+    load,
+    running,
+    save_plot,
+)
+
+
+def export(
+    instance: Instance,
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .lp, .mps, .csv, .npz or .drn file.")],
+    form: Annotated[
+        str | None, typer.Option(help="textbook (default), all-states, dual, discounted or multichain.")
+    ] = None,
+    constraint: Constraints = None,
+    tolerance: Tolerance = None,
+    discount_factor: DiscountFactor = None,
+    discount_rate: DiscountRate = None,
+    as_json: Json = False,
+) -> None:
+    """Write the LP, or the MDP, for another tool."""
+    with running(as_json, output):
+        import lpmdp
+
+        model = load(instance, discount_rate, discount_factor, constraint, keep=[output])
+        lpmdp.export(model, output, form=form, tolerance=tolerance)
+    emit({"output": str(output)} if as_json else [f"Wrote {output}."])
+
+
+def frontier(
+    instance: Instance,
+    measure: Annotated[str, typer.Argument(help="Such as fill_rate[2] or waiting_orders.")],
+    at_least: Annotated[str | None, typer.Option(help="Levels: A,B,C or FROM:TO:COUNT.")] = None,
+    at_most: Annotated[str | None, typer.Option(help="Levels: A,B,C or FROM:TO:COUNT.")] = None,
+    discount_factor: DiscountFactor = None,
+    discount_rate: DiscountRate = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Trace the optimal cost against a constraint on one measure."""
+    with running(as_json, plot=plot):
+        import lpmdp
+
+        least, most = (text and levels("The levels", text) for text in (at_least, at_most))
+        model = load(instance, discount_rate, discount_factor)
+        result = lpmdp.frontier(model, measure, at_least=least or None, at_most=most or None)
+        save_plot(plot, result.charts())
+    emit(result.to_dict() if as_json else result.blocks())
+
+
+def sensitivity(
+    instance: Instance,
+    constraint: Constraints = None,
+    discount_factor: DiscountFactor = None,
+    discount_rate: DiscountRate = None,
+    as_json: Json = False,
+) -> None:
+    """Give the derivative of the optimal cost in each rate and cost."""
+    with running(as_json):
+        import lpmdp
+
+        result = lpmdp.sensitivity(load(instance, discount_rate, discount_factor, constraint))
+    emit(result.to_dict() if as_json else result.blocks())

@@ -1,0 +1,133 @@
+"""Write a model for other tools: its LP as LP or MPS, and its MDP as CSV, NumPy arrays or Storm's DRN."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from lpmdp.errors import InputError, choice
+from lpmdp.files.tables import write_table
+from lpmdp.files.text import PathLike, replacing
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.studies.solve import discretise, tolerance_for
+from lpmdp.systems.base import System
+
+FORMATS = ("lp", "mps", "csv", "npz", "drn")
+
+
+def export(model: System, path: PathLike, *, form: str | None = None, tolerance: float | None = None) -> None:
+    """Write the model in the format that the file's ending names: .lp, .mps, .csv, .npz or .drn.
+
+    An LP is by default in the textbook form, whose optimal objective is the optimal cost.
+    """
+    kind = choice("file ending", Path(path).suffix.lower().lstrip("."), FORMATS)
+    if kind in ("lp", "mps"):
+        from lpmdp.studies.formulate import formulate
+
+        _write_program(formulate(model, form or "textbook", tolerance=tolerance), path, kind)
+        return
+    if form or model.constraints:
+        raise InputError(
+            f"A .{kind} file holds the MDP alone, with no LP form or constraints. Export .lp or .mps."
+        )
+    mdp = discretise(model, tolerance_for(model, tolerance), "lp").mdp
+    {"csv": _write_csv, "npz": _write_arrays, "drn": write_drn}[kind](mdp, path)
+
+
+class _Names:
+    """Names that every LP reader accepts: ASCII, short, and distinct whatever the user's labels are."""
+
+    def __init__(self) -> None:
+        self.used: set[str] = set()
+
+    def __call__(self, component: Any) -> str:
+        index = component.index()
+        parts = () if index is None else index if isinstance(index, tuple) else (index,)
+        text = "_".join([component.parent_component().local_name, *map(str, parts)])
+        name = re.sub(r"[^A-Za-z0-9_]", "_", re.sub(r"-(?=\d)", "m", text))[:80]
+        while name in self.used:
+            name += f"_{len(self.used)}"
+        self.used.add(name)
+        return name
+
+
+def _write_program(program: Any, path: PathLike, kind: str) -> None:
+    import pyomo.environ  # noqa: F401  It registers the writers.
+
+    options: dict[str, Any] = {"labeler": _Names()}
+    if kind == "mps" and program.cost.is_minimizing():
+        options["skip_objective_sense"] = (
+            True  # GLPK cannot read that section, and minimising is the default.
+        )
+    with replacing(path) as temporary:
+        program.write(str(temporary), format=kind, io_options=options)
+
+
+def uniformised(mdp: FiniteMDP) -> tuple[csr_array, np.ndarray, float]:
+    """Probabilities, costs and discount factor of a discrete-time MDP with the same optimal cost."""
+    leaving = np.asarray(mdp.transitions.sum(axis=1))
+    rate = 1.0 if mdp.time == "discrete" else float(leaving.max()) or 1.0
+    matrix = csr_array(mdp.transitions / rate + mdp.incidence() * np.maximum(1 - leaving / rate, 0)[:, None])
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    if mdp.time == "discrete" or not mdp.discount:
+        return matrix, mdp.cost, 1 - mdp.discount
+    return matrix, mdp.cost / (rate + mdp.discount), rate / (rate + mdp.discount)
+
+
+def _write_csv(mdp: FiniteMDP, path: PathLike) -> None:
+    discrete, noun = mdp.time == "discrete", "cost" if mdp.sign > 0 else "reward"
+    matrix = uniformised(mdp)[0] if discrete else mdp.transitions
+    states, actions = [str(state) for state in mdp.states], [str(action) for action in mdp.action_labels]
+
+    def rows() -> Iterator[list[Any]]:
+        for state in (mdp.start, *range(mdp.start), *range(mdp.start + 1, mdp.size)):
+            for pair in range(mdp.offsets[state], mdp.offsets[state + 1]):
+                entries = slice(matrix.indptr[pair], matrix.indptr[pair + 1])
+                moves = list(
+                    zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True)
+                )
+                for target, size in moves or [(state, 0.0)]:
+                    payoff = mdp.sign * float(mdp.cost[pair]) + 0.0
+                    yield [states[state], actions[mdp.actions[pair]], states[target], size, payoff]
+
+    tail = ("probability", noun) if discrete else ("rate", f"{noun}_rate")
+    write_table(path, ("state", "action", "next_state", *tail), rows())
+
+
+def _write_arrays(mdp: FiniteMDP, path: PathLike) -> None:
+    """QuantEcon's state-action layout. It maximises, so the rewards are the costs negated."""
+    matrix, cost, factor = uniformised(mdp)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.savez_compressed(
+            file,
+            rewards=-cost,
+            data=matrix.data,
+            indices=matrix.indices,
+            indptr=matrix.indptr,
+            state_indices=mdp.owners,
+            action_indices=mdp.actions.astype(np.int32),
+            discount_factor=factor,
+            start=mdp.start,
+            states=np.array([str(state) for state in mdp.states]),
+            actions=np.array([str(action) for action in mdp.action_labels]),
+        )
+
+
+def write_drn(mdp: FiniteMDP, path: PathLike) -> None:
+    matrix, cost, factor = uniformised(mdp)
+    noun, best = ("cost", "Rmin") if mdp.sign > 0 else ("reward", "Rmax")
+    query = f"{best}=? [Cdiscount={factor!r}]" if mdp.discount else f"{best}=? [LRA]"
+    with replacing(path) as temporary, temporary.open("w", encoding="ascii") as file:
+        file.write(f"// The optimum is {query}\n@type: MDP\n@parameters\n\n@reward_models\n{noun}\n")
+        file.write(f"@nr_states\n{mdp.size}\n@nr_choices\n{len(cost)}\n@model\n")
+        for state in range(mdp.size):
+            file.write(f"state {state} [0]{' init' if state == mdp.start else ''}\n")
+            for number, pair in enumerate(range(mdp.offsets[state], mdp.offsets[state + 1])):
+                file.write(f"\taction {number} [{mdp.sign * float(cost[pair]) + 0.0!r}]\n")
+                entries = slice(matrix.indptr[pair], matrix.indptr[pair + 1])
+                moves = zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True)
+                file.writelines(f"\t\t{target} : {chance!r}\n" for target, chance in moves)

@@ -1,0 +1,59 @@
+"""Simulate a policy of a user's MDP. Discrete time runs as its continuous twin, which has the same means."""
+
+import numpy as np
+from numba import njit
+
+from lpmdp.errors import InputError
+from lpmdp.mdp.chain import closed_classes
+from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.states import Floats, Ints
+from lpmdp.systems.sampling import Plan, Samples
+
+
+def simulate(policy: Policy, plan: Plan) -> Samples:
+    plan.require_no_variant()
+    mdp, chain = policy.mdp, policy.rates
+    if not mdp.discount and closed_classes(chain).max() > 0:
+        raise InputError(
+            "The policy has several recurrent classes, and one run would see only one. Use evaluate."
+        )
+    outflow = chain.sum(axis=1)
+    names = [name for name in mdp.measures if name not in mdp.components]
+    cost = mdp.sign * policy.per_state(mdp.cost) / (mdp.discount or 1.0)
+    tracked = np.array([cost, *(policy.measured(mdp.measures[name]) for name in names)])
+    observations = []
+    for stretch in plan.stretches(float(outflow.max()), mdp.discount, 4e6):
+        if stretch.seeds:
+            random, state = np.random.default_rng(stretch.seeds), mdp.start
+        spent = np.zeros(mdp.size)
+        state = _walk(
+            state,
+            stretch.duration,
+            mdp.discount,
+            random,
+            chain.indptr,
+            chain.indices,
+            chain.data,
+            outflow,
+            spent,
+        )
+        if stretch.counts:
+            observations.append(tracked @ spent / spent.sum())
+    return dict(zip(["cost", *names], np.array(observations).T, strict=True))
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _walk(
+    state: int, end: float, discount: float, random: np.random.Generator, starts: Ints, targets: Ints,
+    rates: Floats, outflow: Floats, spent: Floats,
+) -> int:  # fmt: skip
+    now = 0.0
+    while True:
+        then = min(now + random.standard_exponential() / outflow[state], end)
+        spent[state] += np.exp(-discount * now) - np.exp(-discount * then) if discount else then - now
+        if (now := then) == end:
+            return state
+        entry, chance = starts[state], random.random() * outflow[state]
+        while chance >= rates[entry] and entry + 1 < starts[state + 1]:
+            entry, chance = entry + 1, chance - rates[entry]
+        state = targets[entry]

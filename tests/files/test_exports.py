@@ -1,0 +1,77 @@
+import csv
+
+import highspy
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+
+import lpmdp
+from lpmdp.files.text import replacing
+from tests.support import backorder, lost_sales
+
+NASTY = ["=1+1", "end\nsubject to", "a b", "a_b", "é: x >= 2", "'@home"]
+MODELS = {
+    "labels": lpmdp.MDP.from_transitions(
+        (s, a, NASTY[(k + j + 1) % 6], 1, k * j + 1)
+        for k, s in enumerate(NASTY)
+        for j, a in enumerate(["-x", *NASTY[:2]])
+    ),
+    "rewards": lpmdp.load("puterman-multichain"),
+    "discounted": lpmdp.load("maintenance").replace(discount_factor=0.9),
+    "backorder": backorder((0.3, 1, 1, 9), (0.6, 2, 1, 5), lower=[-5, -6], upper=[3, 3]),
+    "lost sales": lost_sales(base_stock=3, truncation={"orders": 5}, discount_rate=0.1),
+}
+
+
+@pytest.mark.parametrize("kind", ["lp", "mps"])
+@pytest.mark.parametrize("name", MODELS)
+def test_highs_finds_the_optimum_in_an_exported_lp(tmp_path, name, kind):
+    lpmdp.export(MODELS[name], path := tmp_path / f"model.{kind}")
+    highs = highspy.Highs()
+    highs.readModel(str(path))
+    highs.run()
+    assert abs(highs.getObjectiveValue() / lpmdp.solve(MODELS[name], method="pi").cost - 1) < 1e-6
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_tables_and_arrays_come_back_whole(tmp_path, name):
+    model, solution = MODELS[name], lpmdp.solve(MODELS[name], method="pi")
+    lpmdp.export(model, tmp_path / "model.csv")
+    table = lpmdp.load(tmp_path / "model.csv").discounted(
+        model.discount_rate, getattr(model, "discount_factor", None)
+    )
+    again = lpmdp.solve(table, method="pi")
+    assert abs(again.cost - solution.cost) < 1e-10
+    assert set(again.policy) == set(map(str, solution.policy))
+    with (tmp_path / "model.csv").open(newline="", encoding="utf-8") as file:
+        assert not any(cell[0] in "=@" or cell == "-x" for row in csv.reader(file) for cell in row)
+
+    lpmdp.export(model, tmp_path / "model.npz")
+    saved = dict(np.load(tmp_path / "model.npz"))
+    matrix = csr_array((saved["data"], saved["indices"], saved["indptr"]))
+    options = {key: saved[key] for key in ("state_indices", "action_indices")}
+    arrays = lpmdp.MDP.from_quantecon(
+        saved["rewards"], matrix, **options, discount_factor=float(saved["discount_factor"])
+    )
+    found = lpmdp.solve(arrays, method="pi")
+    assert abs(abs((found.gains or found.values)[int(saved["start"])]) - solution.cost) < 1e-9
+
+
+def test_the_command_never_overwrites_its_input(cli):
+    assert cli("export", "maintenance", "-o", "m.csv").status == 0
+    assert (
+        cli("export", "m.csv", "-o", "m.csv").status == cli("solve", "m.csv", "--policy", "m.csv").status == 2
+    )
+    assert abs(cli("solve", "m.csv", "--json").json["cost"] - 5000 / 3) < 1e-9
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    def fail():
+        with replacing(path) as temporary:
+            temporary.write_text("half")
+            raise KeyboardInterrupt
+
+    (path := tmp_path / "kept.txt").write_text("old")
+    with pytest.raises(KeyboardInterrupt):
+        fail()
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

@@ -1,0 +1,132 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import lpmdp
+from tests.support import backorder, covers, lost_sales
+
+PLANT = backorder((0.3, 1, 1, 30), (0.6, 2, 1, 5))
+
+
+def constrained(model, *constraints):
+    return model.replace(constraints=list(constraints))
+
+
+def test_the_published_fill_rate_case(solved):
+    solution = solved("backorder-fill-rate")
+    (result,) = solution.constraints
+    assert (solution.method, solution.repaired_actions) == ("lp", 0)
+    assert abs(solution.cost - 12.284014601) < 1e-7
+    assert abs(result.shadow_price - 34.403984) < 1e-5
+    assert abs(result.value - 0.95) < 1e-10
+    assert solution.bounds[0] <= solution.cost <= solution.bounds[1] <= solution.bounds[0] * (1 + 1e-8)
+    assert len(solution.policy.randomised) == 1
+
+
+@pytest.mark.parametrize("method", ["lp", "pi", "vi"])
+@pytest.mark.parametrize(("seed", "factor"), [(1, None), (2, 0.9), (4, None), (6, 0.7)])
+def test_column_generation_agrees_with_the_constrained_textbook_lp(method, seed, factor):
+    random = np.random.default_rng(seed)
+    costs, *weights = random.uniform(size=(3, 7, 3))
+    moves = random.dirichlet(np.ones(7), size=(7, 3))
+    model = lpmdp.MDP.from_quantecon(costs, moves, maximise=False, discount_factor=factor)
+    measures = [lambda state, action, w=w: w[state, action] for w in weights]
+    model = constrained(
+        model, {"measure": measures[0], "at_most": 0.45}, {"measure": measures[1], "at_least": 0.5}
+    )
+    solution, lp = lpmdp.solve(model, method=method), lpmdp.formulate(model)
+    pyo.SolverFactory("highs").solve(lp)
+    assert abs(solution.cost - lp.cost()) < 1e-7
+    assert solution.policy.randomised
+    assert [c.shadow_price for c in solution.constraints] == pytest.approx(
+        [-lp.dual[row] for row in lp.side.values()], abs=1e-5
+    )
+
+
+def test_a_slack_constraint_has_no_price():
+    solution = lpmdp.solve(
+        constrained(PLANT, {"measure": "mean_backlog", "product": "1", "at_most": 5}), method="pi"
+    )
+    assert solution.constraints[0].shadow_price == 0
+    assert abs(solution.cost - lpmdp.solve(PLANT, method="pi").cost) < 1e-8
+
+
+def test_the_randomised_policy_meets_its_constraint_when_simulated():
+    model = constrained(lost_sales(), {"measure": "waiting_orders", "at_most": 0.3})
+    solution = lpmdp.solve(model, method="pi")
+    run = lpmdp.simulate(model, solution)
+    assert solution.policy.randomised
+    assert covers(run.measures["waiting_orders"], 0.3)
+    assert covers(run.cost, solution.cost)
+
+
+def test_a_limit_on_stock_lowers_the_base_stock():
+    solution = lpmdp.solve(constrained(lost_sales(), {"measure": "mean_stock", "at_most": 0.6}), method="pi")
+    assert solution.base_stock == 1
+
+
+def test_the_frontier_is_convex_with_the_prices_as_its_slopes(cli):
+    result = lpmdp.frontier(PLANT, "fill_rate", product="2", at_least=[0.8, 0.85, 0.9, 1])
+    slopes, prices = np.diff(result.costs[:3]) / 0.05, np.array(result.shadow_prices[:3])
+    assert (prices[:-1] <= slopes + 1e-6).all()
+    assert (slopes <= prices[1:] + 1e-6).all()
+    assert result.costs[3] is None
+    points = cli(
+        "frontier", "lost-sales-a1", "fill_rate", "--at-least", "0.9:0.97:3", "--json", "--plot", "f.png"
+    ).json["points"]
+    assert [point["level"] for point in points] == [0.9, 0.935, 0.97]
+
+
+@pytest.mark.parametrize(
+    ("instance", "constraints", "message"),
+    [
+        ("lost-sales-best-stock", ["waiting_orders <= 0.1"], "the best attainable is 0.155556"),
+        ("backorder-2", ["utilisation <= 0.5"], "the best attainable is 0.8"),
+        ("backorder-one-product", ["fill_rate >= 0.9", "mean_stock <= 1"], "together"),
+    ],
+)
+def test_infeasible_constraints_are_explained(cli, instance, constraints, message):
+    outcome = cli("solve", instance, *(part for text in constraints for part in ("--constraint", text)))
+    assert outcome.status == 1
+    assert message in outcome.err
+
+
+def test_an_unknown_measure_is_bad_input(cli):
+    assert (
+        "Did you mean 'fill_rate[2]'" in cli("solve", "backorder-2", "--constraint", "fillrate[2] >= 0.9").err
+    )
+    assert "needs a product" in cli("solve", "backorder-2", "--constraint", "fill_rate >= 0.9").err
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        PLANT,
+        constrained(PLANT, {"measure": "fill_rate", "product": "2", "at_least": 0.9}),
+        lost_sales(base_stock=4, discount_rate=0.02),
+        constrained(lost_sales(base_stock=5), {"measure": "lost_sales", "at_most": 0.042}),
+    ],
+)
+def test_sensitivities_match_finite_differences(model):
+    result, fixed = lpmdp.sensitivity(model), lpmdp.solve(model, method="pi").model
+    assert len(result.derivatives) >= 7
+    for path, value in result.values.items():
+        up, down = (
+            lpmdp.solve(fixed.with_parameters({path: value * k}), method="pi", tolerance=1e-11).cost
+            for k in (1 + 1e-5, 1 - 1e-5)
+        )
+        assert abs(result[path] * value - (up - down) / 2e-5) < 1e-5 * result.cost
+
+
+@pytest.mark.parametrize("factor", [None, 0.9])
+def test_sensitivities_of_a_table(factor):
+    def model(chance=0.3, cost=10):
+        rows = [("a", "go", "a", 1 - chance, 1), ("a", "go", "b", chance, 1), ("b", "fix", "a", 1, cost)]
+        return lpmdp.MDP.from_transitions(rows, discount_factor=factor)
+
+    result, base = lpmdp.sensitivity(model()), lpmdp.solve(model()).cost
+    assert (
+        abs(result["probability[a, go, b]"] - (lpmdp.solve(model(chance=0.3 + 1e-7)).cost - base) / 1e-7)
+        < 1e-4
+    )
+    assert abs(result["cost[b, fix]"] - (lpmdp.solve(model(cost=11)).cost - base)) < 1e-9
