@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from lpmdp.cli import rules, solving, toolkit
+from lpmdp.cli import benchmarks, rules, solving, toolkit
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -17,6 +17,11 @@ for command in (
     toolkit.frontier,
     toolkit.sensitivity,
     toolkit.export,
+    benchmarks.certify,
+    benchmarks.verify,
+    benchmarks.generate,
+    benchmarks.score,
+    benchmarks.sweep,
     rules.reproduce,
     solving.instances,
 ):

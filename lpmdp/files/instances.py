@@ -14,11 +14,14 @@ SIZE_LIMIT = 1_000_000
 FORMAT = 1
 
 
-def shipped() -> dict[str, Path]:
+def folder() -> Path:
+    """A wheel carries the instances inside the package; a checkout keeps them at the top level."""
     package = Path(__file__).parent.parent
-    # A wheel carries the folder inside the package; a checkout keeps it at the top level.
-    folder = next(f for f in (package / "instances", package.parent / "instances") if f.is_dir())
-    return dict(sorted((path.stem, path) for path in folder.iterdir() if path.suffix in (".toml", ".csv")))
+    return next(path for path in (package / "instances", package.parent / "instances") if path.is_dir())
+
+
+def shipped() -> dict[str, Path]:
+    return dict(sorted((path.stem, path) for path in folder().iterdir() if path.suffix in (".toml", ".csv")))
 
 
 def description(path: Path) -> str:

@@ -1,0 +1,172 @@
+"""Run many independent tasks on local processes or a Dask cluster, and remember each result as it comes.
+
+The journal is an SQLite file, so a kill at any moment leaves each result either whole or absent. A task's key
+is a hash of everything that it depends on, so a changed task never meets an old result.
+"""
+
+import json
+import multiprocessing
+import os
+import signal
+import sqlite3
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
+from contextlib import closing, contextmanager
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+from lpmdp import __version__, progress, threads
+from lpmdp.errors import InputError, LpmdpError, SolveError
+
+Task = tuple[str, Callable[[], dict[str, Any]]]
+"""A key, and a picklable function that returns a row."""
+Record = Callable[[str, dict[str, Any]], None]
+CRASHES = 3
+
+
+def key_of(*parts: Any) -> str:
+    return sha256(json.dumps([__version__, *parts], default=str).encode()).hexdigest()
+
+
+class Journal:
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self.database = database
+
+    def get(self, key: str) -> dict[str, Any] | None:
+        found = self.database.execute("select row from results where key = ?", (key,)).fetchone()
+        return found and json.loads(found[0])
+
+    def put(self, key: str, row: dict[str, Any]) -> None:
+        self.database.execute("insert or replace into results values (?, ?)", (key, json.dumps(row)))
+
+
+@contextmanager
+def journal_at(path: Path) -> Iterator[Journal]:
+    try:
+        with closing(sqlite3.connect(path, isolation_level=None)) as database:
+            database.execute("create table if not exists results (key text primary key, row text)")
+            yield Journal(database)
+    except sqlite3.Error as error:
+        raise InputError(f"The journal {path} cannot be used ({error}). Delete it to start afresh.") from None
+
+
+def attempt(work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """One task's failure is its row, and must not stop the others."""
+    try:
+        with threads.alone():
+            return {"status": "ok", **work()}
+    except Exception as error:
+        cause = str(error) if isinstance(error, LpmdpError) else f"{type(error).__name__}: {error}"
+        return {"status": "failed", "error": " ".join(cause.split())}
+
+
+def run_all(tasks: Iterable[Task], record: Record, workers: int | None, scheduler: str | None) -> None:
+    """Only a few tasks are in flight at a time, so memory does not grow with their number."""
+    if workers is not None and not 1 <= workers <= 1024:
+        raise InputError(f"workers must be from 1 to 1024, got {workers}.")
+    done = Counter[str]()
+
+    def note(key: str, row: dict[str, Any]) -> None:
+        record(key, row)
+        done[row["status"]] += 1
+        progress.report(f"{done.total():,} instances done, {done['failed']:,} failed")
+
+    workers = workers or threads.cores()
+    if scheduler:
+        _on_cluster(iter(tasks), note, scheduler)
+    elif workers == 1:
+        for key, work in tasks:
+            note(key, attempt(work))
+    else:
+        _on_processes(iter(tasks), note, workers)
+
+
+def _drain(executor: Any, tasks: Iterator[Task], record: Record, window: int) -> list[Task]:
+    """Run the tasks. If the executor breaks, return those that were in flight."""
+    flying: dict[Future[dict[str, Any]], Task] = {}
+    while True:
+        while len(flying) < window and (task := next(tasks, None)):
+            try:
+                flying[executor.submit(attempt, task[1])] = task
+            except BrokenExecutor:
+                return [*flying.values(), task]
+        if not flying:
+            return []
+        for future in wait(flying, return_when=FIRST_COMPLETED).done:
+            error = future.exception()
+            if isinstance(error, BrokenExecutor):
+                return list(flying.values())
+            row = (
+                {"status": "failed", "error": f"{type(error).__name__}: {error}"}
+                if error
+                else future.result()
+            )
+            record(flying.pop(future)[0], row)
+
+
+def _on_processes(tasks: Iterator[Task], record: Record, workers: int) -> None:
+    def run(some: Iterator[Task], count: int, record: Record = record) -> list[Task]:
+        pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
+        try:
+            return _drain(pool, some, record, 2 * count)
+        finally:
+            for process in list((pool._processes or {}).values()):
+                process.terminate()
+            pool.shutdown(cancel_futures=True)
+
+    while suspects := run(tasks, workers):
+        # A worker died. Run its possible tasks one at a time, so that only a task that kills is failed.
+        for task in suspects:
+            if all(run(iter([task]), 1) for _ in range(CRASHES)):
+                if run(iter([("", dict)]), 1, lambda *_: None):
+                    raise SolveError(
+                        "Worker processes cannot start. In a script, call this under "
+                        '`if __name__ == "__main__":`, or use workers=1.'
+                    )
+                record(
+                    task[0],
+                    {"status": "failed", "error": "The worker died each time, probably out of memory."},
+                )
+
+
+def _start_worker() -> None:
+    """Leave Ctrl-C to the parent, and end with it if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _on_cluster(tasks: Iterator[Task], record: Record, address: str) -> None:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs Dask. Install the extra: pip install 'lpmdp[cluster]'.") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+        client.wait_for_workers(1, timeout=60)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler with workers answers at {address} ({error}). Check the address."
+        ) from None
+    with client:
+        try:
+            _drain(client.get_executor(pure=False), tasks, record, 2 * sum(client.nthreads().values()))
+        except CancelledError:
+            raise SolveError(
+                "The scheduler went away. Finished instances are kept: run the command again."
+            ) from None

@@ -1,0 +1,343 @@
+"""Check an lpmdp certificate in exact arithmetic: `python verifier.py FILE`.
+
+This file uses the standard library alone and shares no code with the solvers. It rebuilds the transitions
+from the instance's parameters, taking 0.4 as 2/5. docs/certificates.md has the format and the proofs.
+
+With h any vector, the score of an action in a state is c + Q h - alpha h. The least score of any action
+bounds the optimal g from below, and the greatest score of a policy's actions bounds it from above. The cost
+is g, or h(start) + g / alpha under discounting.
+"""
+
+import json
+import os
+import re
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import product
+from math import lcm, prod
+from typing import Any
+
+SIZE_LIMIT, STATE_LIMIT, POWER_LIMIT = 100_000_000, 2_000_000, 20_000
+Bounds = tuple[Fraction, Fraction]
+State = tuple[int, ...]
+
+
+class Malformed(Exception):
+    """The file is not a certificate."""
+
+
+class Unproved(Exception):
+    """The file is a certificate, but does not prove its claim."""
+
+
+def require(condition: object, cause: str) -> None:
+    if not condition:
+        raise Unproved(cause)
+
+
+def number(text: Any) -> Fraction:
+    if type(text) in (int, Fraction):
+        return Fraction(text)
+    if not (isinstance(text, str) and re.fullmatch(r"-?\d+(/\d+|(\.\d+)?([eE][+-]?\d{1,3})?)", text)):
+        raise Malformed(f"{text!r:.40} is not a number")
+    return Fraction(text)
+
+
+def fields(table: dict[str, Any], *names: str, optional: str = "") -> list[Fraction]:
+    """Some numbers of a table, which must hold nothing else that could change the model."""
+    if unknown := set(table) - {*names, *optional.split()}:
+        raise Malformed(f"the key {min(unknown)!r} is not known")
+    numbers = [number(table[name]) for name in names]
+    require(all(x >= 0 for x in numbers), "a rate or a cost is negative")
+    return numbers
+
+
+def integers(items: list[Any], size: int) -> list[int]:
+    require(len(items) == size, f"a list has {len(items)} entries for {size} states")
+    if not all(type(item) is int for item in items):
+        raise Malformed("a list of whole numbers holds something else")
+    return items
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A level that demand lowers and production raises. Waiting orders are a negative level."""
+
+    demand: Fraction
+    production: Fraction
+    above: Fraction
+    below: Fraction
+    at_zero: Fraction = Fraction(0)
+    floor: int | None = None
+    ceiling: int | None = None
+
+
+def read_queue(instance: dict[str, Any]) -> tuple[list[Axis], State, bool, Fraction]:
+    """The axes, the start state, whether the machine may idle with work to do, and the discount rate."""
+    discount, zero = number(instance.get("discount_rate", 0)), Fraction(0)
+    require(discount >= 0, "the discount rate is negative")
+    if instance["model"] == "backorder":
+        fields(instance, optional="model products truncation discount_rate")
+        keys = ("demand_rate", "production_rate", "holding_cost", "backorder_cost")
+        rows = [fields(item, *keys, optional="name") for item in instance["products"]]
+        axes = [Axis(d, mu, h, b, floor=None if d else 0) for d, mu, h, b in rows]
+        return axes, (0,) * len(axes), True, discount
+    fields(instance, optional="model base_stock idling orders stock truncation discount_rate")
+    arrival, service, waiting = fields(instance["orders"], "arrival_rate", "production_rate", "waiting_cost")
+    keys = ("demand_rate", "production_rate", "holding_cost", "lost_sale_cost")
+    demand, rate, holding, losing = fields(instance["stock"], *keys)
+    (top,) = integers([instance["base_stock"]], 1)
+    orders = Axis(arrival, service, zero, waiting, ceiling=0)
+    stock = Axis(demand, rate, holding, zero, losing * demand, floor=0, ceiling=top)
+    return [orders, stock], (0, top), instance["idling"] is True, discount
+
+
+class Lattice:
+    """A queue, with a vector h on a box that is extended to every state by clamping."""
+
+    def __init__(self, instance: dict[str, Any], part: dict[str, Any]) -> None:
+        self.axes, self.start, self.may_idle, self.discount = read_queue(instance)
+        self.low, self.high = (integers(part[key], len(self.axes)) for key in ("lower", "upper"))
+        for axis, low, start, high in zip(self.axes, self.low, self.start, self.high, strict=True):
+            require(low <= 0 <= start <= high, "a box does not hold the start state")
+            require(
+                axis.ceiling in (None, high) and axis.floor in (None, low), "a box passes a level's limit"
+            )
+            require(self.may_idle or axis.floor is not None or low < 0, "a box holds no waiting order")
+        sizes = [high - low + 1 for low, high in zip(self.low, self.high, strict=True)]
+        self.size, self.strides = prod(sizes), [prod(sizes[k + 1 :]) for k in range(len(sizes))]
+        if prod(size + 2 for size in sizes) > 2 * STATE_LIMIT:
+            raise Malformed(f"a box has more than {STATE_LIMIT:,} states, the limit")
+        self.h, self.scale = integers(part["values"], self.size), integers([part["scale"]], 1)[0]
+        require(self.scale > 0, "the scale is not positive")
+        self.policy = integers(part["policy"], self.size) if "policy" in part else []
+        # Scores are whole numbers of `unit`, which is many times faster than fractions.
+        rates = [(a.demand, a.production, a.above, a.below, a.at_zero) for a in self.axes]
+        common = lcm(self.discount.denominator, *(x.denominator for row in rates for x in row))
+        self.whole = [[int(x * common) for x in row] for row in rates]
+        self.unit, self.decay = Fraction(1, common * self.scale), int(self.discount * common)
+
+    def states(self, below: bool, above: bool) -> Iterator[State]:
+        """The box, and if asked one more layer on each side where the system goes on."""
+        ends = zip(self.axes, self.low, self.high, strict=True)
+        return product(
+            *(
+                range(lo - (below and a.floor is None), hi + 1 + (above and a.ceiling is None))
+                for a, lo, hi in ends
+            )
+        )
+
+    def index(self, state: State) -> int:
+        return sum(
+            (min(max(x, lo), hi) - lo) * s
+            for x, lo, hi, s in zip(state, self.low, self.high, self.strides, strict=True)
+        )
+
+    def scores(self, state: State, tops: Any) -> dict[int, int]:
+        """The score of each action: 0 idles, and k makes item k, which it may while below `tops`."""
+        h, here = self.h, self.index(state)
+        idle, making = -self.decay * h[here], {}
+        for k, (demand, production, above, below, at_zero) in enumerate(self.whole):
+            x, low, high, stride = state[k], self.low[k], self.high[k], self.strides[k]
+            idle += self.scale * (above * x if x > 0 else -below * x if x < 0 else at_zero)
+            idle += demand * (h[here - stride] - h[here]) if low < x <= high else 0
+            if tops[k] is None or x < tops[k]:
+                making[k + 1] = production * (h[here + stride] - h[here]) if low <= x < high else 0
+        return {action: idle + extra for action, extra in making.items()} | (
+            {0: idle} if self.may_idle or not making else {}
+        )
+
+    def chosen(self, state: State, scores: dict[int, int]) -> int:
+        action = self.policy[self.index(state)]
+        require(action in scores, f"the policy's action in state {state} is not available")
+        return action
+
+    def cost(self, g: Fraction, extra: Fraction = Fraction(0)) -> Fraction:
+        return (
+            Fraction(self.h[self.index(self.start)], self.scale) + extra + g / self.discount
+            if self.discount
+            else g
+        )
+
+
+def box_bounds(instance: dict[str, Any], part: dict[str, Any]) -> Bounds:
+    """For the truncated queue: demand at a lower wall is dropped, and production stops at an upper wall."""
+    queue, box = Lattice(instance, part), instance["truncation"]
+    stated = (
+        {"lower": queue.low, "upper": queue.high}
+        if instance["model"] == "backorder"
+        else {"orders": -queue.low[0]}
+    )
+    require(box == stated, "the values are not on the instance's truncation")
+    least, most = [], []
+    for state in queue.states(False, False):
+        scores = queue.scores(state, queue.high)
+        least.append(min(scores.values()))
+        most.append(scores[queue.chosen(state, scores)])
+    return queue.cost(min(least) * queue.unit), queue.cost(max(most) * queue.unit)
+
+
+def system_lower_bound(instance: dict[str, Any], part: dict[str, Any]) -> Fraction:
+    """Beyond the first layer outside the box, h's differences repeat and the cost only grows."""
+    queue = Lattice(instance, part)
+    ceilings = [axis.ceiling for axis in queue.axes]
+    return queue.cost(
+        min(min(queue.scores(x, ceilings).values()) for x in queue.states(True, True)) * queue.unit
+    )
+
+
+def system_upper_bound(instance: dict[str, Any], part: dict[str, Any]) -> Fraction:
+    """Add V = weight * prod(z_k ^ -x_k) to h. Its drift must outgrow the cost beyond the lower walls."""
+    queue, weight = Lattice(instance, part), number(part["weight"])
+    axes, bases = queue.axes, [number(z) for z in part["bases"]]
+    require(len(bases) == len(axes) and weight >= 0 and min(bases) >= 1, "the Lyapunov function is not valid")
+    require(
+        all(z == 1 for z, a in zip(bases, axes, strict=True) if a.floor is not None),
+        "a bounded level has a base",
+    )
+    if max(z.numerator for z in bases) > 10**9 or max(*queue.high, *(-x for x in queue.low)) > POWER_LIMIT:
+        raise Malformed("the Lyapunov function's powers are past the limit")
+    idle = sum(a.demand * (z - 1) for a, z in zip(axes, bases, strict=True)) - queue.discount
+    drifts = [idle, *(idle + a.production * (1 / z - 1) for a, z in zip(axes, bases, strict=True))]
+
+    def lyapunov(state: State) -> Fraction:
+        return weight * prod(z**-x for z, x in zip(bases, state, strict=True))
+
+    inside: list[int] = []
+    worst: list[Fraction] = []
+    for state in queue.states(True, False):
+        scores = queue.scores(state, queue.high)
+        action = queue.chosen(state, scores)
+        outside = [k for k, x in enumerate(state) if x < queue.low[k]]
+        if drifts[action] <= 0 and not outside:
+            inside.append(scores[action])
+            continue
+        pull = drifts[action] * lyapunov(state)
+        require(
+            all(axes[k].below + pull * (bases[k] - 1) <= 0 for k in outside),
+            f"the score grows beyond {state}",
+        )
+        worst = [max([*worst, scores[action] * queue.unit + pull])]
+    return queue.cost(max([*worst, max(inside) * queue.unit] if inside else worst), lyapunov(queue.start))
+
+
+def table_bounds(instance: dict[str, Any], part: dict[str, Any]) -> Bounds:
+    """For a table of transitions. With a gain per state, only actions with Q g = 0 have to score well."""
+    fields(instance, optional="model states actions columns rows discount_factor discount_rate")
+    columns, size = instance["columns"], len(instance["states"])
+    factor = number(instance.get("discount_factor", 1))
+    discount, sign = (
+        1 - factor + number(instance.get("discount_rate", 0)),
+        -1 if "reward" in "".join(columns) else 1,
+    )
+    require(
+        0 <= factor <= 1 and discount >= 0 and part["scale"] > 0, "the discount or the scale is out of range"
+    )
+    h = [Fraction(x, integers([part["scale"]], 1)[0]) for x in integers(part["values"], size)]
+    g = (
+        [Fraction(x, part["scale"]) for x in integers(part["gains"], size)]
+        if "gains" in part and not discount
+        else [Fraction(0)] * size
+    )
+    pairs: dict[tuple[int, int], list[tuple[int, dict[str, Fraction]]]] = {}
+    for row in instance["rows"]:
+        state, action, target = integers(row[:3], 3)
+        require(0 <= state < size and 0 <= target < size, "a row names a state that is not listed")
+        pairs.setdefault((state, action), []).append(
+            (target, dict(zip(columns[3:], map(number, row[3:]), strict=True)))
+        )
+    policy, least, most = integers(part["policy"], size), [], []
+    for (state, action), moves in pairs.items():
+        weights = [cells["rate" if "rate" in cells else "probability"] for _, cells in moves]
+        require(
+            min(weights) >= 0 and ("rate" in columns or abs(sum(weights, Fraction(-1))) * 10**9 <= 1),
+            "a row is not a distribution",
+        )
+        duration = (
+            sum(w * c["duration"] for w, (_, c) in zip(weights, moves, strict=True))
+            if "duration" in columns
+            else 1
+        )
+        require(duration > 0, "a duration is not positive")
+        score = (
+            sign * (moves[0][1].get("cost_rate", 0) + moves[0][1].get("reward_rate", 0))
+            - discount * h[state]
+            - g[state]
+        )
+        slope = Fraction(0)
+        for weight, (target, cells) in zip(weights, moves, strict=True):
+            score += (
+                weight
+                / duration
+                * (sign * (cells.get("cost", 0) + cells.get("reward", 0)) + factor * (h[target] - h[state]))
+            )
+            slope += weight * (g[target] - g[state])
+        require(
+            slope == 0 if action == policy[state] else slope >= 0, f"the gains do not fit in state {state}"
+        )
+        least += [score] if slope == 0 else []
+        most += [score] if action == policy[state] else []
+    require(len(most) == size, "the policy takes an action that is not available")
+    start = instance["rows"][0][0]
+    ends = [sign * (h[start] + x / discount if discount else g[start] + x) for x in (min(least), max(most))]
+    return min(ends), max(ends)
+
+
+def prove(certificate: dict[str, Any]) -> dict[str, Bounds]:
+    """The bounds that a certificate's vectors give, whatever it claims."""
+    instance = certificate["instance"]
+    if instance["model"] == "table":
+        return {"bounds": table_bounds(instance, certificate["finite"])}
+    if instance["model"] not in ("backorder", "lost-sales"):
+        raise Malformed(f"the model {instance['model']!r:.40} has no certificates")
+    proved = {"bounds": box_bounds(instance, certificate["finite"])}
+    if "below" in certificate:
+        lower = system_lower_bound(instance, certificate["below"])
+        proved["system_bounds"] = lower, system_upper_bound(instance, certificate["above"])
+    return proved
+
+
+def verify(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return the claims of a certificate if they are proved. Raise `Unproved` or `Malformed` if not."""
+    try:
+        with open(path, "rb") as file:
+            if os.fstat(file.fileno()).st_size > SIZE_LIMIT:
+                raise Malformed(f"it is larger than the limit of {SIZE_LIMIT:,} bytes")
+            certificate = json.loads(file.read(SIZE_LIMIT), parse_float=number, parse_constant=number)
+        if certificate["certificate"] != 1:
+            raise Malformed(
+                f"its format is {certificate['certificate']!r:.20}, and this verifier reads format 1"
+            )
+        proved = prove(certificate)
+        claims = {key: certificate.get(key) for key in ("bounds", "system_bounds", "optimum")}
+        require(claims["bounds"], "it claims no bounds")
+        for key, claim in claims.items():
+            if claim is not None:
+                lower, upper = map(number, [claim, claim] if key == "optimum" else claim)
+                found = proved.get("bounds" if key == "optimum" else key)
+                require(
+                    found and lower <= found[0] and found[1] <= upper,
+                    f"the claimed {key} do not follow from the values",
+                )
+        return claims
+    except (
+        KeyError,
+        IndexError,
+        TypeError,
+        AttributeError,
+        ArithmeticError,
+        ValueError,
+        RecursionError,
+    ) as error:
+        raise Malformed(
+            f"it is cut off, or a part is missing or misshapen ({type(error).__name__}: {error!s:.80})"
+        ) from None
+
+
+if __name__ == "__main__":
+    try:
+        print("Verified:", json.dumps(verify(sys.argv[1]), default=float))
+    except (Unproved, Malformed, OSError) as problem:
+        sys.exit(f"NOT verified: {problem}")
