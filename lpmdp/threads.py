@@ -38,7 +38,7 @@ def thread_count() -> int:
     return int(wanted)
 
 
-def together(*tasks: Callable[[], Any]) -> list[Any]:
+def _together(*tasks: Callable[[], Any]) -> list[Any]:
     """Run the first task here and the others in threads."""
     if thread_count() == 1 or len(tasks) == 1:
         return [task() for task in tasks]
@@ -54,4 +54,4 @@ def in_blocks(work: Callable[[int, int], Result], size: int) -> list[Result]:
     """Call `work(first, last)` on ranges that cover `size` items."""
     count = max(1, min(thread_count(), size // WORTH_A_THREAD))
     ends = [size * k // count for k in range(count + 1)]
-    return together(*(lambda k=k: work(ends[k], ends[k + 1]) for k in range(count)))  # type: ignore[misc]
+    return _together(*(lambda k=k: work(ends[k], ends[k + 1]) for k in range(count)))  # type: ignore[misc]

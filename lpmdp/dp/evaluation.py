@@ -19,11 +19,14 @@ DIRECT_WORK = 3e9
 """Below this `band_work`, one sparse LU is quicker than loading the compiled kernels."""
 
 
-def band_work(rates: csr_array, owners: Ints | None = None) -> float:
+def band_work(rates: csr_array, offsets: Ints | None = None) -> float:
     """States times the square of the bandwidth: the cost of a banded LU, from a sample of the rows."""
     rows = np.arange(0, rates.shape[0], 1 + rates.shape[0] // 499)
     sample = rates[rows]
-    states = np.repeat(rows if owners is None else owners[rows], np.diff(sample.indptr))
+    states = np.repeat(
+        rows if offsets is None else np.searchsorted(offsets, rows.astype(offsets.dtype), "right") - 1,
+        np.diff(sample.indptr),
+    )
     return rates.shape[1] * float(np.abs(sample.indices - states).max(initial=0)) ** 2
 
 

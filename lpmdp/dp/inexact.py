@@ -8,96 +8,148 @@ While the policy is still changing, solving its equation exactly is wasted work.
    switching curve several states at once;
 3. improves the policy.
 
+A model that mixes quickly, such as a random one, needs none of that: plain value iteration is tried first,
+for as long as it narrows the bracket quickly.
+
 This has no guarantee of its own. What it finds is accepted only if the Bellman bracket closes; otherwise
 exact policy iteration carries on from its policy.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from lpmdp import progress
 from lpmdp.dp import kernels
-from lpmdp.dp.iterative import LUMPING, Krylov, arrays, patience, unsigned
-from lpmdp.mdp.bellman import RESOLUTION
+from lpmdp.dp.evaluation import evaluate
+from lpmdp.dp.iterative import LUMPING, IterativeSolver, Krylov, Stalled, arrays, patience, unsigned
+from lpmdp.mdp.bellman import RESOLUTION, Potential, cost_from_start
+from lpmdp.mdp.chain import closed_classes
 from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.solution import Performance
 from lpmdp.mdp.states import Floats, Ints
 from lpmdp.threads import in_blocks
 
+QUICK = 0.8
+"""Value iteration goes on while each sweep narrows the bracket to less than this share."""
 REDUCTION = 0.1
-SWEEPS = 8
-DAMPING, FADING = 0.01, 4.0
+SWEEPS = 6
+DAMPING, FADING = 0.03, 4.0
 """The extra discount rate starts at this share of a slow state's outflow, and falls by this each step."""
-CARE = 3.0
+CARE = 2.0
 """A step that does not narrow the bracket makes the next solves this much more exact, which breaks cycles."""
 STEPS, SETBACKS = 200, 25
 
 
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    pairs: Ints
-    values: Floats
-    scores: Floats
-    """The score of each state's pair."""
-    iterations: int
-    converged: bool
-    diagonal: Floats
-    pivots: Floats
+class Search:
+    """The present policy, values and gain, and the range of their scores."""
 
+    def __init__(self, mdp: FiniteMDP, pairs: Ints, values: Floats | None, tolerance: float) -> None:
+        self.mdp, self.tolerance, self.warm = mdp, tolerance, values is not None
+        self.pairs, self.scores = pairs.astype(np.int32), mdp.cost[pairs]
+        self.h = np.zeros(mdp.size) if values is None else values - values[mdp.anchor]
+        self.model = (unsigned(mdp.offsets), *arrays(mdp.rates), mdp.cost, mdp.discount, self.h)
+        self.floor = RESOLUTION * float(np.abs(self.scores).max()) / 2
+        self.best = (np.inf, self.pairs, self.h)
+        self.iterations, self.changes, self.gain, self.width = 0, 0, 0.0, np.inf
+        outflow = mdp.rates[np.arange(0, len(mdp.cost), 1 + len(mdp.cost) // 997)].sum(axis=1)
+        outflow = outflow[outflow > 0] if outflow.any() else np.ones(1)
+        self.slow, self.fast = float(np.quantile(outflow, 0.05)), float(outflow.max())
 
-def search(mdp: FiniteMDP, pairs: Ints, values: Floats | None, tolerance: float) -> Iterate:
-    size, discount, anchor = mdp.size, mdp.discount, mdp.anchor
-    longest = int(np.diff(mdp.rates.indptr).max())
-    krylov, scores = Krylov(size, min(size * longest, mdp.rates.nnz)), np.empty(size)
-    pairs, h = pairs.astype(np.int32), np.zeros(size) if values is None else values - values[anchor]
-    model = (unsigned(mdp.offsets), *arrays(mdp.rates), mdp.cost, discount, h)
+    def run(self) -> bool:
+        """Whether the policy settled with its bracket inside the tolerance."""
+        return (not self.warm and self._iterate_values()) or self._iterate_policies()
 
-    def improve(margin: float) -> tuple[int, float, float]:
-        blocks = in_blocks(lambda a, b: kernels.improve(a, b, *model, margin, unsigned(pairs), scores), size)
+    @property
+    def _allowed(self) -> float:
+        return max(self.tolerance * abs(self.gain + self.mdp.discount * self.h[self.mdp.start]), self.floor)
+
+    @property
+    def _settled(self) -> bool:
+        return self.width <= 0.9 * self._allowed and not self.changes
+
+    def _in_blocks(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return in_blocks(lambda first, last: kernel(first, last, *self.model, *arguments), self.mdp.size)
+
+    def _improve(self, margin: float) -> None:
+        blocks = self._in_blocks(kernels.improve, margin, unsigned(self.pairs), self.scores)
         changes, lows, highs = zip(*blocks, strict=True)
-        return sum(changes), min(lows), max(highs)
+        self.changes, self.width = sum(changes), max(highs) - min(lows)
+        if progress.is_timed() and max(highs) < self.best[0]:
+            self.best = max(highs), self.pairs.copy(), self.h.copy()
 
-    _, lower, upper = improve(np.inf)
-    floor = RESOLUTION * float(np.abs(np.minimum.reduceat(mdp.cost, mdp.offsets[:-1])).max()) / 2
-    slow = _slow_rate(mdp)
-    gain, changes, allowed = float(scores[anchor]), size, 0.0
-    damping = DAMPING * slow * (1.0 if values is None else 0.01)
-    best, narrowest, setbacks = (upper, pairs.copy(), h.copy()), np.inf, 0
-    doubt = 0.0
-    for iteration in range(1, STEPS + 1):
-        krylov.load(mdp.rates, pairs, discount + damping, LUMPING, 1.0)
-        # Once the policy has settled, aim straight at the tolerance.
-        needed = min(REDUCTION, 0.05 * allowed / (upper - lower or 1.0))
-        reduction = max(needed, 1e-7, REDUCTION / CARE**doubt if changes else 0.0)
-        step, change, reached = krylov.solve(scores - gain, reduction, patience(size))
-        if progress.out_of_time():
-            break
-        if not reached:
-            damping, setbacks = max(damping * FADING**2, 1e-4 * slow), setbacks + 5
-        else:
-            gain += step + (discount + damping) * change[anchor]
-            h += change - change[anchor]
-            for sweep in range(SWEEPS if changes else 0):
-                in_blocks(lambda a, b: kernels.relax(a, b, *model, gain, sweep % 2 == 0), size)  # noqa: B023
-            allowed = max(tolerance * abs(gain + discount * h[mdp.start]), floor)
-            changes, lower, upper = improve(allowed / 4)
-            progress.report(f"policy iteration {iteration} on {size:,} states: {changes:,} actions changed")
-            if upper - lower <= 0.9 * allowed and not changes:
-                return Iterate(pairs, h, scores, iteration, True, krylov.diagonal - damping, krylov.pivots)
-            if progress.is_timed() and upper < best[0]:
-                best = upper, pairs.copy(), h.copy()
-            damping /= FADING if changes else 100
-            setbacks = 0 if upper - lower < 0.9 * narrowest else setbacks + (1 if changes else 8)
-            doubt = min(doubt + 1, 8) if setbacks else max(doubt - 0.5, 0)
-            narrowest = min(narrowest, upper - lower)
-        if setbacks > SETBACKS or not np.isfinite(gain):
-            break
-    if progress.out_of_time():
-        _, pairs, h = best
-    return Iterate(pairs, h, scores, iteration, False, krylov.diagonal, krylov.pivots)
+    def _iterate_values(self) -> bool:
+        first, anchor, previous, slow_sweeps = self.pairs.copy(), self.mdp.anchor, np.inf, 0
+        self.width = float(np.ptp(self.scores))
+        while slow_sweeps < 2 and not progress.out_of_time():
+            self.h += (self.scores - self.scores[anchor]) / (self.fast + self.mdp.discount)
+            previous, self.gain = self.width, float(self.scores[anchor])
+            self._improve(self._allowed / 4)
+            self.iterations += 1
+            # The gain here is only as good as the bracket, so aim a little inside the tolerance.
+            if self.width <= 0.3 * self._allowed and not self.changes:
+                self.gain = float(self.scores.mean())
+                return True
+            slow_sweeps += not self.width < QUICK * previous
+        if self.iterations < 6:
+            self.pairs[:], self.h[:], self.iterations = first, 0.0, 0
+        return False
+
+    def _iterate_policies(self) -> bool:
+        mdp, anchor = self.mdp, self.mdp.anchor
+        krylov = Krylov(mdp.size, min(mdp.size * int(np.diff(mdp.rates.indptr).max()), mdp.rates.nnz))
+        self._improve(np.inf)
+        self.gain, self.changes = float(self.scores[anchor]), mdp.size
+        damping, narrowest = DAMPING * self.slow * (0.01 if self.warm else 1.0), np.inf
+        setbacks, doubt = 0, 0.0
+        while self.iterations < STEPS and setbacks <= SETBACKS and not progress.out_of_time():
+            self.iterations += 1
+            krylov.load(mdp.rates, self.pairs, mdp.discount + damping, LUMPING, 1.0)
+            # Once the policy has settled, aim straight at the tolerance.
+            needed = min(REDUCTION, 0.1 * self._allowed / (self.width or 1.0))
+            reduction = max(needed, 1e-7, REDUCTION / CARE**doubt if self.changes else 0.0)
+            step, change, reached = krylov.solve(self.scores - self.gain, reduction, patience(mdp.size))
+            if not reached:
+                damping, setbacks = max(damping * FADING**2, 1e-4 * self.slow), setbacks + 5
+                continue
+            self.gain += step + (mdp.discount + damping) * change[anchor]
+            self.h += change - change[anchor]
+            for sweep in range(SWEEPS if self.changes else 0):
+                if not progress.out_of_time():
+                    self._in_blocks(kernels.relax, self.gain, sweep % 2 == 0)
+            self._improve(self._allowed / 4)
+            progress.report(
+                f"policy iteration {self.iterations} on {mdp.size:,} states: {self.changes:,} actions changed"
+            )
+            if self._settled:
+                self.gain = float(np.clip(self.gain, self.scores.min(), self.scores.max()))
+                return True
+            damping /= FADING if self.changes else 100
+            setbacks = 0 if self.width < 0.9 * narrowest else setbacks + (1 if self.changes else 8)
+            doubt = min(doubt + 1, 14) if setbacks else max(doubt - 0.5, 0)
+            narrowest = min(narrowest, self.width)
+        return False
+
+    def performance(self) -> Performance:
+        policy = Policy(self.mdp, self.pairs)
+        return Performance(
+            policy, np.full(self.mdp.size, self.gain), Potential.of(self.h), partial(_occupation, policy)
+        )
+
+    def bracket(self) -> tuple[float, float]:
+        lows, highs = zip(*self._in_blocks(kernels.extremes, unsigned(self.pairs)), strict=True)
+        h = Potential.of(self.h)
+        return cost_from_start(self.mdp, min(lows), h), cost_from_start(self.mdp, max(highs), h)
 
 
-def _slow_rate(mdp: FiniteMDP) -> float:
-    """An outflow near the least, from a sample of the pairs."""
-    outflow = mdp.rates[np.arange(0, len(mdp.cost), 1 + len(mdp.cost) // 997)].sum(axis=1)
-    return float(np.quantile(outflow[outflow > 0], 0.05)) if outflow.any() else 1.0
+def _occupation(policy: Policy) -> Floats:
+    mdp = policy.mdp
+    progress.report(f"the stationary distribution on {mdp.size:,} states")
+    if mdp.discount or closed_classes(policy.rates).max() == 0:
+        with suppress(Stalled):
+            return IterativeSolver(policy.rates, mdp.discount, mdp.anchor).occupation(mdp.start)
+    return evaluate(policy).occupation

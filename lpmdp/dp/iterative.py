@@ -33,7 +33,8 @@ class Krylov:
 
     def __init__(self, size: int, entries: int) -> None:
         self.lower, self.upper = (
-            (np.empty(size + 1, np.uint32), np.empty(entries, np.uint32), np.empty(entries)) for _ in range(2)
+            (np.empty(size + 1, np.uint32), np.empty(entries, np.uint32), np.empty(entries), np.empty(size))
+            for _ in range(2)
         )
         self.diagonal, self.pivots, self.work = np.empty(size), np.empty(size), np.empty((8, size))
 
@@ -95,12 +96,12 @@ class IterativeSolver:
         return np.full(len(rhs), gain + self.discount * level), values - level
 
     def occupation(self, start: int) -> Floats:
-        return occupation(
+        return _balance(
             self.rates, self.discount, start, self.krylov.diagonal, self.krylov.pivots, self.anchors[0]
         )
 
 
-def occupation(
+def _balance(
     rates: csr_array, discount: float, start: int, diagonal: Floats, pivots: Floats, anchor: int
 ) -> Floats:
     """Refine a distribution until its flows balance to rounding."""

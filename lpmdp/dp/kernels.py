@@ -6,13 +6,19 @@ Index arrays are passed as unsigned, which spares each access a test for a negat
 import numpy as np
 from numba import njit
 
+from lpmdp.mdp.bellman import EPSILON
 from lpmdp.mdp.states import Floats, Ints
 
-Triangle = tuple[Ints, Ints, Floats]
-"""Row starts, columns and values of a strictly triangular matrix."""
+Triangle = tuple[Ints, Ints, Floats, Floats]
+"""A strictly triangular matrix: row starts, columns and values, and apart from them the first off-diagonal.
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
-ONE = np.uint32(1)
+A sweep keeps the previous state's result in a register, so that the chain of dependent steps stays short.
+"""
+
+kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+summing = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+"""For a kernel whose dot products may be added up in any order, so that they vectorise."""
+ONE, STEP = np.uint32(1), np.uint64(1)
 
 
 @kernel
@@ -40,6 +46,27 @@ def improve(
         scores[state] = kept - discount * own
         lowest, highest = min(lowest, best - discount * own), max(highest, scores[state])
     return changes, lowest, highest
+
+
+@kernel
+def extremes(
+    first: int, last: int, offsets: Ints, starts: Ints, targets: Ints, rates: Floats, cost: Floats,
+    discount: float, h: Floats, pairs: Ints,
+) -> tuple[float, float]:  # fmt: skip
+    """The two ends of `bellman.bracket`, with the same allowance for rounding, in one pass."""
+    lowest, highest = np.inf, -np.inf
+    for state in range(np.uint32(first), np.uint32(last)):
+        for pair in range(offsets[state], offsets[state + ONE]):
+            score, magnitude = cost[pair] - discount * h[state], abs(cost[pair]) + abs(discount * h[state])
+            for entry in range(starts[pair], starts[pair + ONE]):
+                term = rates[entry] * (h[targets[entry]] - h[state])
+                score, magnitude = score + term, magnitude + abs(term)
+            error = EPSILON * magnitude * (starts[pair + ONE] - starts[pair] + 4)
+            if not np.isfinite(error):
+                return -np.inf, np.inf
+            lowest = min(lowest, score - error)
+            highest = max(highest, score + error) if pair == pairs[state] else highest
+    return lowest, highest
 
 
 @kernel
@@ -82,14 +109,19 @@ def factorise(
             target = targets[entry]
             total += rates[entry]
             if target < state:
+                fill += rates[entry] * upper[3][target] * (1.0 if target + ONE == state else lumping)
                 for back in range(upper[0][target], upper[0][target + ONE]):
                     fill += rates[entry] * upper[2][back] * (1.0 if upper[1][back] == state else lumping)
         if lumping >= 0:
             diagonal[state] = total
             pivots[state] = max(total - fill, 0.02 * total) if total > 0 else 1.0
-        inverse = 1 / pivots[state]
+        inverse, lower[3][state], upper[3][state] = 1 / pivots[state], 0.0, 0.0
         for entry in range(starts[row], starts[row + ONE]):
-            if targets[entry] < state:
+            if targets[entry] + ONE == state:
+                lower[3][state] += rates[entry] * inverse
+            elif targets[entry] == state + ONE:
+                upper[3][state] += rates[entry] * inverse
+            elif targets[entry] < state:
                 lower[1][below], lower[2][below] = targets[entry], rates[entry] * inverse
                 below += ONE
             else:
@@ -101,27 +133,29 @@ def factorise(
 @kernel
 def sweep_down(upper: Triangle, y: Floats, x: Floats) -> float:
     """x = (I - U)^-1 y. Returns the sum of x."""
-    starts, columns, values = upper
-    total = 0.0
-    for signed in range(len(y) - 1, -1, -1):
-        state = np.uint32(signed)
-        value = y[state]
-        for entry in range(starts[state], starts[state + ONE]):
+    starts, columns, values, near = upper
+    state, entry, previous, total = np.uint64(len(y)), np.uint64(starts[len(y)]), 0.0, 0.0
+    while state:
+        state -= STEP
+        value, end = y[state], np.uint64(starts[state])
+        while entry > end:
+            entry -= STEP
             value += values[entry] * x[columns[entry]]
-        x[state] = value
-        total += value
+        x[state] = previous = value + near[state] * previous
+        total += previous
     return total
 
 
 @kernel
 def sweep_up(lower: Triangle, x: Floats) -> None:
     """x = (I - L)^-1 x."""
-    starts, columns, values = lower
+    starts, columns, values, near = lower
+    previous = 0.0
     for state in range(np.uint32(len(x))):
         value = x[state]
         for entry in range(starts[state], starts[state + ONE]):
             value += values[entry] * x[columns[entry]]
-        x[state] = value
+        x[state] = previous = value + near[state] * previous
 
 
 @kernel
@@ -135,21 +169,21 @@ def apply(
     Returns out . other and out . out.
     """
     total = sweep_down(upper, y, x)
-    starts, columns, values = lower
-    with_other = with_itself = 0.0
-    for state in range(np.uint32(len(y))):
-        value = y[state] + excess[state] * x[state]
-        for entry in range(starts[state], starts[state + ONE]):
+    starts, columns, values, near = lower
+    entry, previous, with_other, with_itself = np.uint64(0), 0.0, 0.0, 0.0
+    for state in range(np.uint64(len(y))):
+        value, end = y[state] + excess[state] * x[state], np.uint64(starts[state + STEP])
+        while entry < end:
             value += values[entry] * z[columns[entry]]
-        z[state] = value
-        value += x[state] + total * border[state]
-        out[state] = value
+            entry += STEP
+        z[state] = previous = value + near[state] * previous
+        out[state] = value = previous + x[state] + total * border[state]
         with_other += value * other[state]
         with_itself += value * value
     return with_other, with_itself
 
 
-@kernel
+@summing
 def bicgstab(
     lower: Triangle, upper: Triangle, excess: Floats, border: Floats, work: Floats, scalars: Floats,
     target: float, steps: int,

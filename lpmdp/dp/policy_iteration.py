@@ -19,7 +19,6 @@ from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, least
 from lpmdp.mdp.solution import Optimum, Performance, checked, unfinished
 from lpmdp.mdp.states import Floats, Ints
-from lpmdp.threads import together
 
 ITERATIONS = 1000
 """Exact iteration stops with an error after this many steps, plus one for each state."""
@@ -34,30 +33,22 @@ def policy_iteration(
     pairs = first_policy(mdp) if pairs is None else pairs
     if progress.out_of_time():
         return unfinished(Policy(mdp, pairs), Potential.of(np.zeros(mdp.size)), "pi", 0)
-    if band_work(mdp.rates, mdp.owners) <= SEARCH_WORK:
+    if band_work(mdp.rates, mdp.offsets) <= SEARCH_WORK:
         return exact_iteration(mdp, tolerance, pairs)
-    from lpmdp.dp.inexact import search
-    from lpmdp.dp.iterative import Stalled, occupation
+    from lpmdp.dp.inexact import Search  # It loads the compiled kernels.
 
-    found = search(mdp, pairs, values, tolerance)
-    policy, h = Policy(mdp, found.pairs), Potential.of(found.values)
-    if found.converged:
-        with suppress(Stalled, ConvergenceError):
-            progress.report(f"checking the answer on {mdp.size:,} states")
-            shares, bounds = together(
-                lambda: occupation(
-                    policy.rates, mdp.discount, mdp.start, found.diagonal, found.pivots, mdp.anchor
-                ),
-                lambda: bracket(policy, h),
-            )
-            # The mean score under the occupation is the policy's g, whatever error is left in h.
-            gain = np.full(mdp.size, np.einsum("i,i", shares, found.scores))
+    search = Search(mdp, pairs, values, tolerance)
+    if search.run():
+        with suppress(ConvergenceError):
             return checked(
-                Performance(policy, gain, h, shares), bounds, tolerance, "pi", iterations=found.iterations
+                search.performance(), search.bracket(), tolerance, "pi", iterations=search.iterations
             )
     if progress.out_of_time():
-        return unfinished(policy, h, "pi", found.iterations)
-    return exact_iteration(mdp, tolerance, found.pairs)
+        _, pairs, values = search.best
+        return unfinished(Policy(mdp, pairs), Potential.of(values), "pi", search.iterations)
+    pairs = search.pairs
+    del search
+    return exact_iteration(mdp, tolerance, pairs)
 
 
 def exact_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Optimum:
@@ -91,11 +82,10 @@ def multichain_bracket(performance: Performance) -> tuple[float, float]:
 
 
 def first_policy(mdp: FiniteMDP) -> Ints:
-    cheapest = least(mdp, mdp.cost)
     if mdp.hints.actions is None:
-        return cheapest
+        return least(mdp, mdp.cost)
     hinted = mdp.pairs_of(mdp.hints.actions)
-    return np.where(hinted >= 0, hinted, cheapest)
+    return np.where(hinted >= 0, hinted, mdp.offsets[:-1])
 
 
 def steps(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[Performance]:

@@ -1,6 +1,8 @@
 """What solvers return: a policy's exact performance, and an optimum with its checked bracket."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,8 +22,13 @@ class Performance:
     gain: Floats
     """g in each state. It varies only when the policy has several recurrent classes."""
     potential: Potential
-    occupation: Floats
-    """The long-run, or discounted, share of time in each state, from the start state. It sums to 1."""
+    shares: Floats | Callable[[], Floats]
+    """The occupation or, for a large model, the solve that gives it when it is first needed."""
+
+    @cached_property
+    def occupation(self) -> Floats:
+        """The long-run, or discounted, share of time in each state, from the start state. It sums to 1."""
+        return self.shares() if callable(self.shares) else self.shares
 
     @property
     def mdp(self) -> FiniteMDP:
@@ -100,7 +107,7 @@ def checked(
             f"wider than the tolerance {tolerance:g}. The model's rates or costs may span more orders of "
             "magnitude than floating point resolves: raise the tolerance or try another method."
         )
-    parts = (performance.policy, performance.gain, performance.potential, performance.occupation)
+    parts = (performance.policy, performance.gain, performance.potential, performance.shares)
     return Optimum(*parts, (min(lower, cost), max(upper, cost)), method, **details)
 
 

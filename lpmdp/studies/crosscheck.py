@@ -189,7 +189,7 @@ def compare_optima(
     for method, optimum in optima.items():
         policy = Policy(optimum.mdp, np.where(ties[method], judge.policy.pairs, optimum.policy.pairs))
         if not np.array_equal(policy.pairs, optimum.policy.pairs):
-            optimum = replace(optimum, policy=policy, occupation=evaluate(policy).occupation)
+            optimum = replace(optimum, policy=policy, shares=evaluate(policy).occupation)
         readings[method] = read(discretisation, optimum, tolerance)
     quantities = discretisation.system.quantities(read(discretisation, judge, tolerance))
     rows += [_quantity_row(quantity, readings) for quantity in quantities]

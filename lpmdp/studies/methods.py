@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp import progress
+from lpmdp.dp.evaluation import band_work
 from lpmdp.dp.policy_iteration import exact_iteration, first_policy, margin, policy_iteration
 from lpmdp.dp.value_iteration import value_iteration
 from lpmdp.errors import InputError, SolverError, choice
@@ -18,8 +19,8 @@ from lpmdp.systems.parameters import Constraint
 
 METHODS = ("auto", "lp", "pi", "vi")
 FORMS = ("all-states", "textbook", "multichain")
-LP_STATES = 30_000
-"""`auto` leaves the LP above this many states."""
+LP_STATES, LP_TRANSITIONS, LP_WORK = 30_000, 400_000, 5e9
+"""`auto` leaves the LP beyond any of these, where it would take more than about ten seconds."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,10 @@ class Settings:
     def method_for(self, mdp: FiniteMDP) -> str:
         if self.method != "auto":
             return self.method
-        return "lp" if self.wants_lp or (mdp.size <= LP_STATES and not progress.is_timed()) else "pi"
+        small = mdp.size <= LP_STATES and mdp.rates.nnz <= LP_TRANSITIONS
+        # Only policy iteration has something to show when it is stopped early.
+        practical = small and band_work(mdp.rates, mdp.offsets) <= LP_WORK and not progress.is_timed()
+        return "lp" if self.wants_lp or practical else "pi"
 
 
 def optimise(mdp: FiniteMDP, settings: Settings, constraints: Sequence[Constraint] = ()) -> Optimum:

@@ -24,7 +24,7 @@ def test_the_published_fill_rate_case(solved):
 
 
 @pytest.mark.parametrize("method", ["lp", "pi", "vi"])
-@pytest.mark.parametrize(("seed", "factor"), [(1, None), (2, 0.9), (4, None), (7, 0.7)])
+@pytest.mark.parametrize(("seed", "factor"), [(1, None), (2, 0.9), (4, None), (3, 0.7)])
 def test_column_generation_agrees_with_the_constrained_textbook_lp(method, seed, factor):
     random = np.random.default_rng(seed)
     costs, *weights = random.uniform(size=(3, 7, 3))

@@ -68,7 +68,10 @@ def chapter_3() -> Iterator[tuple[dict[str, str], list[Any], list[str]]]:
             if row["table"] <= "3.3":
                 level = ceil(closed_forms.balanced_approximation(model, "printed"))
             else:
-                level = round(closed_forms.high_demand_approximation(model))
+                # The thesis rounds to the nearest in Table 3.4, and up in the others.
+                level = (round if row["table"] == "3.4" else ceil)(
+                    closed_forms.high_demand_approximation(model)
+                )
         except InputError:
             pass  # Outside the approximation's conditions the thesis leaves the cells blank too.
         else:

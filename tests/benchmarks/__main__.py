@@ -1,0 +1,18 @@
+"""Run the benchmarks: python -m tests.benchmarks [NAME ...]. Nothing else should be running.
+
+Each prints a Markdown table for docs/performance.md. A target is a ratio within one run.
+"""
+
+import sys
+
+from tests.benchmarks import peers, targets
+
+BENCHMARKS = {**targets.BENCHMARKS, "peers": peers.compare}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or BENCHMARKS:
+        name, _, argument = name.partition("=")
+        if name not in BENCHMARKS:
+            sys.exit(f"Unknown benchmark {name!r}. Choose from {', '.join(BENCHMARKS)}.")
+        print(f"\n## {name}\n", flush=True)
+        BENCHMARKS[name](*(argument.split(",") if argument else ()))
