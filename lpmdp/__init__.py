@@ -1,56 +1,27 @@
 """Production control as occupation-measure linear programs, solved and checked.
 
-The names in `__all__` are the public interface; docs/api.md describes them. Each is imported on first use,
-so that `import lpmdp` and `lpmdp --help` stay quick.
+The names in `__all__` are the public interface, which docs/api.md describes and later releases keep. Each is
+imported on first use, so that `import lpmdp` and `lpmdp --help` stay quick. `__init__.pyi` lists where.
 """
 
+import re
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "errors": [
-        "ConvergenceError",
-        "InfeasibleError",
-        "InputError",
-        "LpmdpError",
-        "SolveError",
-        "SolverError",
-    ],
-    "files.instances": ["load"],
-    "files.certificates": ["certify", "verify"],
-    "files.suites": ["generate", "score"],
-    "files.sweeps": ["sweep"],
-    "files.exports": ["export"],
-    "studies.chains": ["chain_structure"],
-    "studies.formulate": ["formulate", "recover"],
-    "studies.prices": ["frontier", "sensitivity"],
-    "systems.parameters": ["Constraint"],
-    "systems.table.system": ["MDP"],
-    "studies.compare": ["Comparison", "compare"],
-    "studies.fill_rate": ["base_stock_for_fill_rate"],
-    "studies.rules": ["evaluate"],
-    "studies.simulate": ["Simulation", "simulate"],
-    "systems.fluid.system": ["Fluid"],
-    "systems.lost_sales.system": ["LostSales"],
-    "studies.crosscheck": ["Check", "crosscheck"],
-    "studies.results": ["Evaluation", "Solution"],
-    "studies.solve": ["solve"],
-    "systems.backorder.parameters": ["Product"],
-    "systems.backorder.system": ["Backorder"],
-}
-_MODULES = {name: module for module, names in _HOMES.items() for name in names}
-_CLOSED_FORMS = ("backorder", "fluid", "lost_sales")
-__all__ = sorted([*_MODULES, *_CLOSED_FORMS])
+# The stub tells type checkers and editors the same thing, so the names are written once, there.
+_STUB = Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8")
+_HOMES = {name: (module, own) for module, own, name in re.findall(r"from (\S+) import (\w+) as (\w+)", _STUB)}
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name in _CLOSED_FORMS:
-        return import_module(f"lpmdp.systems.{name}.closed_forms")
-    if name not in _MODULES:
+    if name not in _HOMES:
         raise AttributeError(f"module 'lpmdp' has no attribute {name!r}")
-    return getattr(import_module(f"lpmdp.{_MODULES[name]}"), name)
+    module, own = _HOMES[name]
+    return import_module(f"{module}.{own}") if own == "closed_forms" else getattr(import_module(module), own)
 
 
 def __dir__() -> list[str]:

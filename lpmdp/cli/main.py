@@ -12,6 +12,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 for command in (
     solving.solve,
     solving.check,
+    solving.report,
     rules.compare,
     rules.simulate,
     toolkit.frontier,

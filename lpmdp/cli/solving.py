@@ -45,6 +45,9 @@ def solve(
     discount_rate: DiscountRate = None,
     policy: Annotated[Path | None, typer.Option(help="Write a row per state to this CSV file.")] = None,
     plot: Plot = None,
+    explain: Annotated[
+        bool, typer.Option("--explain", help="For a small model: the LP, its duals and more.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Find the optimal policy and its cost."""
@@ -67,7 +70,9 @@ def solve(
             write_table(policy, solution._columns(), solution._rows())
         if plot:
             save_plot(plot, solution.charts())
-        output = solution.to_dict() if as_json else solution.blocks()
+        why = lpmdp.explain(solution) if explain and solution.converged else None
+        facts = {"explanation": why.to_dict()} if why else {}
+        output = solution.to_dict() | facts if as_json else solution.blocks() + (why.blocks() if why else [])
     emit(output, solution.converged)
 
 
@@ -97,6 +102,35 @@ def check(
         emit({"passed": passed, "checks": [{"instance": name, **c.to_dict()} for name, c in named]}, passed)
     else:
         emit([block for name, check in named for block in (name, *check.blocks())], passed)
+
+
+def report(
+    instance: Instance,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The HTML file.")],
+    constraint: Constraints = None,
+    tolerance: Tolerance = None,
+    discount_factor: DiscountFactor = None,
+    discount_rate: DiscountRate = None,
+    as_json: Json = False,
+) -> None:
+    """Write one self-contained page with the model, its LP, policy, rules and cross-check."""
+    with running(as_json, output):
+        from lpmdp.files.text import write_text
+        from lpmdp.studies.dossier import dossier
+        from lpmdp.views.report import page
+
+        solution, sections = dossier(
+            load(instance, discount_rate, discount_factor, constraint, keep=[output]), tolerance
+        )
+        write_text(output, page(Path(instance).stem, sections))
+    failed = [section.title for section in sections if section.failed]
+    facts = {"output": str(output), "cost": solution.cost, "passed": not failed}
+    emit(
+        facts
+        if as_json
+        else [f"Wrote {output}.", *(f"See its section {title}, which FAILED." for title in failed)],
+        not failed,
+    )
 
 
 def instances(as_json: Json = False) -> None:

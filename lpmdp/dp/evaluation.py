@@ -1,11 +1,14 @@
 """Exact evaluation of a policy: a linear solve, refined until its residual is at rounding level."""
 
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from lpmdp import progress
 from lpmdp.dp.direct import DirectSolver
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import EPSILON, Potential, drift
@@ -45,9 +48,8 @@ def evaluate(policy: Policy, cost: Floats | None = None) -> Performance:
 def attempt(policy: Policy, cost: Floats, anchor: int) -> tuple[Performance, Ints, float]:
     """The best solution that floats allow, each state's recurrent class (or -1), and the largest residual."""
     mdp, rates = policy.mdp, policy.rates
-    classes = np.zeros(mdp.size, dtype=int) if mdp.discount else closed_classes(rates)
-    work = band_work(rates)
-    if work > DIRECT_WORK and classes.max() == 0:
+    classes = _classes(policy)
+    if band_work(rates) > DIRECT_WORK and classes.max() == 0:
         from lpmdp.dp.iterative import LUMPING, IterativeSolver, Stalled
 
         # Without lumping the preconditioner is slower, but cannot lose its positive pivots.
@@ -57,14 +59,36 @@ def attempt(policy: Policy, cost: Floats, anchor: int) -> tuple[Performance, Int
                     policy, IterativeSolver(rates, mdp.discount, anchor, lumping), cost
                 )
                 return performance, classes, error
-    if mdp.size > 300_000 and work > 3e12:
+    solver = _factorised(policy, classes, anchor)
+    performance, error = _refine(policy, solver, cost)
+    return replace(performance, shares=solver.occupation(mdp.start)), classes, error
+
+
+def occupation(policy: Policy) -> Floats:
+    """A large chain's share of time in each state."""
+    from lpmdp.dp.iterative import LUMPING, IterativeSolver, Stalled
+
+    mdp, classes = policy.mdp, _classes(policy)
+    progress.report(f"the stationary distribution on {mdp.size:,} states")
+    for lumping in (LUMPING, 0.0) if classes.max() == 0 else ():
+        with suppress(Stalled):
+            return IterativeSolver(policy.rates, mdp.discount, mdp.anchor, lumping).occupation(mdp.start)
+    return _factorised(policy, classes, mdp.anchor).occupation(mdp.start)
+
+
+def _classes(policy: Policy) -> Ints:
+    return np.zeros(policy.mdp.size, dtype=np.int8) if policy.mdp.discount else closed_classes(policy.rates)
+
+
+def _factorised(policy: Policy, classes: Ints, anchor: int) -> DirectSolver:
+    mdp = policy.mdp
+    if mdp.size > 300_000 and band_work(policy.rates) > 3e12:
         raise ConvergenceError(
             f"A policy's chain of {mdp.size:,} states is too ill-conditioned for "
             f"the iterative solver, and too "
             "large to factorise. Use a smaller model, or a small discount rate."
         )
-    performance, error = _refine(policy, DirectSolver(rates, mdp.discount, classes, anchor), cost)
-    return performance, classes, error
+    return DirectSolver(policy.rates, mdp.discount, classes, anchor)
 
 
 def _refine(policy: Policy, solver: Any, cost: Floats) -> tuple[Performance, float]:
@@ -81,4 +105,4 @@ def _refine(policy: Policy, solver: Any, cost: Floats) -> tuple[Performance, flo
         previous, error = error, float(np.abs(residual).max())
         if error <= 4 * EPSILON * (magnitude + np.abs(cost)).max() or not error < previous / 2:
             break
-    return Performance(policy, gain, h, solver.occupation(mdp.start)), error
+    return Performance(policy, gain, h, partial(occupation, policy)), error

@@ -16,7 +16,6 @@ exact policy iteration carries on from its policy.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -24,10 +23,9 @@ import numpy as np
 
 from lpmdp import progress
 from lpmdp.dp import kernels
-from lpmdp.dp.evaluation import evaluate
-from lpmdp.dp.iterative import LUMPING, IterativeSolver, Krylov, Stalled, arrays, patience, unsigned
+from lpmdp.dp.evaluation import occupation
+from lpmdp.dp.iterative import LUMPING, Krylov, arrays, patience, unsigned
 from lpmdp.mdp.bellman import RESOLUTION, Potential, cost_from_start
-from lpmdp.mdp.chain import closed_classes
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import Performance
@@ -137,19 +135,10 @@ class Search:
     def performance(self) -> Performance:
         policy = Policy(self.mdp, self.pairs)
         return Performance(
-            policy, np.full(self.mdp.size, self.gain), Potential.of(self.h), partial(_occupation, policy)
+            policy, np.full(self.mdp.size, self.gain), Potential.of(self.h), partial(occupation, policy)
         )
 
     def bracket(self) -> tuple[float, float]:
         lows, highs = zip(*self._in_blocks(kernels.extremes, unsigned(self.pairs)), strict=True)
         h = Potential.of(self.h)
         return cost_from_start(self.mdp, min(lows), h), cost_from_start(self.mdp, max(highs), h)
-
-
-def _occupation(policy: Policy) -> Floats:
-    mdp = policy.mdp
-    progress.report(f"the stationary distribution on {mdp.size:,} states")
-    if mdp.discount or closed_classes(policy.rates).max() == 0:
-        with suppress(Stalled):
-            return IterativeSolver(policy.rates, mdp.discount, mdp.anchor).occupation(mdp.start)
-    return evaluate(policy).occupation

@@ -94,7 +94,7 @@ def steps(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[Performance
     while True:
         policy = Policy(mdp, pairs)
         performance, classes, _ = attempt(policy, policy.per_state(mdp.cost), anchor)
-        anchor = int(np.argmax(performance.occupation))
+        anchor = anchor if callable(performance.shares) else int(np.argmax(performance.shares))
         gains = np.where(classes >= 0, performance.gain, np.inf)
         if connected and classes.max() > 0 and np.ptp(gains[classes >= 0]) > margin(performance, tolerance):
             # Sending every state to the best class at once saves the many steps that Q g would take.

@@ -10,7 +10,7 @@ from lpmdp.errors import InputError, suggestion
 from lpmdp.files.text import PathLike, reading
 from lpmdp.systems import SYSTEMS, system_class
 
-SIZE_LIMIT = 1_000_000
+SIZE_LIMIT, TABLE_LIMIT = 1_000_000, 2_000_000_000
 FORMAT = 1
 
 
@@ -43,11 +43,22 @@ def load(instance: PathLike) -> Any:
     """Read a model from a TOML, JSON or CSV file, or by the name of a shipped instance."""
     path = locate(instance)
     if path.suffix.lower() in (".csv", ".tsv", ".txt"):
-        from lpmdp.files.transitions import read_table
-
-        return read_table(path)
+        return _read_table(path)
     with reading(path, SIZE_LIMIT) as encoding:
         return from_fields(parse(path.read_text(encoding=encoding), path.suffix.lower()))
+
+
+def _read_table(path: Path) -> Any:
+    """A table of transitions or, if it has no states, of products."""
+    from lpmdp.files import products, transitions
+    from lpmdp.files.spreadsheets import Sheet
+    from lpmdp.mdp.limits import require_memory
+
+    with reading(path, TABLE_LIMIT) as encoding, path.open(encoding=encoding, newline="") as file:
+        require_memory("Reading the table", 15 * path.stat().st_size, "Build the model from arrays instead.")
+        sheet = Sheet(file, (*transitions.KNOWN, *products.RATES, *products.NAMES))
+        of_products = "state" not in sheet.columns and set(sheet.columns) & set(products.RATES)
+        return products.read_products(sheet) if of_products else transitions.read_transitions(sheet)
 
 
 def parse(text: str, suffix: str) -> Any:

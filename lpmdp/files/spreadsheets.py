@@ -49,7 +49,7 @@ class Sheet:
         matches, before, _, self.delimiter = max(candidates)
         if matches < least:
             raise InputError(
-                f"No header row was found. It names the columns, from {', '.join(list(known)[:12])}."
+                f"No header row was found. It names the columns, from {', '.join(list(known)[:16])}."
             )
         file.seek(0)
         self._skipped = len(list(islice(file, -before)))

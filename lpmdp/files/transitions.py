@@ -3,7 +3,6 @@
 from array import array
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -11,13 +10,9 @@ from lpmdp import progress
 from lpmdp.errors import InputError
 from lpmdp.files.spreadsheets import Numbers, Sheet, label
 from lpmdp.files.tables import from_text
-from lpmdp.files.text import reading
-from lpmdp.mdp.limits import require_memory
 from lpmdp.systems.table.rows import KNOWN, LABELS, check_columns
 from lpmdp.systems.table.sources import Labeller
 from lpmdp.systems.table.system import MDP
-
-SIZE_LIMIT = 2_000_000_000
 
 
 class _Clean(dict[str, str]):
@@ -28,35 +23,30 @@ class _Clean(dict[str, str]):
         return cleaned
 
 
-def read_table(path: Path) -> MDP:
-    with reading(path, SIZE_LIMIT) as encoding, path.open(encoding=encoding, newline="") as file:
-        require_memory("Reading the table", 15 * path.stat().st_size, "Build the model from arrays instead.")
-        sheet = Sheet(file, KNOWN)
-        check_columns([name for name in sheet.columns if name])
-        state, action, target = (sheet.columns.index(name) for name in LABELS)
-        texts: dict[int, list[str]] = {
-            k: [] for k, name in enumerate(sheet.columns) if name and name not in LABELS
-        }
-        labeller, lines, clean = Labeller(), array("i"), _Clean()
-        for line, cells in sheet:
-            labels = clean[cells[state]], clean[cells[action]], clean[cells[target]]
-            if not all(labels):
-                raise InputError(
-                    f"line {line}: {LABELS[labels.index('')]} is empty. Fill it in on every row."
-                )
-            labeller.add(*labels)
-            lines.append(line)
-            for k, column in texts.items():
-                column.append(cells[k])
-            if line % 200_000 == 0:
-                progress.report(f"reading line {line:,}")
-        named = {sheet.columns[k]: column for k, column in texts.items()}
-        reader = Numbers([column for name, column in named.items() if name in KNOWN], sheet.delimiter)
-        numbers = {}
-        for name, column in named.items():
-            # Another column is a measure if it holds numbers, and otherwise a remark.
-            with suppress(*(() if name in KNOWN else (InputError,))):
-                values = reader.column(name, column, lines)
-                if name in KNOWN or np.isfinite(values).all():
-                    numbers[name] = values
-        return MDP._from_rows(replace(labeller.rows(numbers), place=lambda row: f"line {lines[row]}: "))
+def read_transitions(sheet: Sheet) -> MDP:
+    check_columns([name for name in sheet.columns if name])
+    state, action, target = (sheet.columns.index(name) for name in LABELS)
+    texts: dict[int, list[str]] = {
+        k: [] for k, name in enumerate(sheet.columns) if name and name not in LABELS
+    }
+    labeller, lines, clean = Labeller(), array("i"), _Clean()
+    for line, cells in sheet:
+        labels = clean[cells[state]], clean[cells[action]], clean[cells[target]]
+        if not all(labels):
+            raise InputError(f"line {line}: {LABELS[labels.index('')]} is empty. Fill it in on every row.")
+        labeller.add(*labels)
+        lines.append(line)
+        for k, column in texts.items():
+            column.append(cells[k])
+        if line % 200_000 == 0:
+            progress.report(f"reading line {line:,}")
+    named = {sheet.columns[k]: column for k, column in texts.items()}
+    reader = Numbers([column for name, column in named.items() if name in KNOWN], sheet.delimiter)
+    numbers = {}
+    for name, column in named.items():
+        # Another column is a measure if it holds numbers, and otherwise a remark.
+        with suppress(*(() if name in KNOWN else (InputError,))):
+            values = reader.column(name, column, lines)
+            if name in KNOWN or np.isfinite(values).all():
+                numbers[name] = values
+    return MDP._from_rows(replace(labeller.rows(numbers), place=lambda row: f"line {lines[row]}: "))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from lpmdp.mdp.states import Floats, Grid, Ints, Mask
+from lpmdp.threads import in_blocks
 
 CHUNK = 1 << 18
 
@@ -45,16 +46,20 @@ def assemble(actions: Sequence[Action]) -> tuple[Ints, Ints, csr_array]:
     steps = np.array([move.step for _, move in slots], dtype=np.int32)
     # A dense state-by-move table is simple and fast; taking it in chunks keeps it in the cache.
     chunk = max(1, CHUNK // max(1, len(slots)))
-    for first in range(0, size if slots else 0, chunk):
-        last = min(first + chunk, size)
-        table = np.empty((last - first, len(slots)))
-        kept = np.empty(table.shape, dtype=bool)
-        for k, (where, move) in enumerate(slots):
-            table[:, k] = move.rate[first:last] if isinstance(move.rate, np.ndarray) else move.rate
-            kept[:, k] = where[first:last] & move.where[first:last]
-        span = slice(pointers[offsets[first]], pointers[offsets[last]])
-        rates[span] = table.ravel()[kept.ravel()]
-        targets[span] = (np.arange(first, last, dtype=np.int32)[:, None] + steps).ravel()[kept.ravel()]
+
+    def fill(start: int, stop: int) -> None:
+        for first in range(start, stop if slots else 0, chunk):
+            last = min(first + chunk, stop)
+            table = np.empty((last - first, len(slots)))
+            kept = np.empty(table.shape, dtype=bool)
+            for k, (where, move) in enumerate(slots):
+                table[:, k] = move.rate[first:last] if isinstance(move.rate, np.ndarray) else move.rate
+                kept[:, k] = where[first:last] & move.where[first:last]
+            span = slice(pointers[offsets[first]], pointers[offsets[last]])
+            rates[span] = table.ravel()[kept.ravel()]
+            targets[span] = (np.arange(first, last, dtype=np.int32)[:, None] + steps).ravel()[kept.ravel()]
+
+    in_blocks(fill, size)
     return offsets, codes, csr_array((rates, targets, pointers), shape=(len(codes), size))
 
 

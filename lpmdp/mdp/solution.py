@@ -60,7 +60,9 @@ class Performance:
     def reduced_costs(self) -> Floats:
         """Each pair's score less g: the rate of loss while that action is taken."""
         priced = self.priced
-        return scores(priced.mdp, priced.potential)[0] - priced.gain[self.mdp.owners]
+        score = scores(priced.mdp, priced.potential)[0]
+        score -= np.repeat(priced.gain, np.diff(self.mdp.offsets))
+        return score
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from math import ceil, log
 import numpy as np
 
 from lpmdp.errors import UnstableError
-from lpmdp.mdp.bellman import Potential, scores
+from lpmdp.mdp.bellman import Potential, drift
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import Performance, ran_out
 from lpmdp.mdp.states import Floats, Grid, Mask
@@ -106,12 +106,18 @@ class QueueReading(Reading):
         performance, mdp = self.performance.priced, self.performance.priced.mdp
         tie = 100 * self.tolerance * abs(performance.cost) * (mdp.discount or 1.0)
 
-        def regret(h: Potential) -> Floats:
-            score = scores(mdp, h)[0]
-            return score[performance.policy.pairs] - np.minimum.reduceat(score, mdp.offsets[:-1])
+        # Scores are linear in the values, and single precision is ample for their changes.
+        pairs, starts = performance.policy.pairs, mdp.offsets[:-1]
+        loss = performance.reduced_costs().astype(np.float32)
+        shift = drift(mdp.rates, mdp.owners, Potential.of(self.wall_values), mdp.discount)[0].astype(
+            np.float32
+        )
 
-        shifted = [regret(performance.potential.plus(side * self.wall_values)) for side in (2.0, -1.0)]
-        return np.maximum(*shifted) > regret(performance.potential) + tie
+        def regret(score: np.ndarray) -> Floats:
+            return score[pairs] - np.minimum.reduceat(score, starts)
+
+        shift -= np.repeat(shift[pairs], np.diff(mdp.offsets))
+        return np.maximum(regret(loss + 2 * shift), regret(loss - shift)) > regret(loss) + tie
 
     def box_without(self, doubtful: Mask, centre: Sequence[int]) -> Box | None:
         """A box around `centre` that holds no doubtful state, cut along the axis where each is deepest."""

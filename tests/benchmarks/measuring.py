@@ -43,27 +43,29 @@ def repeated(function):
 
 
 def capped(function, cap):
-    """Seconds, result and peak memory from a forked copy of this process; None if a run passes `cap`."""
-    receiver, sender = multiprocessing.Pipe(duplex=False)
-    if not (child := os.fork()):
+    """Median seconds, result and peak memory; None if a run passes `cap`.
 
-        def once():
-            signal.setitimer(signal.ITIMER_REAL, cap)
-            return function()
-
+    Each run is in a fresh fork, because a peer may start its next solve from the last one's answer.
+    """
+    runs = []
+    while not runs or len(runs) < (5 if runs[0][0] < 0.5 else 3 if runs[0][0] < 5 else 1):
+        receiver, sender = multiprocessing.Pipe(duplex=False)
+        if not (child := os.fork()):
+            try:
+                signal.setitimer(signal.ITIMER_REAL, cap)
+                sender.send((*timed(function), peak_gigabytes()))
+            except BaseException:
+                traceback.print_exc()
+            finally:
+                os._exit(0)
+        sender.close()
         try:
-            sender.send((*repeated(once), peak_gigabytes()))
-        except BaseException:
-            traceback.print_exc()
+            runs.append(receiver.recv())
+        except EOFError:
+            return None
         finally:
-            os._exit(0)
-    sender.close()
-    try:
-        return receiver.recv()
-    except EOFError:
-        return None
-    finally:
-        os.waitpid(child, 0)
+            os.waitpid(child, 0)
+    return sorted(runs)[len(runs) // 2]
 
 
 def table(columns, rows):

@@ -23,7 +23,7 @@ from lpmdp.systems.fluid.build import build
 from tests.benchmarks.measuring import capped, isolated, repeated, table
 from tests.support import backorder
 
-FACTOR, CAP = 0.999, 90.0
+FACTOR, CAP = 0.999, 60.0
 QUEUES = {
     "two": ((0.4, 0.4), (50, 25), (-100, -100), 25),
     "heavy": ((0.475, 0.475), (50, 25), (-35, -420), 40),

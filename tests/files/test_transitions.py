@@ -82,3 +82,13 @@ def test_bad_tables_are_named(tmp_path, text, message):
 def test_bad_instance_files_are_named(tmp_path, name, text, message):
     with pytest.raises(lpmdp.InputError, match=f"{name}: .*({message})"):
         load(tmp_path, text, name=name)
+
+
+def test_a_spreadsheet_of_products(tmp_path):
+    text = (
+        "Plant 4\nProduct;Demand rate;Production rate;Holding cost;Backorder "
+        "cost;Note\n1;0,4;1;1;50;x\n2;0,4;1;1;5;\n"
+    )
+    assert load(tmp_path, text, "cp1252") == lpmdp.load("backorder-2")
+    with pytest.raises(lpmdp.InputError, match="needs one column holding_cost"):
+        load(tmp_path, text.replace("Holding", "Storage"))

@@ -1,0 +1,33 @@
+"""Read a backorder model from a spreadsheet with one row per product."""
+
+from lpmdp.errors import InputError
+from lpmdp.files.spreadsheets import Numbers, Sheet, label
+from lpmdp.files.tables import from_text
+from lpmdp.systems.backorder.system import Backorder
+
+NAMES = ("name", "product")
+RATES = ("demand_rate", "production_rate", "holding_cost", "backorder_cost")
+PRODUCT_LIMIT = 50
+
+
+def read_products(sheet: Sheet) -> Backorder:
+    """Other columns are remarks."""
+    rows = []
+    for row in sheet:
+        rows.append(row)
+        if len(rows) > PRODUCT_LIMIT:
+            raise InputError(f"A table of products has at most {PRODUCT_LIMIT} rows, one for each product.")
+    for name in RATES:
+        if sheet.columns.count(name) != 1:
+            raise InputError(
+                f"A table of products needs one column {name}. Its columns are name, {', '.join(RATES)}."
+            )
+    texts = {name: [cells[k] for _, cells in rows] for k, name in enumerate(sheet.columns)}
+    numbers = Numbers([texts[name] for name in RATES], sheet.delimiter)
+    columns = {name: numbers.column(name, texts[name], [line for line, _ in rows]).tolist() for name in RATES}
+    names = next((texts[name] for name in NAMES if name in texts), [""] * len(rows))
+    products = [
+        {"name": from_text(label(name)) or None} | {key: columns[key][k] for key in RATES}
+        for k, name in enumerate(names)
+    ]
+    return Backorder.from_dict({"products": products})

@@ -1,0 +1,160 @@
+"""A small model's LP written out, with its duals, reduced costs and the steps of policy iteration."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lpmdp.dp.policy_iteration import first_policy, steps
+from lpmdp.errors import InputError
+from lpmdp.lp.duals import choose_form
+from lpmdp.lp.forms import build
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.solution import Performance
+from lpmdp.presentation import Block, Presentable, Table, show
+from lpmdp.studies.results import Solution
+
+PAIR_LIMIT = 150
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation(Presentable):
+    parts: tuple[Block, ...]
+
+    def blocks(self) -> list[Block]:
+        return list(self.parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "text": [part for part in self.parts if isinstance(part, str)],
+            "tables": [{"title": p.title, "rows": p.records()} for p in self.parts if isinstance(p, Table)],
+        }
+
+
+def explain(solution: Solution) -> Explanation:
+    """Why a small model's policy is optimal, in the terms of its linear program."""
+    if not isinstance(solution, Solution) or not solution.converged:
+        raise InputError("explain takes a converged result of lpmdp.solve.")
+    optimum = solution.reading.performance
+    mdp, priced = optimum.mdp, optimum.priced
+    if len(mdp.cost) > PAIR_LIMIT:
+        raise InputError(
+            f"An explanation is for at most {PAIR_LIMIT} state-action pairs, and this model has "
+            f"{len(mdp.cost):,}. Give it a small truncation, or try the instance maintenance."
+        )
+    pairs = [
+        f"{mdp.states[s]}, {mdp.action_labels[a]}"
+        for s, a in zip(mdp.owners.tolist(), mdp.actions, strict=True)
+    ]
+    multichain = choose_form(mdp, None) == "multichain"
+    parts = [*_program(mdp, pairs, multichain)]
+    if solution.model.constraints:
+        parts.append(
+            f"The side constraints "
+            f"({'; '.join(map(str, solution.model.constraints))}) add a row each. Below, each "
+            "pair's cost includes their shadow prices, which makes the problem an unconstrained one."
+        )
+    parts += [*_duals(priced, multichain), *_slackness(optimum, pairs, multichain), *_iteration(priced.mdp)]
+    return Explanation(tuple(parts))
+
+
+def _sum(coefficients: np.ndarray, names: list[str]) -> str:
+    terms = [
+        f"{'-' if x < 0 else '+'} {'' if abs(x) == 1 else show(abs(float(x))) + ' '}{name}"
+        for x, name in zip(coefficients, names, strict=True)
+        if x
+    ]
+    return " ".join(terms).removeprefix("+ ") or "0"
+
+
+def _program(mdp: FiniteMDP, pairs: list[str], multichain: bool) -> list[Block]:
+    program = build(mdp, "multichain" if multichain else "textbook", scaled=False)
+    names = [f"{letter}[{pair}]" for letter in ("xy" if multichain else "x") for pair in pairs]
+    rows = [f"balance[{state}]" for state in mdp.states] + (
+        [f"mass[{s}]" for s in mdp.states] if multichain else ["mass"]
+    )
+    lines = [f"  {'minimise' if mdp.sign > 0 else 'maximise'}  {_sum(mdp.sign * program.cost, names)}"]
+    lines += [
+        f"  {name}:  {_sum(row, names)} = {side:g}"
+        for name, row, side in zip(rows, program.matrix.toarray(), program.rhs, strict=False)
+    ]
+    meaning = "the discounted time spent" if mdp.discount else "the long-run share of time spent"
+    extra = " y >= 0 is the time spent before the chain settles." if multichain else ""
+    return [
+        f"The linear program. x[s, a] >= 0 is {meaning} in state s taking action "
+        f"a. A balance row sets the flow "
+        f"out of a state against the flow in.{extra}",
+        "\n".join(lines),
+    ]
+
+
+def _duals(optimum: Performance, multichain: bool) -> list[Block]:
+    mdp, noun = optimum.mdp, "cost" if optimum.mdp.sign > 0 else "reward"
+    start, values = mdp.states[mdp.start], (mdp.sign * optimum.values + 0.0).tolist()
+    meaning = (
+        f"the optimal discounted {noun} from"
+        if mdp.discount
+        else f"the extra {noun}, against {start}, of starting in"
+    )
+    rows = [
+        (f"balance[{state}]", value, f"{meaning} {state}")
+        for state, value in zip(mdp.states, values, strict=True)
+    ]
+    gains = (mdp.sign * optimum.gain + 0.0).tolist()
+    if multichain:
+        rows += [
+            (f"mass[{s}]", g, f"the optimal average {noun} from {s}")
+            for s, g in zip(mdp.states, gains, strict=True)
+        ]
+    elif not mdp.discount:
+        rows.append(("mass", gains[0], f"the optimal average {noun}"))
+    return [Table("The duals", ("row", "dual", "meaning"), rows)]
+
+
+def _slackness(optimum: Performance, pairs: list[str], multichain: bool) -> list[Block]:
+    mdp = optimum.mdp
+    shares = optimum.occupation @ optimum.policy.selection / (mdp.discount or 1.0)
+    losses, taken = optimum.reduced_costs(), optimum.policy.selection.sum(axis=0) > 0
+    losses[np.abs(losses) < 1e-7 * np.abs(mdp.cost).max()] = 0.0
+    slopes = mdp.generator() @ optimum.priced.gain if multichain else np.zeros(len(pairs))
+    worse = slopes > 1e-9 * np.abs(optimum.gain).max()
+    verdicts = np.select([taken, worse, losses == 0], ["taken", "leads to a worse gain", "ties"], "worse")
+    rows = list(
+        zip(
+            pairs,
+            shares.tolist(),
+            losses.tolist(),
+            (shares * losses).tolist(),
+            verdicts.tolist(),
+            strict=True,
+        )
+    )
+    return [
+        Table(
+            "Reduced costs, with x as it is from the start state",
+            ("pair", "x", "reduced cost", "product", "verdict"),
+            rows,
+        ),
+        "A reduced cost is the rate of loss while that action is taken. "
+        "Complementary slackness is the column of "
+        "products: each is 0, so time is spent only in pairs that lose nothing.",
+    ]
+
+
+def _iteration(mdp: FiniteMDP) -> list[Block]:
+    rows, previous = [], None
+    for number, performance in enumerate(steps(mdp, 1e-8, first_policy(mdp)), 1):
+        policy = dict(performance.policy)
+        changes = [
+            f"{state}: {action}"
+            for state, action in policy.items()
+            if not previous or previous[state] != action
+        ]
+        rows.append((number, mdp.sign * performance.cost + 0.0, "; ".join(changes)))
+        previous = policy
+    return [
+        Table(
+            "Policy iteration", ("step", "cost" if mdp.sign > 0 else "reward", "actions, then changes"), rows
+        ),
+        "Each step pivots in the pairs of negative reduced cost, one per state, until none is left.",
+    ]

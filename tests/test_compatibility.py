@@ -1,0 +1,132 @@
+"""What users' programs and files rely on. data/interface.json may gain entries, and must never lose one."""
+
+import inspect
+import json
+from fractions import Fraction
+from pathlib import Path
+
+import pytest
+from typer.main import get_command
+
+import lpmdp
+from lpmdp.cli.main import app
+from lpmdp.studies.random_models import random_instance
+from tests.support import data
+
+STORED = Path(__file__).parent / "data" / "format-1"
+COMMANDS = [
+    "solve backorder-one-product --constraint fill_rate>=0.95",
+    "solve lost-sales-a1",
+    "solve fluid-one-part",
+    "solve maintenance --explain",
+    "check backorder-one-product --solver highs",
+    "compare lost-sales-best-stock",
+    "simulate backorder-one-product --horizon 1000",
+    "frontier backorder-one-product fill_rate --at-least 0.9",
+    "sensitivity maintenance",
+    "export maintenance -o model.lp",
+    "report maintenance -o page.html",
+    "certify maintenance -o proof.json",
+    "verify proof.json",
+    "generate -o suite --system backorder --size 1 --load 0.3 --workers 1",
+    "score suite --rule fcfs",
+    "sweep maintenance --vary discount_factor=0.9 -o out.csv --workers 1",
+    "instances",
+]
+
+
+def keys(value, path=""):
+    if isinstance(value, list):
+        return {key for item in value for key in keys(item, path)}
+    items = value.items() if isinstance(value, dict) else ()
+    return {key for name, item in items for key in (path + name, *keys(item, f"{path}{name}."))}
+
+
+def parameters(function):
+    """Positional ones with their place, since callers may rely on it."""
+    found = inspect.signature(function).parameters.values()
+    return [p.name if p.kind == p.KEYWORD_ONLY else f"{k}:{p.name}" for k, p in enumerate(found)]
+
+
+def python_interface():
+    found = {}
+    for name in lpmdp.__all__:
+        item = getattr(lpmdp, name)
+        if inspect.ismodule(item):
+            functions = {own: getattr(item, own) for own in item.__all__ if own.islower()}
+            found |= {f"{name}.{own}": parameters(function) for own, function in functions.items()}
+        elif hasattr(item, "model_fields"):
+            found[name] = [key for key, field in item.model_fields.items() if not field.exclude]
+            constructors = ("from_", "explore", "one_", "external_", "with_", "replace")
+            found |= {
+                f"{name}.{own}": parameters(getattr(item, own))
+                for own in vars(item)
+                if own.startswith(constructors)
+            }
+        elif inspect.isclass(item):
+            found[name] = [
+                own
+                for own in dir(item)
+                if own[0] != "_" and own not in {*dir(Exception), "blocks", "charts", "table"}
+            ]
+        else:
+            found[name] = parameters(item)
+    return found
+
+
+def interface(cli):
+    flags = {
+        name: [flag for p in command.params for flag in p.opts]
+        for name, command in get_command(app).commands.items()
+    }
+    outputs = {line: sorted(keys(cli(*line.split(), "--json").json)) for line in COMMANDS}
+    shipped = {"names": [row["name"] for row in cli("instances", "--json").json["instances"]]}
+    return {"python": python_interface(), "flags": flags, "json": outputs, "instances": shipped}
+
+
+def test_nothing_pinned_is_gone_and_nothing_public_is_unpinned(cli):
+    present, pinned = interface(cli), data("interface.json")
+    for part, entries in pinned.items():
+        assert set(present[part]) == set(entries)
+        for name, items in entries.items():
+            assert set(items) <= set(present[part][name]), f"{part}: {name}"
+
+
+@pytest.mark.parametrize(
+    ("name", "cost"),
+    [
+        ("lost-sales.toml", 1565.6347468),
+        ("fluid.toml", 5.2114940),
+        ("constrained.toml", 12.2840146),
+        ("table.csv", 5000 / 3),
+    ],
+)
+def test_stored_instances_open(name, cost):
+    assert abs(lpmdp.solve(lpmdp.load(STORED / name), method="pi").cost / cost - 1) < 1e-6
+
+
+def test_stored_certificates_verify():
+    proof = lpmdp.verify(STORED / "queue.certificate.json")
+    assert (proof.passed, proof.system_bounds is not None) == (True, True)
+    assert abs(proof.optimum - lpmdp.solve(lpmdp.load(STORED / "backorder.toml")).cost) < 1e-12
+    assert lpmdp.verify(STORED / "table.certificate.json").optimum == Fraction(3)
+
+
+def test_a_stored_suite_scores_and_its_seed_still_gives_it():
+    assert abs(lpmdp.score(STORED / "suite", "fcfs").gaps["001-backorder"]) < 1e-5
+    assert json.loads((STORED / "suite" / "001-backorder.json").read_text()) == random_instance(
+        "backorder", 0.3, 2, 1, 0, 0
+    )
+
+
+def test_a_sweep_keeps_its_columns(tmp_path):
+    model, vary = lpmdp.load(STORED / "backorder.toml"), {"products.A.demand_rate": [0.3, 0.4]}
+    new, old = (
+        path.read_text().splitlines()
+        for path in (
+            lpmdp.sweep(model, tmp_path / "new.csv", vary=vary, workers=1).path,
+            STORED / "sweep.csv",
+        )
+    )
+    assert new[0].startswith(old[0])
+    assert [row[:14] for row in new[1:]] == [row[:14] for row in old[1:]]

@@ -1,0 +1,82 @@
+"""Every command and snippet in the README and docs/ runs here, page by page, in an empty folder.
+
+A block with a title is saved as that file. `pycon` blocks are doctests, and `console` blocks compare their
+output apart from figures at rounding level. Lines that install or benchmark are checked, and run elsewhere.
+"""
+
+import doctest
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import lpmdp
+from lpmdp.systems import SYSTEMS
+from tests.benchmarks.__main__ import BENCHMARKS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+
+
+def stable(text):
+    words = re.sub("─+", "", text).split()
+    return ["0" if re.fullmatch(r"-?[\d.]+e-\d+\.?", word) else word for word in words]
+
+
+def run_command(cli, line):
+    program, *arguments = shlex.split(line)
+    if program == "lpmdp":
+        outcome = cli(*arguments)
+        assert outcome.status == 0, outcome.err or outcome.out
+        return outcome.out
+    if line.startswith("python -m tests.benchmarks"):
+        assert {name.partition("=")[0] for name in arguments[2:]} <= set(BENCHMARKS)
+    else:
+        assert re.match(r"python3 -m venv \.venv && |pip install .*--group benchmark", line), (
+            f"{line} is never run"
+        )
+    return ""
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_page_runs(page, cli, monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(SYSTEMS, "admission", "")
+    names = {}
+    for kind, title, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if title:
+            Path(title).parent.mkdir(exist_ok=True)
+            Path(title).write_text(text, encoding="utf-8")
+        elif kind == "python":
+            exec(text, names)
+        elif kind == "pycon":
+            test = doctest.DocTestParser().get_doctest(text, names, page.name, str(page), 0)
+            assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
+            names = test.globs
+        elif kind == "sh":
+            for line in text.splitlines():
+                run_command(cli, line)
+        else:
+            assert kind == "console", f"A {kind!r} block is never run"
+            for line, expected in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.MULTILINE):
+                assert stable(run_command(cli, line)) == stable(expected)
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    linked = set()
+    for page in PAGES:
+        for target, anchor in re.findall(
+            r"\]\(([\w./-]+\.(?:md|png))(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")
+        ):
+            path = (page.parent / target).resolve()
+            assert path.exists(), f"{page.name} links to {target}"
+            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower()
+            linked |= {path} if page.name == "README.md" else set()
+    assert linked >= {page.resolve() for page in PAGES[1:]}
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in lpmdp.__all__ if not re.search(rf"`{name}[`(]", reference)] == []
