@@ -22,6 +22,7 @@ from typing import Any
 SIZE_LIMIT, STATE_LIMIT, POWER_LIMIT = 100_000_000, 2_000_000, 20_000
 Bounds = tuple[Fraction, Fraction]
 State = tuple[int, ...]
+Pair = tuple[int, int, Fraction, list[tuple[int, Fraction]]]
 
 
 class Malformed(Exception):
@@ -43,6 +44,12 @@ def number(text: Any) -> Fraction:
     if not (isinstance(text, str) and re.fullmatch(r"-?\d+(/\d+|(\.\d+)?([eE][+-]?\d{1,3})?)", text)):
         raise Malformed(f"{text!r:.40} is not a number")
     return Fraction(text)
+
+
+def unique(items: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(table := dict(items)) < len(items):
+        raise Malformed("a key is given twice")
+    return table
 
 
 def fields(table: dict[str, Any], *names: str, optional: str = "") -> list[Fraction]:
@@ -91,7 +98,9 @@ def read_queue(instance: dict[str, Any]) -> tuple[list[Axis], State, bool, Fract
     (top,) = integers([instance["base_stock"]], 1)
     orders = Axis(arrival, service, zero, waiting, ceiling=0)
     stock = Axis(demand, rate, holding, zero, losing * demand, floor=0, ceiling=top)
-    return [orders, stock], (0, top), instance["idling"] is True, discount
+    if type(instance["idling"]) is not bool:
+        raise Malformed("idling is neither true nor false")
+    return [orders, stock], (0, top), instance["idling"], discount
 
 
 class Lattice:
@@ -223,64 +232,78 @@ def system_upper_bound(instance: dict[str, Any], part: dict[str, Any]) -> Fracti
     return queue.cost(max([*worst, max(inside) * queue.unit] if inside else worst), lyapunov(queue.start))
 
 
-def table_bounds(instance: dict[str, Any], part: dict[str, Any]) -> Bounds:
-    """For a table of transitions. With a gain per state, only actions with Q g = 0 have to score well."""
+def read_table(instance: dict[str, Any]) -> tuple[list[Pair], int, Fraction]:
+    """Each pair with its cost rate and its rates, the sign of the costs, and alpha."""
     fields(instance, optional="model states actions columns rows discount_factor discount_rate")
-    columns, size = instance["columns"], len(instance["states"])
+    columns, size = instance["columns"][3:], len(instance["states"])
+    sign, lump, accruing = (
+        (-1, "reward", "reward_rate") if {"reward", "reward_rate"} & {*columns} else (1, "cost", "cost_rate")
+    )
+    times = {
+        ("probability",): "discount_factor",
+        ("rate",): "discount_rate",
+        ("duration", "probability"): None,
+    }
+    time = tuple(sorted(name for name in columns if name not in (lump, accruing)))
+    if (
+        instance["columns"][:3] != ["state", "action", "next_state"]
+        or time not in times
+        or not len(time) < len(columns) == len({*columns})
+        or {"discount_factor", "discount_rate"} & {*instance} - {times[time]}
+    ):
+        raise Malformed("its columns and its discount do not make a model")
     factor = number(instance.get("discount_factor", 1))
-    discount, sign = (
-        1 - factor + number(instance.get("discount_rate", 0)),
-        -1 if "reward" in "".join(columns) else 1,
-    )
-    require(
-        0 <= factor <= 1 and discount >= 0 and part["scale"] > 0, "the discount or the scale is out of range"
-    )
-    h = [Fraction(x, integers([part["scale"]], 1)[0]) for x in integers(part["values"], size)]
-    g = (
-        [Fraction(x, part["scale"]) for x in integers(part["gains"], size)]
-        if "gains" in part and not discount
-        else [Fraction(0)] * size
-    )
-    pairs: dict[tuple[int, int], list[tuple[int, dict[str, Fraction]]]] = {}
+    discount = 1 - factor + number(instance.get("discount_rate", 0))
+    require(factor >= 0 and discount >= 0, "the discount is out of range")
+    grouped: dict[tuple[int, int], list[tuple[int, dict[str, Fraction]]]] = {}
     for row in instance["rows"]:
         state, action, target = integers(row[:3], 3)
         require(0 <= state < size and 0 <= target < size, "a row names a state that is not listed")
-        pairs.setdefault((state, action), []).append(
-            (target, dict(zip(columns[3:], map(number, row[3:]), strict=True)))
+        grouped.setdefault((state, action), []).append(
+            (target, dict(zip(columns, map(number, row[3:]), strict=True)))
         )
-    policy, least, most = integers(part["policy"], size), [], []
-    for (state, action), moves in pairs.items():
-        weights = [cells["rate" if "rate" in cells else "probability"] for _, cells in moves]
-        require(
-            min(weights) >= 0 and ("rate" in columns or abs(sum(weights, Fraction(-1))) * 10**9 <= 1),
-            "a row is not a distribution",
-        )
+    pairs, zero = [], Fraction(0)
+    for (state, action), rows in grouped.items():
+        moves = [(target, cells[time[-1]], cells) for target, cells in rows]
+        total = sum((weight for _, weight, _ in moves), zero)
         duration = (
-            sum(w * c["duration"] for w, (_, c) in zip(weights, moves, strict=True))
-            if "duration" in columns
-            else 1
+            sum((weight * cells["duration"] for _, weight, cells in moves), zero) if len(time) > 1 else 1
         )
-        require(duration > 0, "a duration is not positive")
-        score = (
-            sign * (moves[0][1].get("cost_rate", 0) + moves[0][1].get("reward_rate", 0))
-            - discount * h[state]
-            - g[state]
+        require(
+            min(weight for _, weight, _ in moves) >= 0 and duration > 0, "a weight or a duration is negative"
         )
-        slope = Fraction(0)
-        for weight, (target, cells) in zip(weights, moves, strict=True):
-            score += (
-                weight
-                / duration
-                * (sign * (cells.get("cost", 0) + cells.get("reward", 0)) + factor * (h[target] - h[state]))
+        require("rate" in time or abs(total - 1) * 10**9 <= 1, "a pair's probabilities do not sum to 1")
+        (rate, *others) = {cells.get(accruing, zero) for _, cells in rows}
+        require(not others, f"a pair's {accruing} differs between its rows")
+        cost = rate + sum((weight * cells.get(lump, zero) for _, weight, cells in moves), zero) / duration
+        pairs.append(
+            (
+                state,
+                action,
+                sign * cost,
+                [(target, factor * weight / duration) for target, weight, _ in moves],
             )
-            slope += weight * (g[target] - g[state])
+        )
+    return pairs, sign, discount
+
+
+def table_bounds(instance: dict[str, Any], part: dict[str, Any]) -> Bounds:
+    """With a gain for each state, only the actions with Q g = 0 have to score well."""
+    (pairs, sign, discount), size = read_table(instance), len(instance["states"])
+    (scale,) = integers([part["scale"]], 1)
+    gains = part["gains"] if "gains" in part and not discount else [0] * size
+    h, g = ([Fraction(x, scale) for x in integers(vector, size)] for vector in (part["values"], gains))
+    policy, least, most = integers(part["policy"], size), [], []
+    for state, action, cost, moves in pairs:
+        score = cost - discount * h[state] - g[state] + sum(rate * (h[j] - h[state]) for j, rate in moves)
+        slope = sum(rate * (g[j] - g[state]) for j, rate in moves)
         require(
             slope == 0 if action == policy[state] else slope >= 0, f"the gains do not fit in state {state}"
         )
         least += [score] if slope == 0 else []
         most += [score] if action == policy[state] else []
     require(len(most) == size, "the policy takes an action that is not available")
-    start = instance["rows"][0][0]
+    start = pairs[0][0]
     ends = [sign * (h[start] + x / discount if discount else g[start] + x) for x in (min(least), max(most))]
     return min(ends), max(ends)
 
@@ -305,7 +328,9 @@ def verify(path: str | os.PathLike[str]) -> dict[str, Any]:
         with open(path, "rb") as file:
             if os.fstat(file.fileno()).st_size > SIZE_LIMIT:
                 raise Malformed(f"it is larger than the limit of {SIZE_LIMIT:,} bytes")
-            certificate = json.loads(file.read(SIZE_LIMIT), parse_float=number, parse_constant=number)
+            certificate = json.loads(
+                file.read(SIZE_LIMIT), parse_float=number, parse_constant=number, object_pairs_hook=unique
+            )
         if certificate["certificate"] != 1:
             raise Malformed(
                 f"its format is {certificate['certificate']!r:.20}, and this verifier reads format 1"

@@ -168,3 +168,32 @@ def test_the_verifier_stands_alone(tmp_path):
         [sys.executable, "-S", "check.py", "proof.json"], cwd=tmp_path, capture_output=True, text=True
     )
     assert "5000/3" in run.stdout
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("maintenance", '"next_state"', '"next_reward"'),
+        ("maintenance", '"cost"]', '"Cost"]'),
+        ("maintenance", '"model":"table"', '"model":"table","discount_rate":0'),
+        ("maintenance", '"certificate": 1,', '"certificate": 1, "bounds": [0, 0],'),
+        ("lost-sales-a1", '"idling":false', '"idling":1'),
+    ],
+)
+def test_a_file_that_could_be_read_two_ways_is_refused(tmp_path, name, old, new):
+    lpmdp.certify(lpmdp.load(name), path := tmp_path / "proof.json")
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(lpmdp.InputError, match="not a readable certificate"):
+        lpmdp.verify(path)
+
+
+def test_tables_in_continuous_and_semi_markov_time(prove):
+    head = ("state", "action", "next_state")
+    timed = lpmdp.MDP.from_transitions(
+        [("a", 0, "b", 0.5, 10, 1), ("b", 0, "a", 2, 0, 4)], (*head, "rate", "cost", "cost_rate")
+    )
+    semi = lpmdp.MDP.from_transitions(
+        [("a", 0, "b", 1, 2, 12), ("b", 0, "a", 1, 0.5, 2)], (*head, "probability", "duration", "reward")
+    )
+    assert prove(timed).optimum == prove(semi).optimum == Fraction(28, 5)
+    assert abs(prove(model := timed.replace(discount_rate=0.1)).optimum - lpmdp.solve(model).cost) < 1e-12

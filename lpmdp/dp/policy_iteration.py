@@ -13,7 +13,7 @@ import numpy as np
 from lpmdp import progress
 from lpmdp.dp.evaluation import attempt, band_work
 from lpmdp.errors import ConvergenceError
-from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, bracket, drift, scores
+from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, bracket, scores
 from lpmdp.mdp.chain import route_to
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, least
@@ -73,7 +73,7 @@ def multichain_bracket(performance: Performance) -> tuple[float, float]:
     """
     mdp, gain, pairs = performance.mdp, performance.gain, performance.policy.pairs
     slope, noise = gain_drift(performance)
-    if (slope < -noise).any() or (np.abs(slope) > noise)[pairs].any():
+    if (slope < -noise).any():
         return bracket(performance.policy, performance.potential)
     score, error = scores(mdp, performance.potential)
     score -= gain[mdp.owners]
@@ -116,10 +116,19 @@ def margin(performance: Performance, tolerance: float) -> float:
 
 
 def gain_drift(performance: Performance) -> tuple[Floats, Floats]:
-    """Q g for every pair, and the size below which it is rounding."""
-    mdp, gain = performance.mdp, performance.gain
-    slope, _ = drift(mdp.rates, mdp.owners, Potential.of(gain), 0.0)
-    return slope, 16 * EPSILON * (mdp.rates @ np.abs(gain) + mdp.outflow * np.abs(gain)[mdp.owners])
+    """Q g for every pair, and the size below which it is rounding.
+
+    Moves between states of one gain count for neither, so that a fast one cannot hide a slow exit.
+    """
+    mdp, gain, moves = performance.mdp, performance.gain, performance.mdp.rates.tocoo()
+    there, here = gain[moves.col], gain[mdp.owners[moves.row]]
+    rounding = 16 * EPSILON * (np.abs(there) + np.abs(here))
+    rates = moves.data * (np.abs(there - here) > rounding)
+    slope, noise = (
+        np.bincount(moves.row, rates * x, len(mdp.cost)).astype(float) for x in (there - here, rounding)
+    )
+    slope[performance.policy.pairs] = 0.0  # That is the equation that g solves.
+    return slope, noise
 
 
 def improve(performance: Performance, tolerance: float) -> Ints:
@@ -130,9 +139,7 @@ def improve(performance: Performance, tolerance: float) -> Ints:
         steepest = least(mdp, slope + noise)
         if (falls := (slope + noise)[steepest] < 0).any():
             return np.where(falls, steepest, pairs)
-        rises = slope > noise
-        rises[pairs] = False
-        score[rises] = np.inf
+        score[slope > noise] = np.inf
     best = least(mdp, score)
     gains = score[pairs] - score[best] > margin(performance, tolerance) + error[pairs] + error[best]
     return np.where(gains, best, pairs)

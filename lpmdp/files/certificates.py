@@ -10,6 +10,7 @@ from lpmdp import verifier
 from lpmdp.errors import InputError
 from lpmdp.files.text import PathLike, require_writable, write_text
 from lpmdp.presentation import Block, Presentable
+from lpmdp.studies.rounding import outward
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Proof(Presentable):
 
 def _proof(claims: dict[str, Any], notes: Any = ()) -> Proof:
     bounds, system = (
-        claims.get(key) and tuple(map(float, map(Fraction, claims[key])))
+        claims.get(key) and outward(*(Fraction(str(x) if isinstance(x, float) else x) for x in claims[key]))
         for key in ("bounds", "system_bounds")
     )
     optimum = claims.get("optimum")

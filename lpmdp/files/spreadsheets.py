@@ -19,10 +19,10 @@ TITLE_ROWS = 50
 
 def header_name(cell: str, known: Collection[str]) -> str:
     """A known column, whatever its case and spacing; any other in lower case with underscores."""
-    alike = (name for name in known if _squeezed(name) == _squeezed(cell))
-    return (
-        cell.strip() if cell.strip() in known else next(alike, re.sub(r"[\s-]+", "_", cell.strip().lower()))
-    )
+    text, squeezed = cell.strip(), _squeezed(cell)
+    # A dotted path may hold a product's name, which must stay as it is.
+    unknown = text if "." in text else re.sub(r"[\s-]+", "_", text.lower())
+    return text if text in known else next((name for name in known if _squeezed(name) == squeezed), unknown)
 
 
 def _squeezed(text: str) -> str:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
@@ -84,8 +85,14 @@ def generate(
             f"A suite has from 1 to {INSTANCE_LIMIT:,} instances, and this would have {count * len(cells):,}."
         )
     folder = make_folder(folder)
-    if any(folder.iterdir()) and not any((folder / name).exists() for name in (MANIFEST, JOURNAL)):
-        raise InputError(f"{folder} holds other files, which could be overwritten. Choose a new folder.")
+    if not any(folder.iterdir()):
+        _write_manifest(folder, seed, ())
+    try:
+        _entries(folder)
+    except InputError:
+        raise InputError(
+            f"{folder} holds other files, which could be overwritten. Choose a new folder."
+        ) from None
 
     def plans() -> Iterator[tuple[dict[str, Any], str, dict[str, Any]]]:
         for serial, ((system, load, asymmetry, size), number) in enumerate(product(cells, range(count)), 1):
@@ -122,9 +129,7 @@ def generate(
         )
         batch.run_all(tasks, record, workers, scheduler)
         entries = tuple(head | (journal.get(key) or {}) for head, key, _ in plans())
-    write_text(
-        folder / MANIFEST, json.dumps({"suite": FORMAT, "seed": seed, "instances": entries}, indent=1) + "\n"
-    )
+    _write_manifest(folder, seed, entries)
     return Suite(folder, entries)
 
 
@@ -192,27 +197,36 @@ class Scores(Presentable):
         ]
 
 
-def read_manifest(suite: PathLike) -> tuple[Path, list[dict[str, Any]]]:
-    standard = str(suite) == "standard" and not Path(suite).exists()
-    folder = instances.folder() / "standard-suite" if standard else Path(suite)
+def _write_manifest(folder: Path, seed: int, entries: Sequence[dict[str, Any]]) -> None:
+    write_text(
+        folder / MANIFEST, json.dumps({"suite": FORMAT, "seed": seed, "instances": entries}, indent=1) + "\n"
+    )
+
+
+def _entries(folder: Path) -> list[dict[str, Any]]:
+    """The manifest's finished instances."""
     with reading(folder / MANIFEST, 200_000_000) as encoding:
         manifest = instances.parse((folder / MANIFEST).read_text(encoding=encoding), ".json")
-        try:
+        with suppress(KeyError, TypeError):
             if manifest["suite"] != FORMAT:
                 raise InputError(
                     f"suite must be {FORMAT}, got {manifest['suite']!r}. A newer lpmdp may read it."
                 )
             entries = [entry for entry in manifest["instances"] if entry["status"] == "ok"]
-            for entry in entries:
-                if name := _damaged(
-                    folder,
-                    {f"{entry['name']}.json": entry["files"].get(f"{entry['name']}.json")} | entry["files"],
-                ):
-                    raise InputError(
-                        f"{name} is missing or does not match its checksum. Generate the suite again."
-                    )
-        except (KeyError, TypeError, AttributeError):
-            raise InputError("This is not a suite's manifest. Give a folder that generate wrote.") from None
+            if all(entry["files"][f"{entry['name']}.json"] and entry["cost"] > 0 for entry in entries):
+                return entries
+        raise InputError("This is not a suite's manifest. Give a folder that generate wrote.")
+
+
+def read_manifest(suite: PathLike) -> tuple[Path, list[dict[str, Any]]]:
+    standard = str(suite) == "standard" and not Path(suite).exists()
+    folder = instances.folder() / "standard-suite" if standard else Path(suite)
+    entries = _entries(folder)
+    for entry in entries:
+        if name := _damaged(folder, entry["files"]):
+            raise InputError(
+                f"{folder / name} is missing or does not match its checksum. Generate the suite again."
+            )
     return folder, entries
 
 

@@ -57,7 +57,7 @@ class Sweep(Presentable):
             )
 
     def table(self) -> Table:
-        return Table("Sweep", (*self.parameters, *RESULTS), [list(row.values()) for row in self._rows()])
+        return Table("Sweep", _columns(self.parameters), [list(row.values()) for row in self._rows()])
 
     def to_dict(self) -> dict[str, Any]:
         return {"output": str(self.path), "solved": self.solved, "failed": self.failed, "reused": self.reused}
@@ -85,6 +85,10 @@ class Sweep(Presentable):
             for name, line in lines.items()
         ]
         return [Chart("Sweep", first, "optimal cost", series)]
+
+
+def _columns(parameters: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys([*parameters, *RESULTS]))
 
 
 def _number_or_text(cell: str) -> Any:
@@ -121,9 +125,14 @@ def sweep(
         raise InputError(
             "There is nothing to sweep. Give a parameter and its values, or a table of instances."
         )
-    if table and Path(table).resolve() == output.resolve():
-        raise InputError(f"{table} is the input, and would be overwritten. Choose another output file.")
     columns, rows = _read_cases(Path(table), model) if table else ([], [{}])
+    inputs = (
+        [Path(table), *{Path(table).parent / row["instance"] for row in rows if row.get("instance")}]
+        if table
+        else []
+    )
+    if any(path.resolve() == output.resolve() for path in inputs):
+        raise InputError(f"{output} is an input, and would be overwritten. Choose another output file.")
     if (count := len(rows) * prod(map(len, vary.values()))) > CASE_LIMIT:
         raise InputError(f"The sweep has {count:,} instances; the limit is {CASE_LIMIT:,}. Split it.")
     if model is None and "instance" not in columns:
@@ -164,13 +173,14 @@ def sweep(
             for case, key, _ in cases():
                 row = journal.get(key) or {"status": "failed", "error": "Its file changed during the sweep."}
                 counts[row["status"]] += 1
-                yield [*(case.get(name) for name in parameters), *(row.get(name) for name in RESULTS)]
+                cells = row | {name: value for name, value in case.items() if value is not None}
+                yield [cells.get(name) for name in _columns(parameters)]
 
         reused = sum(solved(key) for _, key, _ in cases())
         batch.run_all(
             ((key, work) for _, key, work in cases() if not solved(key)), journal.put, workers, scheduler
         )
-        write_table(output, (*parameters, *RESULTS), lines())
+        write_table(output, _columns(parameters), lines())
     return Sweep(output, parameters, counts["ok"], counts["failed"], reused)
 
 

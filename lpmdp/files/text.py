@@ -5,7 +5,7 @@ import os
 import secrets
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lpmdp.errors import InputError
@@ -62,6 +62,8 @@ def require_writable(path: PathLike) -> None:
         raise InputError(
             f"Cannot write {target}: the folder {target.parent} does not exist. Create it first."
         )
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(f"Cannot write {target}: its folder is not writable. Choose another place.")
 
 
 @contextmanager
@@ -82,7 +84,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:

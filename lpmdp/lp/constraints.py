@@ -10,6 +10,7 @@ The all-states form cannot carry the constraints itself, since its injected flow
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +24,7 @@ from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import Optimum
 from lpmdp.mdp.states import Floats
 
-PENALTIES = (1e1, 1e3, 1e5, 1e7)
+PENALTIES = (1e1, 1e3, 1e5, 1e7, 1e9, 1e11, 1e13)
 """The most that a violation is charged, in turn, in units of the cost over the measure's size."""
 ROUNDS = 300
 FEASIBLE = 1e-10
@@ -90,9 +91,21 @@ def generate_columns(
                 continue
         if violation <= FEASIBLE:
             return Mixture(_mix(mdp, answers, weights), value, prices, answers)
+        # If every policy has a positive priced excess, none is feasible. Otherwise the penalty was too low.
+        with suppress(ConvergenceError):
+            if (
+                solve(
+                    with_prices(replace(mdp, cost=0 * mdp.cost), limits, duals / duals.max() / scale[1:])
+                ).bounds[0]
+                > 0
+            ):
+                raise _infeasible(mdp, limits, solve)
         if not (penalties := penalties[1:]):
-            raise _infeasible(mdp, limits, solve)
-    raise ConvergenceError(f"Column generation did not converge in {ROUNDS} rounds. Raise the tolerance.")
+            break
+    raise ConvergenceError(
+        "The constraints could neither be met nor be proved infeasible: they are at the very edge of what is "
+        "attainable. Relax them a little."
+    )
 
 
 def _master(columns: Floats, penalty: float) -> tuple[Floats, float, float, Floats]:
@@ -133,16 +146,10 @@ def _infeasible(mdp: FiniteMDP, limits: Sequence[Limit], solve: Callable[[Finite
         for limit in limits
     ]
     for limit, best in zip(limits, bests, strict=True):
-        if limit.side * (best - limit.bound) > FEASIBLE * abs(limit.bound):
+        if len(limits) == 1 or limit.side * (best - limit.bound) > FEASIBLE * abs(limit.bound):
             return InfeasibleError(
                 f"No policy keeps {limit}: the best attainable is {best + 0.0:.6g}. Relax that constraint."
             )
-    if len(limits) == 1:
-        return InfeasibleError(
-            f"Keeping {limits[0]} is at the edge of the best attainable, "
-            f"{bests[0]:.6g}, where its price is too "
-            "high to compute. Relax that constraint a little."
-        )
     alone = "; ".join(
         f"{limit} (the best attainable alone is {best:.6g})"
         for limit, best in zip(limits, bests, strict=True)

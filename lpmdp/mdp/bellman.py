@@ -96,5 +96,9 @@ def cost_from_start(mdp: FiniteMDP, g: float, h: Potential) -> float:
 
 def allowed_width(policy: Policy, cost: float, tolerance: float) -> float:
     """How wide a bracket may be: relative to the cost, but no finer than floats resolve the cost rates."""
-    floor = RESOLUTION * float(np.abs(policy.per_state(policy.mdp.cost)).max())
-    return max(tolerance * abs(cost), floor / (policy.mdp.discount or 1.0))
+    rates, span = np.abs(policy.per_state(policy.mdp.cost)), 1 / (policy.mdp.discount or 1.0)
+    floor = RESOLUTION * float(rates.max())
+    if floor * span > tolerance * abs(cost):
+        # One enormous penalty must not excuse an error the size of the ordinary costs.
+        floor = min(floor, 1e-6 * float(np.quantile(rates[rates > 0], 0.25, method="lower")))
+    return max(tolerance * abs(cost), floor * span)

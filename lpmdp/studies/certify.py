@@ -1,7 +1,6 @@
 """Build a certificate: an instance, a policy, values, and the bounds that the verifier derives from them."""
 
 from contextlib import suppress
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from fractions import Fraction
 from importlib.util import find_spec
 from typing import Any
@@ -14,6 +13,7 @@ from lpmdp.errors import InputError, SolveError
 from lpmdp.mdp.solution import Performance
 from lpmdp.studies import witnesses
 from lpmdp.studies.exact import EXACT_STATES, Choice, as_written, exact_optimum, whole_numbers
+from lpmdp.studies.rounding import outward
 from lpmdp.studies.solve import discretise, solve, tolerance_for
 from lpmdp.studies.witnesses import TOLERANCE, Queue
 from lpmdp.systems.base import System
@@ -36,8 +36,13 @@ def certificate_for(model: System) -> dict[str, Any]:
     notes: list[str] = []
     body = builders[model.model](model, notes)
     progress.report("checking the certificate in exact arithmetic")
-    proved = verifier.prove(_as_read(body))
-    claims: dict[str, Any] = {key: _outward(*bounds) for key, bounds in proved.items()}
+    try:
+        proved = verifier.prove(_as_read(body))
+    except (verifier.Malformed, verifier.Unproved) as error:
+        raise InputError(
+            f"No certificate can be written: {error}. Use a smaller model or truncation."
+        ) from None
+    claims: dict[str, Any] = {key: list(outward(*bounds)) for key, bounds in proved.items()}
     lower, upper = proved["bounds"]
     claims |= {"optimum": str(lower)} if lower == upper else {}
     return {"certificate": 1, **claims, "notes": notes, **body}
@@ -56,22 +61,15 @@ def _as_read(body: dict[str, Any]) -> dict[str, Any]:
     return body | {"instance": exact(body["instance"])}
 
 
-def _outward(lower: Fraction, upper: Fraction) -> list[float]:
-    """Rounded to 15 digits, which a float keeps and prints exactly."""
-    ends = ((lower, ROUND_FLOOR), (upper, ROUND_CEILING))
-    return [float(Context(15, rounding).divide(x.numerator, x.denominator)) for x, rounding in ends]
-
-
-def _exact_part(
-    menus: Any, discount: Fraction, optimum: Performance, notes: list[str]
-) -> dict[str, Any] | None:
-    """`menus` is a function that lists each state's choices in exact arithmetic."""
+def _exact_part(menus: Any, optimum: Performance, notes: list[str]) -> dict[str, Any] | None:
+    """`menus` is a function that lists each state's choices in exact arithmetic, and gives alpha."""
     if optimum.mdp.size > EXACT_STATES:
         return None
     if not find_spec("flint"):
         notes.append("For the optimum as a fraction, install the extra: pip install 'lpmdp[exact]'.")
         return None
-    policy, gains, values = exact_optimum(menus(), discount, optimum.policy.actions.tolist())
+    choices, discount = menus()
+    policy, gains, values = exact_optimum(choices, discount, optimum.policy.actions.tolist())
     part: Any = whole_numbers(values=values, **({"gains": gains} if len(set(gains)) > 1 else {}))
     # Python refuses to read or print a whole number of more than 4,300 digits.
     if max(part["scale"], *map(abs, part["values"])).bit_length() > 13_000:
@@ -90,37 +88,7 @@ def _table(model: Any, notes: list[str]) -> dict[str, Any]:
     }
     ends = list(zip(rows.states.tolist(), rows.actions.tolist(), rows.targets.tolist(), strict=True))
     discounts = {key: value for key, value in model.to_dict().items() if key.startswith("discount")}
-    factor = Fraction(repr(discounts.get("discount_factor", 1.0)))
 
-    def menus() -> list[list[Choice]]:
-        pairs: dict[tuple[int, int], list[int]] = {}
-        for row, (state, action, _) in enumerate(ends):
-            pairs.setdefault((state, action), []).append(row)
-        weight, found = numbers.get("rate") or numbers["probability"], [[] for _ in rows.state_labels]  # type: ignore[var-annotated]
-        for (state, action), members in pairs.items():
-            duration = (
-                sum(weight[r] * numbers["duration"][r] for r in members) if "duration" in numbers else 1
-            )
-            cost, moves = Fraction(0), dict[int, Fraction]()
-            for name in set(numbers) & {"cost", "reward"}:
-                cost += Fraction(sum(weight[r] * numbers[name][r] for r in members), duration)
-            for name in set(numbers) & {"cost_rate", "reward_rate"}:
-                cost += numbers[name][members[0]]
-            for r in members:
-                if ends[r][2] != state and factor * weight[r]:
-                    moves[ends[r][2]] = moves.get(ends[r][2], 0) + factor * weight[r] / duration
-            found[state].append(Choice(action, optimum.mdp.sign * cost, moves))
-        return found
-
-    part = _exact_part(
-        menus, 1 - factor + Fraction(repr(discounts.get("discount_rate", 0.0))), optimum, notes
-    )
-    if part is None and np.ptp(optimum.gain) > 0:
-        raise InputError(
-            f"A gain that differs by state is certified only exactly: that needs "
-            f"at most {EXACT_STATES} states, "
-            "and pip install 'lpmdp[exact]'."
-        )
     instance = {
         "model": "table",
         **discounts,
@@ -129,6 +97,25 @@ def _table(model: Any, notes: list[str]) -> dict[str, Any]:
         "columns": [*LABELS, *numbers],
         "rows": [[*end, *map(str, cells)] for end, *cells in zip(ends, *numbers.values(), strict=True)],
     }
+
+    def menus() -> tuple[list[list[Choice]], Fraction]:
+        pairs, _, discount = verifier.read_table(_as_read({"instance": instance})["instance"])
+        found: list[list[Choice]] = [[] for _ in rows.state_labels]
+        for state, action, cost, moves in pairs:
+            rates: dict[int, Fraction] = {}
+            for target, rate in moves:
+                if target != state and rate:
+                    rates[target] = rates.get(target, 0) + rate
+            found[state].append(Choice(action, cost, rates))
+        return found, discount
+
+    part = _exact_part(menus, optimum, notes)
+    if part is None and np.ptp(optimum.gain) > 0:
+        raise InputError(
+            f"A gain that differs by state is certified only exactly: that needs "
+            f"at most {EXACT_STATES} states, "
+            "and pip install 'lpmdp[exact]'."
+        )
     return {"instance": instance, "finite": part or witnesses.vectors(optimum)}
 
 
@@ -173,7 +160,7 @@ def _queue(model: Any, notes: list[str]) -> dict[str, Any]:
 
     mdp = queue.mdp(low, high)
     optimum = policy_iteration(mdp, TOLERANCE)
-    part = _exact_part(lambda: queue.menus(mdp), discount, optimum, notes) or witnesses.vectors(optimum)
+    part = _exact_part(lambda: (queue.menus(mdp), discount), optimum, notes) or witnesses.vectors(optimum)
     part.pop("gains", None)
     body = {"instance": instance, "finite": witnesses.box_of(mdp) | part}
 

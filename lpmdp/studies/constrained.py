@@ -60,7 +60,7 @@ def constrain(
         raise SolveError(
             f"The constrained optimum, {mdp.sign * mixture.cost:.10g}, mixes "
             f"policies that settle in different "
-            "recurrent classes, which no stationary policy can do. Use "
+            "recurrent classes, and lpmdp found no stationary policy that does so. Use "
             "discounting, or change the constraints."
         )
     record = last.lp and replace(

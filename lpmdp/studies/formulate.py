@@ -152,7 +152,9 @@ def _changed(lp: Any, origin: _Origin) -> Evaluation:
     # Mass below a solver's tolerance is noise. There the unconstrained optimal policy fills in.
     mass = np.add.reduceat(given, mdp.offsets[:-1])[mdp.owners]
     weights = np.where((mass > 1e-9 * given.sum()) & (given > 1e-7 * mass), given, 0.0)
+    forbidden = np.array([v.ub == 0 or (v.fixed and not v.value) for v in variables])
     fallback = policy_iteration(mdp, 1e-8).policy.pairs
+    fallback = np.where(forbidden[fallback], least(mdp, forbidden * 1.0), fallback)
     visited = np.add.reduceat(weights, mdp.offsets[:-1]) > 0
     routed = (
         None
@@ -161,7 +163,7 @@ def _changed(lp: Any, origin: _Origin) -> Evaluation:
     )
     performance = evaluate(Policy.from_weights(mdp, weights, fallback if routed is None else routed))
     exact = performance.occupation @ performance.policy.selection / (mdp.discount or 1.0)
-    objective = next(lp.component_data_objects(Objective, active=True))
+    objective = next(lp.component_data_objects(Objective, active=True), 0.0)
     try:
         for variable, share in zip(variables, given, strict=True):
             variable.set_value(share, skip_validation=True)
@@ -169,6 +171,10 @@ def _changed(lp: Any, origin: _Origin) -> Evaluation:
         for variable, share in zip(variables, exact, strict=True):
             variable.set_value(share, skip_validation=True)
         problem = _disagreement(lp, claimed, value(objective))
+        for variable, share, solved in zip(variables, exact, given, strict=True):
+            low, high = (solved, solved) if variable.fixed else (variable.lb, variable.ub)
+            if not (low or 0.0) - AGREEMENT <= share <= (np.inf if high is None else high) + AGREEMENT:
+                problem = f"{variable.name} is {share:.4g}, outside its bounds"
     finally:
         for variable, share in zip(variables, given, strict=True):
             variable.set_value(share, skip_validation=True)

@@ -217,7 +217,9 @@ class UnfinishedReading(Reading):
     def notes(self) -> list[str]:
         return [
             "NOT CONVERGED: the time limit ended the search. Only the bounds hold, and only for the MDP that "
-            "was being solved; the cost given is their midpoint."
+            "was being solved; the cost given lies between them."
+            + " The policy may break the constraints."
+            * bool(self.discretisation.system.constraints)
         ]
 
 

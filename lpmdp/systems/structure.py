@@ -49,13 +49,14 @@ def lattice_structure(
         inside &= (low <= x) & (x <= high)
     values = np.where(inside, performance.values.reshape(grid.shape), np.nan)
     walls = reading.wall_values.reshape(grid.shape)
-    noise = 1e-12 * np.nanmax(np.abs(values))
+    tie = 100 * reading.tolerance * abs(performance.cost) * (mdp.discount or 1.0)
+    noise = tie / min(rates) + 1e-12 * np.nanmax(np.abs(values))
 
     def difference(v: Floats, k: int) -> Floats:
         return shifted(v, k, directions[k]) - v
 
     def below_zero(expression: Any, *indices: int) -> Floats:
-        # A shortfall counts only when it is larger than the walls or rounding could have made it.
+        # A shortfall counts only when it is larger than the walls or the tolerance could have made it.
         return -expression(values, *indices) - 2 * np.abs(expression(walls, *indices)) - noise
 
     def second(v: Floats, i: int, j: int) -> Floats:
@@ -68,7 +69,6 @@ def lattice_structure(
     losses[mdp.owners, mdp.actions] = performance.reduced_costs()
     loss = [np.where(inside, losses[:, k + 1].reshape(grid.shape), np.nan) for k in axes]
     made = [performance.policy.actions.reshape(grid.shape) == k + 1 for k in axes]
-    tie = 100 * reading.tolerance * abs(performance.cost) * (mdp.discount or 1.0)
     thresholds = (np.where(made[i], shifted(loss[i], i, -directions[i]) - tie, np.nan) for i in axes)
     curves = (
         np.where(made[i], shifted(loss[i] - loss[j], j, directions[j]) - tie, np.nan)

@@ -127,3 +127,26 @@ def test_an_iteration_limit_is_an_error(monkeypatch):
     monkeypatch.setattr(howard, "ITERATIONS", 1 - mdp.size)
     with pytest.raises(lpmdp.ConvergenceError, match="still changing"):
         howard.policy_iteration(mdp, 1e-8, mdp.offsets[:-1])
+
+
+@exact_methods
+def test_a_fast_cycle_does_not_hide_a_slow_exit_to_a_better_gain(method):
+    rows = [
+        ("s", "quit", "A", 1, 1),
+        ("s", "try", "t", 1e6, 2),
+        ("s", "try", "B", 1e-6, 2),
+        ("t", "back", "s", 1e6, 2),
+    ]
+    rows += [("A", "stay", "A", 1, 1), ("B", "stay", "B", 1, 0.995)]
+    assert (
+        abs(solve(rows, method, columns=("state", "action", "next_state", "rate", "cost_rate")).cost - 0.995)
+        < 1e-9
+    )
+
+
+def test_an_enormous_penalty_does_not_excuse_a_wrong_answer():
+    rows = [("a", "stay", "a", 1, 1), ("a", "go", "b", 1, 1.1), ("b", "back", "a", 1, 0.5)]
+    assert abs(solve([*rows, ("dead", "x", "a", 1, 1e8)], "pi").cost - 0.8) < 1e-12
+    assert abs(solve([*rows, ("a", "never", "a", 1, 1e13)], "pi").cost - 0.8) < 1e-12
+    with pytest.raises(lpmdp.ConvergenceError, match="orders of magnitude"):
+        solve([*rows, ("dead", "x", "a", 1, 1e13)], "pi")

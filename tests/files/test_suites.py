@@ -59,6 +59,7 @@ def test_a_failed_instance_is_recorded(cli, monkeypatch):
     assert [(entry["status"], entry.get("basis")) for entry in entries] == [("failed", None)] * 2 + [
         ("ok", "estimate")
     ]
+    Path("manifest.json").write_text('{"name": "another project"}')
     assert "holds other files" in cli("generate", "-o", ".").err
 
 

@@ -114,3 +114,15 @@ def test_a_dask_cluster_survives_the_death_of_a_worker(tmp_path, undisturbed):
         suite = lpmdp.generate(tmp_path / "suite", systems=["lost-sales"], loads=[0.5], scheduler=address)
     assert result.path.read_bytes() == undisturbed.read_bytes()
     assert (len(suite.instances), suite.failed) == (2, 0)
+
+
+def test_varying_the_base_stock_gives_one_such_column(tmp_path):
+    frame = lpmdp.sweep(
+        lpmdp.load("lost-sales-a1"), tmp_path / "out.csv", vary={"base_stock": [3, -1]}, workers=1
+    ).to_pandas()
+    assert (list(frame.base_stock), list(frame.status)) == ([3, -1], ["ok", "failed"])
+
+
+def test_a_sweep_never_overwrites_an_instance_that_it_reads(cli):
+    Path("cases.csv").write_text("instance\nplant.csv\n")
+    assert "would be overwritten" in cli("sweep", "--table", "cases.csv", "-o", "plant.csv").err

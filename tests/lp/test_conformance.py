@@ -121,6 +121,10 @@ def test_a_users_constraint_and_objective_come_back_as_a_checked_policy():
     lp = lpmdp.formulate(lpmdp.load("maintenance"), "textbook")
     lp.cost.set_value(lp.occupation["3", "replace"])
     assert lpmdp.recover(solved_by_pyomo(lp)).policy["1"] == "replace"
+    lp.occupation["1", "replace"].setub(0)
+    with pytest.raises(lpmdp.SolverError, match="outside its bounds"):
+        lpmdp.recover(lp)
+    lp.occupation["1", "replace"].setub(None)
     lp.never = pyo.Constraint(expr=lp.occupation["1", "replace"] == 0)
     with pytest.raises(lpmdp.SolverError, match="never is violated"):
         lpmdp.recover(lp)

@@ -130,3 +130,11 @@ def test_sensitivities_of_a_table(factor):
         < 1e-4
     )
     assert abs(result["cost[b, fix]"] - (lpmdp.solve(model(cost=11)).cost - base)) < 1e-9
+
+
+def test_a_dear_constraint_is_not_called_infeasible():
+    columns = ("state", "action", "next_state", "probability", "cost", "output")
+    model = lpmdp.MDP.from_transitions([("s", "a", "s", 1, 1e-6, 0), ("s", "b", "s", 1, 100, 1)], columns)
+    assert (
+        abs(lpmdp.solve(constrained(model, {"measure": "output", "at_least": 0.5})).cost - 50.0000005) < 1e-9
+    )

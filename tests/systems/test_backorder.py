@@ -24,6 +24,7 @@ def test_table_1_through_the_lp(solved, name):
     assert abs(solution.cost - cost) <= min(1e-8 * cost, solution.error_estimate + 1e-10)
     assert lower <= solution.cost <= upper <= lower + 1e-8 * cost
     assert solution.hedging_point == point
+    assert [found.name for found in solution.structure if not found.holds] == []
     assert solution.reading.switching_line == line == closed_forms.switching_line(*solution.model.products)
 
 
