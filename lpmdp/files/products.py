@@ -26,6 +26,8 @@ def read_products(sheet: Sheet) -> Backorder:
     numbers = Numbers([texts[name] for name in RATES], sheet.delimiter)
     columns = {name: numbers.column(name, texts[name], [line for line, _ in rows]).tolist() for name in RATES}
     names = next((texts[name] for name in NAMES if name in texts), [""] * len(rows))
+    if len(rows) > 1 and label(names[-1]).lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
+        raise InputError(f"line {rows[-1][0]}: {names[-1]!r} looks like a total, not a product. Delete that row.")
     products = [
         {"name": from_text(label(name)) or None} | {key: columns[key][k] for key in RATES}
         for k, name in enumerate(names)

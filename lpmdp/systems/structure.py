@@ -14,6 +14,7 @@ from itertools import combinations, permutations
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from lpmdp.mdp.states import Floats, Grid
 from lpmdp.systems.base import Finding
@@ -57,7 +58,9 @@ def lattice_structure(
 
     def below_zero(expression: Any, *indices: int) -> Floats:
         # A shortfall counts only when it is larger than the walls or the tolerance could have made it.
-        return -expression(values, *indices) - 2 * np.abs(expression(walls, *indices)) - noise
+        # The walls' estimated effect passes through zero here and there, so take its largest value nearby.
+        effect = maximum_filter(np.nan_to_num(np.abs(expression(walls, *indices))), size=3)
+        return -expression(values, *indices) - 2 * effect - noise
 
     def second(v: Floats, i: int, j: int) -> Floats:
         return difference(difference(v, i), j)

@@ -92,3 +92,5 @@ def test_a_spreadsheet_of_products(tmp_path):
     assert load(tmp_path, text, "cp1252") == lpmdp.load("backorder-2")
     with pytest.raises(lpmdp.InputError, match="needs one column holding_cost"):
         load(tmp_path, text.replace("Holding", "Storage"))
+    with pytest.raises(lpmdp.InputError, match="line 5: 'Total' looks like a total"):
+        load(tmp_path, text + "Total;0,1;2;2;55;\n")
