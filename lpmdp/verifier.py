@@ -346,7 +346,7 @@ def verify(path: str | os.PathLike[str]) -> dict[str, Any]:
                     found and lower <= found[0] and found[1] <= upper,
                     f"the claimed {key} do not follow from the values",
                 )
-        return claims
+        return claims | {"base_stock": certificate["instance"].get("base_stock")}
     except (
         KeyError,
         IndexError,

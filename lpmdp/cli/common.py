@@ -77,9 +77,11 @@ def load(
 
 def _constraint(text: str) -> dict[str, Any]:
     match = re.fullmatch(r"\s*(.+?)\s*([<>])=\s*(\S+)\s*", text)
-    if not match:
-        raise InputError(f"--constraint must look like 'fill_rate[2] >= 0.95', in quotes, got {text!r}.")
-    return {"measure": match[1], "at_most" if match[2] == "<" else "at_least": match[3]}
+    with suppress(ValueError):
+        if match:
+            bound = float(match[3].removesuffix("%")) / (100 if match[3].endswith("%") else 1)
+            return {"measure": match[1], "at_most" if match[2] == "<" else "at_least": bound}
+    raise InputError(f"--constraint must look like 'fill_rate[2] >= 0.95', in quotes, got {text!r}.")
 
 
 def levels(what: str, text: str) -> list[float]:

@@ -1,4 +1,4 @@
-"""Howard's policy iteration, in its multichain form (Puterman, *Markov Decision Processes*, section 9.2).
+"""Howard's policy iteration, in its multichain form (Puterman, *Markov Decision Processes*).
 
 Evaluate the policy, then in each state move to the action with the least Q g and, among those, the least
 score. A state keeps its action unless another is better by more than a quarter of the tolerance, so ties

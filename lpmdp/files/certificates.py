@@ -82,7 +82,9 @@ def verify(path: PathLike) -> Proof:
     if not Path(path).is_file():
         raise InputError(f"{path}: no such file. Give the path of a certificate.")
     try:
-        return _proof(verifier.verify(path))
+        claims = verifier.verify(path)
+        top = claims["base_stock"]
+        return _proof(claims, [] if top is None else [f"The bounds are for the base stock {top}."])
     except verifier.Unproved as failure:
         return Proof(False, notes=(f"{path}: {failure}.",))
     except (verifier.Malformed, OSError, OverflowError) as error:

@@ -20,14 +20,23 @@ def read_products(sheet: Sheet) -> Backorder:
     for name in RATES:
         if sheet.columns.count(name) != 1:
             raise InputError(
-                f"A table of products needs one column {name}. Its columns are name, {', '.join(RATES)}."
+                f"A table of products needs one column {name}, and this one has "
+                f"{', '.join(filter(None, sheet.columns))}. "
+                f"Name the columns {', '.join(RATES)}."
             )
+    if "fill_rate" in sheet.columns:
+        raise InputError(
+            "A column fill_rate would be ignored. Remove it, and state a target as "
+            "--constraint 'fill_rate[NAME] >= 0.95'."
+        )
     texts = {name: [cells[k] for _, cells in rows] for k, name in enumerate(sheet.columns)}
     numbers = Numbers([texts[name] for name in RATES], sheet.delimiter)
     columns = {name: numbers.column(name, texts[name], [line for line, _ in rows]).tolist() for name in RATES}
     names = next((texts[name] for name in NAMES if name in texts), [""] * len(rows))
     if len(rows) > 1 and label(names[-1]).lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
-        raise InputError(f"line {rows[-1][0]}: {names[-1]!r} looks like a total, not a product. Delete that row.")
+        raise InputError(
+            f"line {rows[-1][0]}: {names[-1]!r} looks like a total, not a product. Delete that row."
+        )
     products = [
         {"name": from_text(label(name)) or None} | {key: columns[key][k] for key in RATES}
         for k, name in enumerate(names)

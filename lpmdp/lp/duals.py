@@ -42,8 +42,10 @@ def _all_states(mdp: FiniteMDP, solver: Solver, fall_back: bool) -> Solved:
     """Search for a reference state that the optimal policy visits, and a T long enough to reach it."""
     reference, textbook = mdp.hints.reference, None
     if reference is None:
-        textbook = solver.solve(build(mdp, "textbook", scaled=True))
-        reference = int(np.argmax(_mass(textbook)))
+        reference = int(np.argmax(end_components(mdp)[0]))
+        with suppress(SolverError):
+            textbook = solver.solve(build(mdp, "textbook", scaled=True))
+            reference = int(np.argmax(_mass(textbook)))
     horizon = HORIZON_MARGIN * (mdp.hints.horizon or 100 * units(mdp)[0])
     failures = []
     for _ in range(ATTEMPTS):

@@ -20,6 +20,11 @@ from lpmdp.lp.highs import Answer
 from lpmdp.lp.model import pyomo_model
 from lpmdp.mdp.states import Floats
 
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "cbc": {"presolve": "off", "scaling": "off"},
+    "glpk": dict.fromkeys(("noscale", "nopresol", "std", "dual"), ""),
+}
+"""With their own scaling and first bases, these two fail on queues of under a thousand states."""
 ACCEPTED_RESIDUAL = 1e-4
 """An answer further than this from primal feasibility, dual feasibility or a zero gap is a failure."""
 
@@ -48,7 +53,10 @@ class Solver:
         self.pyomo_seconds += time.perf_counter() - started - answer.seconds
         self.solver_seconds += answer.seconds
         where = f"the {program.form} LP of {program.mdp.size:,} states (status: {answer.status})"
-        remedy = "Try another solver or form, other solver options, or method pi."
+        remedy = (
+            "This LP has an optimum, so the solver's numerics are at fault. Try "
+            "highs, other options, or method pi."
+        )
         if answer.primal is None or answer.duals is None:
             raise SolverError(f"Solver {self.name} gave no primal and dual solution of {where}. {remedy}")
         errors = residuals(program, answer.primal, answer.duals)
@@ -63,7 +71,7 @@ class Solver:
         if self.name in highs.PRESETS:
             limit = {"time_limit": max(progress.seconds_left(), 0.0)}
             return highs.solve(model, {**highs.PRESETS[self.name], **limit, **self.options})
-        return _through_pyomo(model, self.name, self.options)
+        return _through_pyomo(model, self.name, {**DEFAULTS.get(self.name, {}), **self.options})
 
 
 def residuals(program: Program, primal: Floats, duals: Floats) -> tuple[float, float, float]:

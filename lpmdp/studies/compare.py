@@ -44,6 +44,7 @@ class Comparison(Presentable):
 
     rows: tuple[Ranked, ...]
     descriptions: Mapping[str, str]
+    constrained: bool = False
 
     def __getitem__(self, rule: str) -> Ranked:
         return {row.rule: row for row in self.rows}[rule]
@@ -75,6 +76,10 @@ class Comparison(Presentable):
         lines = [
             f"{row.rule}: {self.descriptions[row.rule]}" for row in self.rows if row.rule in self.descriptions
         ]
+        if self.constrained:
+            lines.append(
+                "Only the optimum is held to the constraints. A rule ignores them, so it may cost less."
+            )
         if any(row.basis == "simulated" for row in self.rows):
             lines.append(
                 "A simulated rule has no exact evaluation; its error is a 95% confidence half-width."
@@ -115,7 +120,9 @@ def rank(
         except UnstableError:
             rows.append(Ranked(name, inf, inf, 0.0, "unstable", 0.0))
     return Comparison(
-        (_exact("optimal", optimum, optimum), *sorted(rows, key=lambda row: row.gap)), model.rules()
+        (_exact("optimal", optimum, optimum), *sorted(rows, key=lambda row: row.gap)),
+        model.rules(),
+        bool(model.constraints),
     )
 
 

@@ -68,10 +68,14 @@ def _discretise(model: System, trials: Trials, tolerance: float) -> Discretisati
         low, high = model.attainable(constraint.name)
         best, side = (low, 1) if constraint.at_least is None else (high, -1)
         if side * (best - constraint.bound) > 1e-12:
+            limit = round(best, 8)
+            reach = (
+                f"is {limit:.6g}"
+                if abs(limit - best) < 1e-12 or limit not in (0, 1)
+                else f"approaches {limit:.6g} without reaching it"
+            )
             raise InfeasibleError(
-                f"No stable policy keeps {constraint}: the best attainable is "
-                f"{round(best, 8):.6g}, or as near "
-                "to it as a finite stock allows. Relax that constraint."
+                f"No stable policy keeps {constraint}: the best attainable {reach}. Relax that constraint."
             )
     try:
         return model.discretise(trials, tolerance)

@@ -217,7 +217,7 @@ class UnfinishedReading(Reading):
     def notes(self) -> list[str]:
         return [
             "NOT CONVERGED: the time limit ended the search. Only the bounds hold, and only for the MDP that "
-            "was being solved; the cost given lies between them."
+            "was being solved; --policy saves the policy so far."
             + " The policy may break the constraints."
             * bool(self.discretisation.system.constraints)
         ]

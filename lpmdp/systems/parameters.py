@@ -1,5 +1,6 @@
 """Validated, frozen parameters, whose errors name the field, the cause and the remedy."""
 
+import reprlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any, Self, get_args
@@ -145,7 +146,7 @@ _CAUSES = {
     "float_type": "must be a number",
     "int_from_float": "must be a whole number",
     "int_parsing": "must be a whole number",
-    "tuple_type": "must be a list",
+    "tuple_type": "must be a list (in TOML, a list of tables has [[double brackets]])",
     "model_type": "must be a table of keys and values",
     "literal_error": "must be {expected}",
 }
@@ -160,7 +161,13 @@ def _explain(root: type[BaseModel], error: ValidationError) -> str:
         location, kind, context = problem["loc"], problem["type"], problem.get("ctx", {})
         field = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in location).lstrip(".")
         if kind == "extra_forbidden":
-            lines.append(f"{field} is not a known key. {suggestion(location[-1], _keys(root, location))}")
+            misplaced = len(location) > 1 and location[-1] in root.model_fields
+            remedy = (
+                "Move it above the first table."
+                if misplaced
+                else suggestion(location[-1], _keys(root, location))
+            )
+            lines.append(f"{field} is not a known key. {remedy}")
         elif kind == "missing":
             if location[:-1] not in unknown:
                 lines.append(f"{field} is missing. Add it.")
@@ -174,7 +181,7 @@ def _explain(root: type[BaseModel], error: ValidationError) -> str:
             )
         else:
             cause = _CAUSES[kind].format(**context) if kind in _CAUSES else f"is wrong ({problem['msg']})"
-            lines.append(f"{field} {cause}, got {problem['input']!r:.60}.")
+            lines.append(f"{field} {cause}, got {reprlib.repr(problem['input'])}.")
     return "\n".join(lines[:10])
 
 

@@ -137,3 +137,10 @@ def test_handing_back_the_wrong_thing_is_explained():
     lp.occupation[0, 0, "idle"].fix(0)
     with pytest.raises(lpmdp.InputError, match="only in the textbook form"):
         lpmdp.recover(solved_by_pyomo(lp))
+
+
+@every_solver
+def test_a_shipped_queue(solver, solved):
+    solution = lpmdp.solve(lpmdp.load("lost-sales-a1"), solver=solver)
+    assert solution.repaired_actions == 0
+    assert abs(solution.cost - solved("lost-sales-a1").cost) < 1e-7

@@ -82,7 +82,7 @@ def test_the_frontier_is_convex_with_the_prices_as_its_slopes(cli):
     [
         ("lost-sales-best-stock", ["waiting_orders <= 0.1"], "the best attainable is 0.155556"),
         ("backorder-2", ["utilisation <= 0.5"], "the best attainable is 0.8"),
-        ("backorder-one-product", ["fill_rate >= 0.9", "mean_stock <= 1"], "together"),
+        ("backorder-one-product", ["fill_rate >= 90%", "mean_stock <= 1"], "together"),
     ],
 )
 def test_infeasible_constraints_are_explained(cli, instance, constraints, message):

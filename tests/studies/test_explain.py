@@ -7,7 +7,7 @@ def test_the_maintenance_problem_is_written_out(cli):
     tables = cli("solve", "maintenance", "--explain", "--json").json["explanation"]["tables"]
     duals, pairs, steps = (table["rows"] for table in tables)
     assert abs(duals[-1]["dual"] - 5000 / 3) < 1e-9
-    # Hillier and Lieberman give these shares of time, in 21sts.
+    # The balance equations of the optimal policy give these shares of time, in 21sts.
     assert [21 * row["x"] for row in pairs if row["verdict"] == "taken"] == pytest.approx([2, 15, 2, 2])
     assert all(row["product"] == 0 and row["reduced_cost"] >= 0 for row in pairs)
     assert [round(row["cost"]) for row in steps] == [1923, 1667]

@@ -6,7 +6,7 @@ import lpmdp
 from lpmdp import MDP
 from tests.support import covers
 
-# Puterman's two-state example (section 3.1), whose optimal values at discount 0.95 are -60/7 and -20.
+# At discount 0.95, state 1 is worth -1 / 0.05 = -20, and state 0 is worth (5 - 9.5) / 0.525 = -60/7.
 REWARDS = np.array([[5, 10], [-1, -np.inf]])
 MOVES = np.array([[[0.5, 0.5], [0, 1]], [[0, 1], [0.5, 0.5]]])
 PAIRS = {"state_indices": [0, 0, 1], "action_indices": [0, 1, 0]}

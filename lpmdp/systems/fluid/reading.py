@@ -197,7 +197,11 @@ class FluidReading(Reading):
             "\n".join(lines),
             Table("Modes", ("mode", "share of time", "hedging point"), modes),
             Table("Parts", ("part", "mean stock", "mean backlog", "cost rate"), parts, 4),
-            *([self._boundaries()] if len(self.system.products) == 2 and self.boundaries else []),
+            *(
+                [self._boundaries()]
+                if len(self.system.products) == 2 and abs(self.cost) > self.error_estimate and self.boundaries
+                else []
+            ),
         ]
 
     def state_chart(self, title: str, cells: np.ndarray, *_: Any, **__: Any) -> Chart:

@@ -12,6 +12,7 @@ import numpy as np
 
 from lpmdp.errors import InfeasibleError, InputError, UnstableError
 from lpmdp.mdp.policy import Rule
+from lpmdp.mdp.solution import ran_out
 from lpmdp.systems.base import Discretisation, Quantity, Run, Schedule, System, Tools
 from lpmdp.systems.lost_sales import closed_forms, rules
 from lpmdp.systems.lost_sales.build import ACTIONS, build
@@ -39,7 +40,8 @@ class LostSales(LostSalesParameters, System):
 
         def cost(top: int) -> float:
             try:
-                trial = self._at(top, run, tolerance)
+                trial = self._at(top, run, tolerance, max(depths))
+                depths.append(trial.system.truncation.orders)
                 return (trial.trial or run(trial.mdp)).cost
             except InfeasibleError:
                 # This base stock cannot meet the constraints. Far beyond the guess, none can.
@@ -47,8 +49,9 @@ class LostSales(LostSalesParameters, System):
                     raise
                 return inf
 
-        guess = self._guess()
-        return replace(self._at(best_level(cost, guess, tolerance), run, tolerance), details="optimised")
+        guess, depths = self._guess(), [0]
+        best = best_level(cost, guess, tolerance)
+        return replace(self._at(best, run, tolerance), details="optimised")
 
     def _guess(self) -> int:
         """FIFO's best base stock, with the orders' rates scaled to the stock's production rate."""
@@ -56,20 +59,25 @@ class LostSales(LostSalesParameters, System):
         alike = self.orders.replace(production_rate=rate, arrival_rate=load * rate)
         return closed_forms.best_base_stock(self.replace(orders=alike))
 
-    def _at(self, top: int, run: Run, tolerance: float) -> Discretisation:
+    def _at(self, top: int, run: Run, tolerance: float, depth: int = 0) -> Discretisation:
+        """`depth` is a length of the order queue that a neighbouring base stock needed."""
         if self.truncation:
             return Discretisation(self.replace(base_stock=top), build(self, top, self.truncation))
         load, rate = self.orders.load, self.orders.arrival_rate
         ratio = min(load, rate / (rate + (self.discount_rate or 0))) if rate else 0.01
         # A small model gets room beyond what its cost needs, so that the switching curve can be read.
         walls = Deepening(
-            [max(ceil(log(tolerance / 100) / log(ratio)), min(120, 2000 // (top + 1)))], tolerance
+            [max(ceil(log(tolerance / 100) / log(ratio)), min(120, 2000 // (top + 1)), depth)], tolerance
         )
         while True:
             wall = Truncation(orders=walls.depths[0], charge_walls=True)
             trial = run(build(self, top, wall))
             if walls.suffices(trial):
-                return Discretisation(self.replace(base_stock=top, truncation=wall), trial.mdp, trial)
+                hints = replace(
+                    trial.mdp.hints, reference=None if ran_out(trial) else int(np.argmax(trial.occupation))
+                )
+                mdp = replace(trial.mdp, hints=hints)
+                return Discretisation(self.replace(base_stock=top, truncation=wall), mdp, trial)
 
     def attainable(self, measure: str) -> tuple[float, float]:
         if measure == "fill_rate" and not (self.discount_rate or self.truncation):
