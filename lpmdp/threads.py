@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from itertools import pairwise
+from typing import TypeVar
 
 from lpmdp.errors import InputError
 
@@ -38,20 +39,15 @@ def thread_count() -> int:
     return int(wanted)
 
 
-def _together(*tasks: Callable[[], Any]) -> list[Any]:
-    """Run the first task here and the others in threads."""
-    if thread_count() == 1 or len(tasks) == 1:
-        return [task() for task in tasks]
-    pool = ThreadPoolExecutor(len(tasks) - 1)
+def in_blocks(work: Callable[[int, int], Result], size: int) -> list[Result]:
+    """Call `work(first, last)` on ranges that cover `size` items: the first here, the others in threads."""
+    count = max(1, min(thread_count(), size // WORTH_A_THREAD))
+    if count == 1:
+        return [work(0, size)]
+    first, *rest = pairwise(size * k // count for k in range(count + 1))
+    pool = ThreadPoolExecutor(count - 1)
     try:
-        others = [pool.submit(task) for task in tasks[1:]]
-        return [tasks[0](), *(future.result() for future in others)]
+        others = [pool.submit(work, *block) for block in rest]
+        return [work(*first), *(future.result() for future in others)]
     finally:
         pool.shutdown(wait=False)
-
-
-def in_blocks(work: Callable[[int, int], Result], size: int) -> list[Result]:
-    """Call `work(first, last)` on ranges that cover `size` items."""
-    count = max(1, min(thread_count(), size // WORTH_A_THREAD))
-    ends = [size * k // count for k in range(count + 1)]
-    return _together(*(lambda k=k: work(ends[k], ends[k + 1]) for k in range(count)))  # type: ignore[misc]

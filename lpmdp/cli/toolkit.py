@@ -1,4 +1,4 @@
-"""The commands that take a model apart: exports, prices and chain structure."""
+"""The commands that take a model apart: exports, frontiers and sensitivities."""
 
 from pathlib import Path
 from typing import Annotated

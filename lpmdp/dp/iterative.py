@@ -83,7 +83,7 @@ def patience(size: int) -> int:
 class IterativeSolver:
     """Offers what `DirectSolver` does, for a chain with one recurrent class."""
 
-    def __init__(self, rates: csr_array, discount: float, anchor: int, lumping: float = LUMPING) -> None:
+    def __init__(self, rates: csr_array, discount: float, anchor: int, lumping: float) -> None:
         self.rates, self.discount, self.anchors = rates, discount, np.array([anchor])
         self.krylov = Krylov(rates.shape[0], rates.nnz)
         self.krylov.load(rates, np.arange(rates.shape[0]), discount, lumping, 1.0)

@@ -23,7 +23,7 @@ BLOCK = 200
 
 
 def value_iteration(mdp: FiniteMDP, tolerance: float, max_iterations: int = 2_000_000) -> Optimum:
-    if not mdp.discount and (count := end_components(mdp)[0].max() + 1) > 1:
+    if not mdp.discount and (count := end_components(mdp).max() + 1) > 1:
         raise InputError(
             f"The model is multichain ({count} end components), so its gain may differ from state to state "
             "and value iteration has no stopping rule. Use method lp or pi."

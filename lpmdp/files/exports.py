@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from lpmdp.errors import InputError, choice
 from lpmdp.files.tables import write_table
 from lpmdp.files.text import PathLike, replacing
-from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.model import FiniteMDP, row_entries
 from lpmdp.studies.solve import discretise, tolerance_for
 from lpmdp.systems.base import System
 
@@ -86,11 +86,7 @@ def _write_csv(mdp: FiniteMDP, path: PathLike) -> None:
     def rows() -> Iterator[list[Any]]:
         for state in (mdp.start, *range(mdp.start), *range(mdp.start + 1, mdp.size)):
             for pair in range(mdp.offsets[state], mdp.offsets[state + 1]):
-                entries = slice(matrix.indptr[pair], matrix.indptr[pair + 1])
-                moves = list(
-                    zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True)
-                )
-                for target, size in moves or [(state, 0.0)]:
+                for target, size in row_entries(matrix, pair) or [(state, 0.0)]:
                     payoff = mdp.sign * float(mdp.cost[pair]) + 0.0
                     yield [states[state], actions[mdp.actions[pair]], states[target], size, payoff]
 
@@ -128,6 +124,6 @@ def write_drn(mdp: FiniteMDP, path: PathLike) -> None:
             file.write(f"state {state} [0]{' init' if state == mdp.start else ''}\n")
             for number, pair in enumerate(range(mdp.offsets[state], mdp.offsets[state + 1])):
                 file.write(f"\taction {number} [{mdp.sign * float(cost[pair]) + 0.0!r}]\n")
-                entries = slice(matrix.indptr[pair], matrix.indptr[pair + 1])
-                moves = zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True)
-                file.writelines(f"\t\t{target} : {chance!r}\n" for target, chance in moves)
+                file.writelines(
+                    f"\t\t{target} : {chance!r}\n" for target, chance in row_entries(matrix, pair)
+                )

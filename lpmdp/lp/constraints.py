@@ -34,7 +34,7 @@ FEASIBLE = 1e-10
 class Limit:
     """side * (mean of `values` - `bound`) <= 0."""
 
-    name: str
+    text: str
     values: Floats
     bound: float
     side: int
@@ -44,7 +44,7 @@ class Limit:
         return self.side * (self.values - self.bound)
 
     def __str__(self) -> str:
-        return f"{self.name} at {'most' if self.side > 0 else 'least'} {self.bound:g}"
+        return self.text
 
 
 @dataclass(frozen=True, eq=False)

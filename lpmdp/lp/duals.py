@@ -20,7 +20,7 @@ HORIZON_MARGIN = 10
 
 
 def choose_form(mdp: FiniteMDP, form: str | None) -> str:
-    count = 1 if mdp.discount else end_components(mdp)[0].max() + 1
+    count = 1 if mdp.discount else end_components(mdp).max() + 1
     if count > 1 and form not in (None, "multichain"):
         raise InputError(
             f"The {form} form has a single gain, but the model is multichain ({count} end components). "
@@ -42,7 +42,7 @@ def _all_states(mdp: FiniteMDP, solver: Solver, fall_back: bool) -> Solved:
     """Search for a reference state that the optimal policy visits, and a T long enough to reach it."""
     reference, textbook = mdp.hints.reference, None
     if reference is None:
-        reference = int(np.argmax(end_components(mdp)[0]))
+        reference = int(np.argmax(end_components(mdp)))
         with suppress(SolverError):
             textbook = solver.solve(build(mdp, "textbook", scaled=True))
             reference = int(np.argmax(_mass(textbook)))

@@ -28,10 +28,10 @@ def reachability(mdp: FiniteMDP, pairs: Mask | None = None) -> csr_array:
     return graph
 
 
-def end_components(mdp: FiniteMDP, allowed: Mask | None = None) -> tuple[Ints, Mask]:
+def end_components(mdp: FiniteMDP, allowed: Mask | None = None) -> Ints:
     """Number the maximal sets of states that some policy can keep recurrent; other states get -1.
 
-    Also marks the pairs that stay inside their component. Only `allowed` pairs are considered.
+    Only `allowed` pairs are considered.
     """
     staying = np.ones(len(mdp.cost), dtype=bool) if allowed is None else allowed.copy()
     rows = np.repeat(np.arange(len(staying)), np.diff(mdp.rates.indptr))
@@ -44,7 +44,7 @@ def end_components(mdp: FiniteMDP, allowed: Mask | None = None) -> tuple[Ints, M
     inside = np.logical_or.reduceat(staying, mdp.offsets[:-1])
     components = np.full(mdp.size, -1)
     components[inside] = np.unique(labels[inside], return_inverse=True)[1]
-    return components, staying
+    return components
 
 
 def steps_to(graph: csr_array, targets: Mask) -> np.ndarray:

@@ -132,3 +132,9 @@ class PerPair:
 
 def measure_name(measure: str, product: str | None) -> str:
     return measure if product is None else f"{measure}[{product}]"
+
+
+def row_entries(matrix: csr_array, row: int) -> list[tuple[int, float]]:
+    """The columns and values of one sparse row."""
+    entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+    return list(zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True))

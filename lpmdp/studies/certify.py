@@ -78,11 +78,12 @@ def _exact_part(menus: Any, optimum: Performance, notes: list[str]) -> dict[str,
 
 
 def _table(model: Any, notes: list[str]) -> dict[str, Any]:
-    rows, optimum = model.rows, solve(model, method="pi", tolerance=TOLERANCE).reading.performance
+    rows = model.rows
     if len(rows.states) > STATES:
         raise InputError(
             f"A certificate holds at most {STATES:,} transitions, and the table has {len(rows.states):,}."
         )
+    optimum = solve(model, method="pi", tolerance=TOLERANCE).reading.performance
     numbers = {
         name: list(map(as_written, values.tolist())) for name, values in rows.numbers.items() if name in KNOWN
     }

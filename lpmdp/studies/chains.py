@@ -68,7 +68,7 @@ def chain_structure(model: System) -> ChainStructure:
     """The end components of the model's finite MDP, and its classification."""
     mdp = discretise(model, tolerance_for(model, None), "lp").mdp
     mdp = replace(mdp, discount=0.0)
-    components, _ = end_components(mdp)
+    components = end_components(mdp)
     groups: list[list[Any]] = [[] for _ in range(components.max() + 2)]
     for state, component in zip(mdp.states, components.tolist(), strict=True):
         groups[component].append(state)
@@ -85,7 +85,7 @@ def _is_unichain(mdp: FiniteMDP, components: np.ndarray) -> bool | None:
     # A state that no end component avoids is in every recurrent class.
     popular = np.argsort(-reachability(mdp).sum(axis=0) * (components >= 0))[:3]
     for state in {*popular.tolist(), 0, mdp.size - 1}:
-        if end_components(mdp, mdp.owners != state)[0].max() < 0:
+        if end_components(mdp, mdp.owners != state).max() < 0:
             return True
     random = np.random.default_rng(0)
     samples = (mdp.offsets[:-1] + random.integers(counts) for _ in range(20))

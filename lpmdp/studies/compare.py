@@ -116,7 +116,7 @@ def rank(
     for name, rule in named.items():
         progress.report(f"evaluating {name}")
         try:
-            rows.append(_rank(name, schedule_of(model, rule), optimum, plan))
+            rows.append(_rank(name, schedule_of(model, rule, optimum.reading), optimum, plan))
         except UnstableError:
             rows.append(Ranked(name, inf, inf, 0.0, "unstable", 0.0))
     return Comparison(

@@ -14,7 +14,7 @@ from lpmdp.systems.parameters import Constraint
 
 
 def limits_of(constraints: Sequence[Constraint], mdp: FiniteMDP) -> list[Limit]:
-    return [Limit(c.name, _values(c, mdp), c.bound, 1 if c.at_least is None else -1) for c in constraints]
+    return [Limit(str(c), _values(c, mdp), c.bound, 1 if c.at_least is None else -1) for c in constraints]
 
 
 def _values(constraint: Constraint, mdp: FiniteMDP) -> np.ndarray:

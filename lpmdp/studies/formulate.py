@@ -10,7 +10,7 @@ from lpmdp.dp.evaluation import evaluate
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.errors import InputError, SolverError, choice
 from lpmdp.lp import model as pyomo_forms
-from lpmdp.lp.duals import HORIZON_MARGIN, choose_form, dual_policy
+from lpmdp.lp.duals import HORIZON_MARGIN, choose_form, dual_cost, dual_policy
 from lpmdp.lp.forms import Program, build
 from lpmdp.lp.solvers import Solved, residuals
 from lpmdp.mdp.chain import route_to
@@ -135,14 +135,19 @@ def _unchanged(lp: Any, origin: _Origin) -> Solution:
     prices = np.array([lp.dual.get(row, 0.0) for row in lp.component_data_objects(Constraint)])
     is_dual = hasattr(lp, "value")
     primal, duals = (np.abs(prices), mdp.sign * variables) if is_dual else (variables, mdp.sign * prices)
-    errors = residuals(program, primal, duals)
-    if is_dual or len(lp.dual):
-        pairs = dual_policy(Solved(program, primal, duals, errors))
-    else:
-        pairs = least(mdp, -primal[: len(mdp.cost)])
+    solved = Solved(program, primal, duals, residuals(program, primal, duals))
+    has_duals = is_dual or len(lp.dual) > 0
+    pairs = dual_policy(solved) if has_duals else least(mdp, -primal[: len(mdp.cost)])
     optimum = verify_and_repair(mdp, pairs, fine)
-    claimed = float((program.potential if mdp.discount else program.gain)(duals)[mdp.start])
-    record = LpRecord("the user's solver", lp.name, repairs(optimum, pairs, fine), claimed, *errors, 0.0, 0.0)
+    record = LpRecord(
+        "the user's solver",
+        lp.name,
+        repairs(optimum, pairs, fine),
+        dual_cost(solved),
+        *solved.residuals,
+        0.0,
+        0.0,
+    )
     return Solution(read(origin.discretisation, replace(optimum, lp=record), origin.tolerance))
 
 

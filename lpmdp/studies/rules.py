@@ -34,11 +34,16 @@ def evaluate_schedule(schedule: Schedule, tolerance: float) -> Evaluation | None
     return None if schedule.actions is None else Evaluation(_reading(schedule, tolerance))
 
 
-def schedule_of(model: System, rule: Any) -> Schedule:
+def schedule_of(model: System, rule: Any, solved: Reading | None = None) -> Schedule:
+    """`solved` is the model's optimum, if the caller has it. Some named rules start from it."""
+
+    def optimum() -> Reading:
+        return solved or solve(model, method="pi").reading
+
     if isinstance(rule, str):
         if choice("rule", rule, ["optimal", *model.rules()]) == "optimal":
-            return solve(model, method="pi").reading.schedule()
-        return model.named(rule, Tools(_assess, lambda: solve(model, method="pi").reading))
+            return optimum().schedule()
+        return model.named(rule, Tools(_assess, optimum))
     if isinstance(rule, Evaluation):
         schedule = rule.reading if isinstance(rule, FormulaEvaluation) else rule.reading.schedule()
         return model.adopt(schedule)

@@ -172,11 +172,10 @@ def upper_witness(queue: Queue, mdp: FiniteMDP, actions: Ints) -> dict[str, Any]
     excess, outside = scores(outer, h)[0][outer.pairs_of(codes)] - g, y < low[:, None]
     slopes = np.array([float(axis.below) for axis in queue.axes])
 
-    candidates = []
+    candidates, theta, layer = [], queue.critical_theta(), outside.any(axis=0)
     for share in 1 - np.geomspace(0.002, 0.98, 40):
-        bases = np.round(queue.bases(share * queue.critical_theta()), 6)
+        bases = np.round(queue.bases(share * theta), 6)
         drift, height = queue.drifts(bases)[codes], -np.log(bases) @ y
-        layer = outside.any(axis=0)
         if (drift[layer] >= 0).any() or (bases[unbounded] <= 1).any():
             continue
         steepness = np.where(

@@ -163,6 +163,14 @@ class Reading:
         policy = self.performance.policy
         return Schedule(self.discretisation.system, "optimal", lambda _: policy.actions, source=policy)
 
+    def _extended_from(self, inner: Grid) -> Schedule:
+        """Beyond `inner`, the policy does what it does at the nearest state inside."""
+        policy, system = self.performance.policy, self.discretisation.system
+        actions = policy.actions[policy.mdp.grid.nearest(inner)]
+        return Schedule(
+            system, "optimal", lambda grid: actions[inner.nearest(grid)], self.hedging_point, source=policy
+        )
+
     def notes(self) -> list[str]:
         """Warnings that a user must not miss."""
         return []

@@ -50,7 +50,7 @@ def lattice_structure(
         inside &= (low <= x) & (x <= high)
     values = np.where(inside, performance.values.reshape(grid.shape), np.nan)
     walls = reading.wall_values.reshape(grid.shape)
-    tie = 100 * reading.tolerance * abs(performance.cost) * (mdp.discount or 1.0)
+    tie = reading.tie
     noise = tie / min(rates) + 1e-12 * np.nanmax(np.abs(values))
 
     def difference(v: Floats, k: int) -> Floats:

@@ -93,18 +93,28 @@ class QueueReading(Reading):
         return np.abs(self.wall_values) <= 1e-5 * np.abs(self.performance.values)
 
     def schedule(self) -> Schedule:
-        """Beyond the trusted region, the policy does what it does at the nearest state inside."""
-        policy, grid = self.performance.policy, self.performance.mdp.grid
+        grid = self.performance.mdp.grid
         region = self.trusted_region or [(axis[0], axis[-1]) for axis in grid.axes]
-        inner = Grid(grid.columns, tuple(np.arange(low, high + 1) for low, high in region))
-        actions = policy.actions[grid.nearest(inner)]
-        system, levels = self.discretisation.system, self.hedging_point
-        return Schedule(system, "optimal", lambda other: actions[inner.nearest(other)], levels, source=policy)
+        return self._extended_from(
+            Grid(grid.columns, tuple(np.arange(low, high + 1) for low, high in region))
+        )
+
+    @property
+    def tie(self) -> float:
+        """Two scores closer than this count as equal."""
+        priced = self.performance.priced
+        return 100 * self.tolerance * abs(priced.cost) * (priced.mdp.discount or 1.0)
+
+    def trust_sentence(self) -> str:
+        if self.trusted_region is None:
+            return "The policy can be trusted nowhere: the box is too small."
+        ranges = zip(self.performance.mdp.states.columns, self.trusted_region, strict=True)
+        text = ", ".join(f"{low} <= {name} <= {high}" for name, (low, high) in ranges)
+        return f"The policy can be trusted for {text}."
 
     def doubtful(self) -> Mask:
         """The states where moving the values by the walls' effect, either way, would change the action."""
         performance, mdp = self.performance.priced, self.performance.priced.mdp
-        tie = 100 * self.tolerance * abs(performance.cost) * (mdp.discount or 1.0)
 
         # Scores are linear in the values, and single precision is ample for their changes.
         pairs, starts = performance.policy.pairs, mdp.offsets[:-1]
@@ -117,7 +127,7 @@ class QueueReading(Reading):
             return score[pairs] - np.minimum.reduceat(score, starts)
 
         shift -= np.repeat(shift[pairs], np.diff(mdp.offsets))
-        return np.maximum(regret(loss + 2 * shift), regret(loss - shift)) > regret(loss) + tie
+        return np.maximum(regret(loss + 2 * shift), regret(loss - shift)) > regret(loss) + self.tie
 
     def box_without(self, doubtful: Mask, centre: Sequence[int]) -> Box | None:
         """A box around `centre` that holds no doubtful state, cut along the axis where each is deepest."""
@@ -139,7 +149,3 @@ class QueueReading(Reading):
 
 def box_facts(box: Box | None) -> dict[str, list[int]] | None:
     return None if box is None else {"lower": [a for a, _ in box], "upper": [b for _, b in box]}
-
-
-def box_text(columns: Sequence[str], box: Box) -> str:
-    return ", ".join(f"{low} <= {name} <= {high}" for name, (low, high) in zip(columns, box, strict=True))

@@ -114,7 +114,7 @@ class _Wall:
 
 def _level(product: Product, load: float) -> float:
     """A product's base stock if its shortfall were an M/M/1 queue of this load."""
-    return quantile(product.holding_cost / (product.holding_cost + product.backorder_cost), load)
+    return quantile(product.critical_tail, load)
 
 
 def _hints(system: BackorderParameters, grid: Grid) -> Hints:

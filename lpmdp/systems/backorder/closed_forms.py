@@ -29,7 +29,7 @@ def quantile(tail: float, ratio: float) -> float:
 
 
 def base_stock_level(product: Product) -> float:
-    return quantile(product.holding_cost / (product.holding_cost + product.backorder_cost), product.load)
+    return quantile(product.critical_tail, product.load)
 
 
 def base_stock(product: Product) -> int:

@@ -28,6 +28,11 @@ class Product(Parameters):
         return self.demand_rate / self.production_rate
 
     @property
+    def critical_tail(self) -> float:
+        """h / (h + b): the chance of a backlog at which one more unit of stock stops paying."""
+        return self.holding_cost / (self.holding_cost + self.backorder_cost)
+
+    @property
     def priority(self) -> float:
         """b mu: the rate at which working on its backlog cuts the cost rate."""
         return self.backorder_cost * self.production_rate

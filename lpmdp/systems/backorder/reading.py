@@ -14,7 +14,7 @@ from lpmdp.systems.backorder import closed_forms
 from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.base import Finding
 from lpmdp.systems.structure import lattice_structure
-from lpmdp.systems.walls import Box, QueueReading, box_facts, box_text
+from lpmdp.systems.walls import Box, QueueReading, box_facts
 
 COLUMNS = ("fill_rate", "mean_stock", "mean_backlog", "holding_cost", "backorder_cost")
 
@@ -159,9 +159,7 @@ class BackorderReading(QueueReading):
             )
         elif len(names) > 2:
             policy += f" When all are backlogged, the priority is {', then '.join(order)}."
-        region, columns = self.trusted_region, self.performance.mdp.states.columns
-        trust = f"for {box_text(columns, region)}" if region else "nowhere: the box is too small"
-        return [policy, f"The policy can be trusted {trust}.", self.service()]
+        return [policy, self.trust_sentence(), self.service()]
 
     def axis_labels(self) -> list[str]:
         return [f"x{k}: stock of product {name}" for k, name in enumerate(self.system.names, 1)]

@@ -47,14 +47,10 @@ def best_schedule(system: BackorderParameters, name: str, tools: Tools) -> Sched
             grid, levels = performance.mdp.grid, ()
             for product, x in zip(system.products, grid.mesh(), strict=True):
                 law = np.bincount(grid.flat(np.maximum(-x, 0)), performance.occupation)
-                levels += (int(np.argmax(1 - np.cumsum(law) <= _critical_tail(product))),)
+                levels += (int(np.argmax(1 - np.cumsum(law) <= product.critical_tail)),)
             return schedule(levels)
         levels = base.levels or levels
     return schedule(best_levels(lambda z: tools.assess(schedule(z), SEARCH_TOLERANCE).cost, levels))
-
-
-def _critical_tail(product: Product) -> float:
-    return product.holding_cost / (product.holding_cost + product.backorder_cost)
 
 
 def _first_come_first_served(system: BackorderParameters) -> Schedule:
@@ -64,7 +60,7 @@ def _first_come_first_served(system: BackorderParameters) -> Schedule:
     levels, exact = [], {"cost": 0.0, "utilisation": system.load}
     for product in system.products:
         level = next(
-            z for z, (tail, _) in enumerate(_shortfall(system, product)) if tail <= _critical_tail(product)
+            z for z, (tail, _) in enumerate(_shortfall(system, product)) if tail <= product.critical_tail
         )
         tails, backlogs = zip(*islice(_shortfall(system, product), level + 1), strict=True)
         stock = level - backlogs[0] + backlogs[-1]

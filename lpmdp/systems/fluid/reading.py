@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.solution import Performance
 from lpmdp.mdp.states import Grid
 from lpmdp.presentation import Block, Chart, Table, show
@@ -100,7 +101,7 @@ class FluidReading(Reading):
         axes = tuple(np.asarray(axis[part]) for axis, part in zip(grid.axes, window, strict=False))
         values = self.performance.values.reshape(grid.shape)[window]
         modes = enumerate(zip(environment.names, environment.polytopes, strict=True))
-        return [switching.Sheet(m, name, axes, values[..., m], corners) for m, (name, corners) in modes]
+        return [switching.Sheet(name, axes, values[..., m], corners) for m, (name, corners) in modes]
 
     @cached_property
     def boundaries(self) -> list[switching.Boundary]:
@@ -140,12 +141,8 @@ class FluidReading(Reading):
         return float(np.interp(0.0, advantage[around], middles[around])) if first else 0.0
 
     def schedule(self) -> Schedule:
-        policy, grid = self.performance.policy, self.performance.mdp.grid
-        inner = Grid(grid.columns, (*self.sheets[0].axes, grid.axes[-1]))
-        actions = policy.actions[grid.nearest(inner)]
-        return Schedule(
-            self.system, "optimal", lambda g: actions[inner.nearest(g)], self.hedging_point, source=policy
-        )
+        grid = self.performance.mdp.grid
+        return self._extended_from(Grid(grid.columns, (*self.sheets[0].axes, grid.axes[-1])))
 
     def levels(self) -> Table:
         rows = [
@@ -190,7 +187,7 @@ class FluidReading(Reading):
             for (name, point), share in zip(self.hedging_points.items(), environment.shares, strict=True)
         ]
         parts = [
-            [name, *(measures[f"{key}[{name}]"] for key in ("mean_stock", "mean_backlog", "cost"))]
+            [name, *(measures[measure_name(key, name)] for key in ("mean_stock", "mean_backlog", "cost"))]
             for name in self.system.names
         ]
         return [

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.policy import unavailable
 from lpmdp.mdp.states import Floats, Ints
 from lpmdp.systems.base import Schedule
@@ -133,7 +134,7 @@ def simulate(system: FluidParameters, schedule: Schedule, plan: Plan) -> Samples
     samples = {"cost": seen[:, 2].sum(axis=1) / (system.discount_rate or 1.0)}
     for k, name in enumerate(system.names):
         samples |= {
-            f"{key}[{name}]": seen[:, row, k]
+            measure_name(key, name): seen[:, row, k]
             for row, key in enumerate(("mean_stock", "mean_backlog", "cost"))
         }
     return samples

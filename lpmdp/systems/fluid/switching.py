@@ -32,7 +32,6 @@ class Boundary:
 class Sheet:
     """W in one mode, on the part of the grid that the walls leave alone."""
 
-    mode: int
     name: str
     axes: tuple[Floats, ...]
     values: Floats

@@ -5,12 +5,18 @@ import numpy as np
 from lpmdp.mdp.lattice import Action, Move, OnAction, OnGrid, assemble
 from lpmdp.mdp.limits import require_room
 from lpmdp.mdp.model import FiniteMDP, Hints, Measure
-from lpmdp.mdp.states import Grid
+from lpmdp.mdp.states import Grid, Mask
 from lpmdp.systems.lost_sales.parameters import LostSalesParameters, Truncation
 
 ACTIONS = ("idle", "orders", "stock")
 IDLE, ORDERS, STOCK = range(3)
 COLUMNS = ("orders", "stock")
+
+
+def available(system: LostSalesParameters, top: int, grid: Grid) -> list[Mask]:
+    """Where each of `ACTIONS` may be taken."""
+    n, s = grid.mesh()
+    return [grid.flat(mask) for mask in (system.idling | (n == 0) & (s == top), n > 0, s < top)]
 
 
 def build(system: LostSalesParameters, top: int, wall: Truncation) -> FiniteMDP:
@@ -25,11 +31,12 @@ def build(system: LostSalesParameters, top: int, wall: Truncation) -> FiniteMDP:
         Move(-1, stock.demand_rate, grid.flat(s > 0)),
     ]
     events = [event for event in events if event.rate]
+    idle, serve, refill = available(system, top, grid)
     offsets, actions, rates = assemble(
         [
-            Action(grid.flat(system.idling | (n == 0) & (s == top)), events),
-            Action(grid.flat(n > 0), [*events, Move(-grid.stride(0), orders.production_rate, everywhere)]),
-            Action(grid.flat(s < top), [*events, Move(1, stock.production_rate, everywhere)]),
+            Action(idle, events),
+            Action(serve, [*events, Move(-grid.stride(0), orders.production_rate, everywhere)]),
+            Action(refill, [*events, Move(1, stock.production_rate, everywhere)]),
         ]
     )
     lost = stock.demand_rate * (s == 0)

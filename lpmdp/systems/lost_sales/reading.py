@@ -8,9 +8,9 @@ import numpy as np
 
 from lpmdp.presentation import Block, Chart, Table
 from lpmdp.systems.base import Finding
-from lpmdp.systems.lost_sales.build import COLUMNS, ORDERS, STOCK
+from lpmdp.systems.lost_sales.build import ORDERS, STOCK
 from lpmdp.systems.structure import lattice_structure
-from lpmdp.systems.walls import Box, QueueReading, box_facts, box_text
+from lpmdp.systems.walls import Box, QueueReading, box_facts
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +88,12 @@ class LostSalesReading(QueueReading):
                 f"; from {n} orders, {f'below {level}' if level else 'never'}" for n, level in steps[1:6]
             )
             policy += f" With orders waiting, make stock first while it is below {steps[0][1]}{later}."
-        region = self.trusted_region
-        trust = f"for {box_text(COLUMNS, region)}" if region else "nowhere: the box is too small"
         rows = [
             (name.replace("_", " "), value) for name, value in (self.measures() | self.cost_split()).items()
         ]
         return [
             policy,
-            f"The policy can be trusted {trust}.",
+            self.trust_sentence(),
             Table("Service and cost", ("measure", "value"), rows),
         ]
 

@@ -6,7 +6,7 @@ from lpmdp.mdp.policy import unavailable
 from lpmdp.mdp.states import Grid, Ints
 from lpmdp.systems import queue_events as events
 from lpmdp.systems.base import Schedule
-from lpmdp.systems.lost_sales.build import ACTIONS, COLUMNS
+from lpmdp.systems.lost_sales.build import ACTIONS, COLUMNS, available
 from lpmdp.systems.lost_sales.parameters import LostSalesParameters
 from lpmdp.systems.sampling import Plan, Samples
 
@@ -17,8 +17,7 @@ def simulate(system: LostSalesParameters, top: int, schedule: Schedule, plan: Pl
     def actions(levels: Grid) -> Ints:
         assert schedule.actions is not None
         grid = Grid(COLUMNS, (-levels.axes[0], levels.axes[1]))
-        codes, (n, s) = schedule.actions(grid), grid.mesh()
-        allowed = [grid.flat(mask) for mask in (system.idling | (n == 0) & (s == top), n > 0, s < top)]
+        codes, allowed = schedule.actions(grid), available(system, top, grid)
         if not (legal := np.choose(codes, allowed)).all():
             state = int(np.flatnonzero(~legal)[-1])
             choices = [name for name, mask in zip(ACTIONS, allowed, strict=True) if mask[state]]

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 
 from lpmdp.errors import InputError
-from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.model import FiniteMDP, row_entries
 from lpmdp.presentation import Block, Table
 from lpmdp.systems.base import Discretisation, Reading, Run, Schedule, System
 from lpmdp.systems.parameters import Number
@@ -181,10 +181,7 @@ class MDP(System):
         for state, pair, share in zip(used.row.tolist(), used.col.tolist(), shares.tolist(), strict=True):
             name = f"{mdp.states[state]}, {mdp.action_labels[mdp.actions[pair]]}"
             found[f"{noun}[{name}]"] = mdp.sign * float(mdp.cost[pair]), share
-            entries = slice(mdp.transitions.indptr[pair], mdp.transitions.indptr[pair + 1])
-            for target, size in zip(
-                mdp.transitions.indices[entries], mdp.transitions.data[entries], strict=True
-            ):
+            for target, size in row_entries(mdp.transitions, pair):
                 slope = mdp.sign * factor * share * (values[target] - values[state])
                 found[f"{weight}[{name}, {mdp.states[target]}]"] = float(size), float(slope)
         return found
