@@ -90,6 +90,8 @@ class Optimum(Performance):
     constraints: tuple[tuple[float, float], ...] = ()
     """The value and the shadow price of each side constraint."""
     lagrangian: Performance | None = None
+    notes: tuple[str, ...] = ()
+    """What the user should know about how it was found."""
 
     @property
     def priced(self) -> Performance:

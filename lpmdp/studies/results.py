@@ -264,6 +264,11 @@ class Solution(Evaluation):
         return self._optimum.converged and self.reading.meets_tolerance
 
     @property
+    def notes(self) -> list[str]:
+        """Warnings about this result, and about how it was found."""
+        return [*self._optimum.notes, *super().notes]
+
+    @property
     def repaired_actions(self) -> int | None:
         """For the LP: the states whose action from the duals was worse than optimal, and was replaced."""
         return self._optimum.lp.repaired_actions if self._optimum.lp else None
