@@ -4,8 +4,8 @@ Index arrays are passed as unsigned, which spares each access a test for a negat
 """
 
 import numpy as np
-from numba import njit
 
+from lpmdp.compiling import compiled
 from lpmdp.mdp.bellman import EPSILON
 from lpmdp.mdp.states import Floats, Ints
 
@@ -15,8 +15,8 @@ Triangle = tuple[Ints, Ints, Floats, Floats]
 A sweep keeps the previous state's result in a register, so that the chain of dependent steps stays short.
 """
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-summing = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+kernel = compiled(fastmath={"contract"})
+summing = compiled(fastmath={"contract", "reassoc"})
 """For a kernel whose dot products may be added up in any order, so that they vectorise."""
 ONE, STEP = np.uint32(1), np.uint64(1)
 

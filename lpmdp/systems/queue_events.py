@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from math import prod
 
 import numpy as np
-from numba import njit
 
+from lpmdp.compiling import compiled
 from lpmdp.errors import UnstableError, choice
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.states import Floats, Grid, Ints
@@ -149,7 +149,7 @@ class _Run:
         return totals
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _settle(k: int, weighted: float, levels: Ints, clock: Floats, totals: Floats) -> None:
     """Charge class k for the time since its level last changed."""
     elapsed, level = weighted - clock[1 + k], levels[k]
@@ -159,7 +159,7 @@ def _settle(k: int, weighted: float, levels: Ints, clock: Floats, totals: Floats
     clock[1 + k] = weighted
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def _events(
     end: float, discount: float, equivalent: bool, means: Floats, rates: Floats, floors: Ints,
     table: Ints, low: Ints, high: Ints, strides: Ints, thresholds: Floats, line: Ints, ends: Ints,

@@ -1,12 +1,12 @@
 """The compiled event loop of the fluid simulator."""
 
 import numpy as np
-from numba import njit
 
+from lpmdp.compiling import compiled
 from lpmdp.mdp.states import Floats, Ints
 
 
-@njit(cache=True)
+@compiled()
 def _priority_velocity(steps: Floats, x: Floats, up: bool, velocity: Floats) -> None:
     """Policy (14) as a list of targets: hold each part that is on its target, and work on the first below."""
     spare = 1.0 if up else 0.0
@@ -21,7 +21,7 @@ def _priority_velocity(steps: Floats, x: Floats, up: bool, velocity: Floats) -> 
             velocity[k], spare = 0.0, spare - demand / rate
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def flow(
     now: float, end: float, discount: float, random: np.random.Generator, switching: Floats, lines: Floats,
     sizes: Ints, table: Ints, velocities: Floats, steps: Floats, coefficients: Floats, knots: Floats,

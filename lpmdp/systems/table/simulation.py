@@ -1,8 +1,8 @@
 """Simulate a policy of a user's MDP. Discrete time runs as its continuous twin, which has the same means."""
 
 import numpy as np
-from numba import njit
 
+from lpmdp.compiling import compiled
 from lpmdp.errors import InputError
 from lpmdp.mdp.chain import closed_classes
 from lpmdp.mdp.policy import Policy
@@ -42,7 +42,7 @@ def simulate(policy: Policy, plan: Plan) -> Samples:
     return dict(zip(["cost", *names], np.array(observations).T, strict=True))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def _walk(
     state: int, end: float, discount: float, random: np.random.Generator, starts: Ints, targets: Ints,
     rates: Floats, outflow: Floats, spent: Floats,
