@@ -40,7 +40,11 @@ def out_of_time() -> bool:
 
 @contextmanager
 def time_limit(seconds: float | None) -> Iterator[None]:
-    token = _deadline.set(None if seconds is None else time.monotonic() + seconds)
+    """Set a deadline for the block. An earlier one that is already running still holds."""
+    deadline = _deadline.get()
+    if seconds is not None:
+        deadline = time.monotonic() + min(seconds, seconds_left())
+    token = _deadline.set(deadline)
     try:
         yield
     finally:

@@ -67,7 +67,9 @@ def load(
     source = instances.locate(instance).resolve()
     if any(path.resolve() == source for path in filter(None, keep)):
         raise InputError(f"{instance} is the input, and would be overwritten. Choose another output file.")
-    model = instances.load(instance).discounted(rate, factor)
+    # An overloaded model is valid only once it is discounted.
+    keys = {"discount_rate": rate} if rate else {}
+    model = instances.load(instance, **keys).discounted(rate, factor)
     return (
         model.replace(constraints=[*model.constraints, *map(_constraint, constraints)])
         if constraints

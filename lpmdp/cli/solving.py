@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from lpmdp import progress
 from lpmdp.cli.common import (
     Constraints,
     DiscountFactor,
@@ -51,7 +52,7 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Find the optimal policy and its cost."""
-    with running(as_json, policy, plot=plot):
+    with running(as_json, policy, plot=plot), progress.time_limit(time_limit):
         import lpmdp
         from lpmdp.files.tables import write_table
 

@@ -24,6 +24,8 @@ ITERATIONS = 1000
 """Exact iteration stops with an error after this many steps, plus one for each state."""
 SEARCH_WORK = 1e8
 """Above this `band_work`, the inexact search beats a factorisation per step."""
+THIN = 100
+"""With this many times more states than its squared bandwidth, a chain is too long for the search."""
 
 
 def policy_iteration(
@@ -33,7 +35,8 @@ def policy_iteration(
     pairs = first_policy(mdp) if pairs is None else pairs
     if progress.out_of_time():
         return unfinished(Policy(mdp, pairs), Potential.of(np.zeros(mdp.size)), "pi", 0)
-    if band_work(mdp.rates, mdp.offsets) <= SEARCH_WORK:
+    work = band_work(mdp.rates, mdp.offsets)
+    if work <= SEARCH_WORK or mdp.size**2 >= THIN * work:
         return exact_iteration(mdp, tolerance, pairs)
     from lpmdp.dp.inexact import Search  # It loads the compiled kernels.
 

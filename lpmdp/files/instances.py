@@ -39,16 +39,20 @@ def locate(instance: PathLike) -> Path:
     return path
 
 
-def load(instance: PathLike) -> Any:
-    """Read a model from a TOML, JSON or CSV file, or by the name of a shipped instance."""
+def load(instance: PathLike, **keys: Any) -> Any:
+    """Read a model from a TOML, JSON or CSV file, or by the name of a shipped instance.
+
+    `keys`, such as `discount_rate`, take the place of the file's before the model is validated.
+    """
     path = locate(instance)
     if path.suffix.lower() in (".csv", ".tsv", ".txt"):
-        return _read_table(path)
+        return _read_table(path, keys)
     with reading(path, SIZE_LIMIT) as encoding:
-        return from_fields(parse(path.read_text(encoding=encoding), path.suffix.lower()))
+        fields = parse(path.read_text(encoding=encoding), path.suffix.lower())
+        return from_fields(fields | keys if isinstance(fields, dict) else fields)
 
 
-def _read_table(path: Path) -> Any:
+def _read_table(path: Path, keys: Mapping[str, Any]) -> Any:
     """A table of transitions or, if it has no states, of products."""
     from lpmdp.files import products, transitions
     from lpmdp.files.spreadsheets import Sheet
@@ -58,7 +62,8 @@ def _read_table(path: Path) -> Any:
         require_memory("Reading the table", 15 * path.stat().st_size, "Build the model from arrays instead.")
         sheet = Sheet(file, (*transitions.KNOWN, *products.RATES, *products.NAMES))
         of_products = "state" not in sheet.columns and set(sheet.columns) & set(products.RATES)
-        return products.read_products(sheet) if of_products else transitions.read_transitions(sheet)
+        read = products.read_products if of_products else transitions.read_transitions
+        return read(sheet, keys)
 
 
 def parse(text: str, suffix: str) -> Any:

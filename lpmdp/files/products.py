@@ -1,5 +1,8 @@
 """Read a backorder model from a spreadsheet with one row per product."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from lpmdp.errors import InputError
 from lpmdp.files.spreadsheets import Numbers, Sheet, label
 from lpmdp.files.tables import from_text
@@ -10,7 +13,7 @@ RATES = ("demand_rate", "production_rate", "holding_cost", "backorder_cost")
 PRODUCT_LIMIT = 50
 
 
-def read_products(sheet: Sheet) -> Backorder:
+def read_products(sheet: Sheet, keys: Mapping[str, Any]) -> Backorder:
     """Other columns are remarks."""
     rows = []
     for row in sheet:
@@ -41,4 +44,4 @@ def read_products(sheet: Sheet) -> Backorder:
         {"name": from_text(label(name)) or None} | {key: columns[key][k] for key in RATES}
         for k, name in enumerate(names)
     ]
-    return Backorder.from_dict({"products": products})
+    return Backorder.from_dict({"products": products, **keys})

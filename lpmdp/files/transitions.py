@@ -1,13 +1,15 @@
 """Read an MDP from a CSV table with one row per transition."""
 
 from array import array
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.errors import InputError
+from lpmdp.errors import ConvergenceError, InputError
 from lpmdp.files.spreadsheets import Numbers, Sheet, label
 from lpmdp.files.tables import from_text
 from lpmdp.systems.table.rows import KNOWN, LABELS, check_columns
@@ -23,7 +25,7 @@ class _Clean(dict[str, str]):
         return cleaned
 
 
-def read_transitions(sheet: Sheet) -> MDP:
+def read_transitions(sheet: Sheet, keys: Mapping[str, Any]) -> MDP:
     check_columns([name for name in sheet.columns if name])
     state, action, target = (sheet.columns.index(name) for name in LABELS)
     texts: dict[int, list[str]] = {
@@ -40,6 +42,8 @@ def read_transitions(sheet: Sheet) -> MDP:
             column.append(cells[k])
         if line % 200_000 == 0:
             progress.report(f"reading line {line:,}")
+            if progress.out_of_time():
+                raise ConvergenceError(f"The time limit ended the reading at line {line:,}. Raise it.")
     named = {sheet.columns[k]: column for k, column in texts.items()}
     reader = Numbers([column for name, column in named.items() if name in KNOWN], sheet.delimiter)
     numbers = {}
@@ -49,4 +53,4 @@ def read_transitions(sheet: Sheet) -> MDP:
             values = reader.column(name, column, lines)
             if name in KNOWN or np.isfinite(values).all():
                 numbers[name] = values
-    return MDP._from_rows(replace(labeller.rows(numbers), place=lambda row: f"line {lines[row]}: "))
+    return MDP._from_rows(replace(labeller.rows(numbers), place=lambda row: f"line {lines[row]}: "), **keys)

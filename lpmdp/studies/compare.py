@@ -1,7 +1,7 @@
 """Rank rules against the optimum: exactly where possible, by simulation where not."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from math import inf
 from typing import Any
 
@@ -11,11 +11,13 @@ from lpmdp import progress
 from lpmdp.dp import evaluation
 from lpmdp.errors import UnstableError
 from lpmdp.presentation import Block, Chart, Presentable, Series, Table
-from lpmdp.studies.results import Evaluation, Solution
+from lpmdp.studies.constrained import limits_of
+from lpmdp.studies.results import Evaluation, FormulaEvaluation, Solution
 from lpmdp.studies.rules import evaluate_schedule, schedule_of
 from lpmdp.studies.simulate import simulate_schedule
 from lpmdp.studies.solve import read, solve
 from lpmdp.systems.base import Schedule, System
+from lpmdp.systems.parameters import Constraint
 from lpmdp.systems.sampling import Plan
 
 
@@ -36,6 +38,8 @@ class Ranked:
     worst_efficiency: float | None = None
     """Under discounting: the least efficiency over the states whose values the walls leave alone."""
     worst_state: Any = None
+    meets_constraints: bool | None = None
+    """None if the model has no constraints, or if a simulation or formula cannot tell."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,19 +70,19 @@ class Comparison(Presentable):
             "worst efficiency": "{:.2f}%",
             "error": "{:.2g}",
         }
-        rows = [
-            [
-                formats[k].format(v) if k in formats and v is not None else v
-                for k, v in zip(table.columns, row, strict=True)
-            ]
-            for row in table.rows
-        ]
+
+        def cell(column: str, value: Any) -> Any:
+            if column == "meets constraints":
+                return {True: "yes", False: "no", None: "unclear"}[value]
+            return formats[column].format(value) if column in formats and value is not None else value
+
+        rows = [list(map(cell, table.columns, row)) for row in table.rows]
         lines = [
             f"{row.rule}: {self.descriptions[row.rule]}" for row in self.rows if row.rule in self.descriptions
         ]
         if self.constrained:
             lines.append(
-                "Only the optimum is held to the constraints. A rule ignores them, so it may cost less."
+                "A rule is tuned for cost alone. If it breaks a constraint, it may beat the optimum."
             )
         if any(row.basis == "simulated" for row in self.rows):
             lines.append(
@@ -119,8 +123,9 @@ def rank(
             rows.append(_rank(name, schedule_of(model, rule, optimum.reading), optimum, plan))
         except UnstableError:
             rows.append(Ranked(name, inf, inf, 0.0, "unstable", 0.0))
+    best = _exact("optimal", optimum, optimum)
     return Comparison(
-        (_exact("optimal", optimum, optimum), *sorted(rows, key=lambda row: row.gap)),
+        (best, *sorted(rows, key=lambda row: row.gap)),
         model.rules(),
         bool(model.constraints),
     )
@@ -138,14 +143,51 @@ def _figures(cost: float, optimum: Solution) -> tuple[float, float, float]:
 def _exact(name: str, result: Evaluation, optimum: Solution, *worst: Any) -> Ranked:
     basis = "extrapolated" if getattr(result.reading, "approximation", None) == "the grid" else "exact"
     levels = result.hedging_point, result.base_stock
-    return Ranked(name, *_figures(result.cost, optimum), basis, result.error_estimate, *levels, *worst)
+    ranked = Ranked(name, *_figures(result.cost, optimum), basis, result.error_estimate, *levels, *worst)
+    constraints = optimum.model.constraints
+    if isinstance(result, FormulaEvaluation):
+        ranges = [_named(c, {key: (x, x) for key, x in result.measures.items()}) for c in constraints]
+    else:
+        performance = result.reading.performance
+        limits = limits_of(constraints, performance.mdp)
+        means = [float(performance.occupation @ performance.policy.per_state(k.values)) for k in limits]
+        ranges = [(mean, mean) for mean in means]
+    return replace(ranked, meets_constraints=_meets(constraints, ranges))
+
+
+def _named(constraint: Constraint, ranges: Mapping[str, tuple[float, float]]) -> tuple[float, float]:
+    """The range of a constraint's measure, which is everything if it is not among `ranges`."""
+    names = [name for name in ranges if name == constraint.name]
+    names = names or [name for name in ranges if name.startswith(f"{constraint.name}[")]
+    return ranges[names[0]] if isinstance(constraint.measure, str) and len(names) == 1 else (-inf, inf)
+
+
+def _meets(constraints: Sequence[Constraint], ranges: Sequence[tuple[float, float]]) -> bool | None:
+    """Whether means in these ranges meet every constraint. None where that depends on the means."""
+    certain = bool(constraints)
+    for constraint, (low, high) in zip(constraints, ranges, strict=True):
+        bound, slack = constraint.bound, 1e-7 * max(abs(constraint.bound), 1e-3)
+        least, most = (
+            (low - bound, high - bound) if constraint.at_least is None else (bound - high, bound - low)
+        )
+        if least > slack:
+            return False
+        certain &= most <= slack
+    return certain or None
 
 
 def _rank(name: str, schedule: Schedule, optimum: Solution, plan: Plan) -> Ranked:
     result = evaluate_schedule(schedule, optimum.reading.tolerance)
     if result is None:
-        cost, top = simulate_schedule(schedule, plan).cost, getattr(schedule.system, "base_stock", None)
-        return Ranked(name, *_figures(cost.mean, optimum), "simulated", cost.half_width, schedule.levels, top)
+        run, top = simulate_schedule(schedule, plan), getattr(schedule.system, "base_stock", None)
+        cost, constraints = run.cost, optimum.model.constraints
+        intervals = {key: estimate.interval for key, estimate in run.measures.items()}
+        ranked = Ranked(
+            name, *_figures(cost.mean, optimum), "simulated", cost.half_width, schedule.levels, top
+        )
+        return replace(
+            ranked, meets_constraints=_meets(constraints, [_named(c, intervals) for c in constraints])
+        )
     best = optimum.reading
     if not best.performance.mdp.discount or result.base_stock != optimum.base_stock:
         return _exact(name, result, optimum)

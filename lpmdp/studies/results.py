@@ -152,6 +152,8 @@ class Evaluation(Presentable):
     def _accuracy(self) -> str:
         if not self.reading.error_estimate:
             return ""
+        if not np.isfinite(self.error_estimate):
+            return f" The error from {self.reading.approximation} is unknown."
         return f" Estimated error from {self.reading.approximation}: {self.error_estimate:.2g}."
 
     def blocks(self) -> list[Block]:
@@ -311,6 +313,8 @@ class Solution(Evaluation):
         summary = f"Optimal {self._headline()}\n{how}.\nThe Bellman bracket is {upper - lower:.2g} wide."
         if isinstance(self.reading, UnfinishedReading):
             summary = f"Stopped on {self.states:,} states, with the optimum in [{lower:.10g}, {upper:.10g}]."
+            if np.isfinite(self.cost):
+                summary += f"\nThe policy so far has {self._headline()}."
         return [
             summary + self._accuracy(),
             *self.reading.blocks(),

@@ -1,12 +1,15 @@
 """The way through: system, finite MDP, method, checked solution, reading."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import isfinite
 from typing import Any
 
+import numpy as np
+
 from lpmdp import progress
 from lpmdp.dp.evaluation import evaluate
-from lpmdp.errors import InfeasibleError, InputError, UnstableError
+from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, UnstableError
 from lpmdp.mdp.solution import Optimum, Performance, ran_out
 from lpmdp.studies.methods import Settings, Trials, optimise
 from lpmdp.studies.results import Solution
@@ -42,9 +45,31 @@ def solve(
         reusable = isinstance(optimum, Optimum) and settings.method_for(discretisation.mdp) == "pi"
         if optimum is None or not (reusable or trials.timed_out):
             optimum = optimise(discretisation.mdp, settings, model.constraints)
-    if trials.timed_out or ran_out(optimum):
-        return Solution(UnfinishedReading(discretisation, optimum, evaluate, tolerance))
-    return Solution(read(discretisation, optimum, tolerance))
+        if not (trials.timed_out or ran_out(optimum)):
+            solution = Solution(read(discretisation, optimum, tolerance))
+            if not progress.is_timed() or _is_read_in_time(solution):
+                return solution
+        return Solution(_unfinished(discretisation, optimum, tolerance))
+
+
+def _is_read_in_time(solution: Solution) -> bool:
+    """Readings can take as long as the solve. They are kept, so taking them now puts them under its limit."""
+    try:
+        solution.to_dict()
+    except ConvergenceError:
+        if not progress.out_of_time():
+            raise
+        return False
+    return True
+
+
+def _unfinished(discretisation: Discretisation, optimum: Performance, tolerance: float) -> Reading:
+    """What can be said without any further solve."""
+    if callable(optimum.shares):
+        known = vars(optimum).get("occupation", np.full(optimum.mdp.size, np.nan))
+        optimum = replace(optimum, shares=known)
+    error = read(discretisation, optimum, tolerance).interrupted_error()
+    return UnfinishedReading(discretisation, optimum, evaluate, tolerance, error)
 
 
 def tolerance_for(model: System, tolerance: float | None) -> float:
@@ -65,27 +90,15 @@ def discretise(model: System, tolerance: float, method: str = "pi") -> Discretis
 
 def _discretise(model: System, trials: Trials, tolerance: float) -> Discretisation:
     for constraint in model.constraints:
-        low, high = model.attainable(constraint.name)
-        best, side = (low, 1) if constraint.at_least is None else (high, -1)
-        if side * (best - constraint.bound) > 1e-12:
-            limit = round(best, 8)
-            reach = (
-                f"is {limit:.6g}"
-                if abs(limit - best) < 1e-12 or limit not in (0, 1)
-                else f"approaches {limit:.6g} without reaching it"
-            )
-            raise InfeasibleError(
-                f"No stable policy keeps {constraint}: the best attainable {reach}. Relax that constraint."
-            )
+        model.attainable(constraint.name).require(constraint)
     try:
         return model.discretise(trials, tolerance)
     except UnstableError:
         if not model.constraints:
             raise
         raise InfeasibleError(
-            f"No stable policy keeps {' and '.join(map(str, model.constraints))}: "
-            f"only letting a queue or a stock "
-            "grow without bound would do. Relax the constraints."
+            f"No stable policy was found that keeps {' and '.join(map(str, model.constraints))}: on each "
+            "box tried, the best lets a queue or a stock grow as far as it can. Relax the constraints."
         ) from None
 
 

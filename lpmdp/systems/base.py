@@ -13,10 +13,10 @@ from typing import Any, ClassVar, Literal, Protocol, Self
 
 import numpy as np
 
-from lpmdp.errors import InputError
+from lpmdp.errors import InfeasibleError, InputError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, Rule, action_codes, from_codes
-from lpmdp.mdp.solution import Performance
+from lpmdp.mdp.solution import Optimum, Performance
 from lpmdp.mdp.states import Floats, Grid, Ints, Mask
 from lpmdp.presentation import Block, Chart, Field, Presentable, Series, Table
 from lpmdp.systems.parameters import Constraint, Parameters, Positive
@@ -83,6 +83,27 @@ class Tools:
 
 
 @dataclass(frozen=True)
+class Attainable:
+    """The mean of a measure lies in this range under every stable policy; if `strict`, inside it."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    strict: bool = False
+
+    def require(self, constraint: Constraint) -> None:
+        """Refuse a constraint that asks for a mean outside the range."""
+        at_most = constraint.at_least is None
+        best = self.low if at_most else self.high
+        missed_by = best - constraint.bound if at_most else constraint.bound - best
+        if missed_by > 1e-12 or (self.strict and missed_by >= 0):
+            side = ("above " if at_most else "below ") if self.strict else ""
+            raise InfeasibleError(
+                f"No stable policy keeps {constraint}: the best attainable is {side}{best:.6g}. "
+                "Relax that constraint."
+            )
+
+
+@dataclass(frozen=True)
 class Finding:
     """Whether a structural property holds in the trusted region."""
 
@@ -130,6 +151,10 @@ class Reading:
     def error_estimate(self) -> float:
         """The estimated distance from `cost` to the cost of the true system."""
         return 0.0
+
+    def interrupted_error(self) -> float:
+        """`error_estimate`, or infinity where a solve that the time limit ended leaves too little to tell."""
+        return np.inf
 
     @property
     def meets_tolerance(self) -> bool:
@@ -214,21 +239,37 @@ class Reading:
         return Chart(heading, labels[0], labels[1], series, Field(title, axes[0], axes[1], cells, names))
 
 
+@dataclass(frozen=True, eq=False)
 class UnfinishedReading(Reading):
-    """When time ran out there is a policy and a bracket, and nothing else is claimed."""
+    """When time ran out there is a policy and a bracket, and a cost only if its error can be estimated."""
 
+    truncation_error: float = np.inf
     meets_tolerance = False
+
+    @property
+    def error_estimate(self) -> float:
+        return self.truncation_error
+
+    @property
+    def cost(self) -> float:
+        assert isinstance(self.performance, Optimum)
+        lower, upper = self.performance.bounds
+        cost = self.performance.cost
+        # A figure that may be off by half its size would only mislead.
+        return cost if self.truncation_error + (upper - lower) <= abs(cost) / 2 else np.nan
 
     def measures(self) -> dict[str, float]:
         return {}
 
     def notes(self) -> list[str]:
-        return [
-            "NOT CONVERGED: the time limit ended the search. Only the bounds hold, and only for the MDP that "
-            "was being solved; --policy saves the policy so far."
-            + " The policy may break the constraints."
-            * bool(self.discretisation.system.constraints)
+        assert isinstance(self.performance, Optimum)
+        notes = [
+            "NOT CONVERGED: the time limit ended the work. The bounds hold for the finite MDP that was "
+            "reached, and --policy saves the policy so far."
         ]
+        if self.discretisation.system.constraints and np.isinf(self.performance.bounds[1]):
+            notes.append("The policy may break the constraints.")
+        return notes
 
 
 class System(Presentable, Parameters, ABC):
@@ -296,9 +337,9 @@ class System(Presentable, Parameters, ABC):
             )
         return self if rate is None else self.replace(discount_rate=rate or None)
 
-    def attainable(self, measure: str) -> tuple[float, float]:
+    def attainable(self, measure: str) -> Attainable:
         """The range of a measure's mean without truncation. A box may offer more, by dropping demand."""
-        return -np.inf, np.inf
+        return Attainable()
 
     def derivatives(self, reading: Reading) -> dict[str, tuple[float, float]] | None:
         """Each parameter's value and the cost's slope in it. None leaves it to rebuilding the MDP."""

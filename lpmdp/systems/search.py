@@ -1,6 +1,7 @@
 """The best whole-numbered levels of a rule, by descent."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
 from itertools import permutations
 from math import inf
@@ -21,20 +22,51 @@ def first_level(enough: Callable[[int], bool], start: int) -> int:
     return high
 
 
-def best_level(cost: Callable[[int], float], start: int, tolerance: float) -> int:
-    """The least level at which a unimodal cost stops falling by `tolerance` (relative).
+@dataclass(frozen=True)
+class BestLevel:
+    level: int
+    highest_tried: int
+    shortfall: float
+    """An estimate of how much less another level could cost."""
 
-    The cost is infinite outside one range of levels. If `start` is outside it, lower levels are tried first.
+
+def best_level(cost: Callable[[int], float], start: int, tolerance: float) -> BestLevel:
+    """The least level whose cost is within a small share of `tolerance` (relative) of the least.
+
+    The cost must be unimodal, and infinite outside one range of levels. If `start` is outside that range,
+    lower levels are tried first.
     """
-    cost = cache(cost)
-    inside = next((level for level in range(start, -1, -1) if cost(level) < inf), None)
+    seen: dict[int, float] = {}
+    slack = tolerance / 20
 
-    def enough(level: int) -> bool:
-        if cost(level) == inf:
+    def at(level: int) -> float:
+        if level not in seen:
+            seen[level] = cost(level)
+        return seen[level]
+
+    inside = next((level for level in range(start, -1, -1) if at(level) < inf), None)
+
+    def stops_falling(level: int) -> bool:
+        if at(level) == inf:
             return inside is not None and level > inside
-        return cost(level + 1) >= cost(level) * (1 - tolerance)
+        return at(level + 1) >= at(level) * (1 - tolerance)
 
-    return first_level(enough, start if inside is None else inside)
+    def better_than(level: int) -> int | None:
+        """Many small falls can add up, so look in doubling steps until the cost rises."""
+        for side in (1, -1):
+            step = side
+            while level + step >= 0 and step <= level + 8 and at(level + step) <= at(level) * (1 + slack):
+                if at(level + step) < at(level) * (1 - slack):
+                    return level + step
+                step *= 2
+        return None
+
+    best = first_level(stops_falling, start if inside is None else inside)
+    while (better := better_than(best)) is not None:
+        best = better
+    least, flat = min(seen.values()), at(best + 1) <= at(best) * (1 + slack)
+    level = first_level(lambda n: n >= best or at(n) <= least * (1 + slack), best)
+    return BestLevel(level, max(seen), at(level) - least + (slack * least if flat else 0.0))
 
 
 def best_levels(cost: Callable[[tuple[int, ...]], float], start: Sequence[int]) -> tuple[int, ...]:

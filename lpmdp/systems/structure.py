@@ -18,7 +18,7 @@ from scipy.ndimage import maximum_filter
 
 from lpmdp.mdp.states import Floats, Grid
 from lpmdp.systems.base import Finding
-from lpmdp.systems.walls import Box, QueueReading
+from lpmdp.systems.walls import QueueReading
 
 
 def finding(name: str, grid: Grid, shortfalls: Iterable[Floats]) -> Finding:
@@ -38,16 +38,14 @@ def shifted(values: Floats, axis: int, step: int) -> Floats:
 
 
 def lattice_structure(
-    reading: QueueReading, region: Box | None, rates: Sequence[float], directions: Sequence[int]
+    reading: QueueReading, rates: Sequence[float], directions: Sequence[int]
 ) -> list[Finding]:
     """Action k + 1 moves axis k by `directions[k]` at `rates[k]`."""
-    if region is None:
+    if reading.trusted_region is None:
         return []
     performance, mdp = reading.performance.priced, reading.performance.mdp
     grid, axes = mdp.grid, range(len(rates))
-    inside = np.ones(grid.shape, dtype=bool)
-    for x, (low, high) in zip(grid.mesh(), region, strict=True):
-        inside &= (low <= x) & (x <= high)
+    inside = reading.trusted
     values = np.where(inside, performance.values.reshape(grid.shape), np.nan)
     walls = reading.wall_values.reshape(grid.shape)
     tie = reading.tie

@@ -21,40 +21,70 @@ from lpmdp.systems.base import Reading, Schedule
 
 Box = tuple[tuple[int, int], ...]
 """The least and greatest value on each axis."""
+PATIENCE = 30
+"""A queue is not called unstable until its wall is this many times its reach away."""
 
 
 def walls(mdp: FiniteMDP) -> list[str]:
     return [name for name in mdp.measures if name.startswith("wall")]
 
 
-class Deepening:
-    """Pushes each wall back until its error is within its share of the tolerance."""
+def wall_errors(performance: Performance) -> list[float]:
+    """The estimated effect of each wall on the cost.
 
-    def __init__(self, depths: Sequence[int], tolerance: float) -> None:
-        self.depths, self.tolerance = list(depths), tolerance
-        self._worst: list[float] = []
+    A side constraint can make backlog dearer than its own cost, and the charges then rise in proportion.
+    """
+    policy, mdp = performance.policy, performance.mdp
+    weights = performance.occupation / (mdp.discount or 1.0)
+    if performance.priced is not performance:
+        own, priced = policy.per_state(mdp.cost), policy.per_state(performance.priced.mdp.cost)
+        weights = weights * np.maximum(np.divide(priced, own, out=np.ones(mdp.size), where=own > 0), 1.0)
+    return [float(weights @ policy.measured(mdp.measures[name])) for name in walls(mdp)]
+
+
+class Deepening:
+    """Pushes each wall back until its error is within its share of the tolerance.
+
+    `reaches` holds, for each wall, the length over which a stable queue's tail falls by the factor e. It is
+    None where stability is known, or is not needed because costs are discounted.
+    """
+
+    def __init__(self, depths: Sequence[int], tolerance: float, reaches: Sequence[float] | None) -> None:
+        self.depths, self.tolerance, self.reaches = list(depths), tolerance, reaches
+        self._pressures: list[list[float]] = []
 
     def suffices(self, performance: Performance) -> bool:
         """If not, `depths` now holds the next box to try."""
         if ran_out(performance):
             return True
         cost = abs(performance.cost)
-        errors = [performance.total(name) / cost if cost else 0.0 for name in walls(performance.mdp)]
+        errors = [error / cost if cost else 0.0 for error in wall_errors(performance)]
         if sum(errors) <= self.tolerance / 2:
             return True
-        self._worst.append(max(errors))
-        if len(self._worst) > 3 and self._worst[-1] > max(0.9 * self._worst[-3], 0.05):
-            raise UnstableError(
-                "Under this policy the queue keeps pressing on the wall of the box however far it is moved, "
-                "so the policy is unstable and its cost infinite. Make it serve every queue that grows."
-            )
         target = self.tolerance / (2 * len(errors))
-        for k, error in enumerate(errors):
-            if error > target:
-                # The error falls geometrically with the depth, from about ten times the cost.
-                growth = 1.03 * log(target / 10) / log(min(error, 1.0) / 10)
-                self.depths[k] = ceil(self.depths[k] * min(growth, 2.0)) + 1
+        short = [k for k, error in enumerate(errors) if error > target]
+        self._require_stable(performance, short)
+        for k in short:
+            # The error falls geometrically with the depth, from about ten times the cost.
+            growth = 1.03 * log(target / 10) / log(min(errors[k], 1.0) / 10)
+            self.depths[k] = ceil(self.depths[k] * min(growth, 2.0)) + 1
         return False
+
+    def _require_stable(self, performance: Performance, short: Sequence[int]) -> None:
+        """An unstable queue spends a share of its time at the wall that no depth reduces."""
+        if self.reaches is None:
+            return
+        policy, mdp = performance.policy, performance.mdp
+        at_wall = [policy.measured(mdp.measures[name]) > 0 for name in walls(mdp)]
+        self._pressures.append([float(performance.occupation[there].sum()) for there in at_wall])
+        for k in short if len(self._pressures) > 3 else ():
+            now, before = self._pressures[-1][k], self._pressures[-3][k]
+            if self.depths[k] > PATIENCE * self.reaches[k] and now > max(0.9 * before, 1e-6):
+                raise UnstableError(
+                    f"Under this policy a queue is at the wall of the box {now:.1%} of the time even at a "
+                    f"depth of {self.depths[k]:,}, and deepening no longer lowers that, so the policy "
+                    "appears to be unstable. Make it serve every queue that grows."
+                )
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +94,10 @@ class QueueReading(Reading):
     @property
     def error_estimate(self) -> float:
         rounding = 1e-13 * abs(self.cost)
-        return rounding + sum(self.performance.total(name) for name in walls(self.performance.mdp))
+        return rounding + sum(wall_errors(self.performance))
+
+    def interrupted_error(self) -> float:
+        return np.inf if np.isnan(self.performance.occupation[0]) else self.error_estimate
 
     def measures(self) -> dict[str, float]:
         names = [name for name in self.performance.mdp.measures if not name.startswith("wall")]
@@ -104,6 +137,15 @@ class QueueReading(Reading):
         """Two scores closer than this count as equal."""
         priced = self.performance.priced
         return 100 * self.tolerance * abs(priced.cost) * (priced.mdp.discount or 1.0)
+
+    @cached_property
+    def trusted(self) -> Mask:
+        """The trusted region as a mask in the shape of the grid."""
+        grid = self.performance.mdp.grid
+        inside = np.full(grid.shape, self.trusted_region is not None)
+        for x, (low, high) in zip(grid.mesh(), self.trusted_region or (), strict=False):
+            inside &= (low <= x) & (x <= high)
+        return inside
 
     def trust_sentence(self) -> str:
         if self.trusted_region is None:

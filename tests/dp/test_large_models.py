@@ -19,6 +19,7 @@ from lpmdp.mdp.bellman import Potential, bracket
 from lpmdp.mdp.model import Hints
 from lpmdp.mdp.policy import Policy
 from lpmdp.studies.solve import discretise
+from lpmdp.systems import walls
 from tests.support import backorder, random_products
 
 THREE = backorder((0.27, 1, 1, 50), (0.27, 1, 1, 25), (0.26, 1, 1, 10), lower=[-15, -25, -90], upper=[10] * 3)
@@ -120,3 +121,25 @@ def test_a_model_too_large_for_memory_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr(limits, "memory", lambda: 2e9)
     with pytest.raises(lpmdp.InputError, match=r"would need about \d+\.\d GB of memory, and 2.0 GB"):
         lpmdp.solve(THREE.replace(truncation={"lower": [-200] * 3, "upper": [9] * 3}))
+
+
+def test_a_time_limit_keeps_the_last_finished_box(monkeypatch):
+    model = backorder((0.4, 1, 1, 50), (0.4, 1, 1, 5))
+    monkeypatch.setattr("lpmdp.systems.backorder.system.first_box", lambda *_: ([10, 30], [9, 9]))
+    expired, suffices = [], walls.Deepening.suffices
+    monkeypatch.setattr(walls.Deepening, "suffices", lambda *a: expired.append(True) or suffices(*a))
+    monkeypatch.setattr(progress, "seconds_left", lambda: -1.0 if expired else 99.0)
+    solution = lpmdp.solve(model, time_limit=99)
+    assert (solution.converged, solution.states) == (False, 20 * 40)
+    assert 1e-6 < abs(solution.cost - 10.4667030342) < solution.error_estimate < 0.1
+
+
+def test_a_time_limit_gives_no_cost_that_means_nothing(cli):
+    result = cli("solve", "backorder-2", "--time-limit", 1e-9, "--json").json
+    assert (result["cost"], result["error_estimate"], result["measures"]) == (None, None, {})
+
+
+def test_a_timed_solve_takes_its_readings_within_the_limit(monkeypatch):
+    solution = lpmdp.solve(THREE, time_limit=1000)
+    monkeypatch.setattr(iterative.Krylov, "solve", None)
+    assert solution.to_dict()["trusted_region"]

@@ -80,3 +80,14 @@ def test_a_bad_rule_is_named(run, model, rule, message):
 def test_an_unstable_rule_is_refused(action, message):
     with pytest.raises(lpmdp.InputError, match=message):
         lpmdp.evaluate(backorder((0.7, 1, 1, 9)), lambda x: action)
+
+
+def test_compare_shows_which_rules_meet_the_constraints():
+    model = LIGHT.replace(constraints=[{"measure": "fill_rate", "product": "1", "at_least": 0.95}])
+    ranking = lpmdp.compare(model, ["static-priority", "longest-queue", "fcfs"], tolerance=1e-5)
+    fills = {row.rule: lpmdp.evaluate(LIGHT, row.rule).measures["fill_rate[1]"] for row in ranking.rows[1:]}
+    assert {row.rule: row.meets_constraints for row in ranking.rows[1:]} == {
+        rule: fill >= 0.95 for rule, fill in fills.items()
+    }
+    assert {row.meets_constraints for row in ranking.rows} == {True, False}
+    assert lpmdp.compare(LIGHT, ["fcfs"])["fcfs"].meets_constraints is None

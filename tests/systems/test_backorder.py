@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -150,3 +152,53 @@ def test_bad_parameters_are_named(change, message):
 def test_a_box_past_the_limit_is_refused():
     with pytest.raises(lpmdp.InputError, match="the limit is 20,000,000 states"):
         lpmdp.solve(backorder((0.4, 1, 1, 9), (0.4, 1, 1, 9), lower=[-(10**6)] * 2, upper=[9, 9]))
+
+
+def test_a_fast_product_behind_a_slow_one_is_stable():
+    model = backorder((12, 40, 1, 2), (0.3, 1, 1, 200))
+    solution = lpmdp.solve(model, method="pi", tolerance=1e-4)
+    deeper = model.replace(truncation={"lower": [-1200, -16], "upper": [8, 10]})
+    assert abs(solution.cost - lpmdp.solve(deeper, method="pi").cost) <= solution.error_estimate
+    assert lpmdp.evaluate(model, "static-priority", tolerance=1e-3).cost > solution.cost
+
+
+def test_an_overloaded_table_takes_the_discount_flag(cli):
+    Path("overload.csv").write_text("demand_rate,production_rate,holding_cost,backorder_cost\n3,1,1,10\n")
+    result = cli("solve", "overload.csv", "--discount-rate", 0.005, "--method", "pi", "--json").json
+    # Always making leaves a mean backlog of (lambda - mu) t, and a little stock early on.
+    assert 0 < result["cost"] - 10 * 2 / 0.005**2 < 5
+    assert abs(result["cost"] - 800004.084) < 1e-3
+    assert result["hedging_point"][0] < result["truncation"]["upper"][0]
+
+
+def test_a_discounted_rule_that_never_stops_has_a_finite_cost():
+    result = lpmdp.evaluate(backorder((0.0001, 1, 1, 9), discount_rate=0.1), lambda x: "1")
+    assert abs(result.cost - 1 / 0.1**2) < 0.05
+    assert "top of the box" in result.notes[0]
+
+
+def test_the_priority_is_read_from_the_policy():
+    free = backorder(*[(0.15, 1, 1, b) for b in (30, 10, 3)])
+    assert "the priority is 1, then 2, then 3." in str(lpmdp.solve(free, method="pi", tolerance=1e-5))
+    limited = free.replace(constraints=[{"measure": "mean_backlog", "product": "3", "at_most": 0.0023}])
+    solution = lpmdp.solve(limited, method="pi", tolerance=1e-5)
+    assert solution.policy[-2, -2, -2] == "3"
+    assert "the priority is 3, then 1, then 2." in str(solution)
+
+
+def test_a_rule_without_the_usual_shape_is_not_given_it():
+    def rule(x):
+        return "idle" if min(x) >= 2 or x == (1, 1) else "1" if x[0] <= x[1] else "2"
+
+    text = str(lpmdp.evaluate(backorder((0.2, 1, 1, 30), (0.2, 1, 1, 5)), rule))
+    assert "no fixed priority" in text
+    assert "While product" not in text
+
+
+@pytest.mark.parametrize("bound", ["fill_rate >= 1", "mean_backlog <= 0"])
+def test_only_a_perfect_service_is_refused_unseen(cli, bound):
+    assert "No stable policy" in cli("solve", "backorder-one-product", "--constraint", bound).err
+    quiet = backorder(
+        (0.5, 1, 1, 9), (0, 1, 1, 9), constraints=[{"measure": "mean_backlog[2]", "at_most": 0}]
+    )
+    assert lpmdp.solve(quiet, method="pi").constraints[0].value == 0

@@ -82,3 +82,10 @@ def test_sojourn_time_under_priority_to_orders():
 def test_an_unstable_order_stream_is_refused():
     with pytest.raises(lpmdp.InputError, match=r"orders need 1.15 of the machine's time"):
         lost_sales(orders=(0.6, 0.52, 1))
+
+
+def test_a_slowly_falling_cost_is_followed_to_the_tolerance():
+    model = lost_sales((2.03, 2.9, 0.16), (1.25, 2.5, 0.89, 190))
+    solution = lpmdp.solve(model, method="pi")
+    far = lpmdp.solve(model.replace(base_stock=154), method="pi", tolerance=1e-10)
+    assert abs(solution.cost - far.cost) <= solution.error_estimate <= 1e-8 * far.cost

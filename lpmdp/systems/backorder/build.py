@@ -1,9 +1,11 @@
 """The backorder system on a box, as a finite MDP."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from math import ceil, log, prod
+from math import ceil, inf, log, prod
 
 import numpy as np
+from scipy.optimize import brentq
 
 from lpmdp.mdp.lattice import Action, Move, OnAction, OnGrid, assemble
 from lpmdp.mdp.limits import require_room
@@ -94,7 +96,9 @@ class _Wall:
     def add_to(self, cost: Floats) -> None:
         products, order, own = self.system.products, self.system.by_priority, self.system.products[self.k]
         x = np.ix_(*(axis[:1] if j == self.k else axis for j, axis in enumerate(self.grid.axes)))
-        work, load, price = np.array(1 / own.production_rate), 0.0, np.array(0.0)
+        # Demands pile up beyond the wall for as long as the slowest job lasts.
+        slowest = min(p.production_rate for p in products if p.demand_rate or p is own)
+        work, load, price = np.array(1 / slowest), 0.0, np.array(0.0)
         for rank, j in enumerate(order):
             work = work + np.maximum(1 - x[j], 0) / products[j].production_rate
             load += products[j].load
@@ -146,14 +150,36 @@ def _shared_load(system: BackorderParameters, product: Product) -> float:
     return product.load / (1 - system.load + product.load)
 
 
+def decay_rate(products: Sequence[Product]) -> float:
+    """theta, where the chance that these products' workload exceeds w falls like exp(-theta w)."""
+    active = [product for product in products if product.demand_rate]
+    if not active:
+        return inf
+
+    def excess(theta: float) -> float:
+        return sum(p.demand_rate / (p.production_rate - theta) for p in active) - 1
+
+    top = min(p.production_rate - p.demand_rate / 2 for p in active) * (1 - 1e-15)
+    return brentq(excess, 0.0, top) if excess(top) > 0 else top
+
+
+def reaches(system: BackorderParameters) -> list[float]:
+    """For each product, the backlog over which the workload's tail falls by the factor e."""
+    theta = decay_rate(system.products)
+    return [product.production_rate / theta for product in system.products]
+
+
 def first_box(system: BackorderParameters, tolerance: float) -> tuple[list[int], list[int]]:
     """A guess at the depth and height that each axis needs. It is then tested, and grown if it is short."""
     depths, heights = [], []
     for product in system.products:
         # A backlog waits only for the products of at least its priority.
-        load = sum(other.load for other in system.products if other.priority >= product.priority)
-        ratio = product.load / (1 - load + product.load) if load < 1 else 1.0
-        ratio = max(ratio, load**1.5 if load < 1 else 1.0)
+        ahead = [other for other in system.products if other.priority >= product.priority]
+        load, ratio = sum(other.load for other in ahead), 1.0
+        if load < 1:
+            # Behind a slow product, a fast one's backlog falls off far more slowly than the load suggests.
+            tail = max(load, 1 - decay_rate(ahead) / product.production_rate)
+            ratio = max(product.load / (1 - load + product.load), tail**1.5)
         if system.discount_rate:
             ratio = min(ratio, product.demand_rate / (product.demand_rate + system.discount_rate))
         depth = ceil(log(tolerance / 30) / log(ratio)) + 1 if product.demand_rate else 0

@@ -12,6 +12,7 @@ from lpmdp.mdp.states import Ints
 from lpmdp.presentation import Block, Chart, Series, Table, show
 from lpmdp.systems.backorder import closed_forms
 from lpmdp.systems.backorder.parameters import BackorderParameters
+from lpmdp.systems.backorder.sentences import describe
 from lpmdp.systems.base import Finding
 from lpmdp.systems.structure import lattice_structure
 from lpmdp.systems.walls import Box, QueueReading, box_facts
@@ -33,14 +34,20 @@ def hedging_point(performance: Performance) -> tuple[int, ...]:
 
 
 def capped(system: BackorderParameters, performance: Performance) -> list[int]:
-    """The products with which the machine rests at the top of the box, where the policy might want more."""
-    grid, point = performance.mdp.grid, hedging_point(performance)
+    """The products with which the machine waits at the top of the box for long enough to affect the cost."""
+    grid = performance.mdp.grid
     resting = (performance.occupation * (performance.policy.actions == 0)).reshape(grid.shape)
     return [
         k
-        for k, (product, axis) in enumerate(zip(system.products, grid.axes, strict=True))
-        if product.demand_rate and (point[k] == axis[-1] or resting.take(-1, axis=k).sum() > 1e-10)
+        for k, product in enumerate(system.products)
+        if product.demand_rate and resting.take(-1, axis=k).sum() > 1e-10
     ]
+
+
+def resting_at_top(system: BackorderParameters, performance: Performance) -> list[int]:
+    """The products whose level in the hedging point is the top of the box, so that it may be too low."""
+    point, axes = hedging_point(performance), performance.mdp.grid.axes
+    return [k for k, p in enumerate(system.products) if p.demand_rate and point[k] == axes[k][-1]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +70,12 @@ class BackorderReading(QueueReading):
 
     @property
     def error_estimate(self) -> float:
+        if not self._capped:
+            return super().error_estimate
+        if self.performance.priced is not self.performance:
+            return np.inf  # More stock could also make the constraints cheaper to meet.
         # More stock could at best remove the backorders.
-        names = [measure_name("backorder_cost", name) for name in self.system.names] if self._capped else []
+        names = [measure_name("backorder_cost", name) for name in self.system.names]
         return super().error_estimate + sum(self.performance.total(name) for name in names)
 
     def notes(self) -> list[str]:
@@ -73,7 +84,12 @@ class BackorderReading(QueueReading):
             "may hold more. Raise it."
             for k in self._capped
         ]
-        return reached or super().notes()
+        unseen = [
+            f"The hedging point of product {self.system.names[k]} is at the top of the box, and the true one "
+            "may be higher. The stock is there too rarely for that to move the cost."
+            for k in resting_at_top(self.system, self.performance)
+        ]
+        return reached or [*super().notes(), *unseen]
 
     @cached_property
     def trusted_region(self) -> Box | None:
@@ -84,7 +100,10 @@ class BackorderReading(QueueReading):
         doubtful = self.doubtful()
         for product, x in zip(self.system.products, grid.mesh(), strict=True):
             doubtful |= grid.flat((x == x.min()) & (product.demand_rate > 0))
-        return self.box_without(doubtful, self.hedging_point)
+        at_top = resting_at_top(self.system, self.performance)
+        for k in at_top:
+            doubtful |= grid.flat(grid.mesh()[k] > grid.axes[k][-1] // 2)
+        return self.box_without(doubtful, (0,) * len(grid.axes) if at_top else self.hedging_point)
 
     def _thresholds(self, axis: int, stops: Any) -> dict[int, int]:
         """For two products: at each trusted level of the other, the least x on `axis` where `stops`."""
@@ -124,7 +143,7 @@ class BackorderReading(QueueReading):
 
     def structure(self) -> list[Finding]:
         rates = [product.production_rate for product in self.system.products]
-        return lattice_structure(self, self.trusted_region, rates, [1] * len(rates))
+        return lattice_structure(self, rates, [1] * len(rates))
 
     def service(self) -> Table:
         performance, columns = self.performance, ["product", *(name.replace("_", " ") for name in COLUMNS)]
@@ -146,20 +165,12 @@ class BackorderReading(QueueReading):
         }
 
     def blocks(self) -> list[Block]:
-        names, point = self.system.names, self.hedging_point
-        order = [names[k] for k in self.system.by_priority]
-        if len(names) == 1:
-            policy = f"Make product {names[0]} while its stock is below the base stock, {point[0]}."
-        else:
-            policy = f"Work until the stocks reach the hedging point {show(point)}, then idle."
-        if self.switching_line is not None:
-            policy += (
-                f" While product {order[1]} is backlogged, make product {order[0]} if its stock is below "
-                f"{self.switching_line}, and product {order[1]} otherwise."
-            )
-        elif len(names) > 2:
-            policy += f" When all are backlogged, the priority is {', then '.join(order)}."
+        policy = describe(self.performance, self.trusted, self.hedging_point, self._line())
         return [policy, self.trust_sentence(), self.service()]
+
+    def _line(self) -> tuple[int, int] | None:
+        level = self.switching_line
+        return None if level is None else (self.system.by_priority[0], level)
 
     def axis_labels(self) -> list[str]:
         return [f"x{k}: stock of product {name}" for k, name in enumerate(self.system.names, 1)]
@@ -179,7 +190,7 @@ class BackorderReading(QueueReading):
         products, point = self.system.products, self.hedging_point
         y: Any = point[1] if len(point) > 1 else "idle"
         series = [Series(f"hedging point {show(point)}", [point[0]], [y], "star")]
-        if len(products) == 2 and not self.system.discount_rate:
+        if len(products) == 2 and not (self.system.discount_rate or self.discretisation.system.constraints):
             high, level = self.system.by_priority[0], closed_forms.switching_line(*products)
             bottom = self.performance.mdp.grid.axes[1 - high][self.window()[1 - high]][0]
             ends = [[level - 0.5] * 2, [bottom - 0.5, -0.5]][:: 1 - 2 * high]

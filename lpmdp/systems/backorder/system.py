@@ -13,14 +13,19 @@ from lpmdp.mdp.policy import Policy, from_codes
 from lpmdp.mdp.solution import ran_out
 from lpmdp.mdp.states import Ints
 from lpmdp.systems.backorder import closed_forms
-from lpmdp.systems.backorder.build import build, first_box
+from lpmdp.systems.backorder.build import build, first_box, reaches
 from lpmdp.systems.backorder.parameters import BackorderParameters, Truncation
-from lpmdp.systems.backorder.reading import BackorderReading, capped
+from lpmdp.systems.backorder.reading import BackorderReading, capped, resting_at_top
 from lpmdp.systems.backorder.rules import myopic_line
 from lpmdp.systems.backorder.tuning import RULES, best_schedule
-from lpmdp.systems.base import Discretisation, Quantity, Run, Schedule, System, Tools
+from lpmdp.systems.base import Attainable, Discretisation, Quantity, Run, Schedule, System, Tools
 from lpmdp.systems.sampling import Plan, Samples
 from lpmdp.systems.walls import Deepening
+
+RAISES = 13
+"""How often the top of the box is raised for a rule or a constraint that may want unbounded stock."""
+CHEAP = 200_000
+"""Up to this many states, the box also grows to show a hedging point that discounting gives no weight."""
 
 
 class Backorder(BackorderParameters, System):
@@ -33,40 +38,51 @@ class Backorder(BackorderParameters, System):
         if self.truncation:
             return Discretisation(self, build(self, self.truncation))
         depths, heights = first_box(self, tolerance)
-        walls, raised = Deepening(depths, tolerance), 0
+        may_diverge = not self.discount_rate and (bool(self.constraints) or not run.optimises)
+        walls, raised = Deepening(depths, tolerance, reaches(self) if may_diverge else None), 0
+        finished = None
         while True:
             box = Truncation(lower=tuple(-d for d in walls.depths), upper=tuple(heights), charge_walls=True)
             try:
                 trial = run(build(self, box))
-            except InfeasibleError:
+            except InfeasibleError as error:
                 # A constraint on service may need more stock than the box allows.
-                if (raised := raised + 2) > 12:
-                    raise
+                if (raised := raised + 2) > RAISES:
+                    raise InfeasibleError(
+                        f"With stocks of up to {box.upper}, the most tried: {error}"
+                    ) from None
                 heights = [height + 4 + height // 2 for height in heights]
                 continue
-            short = [] if ran_out(trial) else capped(self, trial)
+            present = Discretisation(self.replace(truncation=box), trial.mdp, trial)
+            if ran_out(trial):
+                return finished or present
+            short = capped(self, trial)
+            finished = finished if short else present
+            if trial.mdp.size < CHEAP:
+                short = sorted({*short, *resting_at_top(self, trial)})
             if walls.suffices(trial) and not short:
-                return Discretisation(self.replace(truncation=box), trial.mdp, trial)
+                return present
+            if short and may_diverge and (raised := raised + 1) > RAISES:
+                raise UnstableError(
+                    f"Under this policy the stock of product {self.names[short[0]]} keeps growing: it still "
+                    f"reaches the top of the box at {heights[short[0]]:,}. Make the policy stop at some "
+                    "level, or give a truncation."
+                )
             for k in short:
                 heights[k] += 2 + heights[k] // 2
-            if short and (raised := raised + 1) > 13:
-                raise UnstableError(
-                    f"Under this policy the stock of product {self.names[short[0]]} keeps growing. "
-                    "Make the policy stop at some level, or give a truncation."
-                )
 
-    def attainable(self, measure: str) -> tuple[float, float]:
-        loads = {measure_name("utilisation", p.name): p.load for p in self.products} | {
-            "utilisation": self.load
-        }
+    def attainable(self, measure: str) -> Attainable:
         if self.discount_rate or self.truncation:
-            return super().attainable(measure)
-        if measure in loads:
-            return loads[measure], loads[measure]
-        # No finite stock rules out a shortage.
-        return 1e-9 * measure.startswith("mean_backlog"), 1 - 1e-9 if measure.startswith(
-            "fill_rate"
-        ) else np.inf
+            return Attainable()
+        known = {"utilisation": Attainable(self.load, self.load)}
+        for product in self.products:
+            known[measure_name("utilisation", product.name)] = Attainable(product.load, product.load)
+            if product.demand_rate:
+                # No finite stock rules out a shortage.
+                known[measure_name("mean_backlog", product.name)] = Attainable(low=0.0, strict=True)
+                known[measure_name("fill_rate", product.name)] = Attainable(high=1.0, strict=True)
+        alone = measure_name(measure, self.names[0]) if len(self.products) == 1 else measure
+        return known.get(measure) or known.get(alone) or Attainable()
 
     def action_labels(self) -> tuple[str, ...]:
         return ("idle", *self.names)

@@ -19,6 +19,11 @@ class LostSalesReading(QueueReading):
     def base_stock(self) -> int:
         return self.discretisation.system.base_stock
 
+    @property
+    def error_estimate(self) -> float:
+        search = self.discretisation.details
+        return super().error_estimate + (search.shortfall if search else 0.0)
+
     @cached_property
     def _actions(self) -> np.ndarray:
         return self.performance.policy.actions.reshape(self.performance.mdp.grid.shape)
@@ -63,7 +68,7 @@ class LostSalesReading(QueueReading):
     def structure(self) -> list[Finding]:
         system = self.discretisation.system
         rates = [system.orders.production_rate, system.stock.production_rate]
-        return lattice_structure(self, self.trusted_region, rates, [-1, 1])
+        return lattice_structure(self, rates, [-1, 1])
 
     def facts(self) -> dict[str, Any]:
         return {
@@ -74,20 +79,35 @@ class LostSalesReading(QueueReading):
             "trusted_region": box_facts(self.trusted_region),
         }
 
-    def blocks(self) -> list[Block]:
-        curve, best = self.switching_curve, " (the best)" if self.discretisation.details else ""
-        policy = (
-            f"Base stock {self.base_stock}{best}. With no order waiting, make "
-            f"stock up to {self.idling_level}."
-        )
+    def _priority_sentence(self) -> str:
+        """What comes first while orders wait, as far as the trusted states agree."""
+        curve = self.switching_curve
+        if not curve:
+            return ""
+        actions = self._actions[1 : len(curve) + 1]
+        if (actions == ORDERS).all():
+            return "Waiting orders always come first."
+        below = np.arange(actions.shape[1]) < np.array(list(curve.values()))[:, None]
+        if (odd := np.argwhere((actions != ORDERS) & ~below)).size:
+            state = (int(odd[0][0]) + 1, int(odd[0][1]))
+            action = self.performance.policy[state]
+            return f"With orders waiting, the policy is not a threshold: at {state} it takes {action}."
         steps = [(n, level) for n, level in curve.items() if level != curve.get(n - 1)]
-        if steps and (self._actions[1 : len(curve) + 1] == ORDERS).all():
-            policy += " Waiting orders always come first."
-        elif steps:
-            later = "".join(
-                f"; from {n} orders, {f'below {level}' if level else 'never'}" for n, level in steps[1:6]
-            )
-            policy += f" With orders waiting, make stock first while it is below {steps[0][1]}{later}."
+        words = [f"With orders waiting, make stock first while it is below {steps[0][1]}"]
+        words += [f"from {n} orders, {f'below {level}' if level else 'never'}" for n, level in steps[1:6]]
+        if len(steps) > 6:
+            words.append(f"from {steps[6][0]} orders the level changes further")
+        return "; ".join(words) + "."
+
+    def blocks(self) -> list[Block]:
+        search = self.discretisation.details
+        found = f" (the best found in a search up to {search.highest_tried})" if search else ""
+        sentences = [
+            f"Base stock {self.base_stock}{found}.",
+            f"With no order waiting, make stock up to {self.idling_level}.",
+            self._priority_sentence(),
+        ]
+        policy = " ".join(filter(None, sentences))
         rows = [
             (name.replace("_", " "), value) for name, value in (self.measures() | self.cost_split()).items()
         ]

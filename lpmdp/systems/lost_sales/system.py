@@ -13,16 +13,20 @@ import numpy as np
 from lpmdp.errors import InfeasibleError, InputError, UnstableError
 from lpmdp.mdp.policy import Rule
 from lpmdp.mdp.solution import ran_out
-from lpmdp.systems.base import Discretisation, Quantity, Run, Schedule, System, Tools
+from lpmdp.systems.base import Attainable, Discretisation, Quantity, Run, Schedule, System, Tools
 from lpmdp.systems.lost_sales import closed_forms, rules
 from lpmdp.systems.lost_sales.build import ACTIONS, build
 from lpmdp.systems.lost_sales.parameters import LostSalesParameters, Truncation
 from lpmdp.systems.lost_sales.reading import LostSalesReading
 from lpmdp.systems.sampling import Plan, Samples
-from lpmdp.systems.search import best_level
+from lpmdp.systems.search import BestLevel, best_level
 from lpmdp.systems.walls import Deepening
 
 HIGHEST_BASE_STOCK = 10_000
+
+
+class _OutOfTime(Exception):
+    """Leaves the search for a base stock, with the trial that the time limit ended."""
 
 
 class LostSales(LostSalesParameters, System):
@@ -40,18 +44,23 @@ class LostSales(LostSalesParameters, System):
 
         def cost(top: int) -> float:
             try:
-                trial = self._at(top, run, tolerance, max(depths))
-                depths.append(trial.system.truncation.orders)
-                return (trial.trial or run(trial.mdp)).cost
-            except InfeasibleError:
-                # This base stock cannot meet the constraints. Far beyond the guess, none can.
+                trial = self._at(top, run, tolerance / 10, max(depths))
+                performance = trial.trial or run(trial.mdp)
+            except InfeasibleError as error:
                 if top > 20 * (guess + 10):
-                    raise
+                    raise InfeasibleError(f"With a base stock of {top}, the most tried: {error}") from None
                 return inf
+            if ran_out(performance):
+                raise _OutOfTime(replace(trial, trial=performance, details=BestLevel(top, top, inf)))
+            depths.append(trial.system.truncation.orders)
+            return performance.cost
 
         guess, depths = self._guess(), [0]
-        best = best_level(cost, guess, tolerance)
-        return replace(self._at(best, run, tolerance), details="optimised")
+        try:
+            best = best_level(cost, guess, tolerance)
+        except _OutOfTime as stop:
+            return stop.args[0]
+        return replace(self._at(best.level, run, tolerance), details=best)
 
     def _guess(self) -> int:
         """FIFO's best base stock, with the orders' rates scaled to the stock's production rate."""
@@ -66,9 +75,11 @@ class LostSales(LostSalesParameters, System):
         load, rate = self.orders.load, self.orders.arrival_rate
         ratio = min(load, rate / (rate + (self.discount_rate or 0))) if rate else 0.01
         # A small model gets room beyond what its cost needs, so that the switching curve can be read.
-        walls = Deepening(
-            [max(ceil(log(tolerance / 100) / log(ratio)), min(120, 2000 // (top + 1)), depth)], tolerance
-        )
+        first = max(ceil(log(tolerance / 100) / log(ratio)), min(120, 2000 // (top + 1)), depth)
+        may_diverge = not self.discount_rate and (bool(self.constraints) or not run.optimises)
+        # The orders that arrive while the whole stock is made, and then those of their own busy period.
+        reach = (1 + rate * top / self.stock.production_rate) / (1 - load) if may_diverge else 0.0
+        walls = Deepening([first], tolerance, [reach] if may_diverge else None)
         while True:
             wall = Truncation(orders=walls.depths[0], charge_walls=True)
             trial = run(build(self, top, wall))
@@ -79,9 +90,9 @@ class LostSales(LostSalesParameters, System):
                 mdp = replace(trial.mdp, hints=hints)
                 return Discretisation(self.replace(base_stock=top, truncation=wall), mdp, trial)
 
-    def attainable(self, measure: str) -> tuple[float, float]:
+    def attainable(self, measure: str) -> Attainable:
         if measure == "fill_rate" and not (self.discount_rate or self.truncation):
-            return 0.0, 1 / max(self.intensity, 1 + 1e-9) if self.intensity else 1.0
+            return Attainable(high=1 / max(self.intensity, 1.0), strict=self.intensity > 0)
         return super().attainable(measure)
 
     def action_labels(self) -> tuple[str, ...]:
@@ -128,7 +139,7 @@ class LostSales(LostSalesParameters, System):
                 return tools.assess(schedule(top), 1e-8).cost
             return inf
 
-        return schedule(best_level(cost, self._guess(), 1e-8))
+        return schedule(best_level(cost, self._guess(), 1e-8).level)
 
     def simulate(self, schedule: Schedule, plan: Plan) -> Samples:
         from lpmdp.systems.lost_sales.simulation import simulate

@@ -35,6 +35,9 @@ class TableReading(Reading):
         )
         return Table("Policy", ["state", "action", *columns], list(rows))
 
+    def interrupted_error(self) -> float:
+        return 0.0
+
     def facts(self) -> dict[str, Any]:
         size = self.performance.mdp.size
         return {"policy": self._states(size).records()} if size <= 1000 else {}
