@@ -23,6 +23,8 @@ class Table:
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
     digits: int = 6
+    width: int | None = None
+    """The columns of a terminal that it should fit, by wrapping its words."""
 
     def text(self) -> list[list[str]]:
         return [[show(cell, self.digits) for cell in row] for row in self.rows]

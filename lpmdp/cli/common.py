@@ -2,10 +2,11 @@
 
 import json
 import math
+import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -41,7 +42,8 @@ def running(as_json: bool, *outputs: Path | None, plot: Path | None = None) -> I
             from lpmdp.views.plots import require_format
 
             require_format(plot)
-        with showing_progress():
+        # Standard output is kept for the result, whatever a library prints meanwhile.
+        with showing_progress(), redirect_stdout(sys.stderr):
             yield
     except (LpmdpError, MemoryError) as error:
         message = str(error) if isinstance(error, LpmdpError) else "Out of memory. Use a smaller model."
@@ -50,7 +52,10 @@ def running(as_json: bool, *outputs: Path | None, plot: Path | None = None) -> I
             print(json.dumps({"error": message, "passed": False}))
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        print("Interrupted.", file=sys.stderr, flush=True)
+        if (highs := sys.modules.get("lpmdp.lp.highs")) and highs.is_running():
+            # An ordinary exit would wait for HiGHS, which can take minutes to notice.
+            os._exit(130)
         raise typer.Exit(130) from None
 
 

@@ -69,7 +69,7 @@ def _all_states(mdp: FiniteMDP, solver: Solver, fall_back: bool) -> Solved:
         if failures
         else SolverError(
             "The all-states LP found no reference state that an optimal policy reaches in a time that the "
-            "solver can resolve. Use the textbook form or method pi."
+            "solver can resolve."
         )
     )
 

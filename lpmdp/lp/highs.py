@@ -1,12 +1,8 @@
 """Hand a Pyomo model to HiGHS as one matrix, and read its primal and dual solution as arrays."""
 
-import ctypes
-import os
-import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +14,7 @@ from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, Standar
 
 from lpmdp import progress
 from lpmdp.errors import InputError
+from lpmdp.lp.silence import silenced
 from lpmdp.mdp.states import Floats
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -26,7 +23,11 @@ PRESETS: dict[str, dict[str, Any]] = {
     "highs-simplex": {"solver": "simplex", "factor_pivot_threshold": 0.5},
 }
 
-_one_at_a_time = threading.Lock()
+IPM_ITERATIONS = 300
+"""HiPO needs a few dozen, or else cycles for ever."""
+PIVOTS_PER_VARIABLE = 100
+
+_running = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +47,13 @@ def solve(model: Any, options: Mapping[str, Any]) -> Answer:
         form = LinearStandardFormCompiler().write(
             model, format=StandardFormFormat.MIXED_STANDARD_FORM, column_order=variables
         )
-    with _one_at_a_time, _silenced(not options.get("output_flag")):
-        highs = _loaded(form, options)
+    limits = {
+        "ipm_iteration_limit": IPM_ITERATIONS,
+        "simplex_iteration_limit": min(PIVOTS_PER_VARIABLE * (len(variables) + 100), 2**31 - 1),
+        "time_limit": max(progress.seconds_left(), 0.0),
+    }
+    with silenced(not options.get("output_flag")):
+        highs = _loaded(form, {**limits, **options})
         started = time.perf_counter()
         _run(highs, f"HiGHS on {len(variables):,} variables")
     seconds, solution = time.perf_counter() - started, highs.getSolution()
@@ -63,6 +69,11 @@ def _loaded(form: Any, options: Mapping[str, Any]) -> Any:
     highs = highspy.Highs()
     for name, value in {"output_flag": False, "small_matrix_value": 1e-12, **options}.items():
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            if (name, value) == ("solver", "hipo"):
+                raise InputError(
+                    "HiGHS lacks its interior-point solver HiPO, which is in the package highspy-extras. "
+                    'Install it with: pip install "highspy[extras]"'
+                )
             raise InputError(f"HiGHS does not accept the option {name}={value!r}. See its list of options.")
     senses, rhs = np.array([row.bound_type for row in form.rows]), np.asarray(form.rhs, dtype=float)
     count, matrix = len(form.columns), form.A
@@ -75,25 +86,32 @@ def _loaded(form: Any, options: Mapping[str, Any]) -> Any:
     return highs
 
 
+def is_running() -> bool:
+    """Whether a solve is still at work. After Ctrl-C it goes on to the end of its factorisation."""
+    return _running.locked()
+
+
 def _run(highs: Any, message: str) -> None:
     """Solve in a thread, so that this one can report progress and hear Ctrl-C."""
     finished = threading.Event()
 
     def work() -> None:
         try:
-            highs.run()
-            highs.resetGlobalScheduler(True)
+            with _running:
+                highs.run()
+                highs.resetGlobalScheduler(True)
         finally:
             finished.set()
 
     highs.HandleUserInterrupt = True
-    threading.Thread(target=work, daemon=True).start()
     try:
+        # Not a daemon: Python must wait for it, since shutting down under a running HiGHS crashes.
+        threading.Thread(target=work, daemon=False).start()
         while not finished.wait(0.25):
             progress.report(message)
-    except KeyboardInterrupt:
+    except BaseException:
         highs.cancelSolve()
-        finished.wait(1.0)
+        finished.wait(0.25)
         raise
 
 
@@ -103,19 +121,3 @@ def _ordered(wanted: list[Any], given: list[Any], values: list[float]) -> Floats
         return np.array(values)
     known = dict(zip(map(id, given), values, strict=True))
     return np.array([known.get(id(item), 0.0) for item in wanted])
-
-
-@contextmanager
-def _silenced(discard: bool) -> Iterator[None]:
-    """Keep HiGHS off standard output: HiPO prints a banner from C even when its output is off."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    with open(os.devnull, "w") as null:
-        os.dup2(null.fileno() if discard else 2, 1)
-        try:
-            yield
-        finally:
-            with suppress(OSError, TypeError):
-                ctypes.CDLL(None).fflush(None)
-            os.dup2(saved, 1)
-            os.close(saved)

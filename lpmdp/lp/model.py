@@ -56,6 +56,19 @@ def pyomo_model(
     return model
 
 
+def transposed_model(program: Program) -> ConcreteModel:
+    """max rhs' y subject to matrix' y <= cost. Its variables are the duals of `pyomo_model`'s rows."""
+    with PauseGC():
+        model = ConcreteModel(name="dual")
+        model.price = Var(range(len(program.rhs)))
+        prices = list(model.price.values())
+        model.cost = Objective(expr=dot(program.rhs, prices), sense=maximize)
+        sides = zip(rows(csr_array(program.matrix.T), prices), program.cost.tolist(), strict=True)
+        bounds = dict(enumerate(side <= cost for side, cost in sides))
+        model.bellman = Constraint(list(bounds), rule=bounds)
+    return model
+
+
 def dual_model(program: Program, state_keys: Sequence[Any], pair_keys: Sequence[Any]) -> ConcreteModel:
     """The dual of `program`: its variables are the values h and the gain g, in the user's sign."""
     mdp, multichain = program.mdp, program.form == "multichain"

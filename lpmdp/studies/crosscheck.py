@@ -13,6 +13,7 @@ from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import Optimum
 from lpmdp.mdp.states import Mask
 from lpmdp.presentation import Block, Presentable, Table, show
+from lpmdp.studies.lp_audit import LP_TOLERANCE, Audit, allowance, excess_cost
 from lpmdp.studies.methods import Settings, optimise
 from lpmdp.studies.solve import discretise, read, tolerance_for
 from lpmdp.studies.solver_trials import SolverTrial, try_solvers
@@ -20,8 +21,10 @@ from lpmdp.systems.base import Discretisation, Finding, Quantity, System
 
 HEADINGS = {"lp": "LP", "vi": "value iteration", "pi": "policy iteration"}
 HEADINGS |= {"chain": "direct", "closed_form": "closed form"}
-LP_TOLERANCE = 1e-6
-"""For the solver's own answer, before exact evaluation."""
+METHODS = ("lp", "vi", "pi")
+OWN = "LP "
+"""The rows that start so judge the LP solver's own answer."""
+WIDTH = 80
 SOLVER_SECONDS = 60.0
 TIE = 100
 """Two actions tie when their scores differ by less than this many times the tolerance."""
@@ -57,27 +60,33 @@ class Check(Presentable):
     def to_dict(self) -> dict[str, Any]:
         return {"passed": self.passed, **asdict(self)}
 
-    def blocks(self) -> list[Block]:
+    def table(self) -> Table:
         sources = [source for source in HEADINGS if any(source in row.values for row in self.rows)]
         rows = [
-            [
-                row.quantity,
-                *(_cell(row.values.get(source)) for source in sources),
-                *(show(float(size), 2) for size in (row.difference, row.tolerance)),
-                "ok" if row.passed else "FAILED",
-            ]
+            [row.quantity, *map(row.values.get, sources), row.difference, row.tolerance, _verdict(row)]
             for row in self.rows
         ]
-        columns = [
-            "quantity",
-            *(HEADINGS[source] for source in sources),
-            "difference",
-            "tolerance",
-            "verdict",
+        columns = ["quantity", *map(HEADINGS.get, sources), "difference", "tolerance", "verdict"]
+        return Table(f"Cross-check on {self.states:,} states", list(map(str, columns)), rows, digits=10)
+
+    def blocks(self) -> list[Block]:
+        own = [row for row in self.rows if row.quantity.startswith(OWN)]
+        rest = [row for row in self.rows if not row.quantity.startswith(OWN)]
+        compared = [row for row in rest if set(row.values) <= set(METHODS)]
+        known = [row for row in rest if not set(row.values) <= set(METHODS)]
+        ran = {HEADINGS[m]: [m] for m in METHODS if any(m in row.values for row in compared)}
+        tables = [
+            _side_by_side(f"Cross-check on {self.states:,} states", compared, ran),
+            _side_by_side(
+                "The LP solver's own answer, before repair", own, {"LP": ["lp"], "optimum": ["pi"]}
+            ),
+            _side_by_side(
+                "Closed forms", known, {"computed": [*METHODS, "chain"], "closed form": ["closed_form"]}
+            ),
         ]
         verdict = "All checks passed." if self.passed else "The check FAILED."
-        table = Table(f"Cross-check on {self.states:,} states", columns, rows, digits=10)
-        return [table, *self._structure(), *self._solvers(), *self.notes, *self.failures, verdict]
+        shown = [replace(t, width=WIDTH) for t in (*tables, *self._structure(), *self._solvers()) if t.rows]
+        return [*shown, *self.notes, *self.failures, verdict]
 
     def _solvers(self) -> list[Table]:
         rows = [
@@ -109,8 +118,27 @@ class Check(Presentable):
         return f"<Check: {sum(row.passed for row in self.rows)} of {len(self.rows)} rows agree>"
 
 
-def _cell(value: Any) -> Any:
-    return show(value, 2) if isinstance(value, float) and abs(value) < 1e-6 else value
+def _side_by_side(title: str, rows: Sequence[CheckRow], columns: Mapping[str, Sequence[str]]) -> Table:
+    """A column shows each distinct value of its sources."""
+    cells = [
+        [
+            row.quantity,
+            *(_cell([row.values[s] for s in sources if s in row.values]) for sources in columns.values()),
+            *(show(float(size), 2) for size in (row.difference, row.tolerance)),
+            _verdict(row),
+        ]
+        for row in rows
+    ]
+    return Table(title, ["quantity", *columns, "gap", "allowed", "verdict"], cells)
+
+
+def _cell(values: Sequence[Any]) -> str:
+    texts = [show(value, 2 if isinstance(value, float) and abs(value) < 1e-6 else 8) for value in values]
+    return " / ".join(dict.fromkeys(texts))
+
+
+def _verdict(row: CheckRow) -> str:
+    return "ok" if row.passed else "FAILED"
 
 
 def crosscheck(
@@ -128,12 +156,12 @@ def crosscheck(
     discretisation = model.for_check(discretise(model, tolerance))
     fine = min(tolerance, 1e-8)
     trials = try_solvers(discretisation.mdp, solvers, solver_options or {}, SOLVER_SECONDS) if solvers else []
-    optima, failures, notes = {}, [], []
-    for method in ("lp", "vi", "pi"):
+    optima, failures, notes, audit = {}, [], [], Audit()
+    for method in METHODS:
         # Value iteration's actions are less accurate than its cost, so it runs further.
         settings = Settings(method, tolerance=max(fine / TIE, 1e-12) if method == "vi" else fine)
         try:
-            optima[method] = optimise(discretisation.mdp, settings, model.constraints)
+            optima[method] = optimise(discretisation.mdp, settings, model.constraints, audit)
         except InputError as refusal:
             if method != "vi":
                 raise
@@ -145,6 +173,8 @@ def crosscheck(
     if not optima:
         raise SolveError(" ".join(failures))
     rows = compare_optima(discretisation, optima, tolerance)
+    if "lp" in optima:
+        rows += _own_rows(optima["lp"], audit, optima.get("pi"))
     structure = read(discretisation, list(optima.values())[-1], tolerance).structure()
     for trial in trials:
         # The textbook form is there to be compared, and is known to defeat solvers.
@@ -168,15 +198,10 @@ def compare_optima(
             rows.append(
                 _row(f"price of {constraint}", prices, 1e-4 * price + 1e3 * allowed / (abs(value) or 1.0))
             )
-        return rows + (_lp_rows(optima["lp"]) if "lp" in optima else [])
+        return rows
 
     # Each policy is evaluated afresh, so a right cost cannot hide a wrong policy.
-    excess = {}
-    for method, optimum in optima.items():
-        own = evaluate(optimum.policy)
-        excess[method] = (
-            float(np.abs(own.gain - judge.gain).max()) if not own.mdp.discount else own.cost - judge.cost
-        )
+    excess = {method: excess_cost(optimum.policy, judge) for method, optimum in optima.items()}
     scale = max(allowed, fine * float(np.abs(judge.gain).max())) if np.ptp(judge.gain) else allowed
     rows.append(_row("excess cost of the policy", excess, scale, around=0.0))
     ties = {method: _tied(optimum, judge, fine) for method, optimum in optima.items()}
@@ -192,10 +217,7 @@ def compare_optima(
             optimum = replace(optimum, policy=policy, shares=evaluate(policy).occupation)
         readings[method] = read(discretisation, optimum, tolerance)
     quantities = discretisation.system.quantities(read(discretisation, judge, tolerance))
-    rows += [_quantity_row(quantity, readings) for quantity in quantities]
-    if "lp" in optima:
-        rows += _lp_rows(optima["lp"])
-    return rows
+    return rows + [_quantity_row(quantity, readings) for quantity in quantities]
 
 
 def _tied(optimum: Optimum, judge: Optimum, tolerance: float) -> Mask:
@@ -208,14 +230,25 @@ def _tied(optimum: Optimum, judge: Optimum, tolerance: float) -> Mask:
     return np.minimum(*gaps) <= tie
 
 
-def _lp_rows(optimum: Optimum) -> list[CheckRow]:
-    assert optimum.lp is not None
-    residuals = {
-        "LP primal infeasibility": optimum.lp.primal_infeasibility,
-        "LP dual infeasibility": optimum.lp.dual_infeasibility,
-        "LP duality gap": optimum.lp.duality_gap,
+def _own_rows(optimum: Optimum, audit: Audit, judge: Optimum | None) -> list[CheckRow]:
+    """Under side constraints the objective is the last LP's, whose prices make it the constrained optimum."""
+    record, sign, rows = optimum.lp, optimum.mdp.sign, []
+    assert record is not None
+    if judge:
+        costs = {"lp": sign * record.cost + 0.0, "pi": sign * judge.cost + 0.0}
+        rows.append(_row(f"{OWN}objective", costs, allowance(judge)))
+    measured = {
+        "policy's excess cost": (audit.costliest.excess, audit.costliest.allowed),
+        "states with a worse action": (audit.worse_actions, 0),
+        "primal infeasibility": (record.primal_infeasibility, LP_TOLERANCE),
+        "dual infeasibility": (record.dual_infeasibility, LP_TOLERANCE),
+        "duality gap": (record.duality_gap, LP_TOLERANCE),
     }
-    return [_row(name, {"lp": value}, LP_TOLERANCE, around=0.0) for name, value in residuals.items()]
+    return rows + [
+        _row(OWN + name, {"lp": value}, allowed, around=0.0)
+        for name, (value, allowed) in measured.items()
+        if value is not None
+    ]
 
 
 def _quantity_row(quantity: Quantity, readings: Mapping[str, Any]) -> CheckRow:

@@ -1,6 +1,6 @@
 """Solve one finite MDP by the chosen method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from lpmdp import progress
 from lpmdp.dp.evaluation import band_work
 from lpmdp.dp.policy_iteration import exact_iteration, first_policy, margin, policy_iteration
 from lpmdp.dp.value_iteration import value_iteration
-from lpmdp.errors import InputError, SolverError, choice
+from lpmdp.errors import InfeasibleError, InputError, SolveError, SolverError, choice
 from lpmdp.mdp.limits import require_memory
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import LpRecord, Optimum, Performance
@@ -21,6 +21,11 @@ METHODS = ("auto", "lp", "pi", "vi")
 FORMS = ("all-states", "textbook", "multichain")
 LP_STATES, LP_TRANSITIONS, LP_WORK = 30_000, 400_000, 5e9
 """`auto` leaves the LP beyond any of these, where it would take more than about ten seconds."""
+SIMPLEX_STATES = 2000
+"""Up to this size, HiGHS's simplex gets a turn when its interior-point solver fails."""
+
+Witness = Callable[[Optimum, Ints], None]
+"""Is shown each LP that is solved: its checked optimum, and the pairs that the solver itself chose."""
 
 
 @dataclass(frozen=True)
@@ -53,16 +58,46 @@ class Settings:
         return "lp" if self.wants_lp or practical else "pi"
 
 
-def optimise(mdp: FiniteMDP, settings: Settings, constraints: Sequence[Constraint] = ()) -> Optimum:
+def optimise(
+    mdp: FiniteMDP, settings: Settings, constraints: Sequence[Constraint] = (), witness: Witness | None = None
+) -> Optimum:
+    """The checked optimum. Unless the LP was asked for, policy iteration takes over when it fails."""
+    method = settings.method_for(mdp)
+    try:
+        return _by_method(mdp, replace(settings, method=method), constraints, witness)
+    except InfeasibleError:
+        raise
+    except (SolveError, InputError) as failure:
+        if method == "lp" and not settings.wants_lp:
+            note = f"The LP gave no answer, so policy iteration was used. {failure}"
+        elif isinstance(failure, SolverError):
+            raise SolverError(f"{failure} {_remedy(settings)}") from None
+        else:
+            raise
+    optimum = _by_method(mdp, replace(settings, method="pi"), constraints, None)
+    return replace(optimum, notes=(note, *optimum.notes))
+
+
+def _remedy(settings: Settings) -> str:
+    chosen = {"solver": settings.solver, "solver options": settings.solver_options, "form": settings.form}
+    if names := " and ".join(name for name, value in chosen.items() if value):
+        return f"Change or leave out the {names}."
+    return "Use method auto or pi: policy iteration needs no LP solver."
+
+
+def _by_method(
+    mdp: FiniteMDP, settings: Settings, constraints: Sequence[Constraint], witness: Witness | None
+) -> Optimum:
     if constraints:
         inner = replace(settings, tolerance=_for_pricing(settings.tolerance))
-        return _constrained(mdp, constraints, lambda priced: optimise(priced, inner), settings.tolerance)
-    method = settings.method_for(mdp)
-    if method == "pi":
+        return _constrained(
+            mdp, constraints, lambda priced: _by_method(priced, inner, (), witness), settings.tolerance
+        )
+    if settings.method == "pi":
         return policy_iteration(mdp, settings.tolerance)
-    if method == "vi":
+    if settings.method == "vi":
         return value_iteration(mdp, settings.tolerance)
-    return _through_lp(mdp, settings)
+    return _through_lp(mdp, settings, witness)
 
 
 def _for_pricing(tolerance: float) -> float:
@@ -75,20 +110,28 @@ def _constrained(*arguments: Any) -> Optimum:
     return constrain(*arguments)
 
 
-def _through_lp(mdp: FiniteMDP, settings: Settings) -> Optimum:
+def _through_lp(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> Optimum:
     # Pyomo takes a second to import, which the other methods need not pay.
     from lpmdp.lp.duals import dual_cost, dual_policy, solve_lp
     from lpmdp.lp.solvers import Solver
 
     require_memory(f"The LP of {mdp.size:,} states", 2500 * mdp.rates.nnz, "Use method pi.")
-    solver = Solver(settings.solver or "highs", settings.solver_options)
-    try:
-        solved = solve_lp(mdp, settings.form, solver)
-    except SolverError:
+    names = [settings.solver or "highs"]
+    if not (settings.solver or settings.solver_options) and mdp.size <= SIMPLEX_STATES:
+        names.append("highs-simplex")
+    failures = []
+    for name in names:
+        solver = Solver(name, settings.solver_options)
+        try:
+            solved = solve_lp(mdp, settings.form, solver)
+            break
+        except SolverError as failure:
+            failures.append(failure)
+    else:
         if not progress.out_of_time():
-            raise
-        # An interrupted LP has no policy, so the answer is the first guess with its own true bracket.
-        return replace(policy_iteration(mdp, settings.tolerance), method="lp")
+            raise failures[0]
+        note = "The LP did not finish in time and has no policy, so this is policy iteration's first guess."
+        return replace(policy_iteration(mdp, settings.tolerance), notes=(note,))
     pairs = dual_policy(solved)
     optimum = verify_and_repair(mdp, pairs, settings.tolerance)
     record = LpRecord(
@@ -100,7 +143,10 @@ def _through_lp(mdp: FiniteMDP, settings: Settings) -> Optimum:
         solver.solver_seconds,
         solver.pyomo_seconds,
     )
-    return replace(optimum, lp=record)
+    optimum = replace(optimum, lp=record)
+    if witness:
+        witness(optimum, pairs)
+    return optimum
 
 
 def verify_and_repair(mdp: FiniteMDP, pairs: Ints, tolerance: float) -> Optimum:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from io import StringIO
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
@@ -17,6 +18,7 @@ from lpmdp.presentation import Block, Table
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _STYLES = {"ok": "green", "FAILED": "bold red"}
+_GAP = 2
 
 
 def printable(text: str) -> str:
@@ -24,7 +26,7 @@ def printable(text: str) -> str:
 
 
 def print_blocks(blocks: Sequence[Block], console: Console | None = None) -> None:
-    console = console or Console(width=None if sys.stdout.isatty() else 110)
+    console = console or Console(width=None if sys.stdout and sys.stdout.isatty() else 110)
     for number, block in enumerate(blocks):
         if number:
             console.print()
@@ -36,32 +38,36 @@ def print_blocks(blocks: Sequence[Block], console: Console | None = None) -> Non
 
 
 def _print_table(table: Table, console: Console) -> None:
-    grid, cells = (
-        RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)),
-        table.text(),
-    )
-    least = 0
-    for k, name in enumerate(table.columns):
+    grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    cells = [[printable(cell) for cell in row] for row in table.text()]
+    names = [printable(name) for name in table.columns]
+    widths = _widths(names, cells, min(console.width, table.width or console.width))
+    for k, (name, width) in enumerate(zip(names, widths, strict=True)):
         words = k == 0 or all(isinstance(row[k], str) and row[k][:1].isalpha() for row in table.rows)
-        # Prose may wrap at its spaces; a number must never be cut.
-        pieces = [piece for row in cells for piece in (row[k].split() if words else [row[k]])]
-        width = max(map(len, [*name.split(), *pieces]), default=1)
-        least += width + 2
-        widest = max((len(row[k]) for row in cells), default=0)
-        narrow = len(table.columns) > 6 and len(name) > widest
-        grid.add_column(
-            Text(printable(name)),
-            justify="left" if words else "right",
-            min_width=width,
-            max_width=max(width, widest) if narrow else None,
-            no_wrap=False,
-            overflow="fold",
-        )
+        grid.add_column(Text(name), justify="left" if words else "right", width=width, overflow="fold")
     for row in cells:
-        grid.add_row(*(Text(printable(cell), style=_STYLES.get(cell, "")) for cell in row))
-    width, console.width = console.width, max(console.width, least + 12)
+        grid.add_row(*(Text(cell, style=_STYLES.get(cell, "")) for cell in row))
+    width, console.width = console.width, max(console.width, sum(widths) + _GAP * len(widths))
     console.print(grid)
     console.width = width
+
+
+def _widths(names: list[str], cells: list[list[str]], room: int) -> list[int]:
+    """Headings wrap first, then cells. Both wrap only at spaces, so a number is never cut."""
+    columns = [[row[k] for row in cells] for k in range(len(names))]
+    headed = [[name, *column] for name, column in zip(names, columns, strict=True)]
+    widths = [_widest(column) for column in headed]
+    least = [_widest(" ".join(column).split()) for column in headed]
+    unwrapped = [max(word, _widest(column)) for word, column in zip(least, columns, strict=True)]
+    for floors in (unwrapped, least):
+        for _ in range(sum(widths) + _GAP * (len(widths) - 1) - room):
+            k = max(range(len(widths)), key=lambda k: widths[k] - floors[k])
+            widths[k] = max(widths[k] - 1, floors[k])
+    return widths
+
+
+def _widest(texts: Sequence[str]) -> int:
+    return max([1, *map(cell_len, texts)])
 
 
 def plain_text(blocks: Sequence[Block]) -> str:
