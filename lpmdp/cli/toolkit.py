@@ -38,8 +38,9 @@ def export(
         import lpmdp
 
         model = load(instance, discount_rate, discount_factor, constraint, keep=[output])
-        lpmdp.export(model, output, form=form, tolerance=tolerance)
-    emit({"output": str(output)} if as_json else [f"Wrote {output}."])
+        notes = lpmdp.export(model, output, form=form, tolerance=tolerance)
+    lines = [f"Wrote {output}.", *(f"Note: {note}" for note in notes)]
+    emit({"output": str(output), "notes": notes} if as_json else lines)
 
 
 def frontier(

@@ -18,23 +18,33 @@ from lpmdp.systems.base import System
 FORMATS = ("lp", "mps", "csv", "npz", "drn")
 
 
-def export(model: System, path: PathLike, *, form: str | None = None, tolerance: float | None = None) -> None:
+def export(
+    model: System, path: PathLike, *, form: str | None = None, tolerance: float | None = None
+) -> list[str]:
     """Write the model in the format that the file's ending names: .lp, .mps, .csv, .npz or .drn.
 
-    An LP is by default in the textbook form, whose optimal objective is the optimal cost.
+    An LP is by default in the textbook form, whose optimal objective is the optimal cost. The result is a
+    list of notes: what a reader of the file needs to know.
     """
     kind = choice("file ending", Path(path).suffix.lower().lstrip("."), FORMATS)
     if kind in ("lp", "mps"):
         from lpmdp.studies.formulate import formulate
 
-        _write_program(formulate(model, form or "textbook", tolerance=tolerance), path, kind)
-        return
+        return _write_program(formulate(model, form or "textbook", tolerance=tolerance), path, kind)
     if form or model.constraints:
         raise InputError(
             f"A .{kind} file holds the MDP alone, with no LP form or constraints. Export .lp or .mps."
         )
     mdp = discretise(model, tolerance_for(model, tolerance), "lp").mdp
     {"csv": _write_csv, "npz": _write_arrays, "drn": write_drn}[kind](mdp, path)
+    if kind == "npz" and not mdp.discount:
+        return [
+            "The model has no discount, so discount_factor is 1, and QuantEcon cannot solve it over an "
+            "infinite horizon. For QuantEcon, export it with a discount rate or factor."
+        ]
+    if kind == "csv" and mdp.discount:
+        return ["A table holds no discount. Give it again when you solve the file."]
+    return []
 
 
 class _Names:
@@ -54,16 +64,26 @@ class _Names:
         return name
 
 
-def _write_program(program: Any, path: PathLike, kind: str) -> None:
-    import pyomo.environ  # noqa: F401  It registers the writers.
+def _write_program(program: Any, path: PathLike, kind: str) -> list[str]:
+    from pyomo.environ import minimize
+    from pyomo.opt import WriterFactory
 
     options: dict[str, Any] = {"labeler": _Names()}
-    if kind == "mps" and program.cost.is_minimizing():
-        options["skip_objective_sense"] = (
-            True  # GLPK cannot read that section, and minimising is the default.
-        )
+    notes = []
+    if kind == "mps":
+        # CBC ignores the section that gives the sense, and GLPK cannot read it. All readers minimise.
+        options["skip_objective_sense"] = True
+        if not program.cost.is_minimizing():
+            program.cost.set_value(-program.cost.expr)
+            program.cost.sense = minimize
+            notes.append(
+                "This MPS file minimises the objective negated, so negate its optimum and its duals."
+            )
     with replacing(path) as temporary:
-        program.write(str(temporary), format=kind, io_options=options)
+        WriterFactory(kind)(program, str(temporary), lambda capability: True, options)
+        if notes:
+            temporary.write_bytes(f"* {notes[0]}\n".encode() + temporary.read_bytes())
+    return notes
 
 
 def uniformised(mdp: FiniteMDP) -> tuple[csr_array, np.ndarray, float]:

@@ -1,14 +1,16 @@
 """A small model's LP written out, with its duals, reduced costs and the steps of policy iteration."""
 
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from lpmdp.dp.policy_iteration import first_policy, steps
+from lpmdp.dp.policy_iteration import first_policy, gain_drift, steps
 from lpmdp.errors import InputError
 from lpmdp.lp.duals import choose_form
 from lpmdp.lp.forms import build
+from lpmdp.mdp.bellman import allowed_width, scores
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import Performance
 from lpmdp.presentation import Block, Presentable, Table, show
@@ -96,6 +98,8 @@ def _duals(optimum: Performance, multichain: bool) -> list[Block]:
         if mdp.discount
         else f"the extra {noun}, against {start}, of starting in"
     )
+    if multichain:
+        meaning = f"the {noun} in excess of the gain, up to a constant for each recurrent class, from"
     rows = [
         (f"balance[{state}]", value, f"{meaning} {state}")
         for state, value in zip(mdp.states, values, strict=True)
@@ -115,10 +119,20 @@ def _slackness(optimum: Performance, pairs: list[str], multichain: bool) -> list
     mdp = optimum.mdp
     shares = optimum.occupation @ optimum.policy.selection / (mdp.discount or 1.0)
     losses, taken = optimum.reduced_costs(), optimum.policy.selection.sum(axis=0) > 0
-    losses[np.abs(losses) < 1e-7 * np.abs(mdp.cost).max()] = 0.0
-    slopes = mdp.generator() @ optimum.priced.gain if multichain else np.zeros(len(pairs))
-    worse = slopes > 1e-9 * np.abs(optimum.gain).max()
-    verdicts = np.select([taken, worse, losses == 0], ["taken", "leads to a worse gain", "ties"], "worse")
+    priced = optimum.priced
+    tie = allowed_width(priced.policy, priced.cost, 1e-7) * (mdp.discount or 1.0)
+    losses[np.abs(losses) <= tie + scores(priced.mdp, priced.potential)[1]] = 0.0
+    worse = np.greater(*gain_drift(priced)) if multichain else np.zeros(len(pairs), dtype=bool)
+    verdicts = np.select(
+        [taken, worse, losses == 0, losses < 0], ["taken", "leads to a worse gain", "ties", "better"], "worse"
+    )
+    exact = not (shares * losses).any() and "better" not in verdicts
+    finding = (
+        "each is 0, so time is spent only in pairs that lose nothing."
+        if exact
+        else "at an exact optimum each is 0, and no pair is better than the one taken. This solution is not "
+        "that close, so lower the tolerance."
+    )
     rows = list(
         zip(
             pairs,
@@ -137,13 +151,13 @@ def _slackness(optimum: Performance, pairs: list[str], multichain: bool) -> list
         ),
         "A reduced cost is the rate of loss while that action is taken. "
         "Complementary slackness is the column of "
-        "products: each is 0, so time is spent only in pairs that lose nothing.",
+        f"products: {finding}",
     ]
 
 
 def _iteration(mdp: FiniteMDP) -> list[Block]:
     rows, previous = [], None
-    for number, performance in enumerate(steps(mdp, 1e-8, first_policy(mdp)), 1):
+    for number, performance in enumerate(islice(steps(mdp, 1e-8, first_policy(mdp)), PAIR_LIMIT), 1):
         policy = dict(performance.policy)
         changes = [
             f"{state}: {action}"
@@ -156,5 +170,5 @@ def _iteration(mdp: FiniteMDP) -> list[Block]:
         Table(
             "Policy iteration", ("step", "cost" if mdp.sign > 0 else "reward", "actions, then changes"), rows
         ),
-        "Each step pivots in the pairs of negative reduced cost, one per state, until none is left.",
+        "A step moves states to pairs that lead to a better gain, or else to pairs of negative reduced cost.",
     ]

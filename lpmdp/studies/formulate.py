@@ -12,7 +12,7 @@ from lpmdp.errors import InputError, SolverError, choice
 from lpmdp.lp import model as pyomo_forms
 from lpmdp.lp.duals import HORIZON_MARGIN, choose_form, dual_cost, dual_policy
 from lpmdp.lp.forms import Program, build
-from lpmdp.lp.solvers import Solved, residuals
+from lpmdp.lp.solvers import ACCEPTED_RESIDUAL, Solved, residuals
 from lpmdp.mdp.chain import route_to
 from lpmdp.mdp.limits import require_memory
 from lpmdp.mdp.model import FiniteMDP
@@ -135,20 +135,25 @@ def _unchanged(lp: Any, origin: _Origin) -> Solution:
     prices = np.array([lp.dual.get(row, 0.0) for row in lp.component_data_objects(Constraint)])
     is_dual = hasattr(lp, "value")
     primal, duals = (np.abs(prices), mdp.sign * variables) if is_dual else (variables, mdp.sign * prices)
-    solved = Solved(program, primal, duals, residuals(program, primal, duals))
-    has_duals = is_dual or len(lp.dual) > 0
+    # A solver may give no prices. What cannot be measured without them is left unknown.
+    has_primal, has_duals = not is_dual or len(lp.dual) > 0, is_dual or len(lp.dual) > 0
+    known = (has_primal, has_duals, has_primal and has_duals)
+    infeasible, dual_infeasible, gap = np.where(known, residuals(program, primal, duals), np.nan).tolist()
+    solved = Solved(program, primal, duals, (infeasible, dual_infeasible, gap))
     pairs = dual_policy(solved) if has_duals else least(mdp, -primal[: len(mdp.cost)])
     optimum = verify_and_repair(mdp, pairs, fine)
-    record = LpRecord(
-        "the user's solver",
-        lp.name,
-        repairs(optimum, pairs, fine),
-        dual_cost(solved),
-        *solved.residuals,
-        0.0,
-        0.0,
-    )
-    return Solution(read(origin.discretisation, replace(optimum, lp=record), origin.tolerance))
+    objective = float(program.cost @ primal) if hasattr(lp, "measure") else np.nan
+    cost = dual_cost(solved) if has_duals else objective
+    repaired = repairs(optimum, pairs, fine)
+    record = LpRecord("the user's solver", lp.name, repaired, cost, *solved.residuals, 0.0, 0.0)
+    optimum = replace(optimum, lp=record)
+    if (worst := np.nanmax(solved.residuals)) > ACCEPTED_RESIDUAL:
+        note = (
+            f"The values in the model do not solve its LP (relative residual {worst:.1e}). They served only "
+            "as policy iteration's first guess."
+        )
+        optimum = replace(optimum, method="pi", lp=None, notes=(note,))
+    return Solution(read(origin.discretisation, optimum, origin.tolerance))
 
 
 def _changed(lp: Any, origin: _Origin) -> Evaluation:

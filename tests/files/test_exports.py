@@ -1,4 +1,7 @@
 import csv
+import re
+import shutil
+import subprocess
 
 import highspy
 import numpy as np
@@ -23,14 +26,48 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("kind", ["lp", "mps"])
-@pytest.mark.parametrize("name", MODELS)
-def test_highs_finds_the_optimum_in_an_exported_lp(tmp_path, name, kind):
-    lpmdp.export(MODELS[name], path := tmp_path / f"model.{kind}")
+def read_by_highs(path):
     highs = highspy.Highs()
     highs.readModel(str(path))
     highs.run()
-    assert abs(highs.getObjectiveValue() / lpmdp.solve(MODELS[name], method="pi").cost - 1) < 1e-6
+    assert highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    return highs.getObjectiveValue()
+
+
+def output_of(program, *arguments):
+    if not shutil.which(program):
+        pytest.skip(f"{program} is not installed")
+    return subprocess.run([program, *map(str, arguments)], capture_output=True, text=True, check=True).stdout
+
+
+def read_by_cbc(path):
+    return float(re.search(r"Optimal - objective value (\S+)", output_of("cbc", path, "solve"))[1])
+
+
+def read_by_glpk(path):
+    report = path.with_suffix(".txt")
+    output_of("glpsol", "--lp" if path.suffix == ".lp" else "--freemps", path, "-o", report)
+    return float(re.search(r"OPTIMAL\s+Objective: +\S+ = (\S+)", report.read_text())[1])
+
+
+@pytest.mark.parametrize("reader", [read_by_highs, read_by_cbc, read_by_glpk])
+@pytest.mark.parametrize("kind", ["lp", "mps"])
+@pytest.mark.parametrize(
+    ("name", "form"), [*((name, "textbook") for name in MODELS), ("rewards", "dual"), ("labels", "dual")]
+)
+def test_every_reader_finds_the_optimum_in_an_exported_lp(tmp_path, name, form, kind, reader):
+    notes = lpmdp.export(MODELS[name], path := tmp_path / f"model.{kind}", form=form)
+    negated = kind == "mps" and (name == "rewards") != (form == "dual")
+    assert bool(notes) == negated == ("negate its optimum" in path.read_text())
+    truth = lpmdp.solve(MODELS[name], method="pi").cost
+    assert abs(reader(path) / (-truth if negated else truth) - 1) < (
+        1e-6 if reader is read_by_highs else 1e-4
+    )
+
+
+def test_an_export_says_what_its_reader_cannot_do(cli):
+    assert "QuantEcon cannot solve" in cli("export", "maintenance", "-o", "m.npz").out
+    assert cli("export", "maintenance", "-o", "m.npz", "--discount-factor", 0.9, "--json").json["notes"] == []
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -1,5 +1,6 @@
 """One suite for every solver. CBC and GLPK are skipped, visibly, where they are not installed."""
 
+import math
 import shutil
 from dataclasses import replace
 
@@ -128,6 +129,23 @@ def test_a_users_constraint_and_objective_come_back_as_a_checked_policy():
     lp.never = pyo.Constraint(expr=lp.occupation["1", "replace"] == 0)
     with pytest.raises(lpmdp.SolverError, match="never is violated"):
         lpmdp.recover(lp)
+
+
+def test_a_solution_without_duals_claims_nothing_of_them():
+    lp = solved_by_pyomo(lpmdp.formulate(MODELS["average"], "textbook"))
+    lp.dual.clear()
+    solution = lpmdp.recover(lp)
+    record = solution.to_dict()["lp"]
+    assert abs(record["cost"] - solution.cost) < 1e-8
+    assert math.isnan(record["duality_gap"])
+
+
+def test_values_that_solve_nothing_are_not_called_the_lp():
+    lp = lpmdp.formulate(MODELS["average"], "textbook")
+    lp.occupation[:, :].set_value(1.0)
+    solution = lpmdp.recover(lp)
+    assert (solution.method, solution.repaired_actions) == ("pi", None)
+    assert "do not solve its LP" in solution.notes[0]
 
 
 def test_handing_back_the_wrong_thing_is_explained():

@@ -1,5 +1,7 @@
 import pytest
 
+import lpmdp
+
 
 def test_the_maintenance_problem_is_written_out(cli):
     text = cli("solve", "maintenance", "--explain").out
@@ -23,6 +25,21 @@ def test_the_maintenance_problem_is_written_out(cli):
 )
 def test_other_criteria(cli, arguments, expected):
     assert expected in cli("solve", *arguments, "--explain").out
+
+
+def test_one_enormous_penalty_does_not_make_other_actions_tie():
+    rows = [("s", action, "s", 1, cost) for action, cost in [("best", 1), ("dear", 2), ("ruin", 1e12)]]
+    tables = lpmdp.explain(lpmdp.solve(lpmdp.MDP.from_transitions(rows), method="pi")).to_dict()["tables"]
+    assert [row["verdict"] for row in tables[1]["rows"]] == ["taken", "worse", "worse"]
+
+
+def test_slackness_is_not_claimed_for_a_rough_solution():
+    rows = [("a", "stay", "a", 1, 1.0), ("a", "go", "b", 1, 1.01), ("b", "back", "a", 1, 0.97)]
+    model = lpmdp.MDP.from_transitions(rows)
+    rough, exact = (lpmdp.solve(model, method="pi", tolerance=tolerance) for tolerance in (0.5, 1e-8))
+    assert rough.cost > exact.cost
+    assert "not that close" in str(lpmdp.explain(rough))
+    assert "not that close" not in str(lpmdp.explain(exact))
 
 
 def test_a_large_model_is_refused(cli):
