@@ -24,6 +24,13 @@ HEADINGS |= {"chain": "direct", "closed_form": "closed form"}
 METHODS = ("lp", "vi", "pi")
 OWN = "LP "
 """The rows that start so judge the LP solver's own answer."""
+TABLES = {
+    "Cross-check on {states:,} states": 8,
+    "The LP solver's own answer, before repair": 8,
+    "Each method against closed forms": 5,
+    "Direct values against closed forms": 8,
+}
+"""Titles, with the digits that fit the width."""
 WIDTH = 80
 SOLVER_SECONDS = 60.0
 TIE = 100
@@ -61,28 +68,21 @@ class Check(Presentable):
         return {"passed": self.passed, **asdict(self)}
 
     def table(self) -> Table:
-        sources = [source for source in HEADINGS if any(source in row.values for row in self.rows)]
+        sources = _sources(self.rows)
         rows = [
             [row.quantity, *map(row.values.get, sources), row.difference, row.tolerance, _verdict(row)]
             for row in self.rows
         ]
-        columns = ["quantity", *map(HEADINGS.get, sources), "difference", "tolerance", "verdict"]
-        return Table(f"Cross-check on {self.states:,} states", list(map(str, columns)), rows, digits=10)
+        columns = ["quantity", *(HEADINGS[s] for s in sources), "difference", "tolerance", "verdict"]
+        return Table(f"Cross-check on {self.states:,} states", columns, rows, digits=10)
 
     def blocks(self) -> list[Block]:
-        own = [row for row in self.rows if row.quantity.startswith(OWN)]
-        rest = [row for row in self.rows if not row.quantity.startswith(OWN)]
-        compared = [row for row in rest if set(row.values) <= set(METHODS)]
-        known = [row for row in rest if not set(row.values) <= set(METHODS)]
-        ran = {HEADINGS[m]: [m] for m in METHODS if any(m in row.values for row in compared)}
+        groups: dict[str, list[CheckRow]] = {title: [] for title in TABLES}
+        for row in self.rows:
+            groups[_title(row)].append(row)
         tables = [
-            _side_by_side(f"Cross-check on {self.states:,} states", compared, ran),
-            _side_by_side(
-                "The LP solver's own answer, before repair", own, {"LP": ["lp"], "optimum": ["pi"]}
-            ),
-            _side_by_side(
-                "Closed forms", known, {"computed": [*METHODS, "chain"], "closed form": ["closed_form"]}
-            ),
+            _side_by_side(title.format(states=self.states), rows, TABLES[title])
+            for title, rows in groups.items()
         ]
         verdict = "All checks passed." if self.passed else "The check FAILED."
         shown = [replace(t, width=WIDTH) for t in (*tables, *self._structure(), *self._solvers()) if t.rows]
@@ -118,23 +118,33 @@ class Check(Presentable):
         return f"<Check: {sum(row.passed for row in self.rows)} of {len(self.rows)} rows agree>"
 
 
-def _side_by_side(title: str, rows: Sequence[CheckRow], columns: Mapping[str, Sequence[str]]) -> Table:
-    """A column shows each distinct value of its sources."""
+def _title(row: CheckRow) -> str:
+    methods, own, closed_forms, direct = TABLES
+    if row.quantity.startswith(OWN):
+        return own
+    return direct if "chain" in row.values else closed_forms if "closed_form" in row.values else methods
+
+
+def _side_by_side(title: str, rows: Sequence[CheckRow], digits: int) -> Table:
+    sources = _sources(rows)
     cells = [
         [
             row.quantity,
-            *(_cell([row.values[s] for s in sources if s in row.values]) for sources in columns.values()),
+            *(_cell(row.values.get(source), digits) for source in sources),
             *(show(float(size), 2) for size in (row.difference, row.tolerance)),
             _verdict(row),
         ]
         for row in rows
     ]
-    return Table(title, ["quantity", *columns, "gap", "allowed", "verdict"], cells)
+    return Table(title, ["quantity", *(HEADINGS[s] for s in sources), "gap", "allowed", "verdict"], cells)
 
 
-def _cell(values: Sequence[Any]) -> str:
-    texts = [show(value, 2 if isinstance(value, float) and abs(value) < 1e-6 else 8) for value in values]
-    return " / ".join(dict.fromkeys(texts))
+def _sources(rows: Sequence[CheckRow]) -> list[str]:
+    return [source for source in HEADINGS if any(source in row.values for row in rows)]
+
+
+def _cell(value: Any, digits: int) -> str:
+    return show(value, 2 if isinstance(value, float) and abs(value) < 1e-6 else digits)
 
 
 def _verdict(row: CheckRow) -> str:
