@@ -136,7 +136,9 @@ def _side_by_side(title: str, rows: Sequence[CheckRow], digits: int) -> Table:
         ]
         for row in rows
     ]
-    return Table(title, ["quantity", *(HEADINGS[s] for s in sources), "gap", "allowed", "verdict"], cells)
+    # Beside a fourth column there is no room to spell out the methods, which the first table has done.
+    names = [s.upper() if s in METHODS and "closed_form" in sources else HEADINGS[s] for s in sources]
+    return Table(title, ["quantity", *names, "gap", "allowed", "verdict"], cells)
 
 
 def _sources(rows: Sequence[CheckRow]) -> list[str]:
