@@ -1,4 +1,4 @@
-"""Solve a chain's equation (alpha - Q) h + g = r by one sparse LU factorisation.
+"""Solve a chain's equation (alpha - Q) h + g = r by one factorisation.
 
 Under average cost -Q is singular. Adding a killing rate at one anchor state of each recurrent class makes
 it a nonsingular M-matrix M, which needs no pivoting. Then M' y = (1 at the anchors) gives each class's
@@ -7,40 +7,35 @@ with one class, with several, and with discounting.
 """
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
-from scipy.sparse.linalg import splu
+from scipy.sparse import csr_array
 
+from lpmdp.dp.factors import Factorise
 from lpmdp.mdp.bellman import Potential, drift
 from lpmdp.mdp.states import Floats, Ints
 
-LEAK = 2.0**-50
-"""Every state is also killed at this share of its outflow, so that rounding cannot leave a zero pivot."""
-
 
 class DirectSolver:
-    def __init__(self, rates: csr_array, discount: float, classes: Ints, anchor: int) -> None:
+    def __init__(
+        self, rates: csr_array, discount: float, classes: Ints, anchor: int, factorise: Factorise
+    ) -> None:
         self.rates, self.discount, self.classes = rates, discount, classes
         self.recurrent = np.flatnonzero(self.classes >= 0)
         self.members = self.classes[self.recurrent]
         self.anchors = self.recurrent[np.unique(self.members, return_index=True)[1]]
         if self.classes[anchor] >= 0:
             self.anchors[self.classes[anchor]] = anchor
-        self._factorise()
+        self._factorise(factorise)
         # A rarely visited anchor leaves M nearly singular, but still reveals a better one.
         order = np.lexsort((-self.weights, self.members))
         busiest = order[np.unique(self.members[order], return_index=True)[1]]
         if (self.weights[np.searchsorted(self.recurrent, self.anchors)] < 1e-3 * self.weights[busiest]).any():
             self.anchors = self.recurrent[busiest]
-            self._factorise()
+            self._factorise(factorise)
 
-    def _factorise(self) -> None:
-        diagonal = self.rates.sum(axis=1) * (1 + LEAK) + self.discount
-        self.killing = np.where(diagonal[self.anchors] > 0, diagonal[self.anchors], 1.0)
-        diagonal[self.anchors] += self.killing
-        matrix = (diags_array(diagonal) - self.rates).tocsc()
-        self.factors = splu(
-            matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        )
+    def _factorise(self, factorise: Factorise) -> None:
+        outflow = self.rates.sum(axis=1)[self.anchors] + self.discount
+        self.killing = np.where(outflow > 0, outflow, 1.0)
+        self.factors = factorise(self.rates, self._at(self.anchors, self.killing) + self.discount)
         visits = np.abs(self.factors.solve(self._at(self.anchors, 1.0), trans="T")[self.recurrent])
         self.weights = visits / np.bincount(self.members, visits)[self.members]
 
@@ -71,11 +66,15 @@ class DirectSolver:
             gain = gain + self.factors.solve(flow) * (self.classes < 0)
         return gain
 
+    def passage(self, start: int) -> Floats:
+        """The mean time in each state until the chain is killed."""
+        return np.abs(self.factors.solve(self._at(start, 1.0), trans="T"))
+
     def occupation(self, start: int) -> Floats:
         if len(self.anchors) == 1 and not self.discount:
             return self._at(self.recurrent, self.weights)
         # Time until the chain is killed at an anchor, then what follows from that anchor.
-        before = np.abs(self.factors.solve(self._at(start, 1.0), trans="T"))
+        before = self.passage(start)
         absorbed = self.killing * before[self.anchors]
         shares = self.discount * before + self._at(self.recurrent, absorbed[self.members] * self.weights)
         return shares / shares.sum()

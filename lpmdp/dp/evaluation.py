@@ -1,15 +1,18 @@
 """Exact evaluation of a policy: a linear solve, refined until its residual is at rounding level."""
 
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from lpmdp import progress
+from lpmdp.dp import rational
 from lpmdp.dp.direct import DirectSolver
+from lpmdp.dp.factors import Inverse, front, sparse_lu
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import EPSILON, Potential, drift
 from lpmdp.mdp.chain import closed_classes
@@ -20,11 +23,19 @@ from lpmdp.mdp.states import Floats, Ints
 REFINEMENTS = 12
 DIRECT_WORK = 3e9
 """Below this `band_work`, one sparse LU is quicker than loading the compiled kernels."""
+DENSE_STATES = 50
+QUICK_FRONT, WIDEST_FRONT, MOST_WORK = 1000, 4000, 3e12
+"""An LU comes after iteration beyond the first `front`. It is never started beyond the second, or where the
+states times the squared front exceed the third."""
+PACE = 5e9
+"""An LU takes about the cube of its front over this, in seconds. It cannot be interrupted."""
+
+Answer = TypeVar("Answer")
 
 
-def band_work(rates: csr_array, offsets: Ints | None = None) -> float:
+def band_work(rates: csr_array, offsets: Ints | None = None, samples: int = 499) -> float:
     """States times the square of the bandwidth: the cost of a banded LU, from a sample of the rows."""
-    rows = np.arange(0, rates.shape[0], 1 + rates.shape[0] // 499)
+    rows = np.arange(0, rates.shape[0], 1 + rates.shape[0] // samples)
     sample = rates[rows]
     states = np.repeat(
         rows if offsets is None else np.searchsorted(offsets, rows.astype(offsets.dtype), "right") - 1,
@@ -34,61 +45,95 @@ def band_work(rates: csr_array, offsets: Ints | None = None) -> float:
 
 
 def evaluate(policy: Policy, cost: Floats | None = None) -> Performance:
-    """The policy's performance under the MDP's cost, or under another cost rate per state."""
+    """The policy's performance under the MDP's cost, or under another cost rate per state.
+
+    A large chain raises `ConvergenceError` when time is up, and so does its `occupation`.
+    """
     cost = policy.per_state(policy.mdp.cost) if cost is None else cost
     performance, _, error = attempt(policy, cost, policy.mdp.anchor)
-    if not error <= 1e-10 * np.abs(cost).max():
+    if rational.fits(policy.mdp) and not error <= 1e-12 * abs(performance.occupation @ cost):
+        return rational.rational_evaluation(policy, cost)
+    if not is_accurate(error, cost):
         raise ConvergenceError(
-            f"The policy's equations could not be solved accurately (residual {error:.3g}): some states "
-            "are left too rarely for floating point. Check that the policy is stable."
+            f"The policy's equations could not be solved accurately (residual {error:.3g}). Some states "
+            "may be left too rarely for floating point: check that the policy is stable."
         )
     return performance
 
 
+def is_accurate(residual: float, cost: Floats) -> bool:
+    return bool(residual <= 1e-10 * np.abs(cost).max())
+
+
 def attempt(policy: Policy, cost: Floats, anchor: int) -> tuple[Performance, Ints, float]:
     """The best solution that floats allow, each state's recurrent class (or -1), and the largest residual."""
-    mdp, rates = policy.mdp, policy.rates
     classes = _classes(policy)
-    if band_work(rates) > DIRECT_WORK and classes.max() == 0:
-        from lpmdp.dp.iterative import LUMPING, IterativeSolver, Stalled
 
-        # Without lumping the preconditioner is slower, but cannot lose its positive pivots.
-        for lumping in (LUMPING, 0.0):
-            with suppress(Stalled):
-                performance, error = _refine(
-                    policy, IterativeSolver(rates, mdp.discount, anchor, lumping), cost
-                )
-                return performance, classes, error
-    solver = _factorised(policy, classes, anchor)
-    performance, error = _refine(policy, solver, cost)
-    return replace(performance, shares=solver.occupation(mdp.start)), classes, error
+    def solve(solver: Any) -> tuple[Performance, Ints, float]:
+        performance, error = _refine(policy, solver, cost)
+        if isinstance(solver, DirectSolver):
+            performance = replace(performance, shares=solver.occupation(policy.mdp.start))
+        return performance, classes, error
+
+    return _first(solve, _solvers(policy, classes, anchor))
 
 
 def occupation(policy: Policy) -> Floats:
-    """A large chain's share of time in each state."""
-    from lpmdp.dp.iterative import LUMPING, IterativeSolver, Stalled
-
-    mdp, classes = policy.mdp, _classes(policy)
+    """The chain's share of time in each state."""
+    mdp = policy.mdp
     progress.report(f"the stationary distribution on {mdp.size:,} states")
-    for lumping in (LUMPING, 0.0) if classes.max() == 0 else ():
-        with suppress(Stalled):
-            return IterativeSolver(policy.rates, mdp.discount, mdp.anchor, lumping).occupation(mdp.start)
-    return _factorised(policy, classes, mdp.anchor).occupation(mdp.start)
+    return _first(lambda solver: solver.occupation(mdp.start), _solvers(policy, _classes(policy), mdp.anchor))
+
+
+def passage(policy: Policy) -> Floats:
+    """The mean time in each transient state, from the start state. It is 0 in the recurrent ones."""
+    mdp, classes = policy.mdp, _classes(policy)
+    solvers = _solvers(policy, classes, mdp.anchor, bordered=False)
+    return _first(lambda solver: solver.passage(mdp.start), solvers) * (classes < 0)
 
 
 def _classes(policy: Policy) -> Ints:
     return np.zeros(policy.mdp.size, dtype=np.int8) if policy.mdp.discount else closed_classes(policy.rates)
 
 
-def _factorised(policy: Policy, classes: Ints, anchor: int) -> DirectSolver:
-    mdp = policy.mdp
-    if mdp.size > 300_000 and band_work(policy.rates) > 3e12:
-        raise ConvergenceError(
-            f"A policy's chain of {mdp.size:,} states is too ill-conditioned for "
-            f"the iterative solver, and too "
-            "large to factorise. Use a smaller model, or a small discount rate."
-        )
-    return DirectSolver(policy.rates, mdp.discount, classes, anchor)
+def _solvers(
+    policy: Policy, classes: Ints, anchor: int, bordered: bool = True
+) -> Iterator[Callable[[], Any]]:
+    """The solvers that suit the chain, the most promising first."""
+    rates, size, discount = policy.rates, policy.mdp.size, policy.mdp.discount
+    direct = partial(DirectSolver, rates, discount, classes, anchor)
+    # A sample can miss the few long jumps that fill an LU, so every row has the last word.
+    if band_work(rates) <= DIRECT_WORK and band_work(rates, samples=size + 1) <= DIRECT_WORK:
+        yield partial(direct, Inverse if size <= DENSE_STATES else sparse_lu)
+        return
+    from lpmdp.dp.iterative import LUMPING, IterativeFactors, IterativeSolver
+
+    # Without lumping the preconditioner is slower, but cannot lose its positive pivots.
+    for lumping in (LUMPING, 0.0) if bordered and classes.max() == 0 else ():
+        _require_time()
+        yield partial(IterativeSolver, rates, discount, anchor, lumping)
+    _require_time()
+    if (width := front(rates)) > QUICK_FRONT:
+        yield partial(direct, IterativeFactors)
+        _require_time()
+    if width <= WIDEST_FRONT and size * width**2 <= MOST_WORK and width**3 < PACE * progress.seconds_left():
+        yield partial(direct, sparse_lu)
+
+
+def _first(solve: Callable[[Any], Answer], solvers: Iterator[Callable[[], Any]]) -> Answer:
+    for solver in solvers:
+        with suppress(ConvergenceError):
+            return solve(solver())
+    raise ConvergenceError(
+        "The iterative solver stalled on a policy's chain, which is too large to factorise"
+        + " in the time left" * progress.is_timed()
+        + ". Use a smaller model, or discount more heavily."
+    )
+
+
+def _require_time() -> None:
+    if progress.out_of_time():
+        raise ConvergenceError("The time limit ended the evaluation of a policy. Allow more time.")
 
 
 def _refine(policy: Policy, solver: Any, cost: Floats) -> tuple[Performance, float]:

@@ -6,17 +6,19 @@ occupation. The chain must have one recurrent class, or be discounted.
 """
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import block_array, csr_array
 
 from lpmdp import progress
 from lpmdp.dp import kernels
+from lpmdp.errors import ConvergenceError
+from lpmdp.mdp.bellman import Potential, drift
 from lpmdp.mdp.states import Floats, Ints
 
 LUMPING = 0.8
 """Fill links states of nearly equal workload, so adding most of it to the pivot keeps the slow modes."""
 
 
-class Stalled(Exception):
+class Stalled(ConvergenceError):
     """The iteration stopped making progress. The caller falls back on a safer method."""
 
 
@@ -60,8 +62,11 @@ class Krylov:
         np.divide(rhs, self.pivots, out=residual)
         kernels.sweep_up(self.lower, residual)
         y[:], shadow[:], direction[:] = 0.0, residual, residual
+        if np.count_nonzero(rhs) < len(rhs) / 2:
+            # Later residuals can miss a sparse shadow altogether, and BiCGStab then divides by zero.
+            shadow[:] = np.random.default_rng(0).random(len(y))
         size = float(np.einsum("i,i", residual, residual))
-        scalars, target = np.array([size]), reduction**2 * size
+        scalars, target = np.array([np.einsum("i,i", residual, shadow)]), reduction**2 * size
         # Short calls let Python hear Ctrl-C.
         steps = min(patience, max(1, 2_000_000 // len(y)))
         for _ in range(0, patience, steps):
@@ -101,6 +106,26 @@ class IterativeSolver:
         )
 
 
+class IterativeFactors:
+    """`Factors` without fill. The killed chain moves to one more state, which makes it unichain."""
+
+    def __init__(self, rates: csr_array, killing: Floats) -> None:
+        self.rates, self.killing = rates, killing
+        self.absorbing = self._restarting(np.zeros(len(killing)))
+
+    def _restarting(self, restarts: Floats) -> IterativeSolver:
+        blocks = [[self.rates, csr_array(self.killing[:, None])], [csr_array(restarts[None]), None]]
+        return IterativeSolver(block_array(blocks, format="csr"), 0.0, len(restarts), 0.0)
+
+    def solve(self, rhs: Floats, trans: str = "N") -> Floats:
+        if trans == "T":
+            shares = self._restarting(rhs).occupation(len(rhs))
+            return shares[:-1] / shares[-1]
+        values = self.absorbing.solve(np.append(rhs, 0.0))[1]
+        flow, _ = drift(self.absorbing.rates, np.arange(len(values)), Potential.of(values), 0.0)
+        return (values + self.absorbing.solve(np.append(rhs, 0.0) + flow)[1])[:-1]
+
+
 def _balance(
     rates: csr_array, discount: float, start: int, diagonal: Floats, pivots: Floats, anchor: int
 ) -> Floats:
@@ -117,7 +142,7 @@ def _balance(
         if error <= (1e-14 if attempt < 4 else 1e-12):
             np.maximum(shares, 0.0, out=shares)
             return shares / shares.sum()
-        if not error < 1e6:
+        if not error < 1e6 or progress.out_of_time():
             break
         shares += krylov.solve(imbalance, max(1e-9, 1e-15 / error), patience(size))[1]
     raise Stalled

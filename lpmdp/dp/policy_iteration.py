@@ -11,14 +11,15 @@ from contextlib import suppress
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.dp.evaluation import attempt, band_work
+from lpmdp.dp import rational
+from lpmdp.dp.evaluation import attempt, band_work, is_accurate
 from lpmdp.errors import ConvergenceError
-from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, bracket, scores
-from lpmdp.mdp.chain import route_to
+from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, cost_from_start, scores
+from lpmdp.mdp.chain import reachability, reached, route_to
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, least
 from lpmdp.mdp.solution import Optimum, Performance, checked, unfinished
-from lpmdp.mdp.states import Floats, Ints
+from lpmdp.mdp.states import Floats, Ints, Mask
 
 ITERATIONS = 1000
 """Exact iteration stops with an error after this many steps, plus one for each state."""
@@ -55,33 +56,68 @@ def policy_iteration(
 
 
 def exact_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Optimum:
-    for iterations, performance in enumerate(steps(mdp, tolerance, pairs), 1):
-        progress.report(f"policy iteration {iterations} on {mdp.size:,} states: cost {performance.cost:.8g}")
-        if progress.out_of_time():
-            return unfinished(performance.policy, performance.potential, "pi", iterations)
-        if iterations > ITERATIONS + mdp.size:
-            raise ConvergenceError(
-                f"Policy iteration was still changing actions after {iterations:,} iterations. "
-                "Raise the tolerance or use method lp."
-            )
-    varies = np.ptp(performance.gain) > 0
-    bounds = multichain_bracket(performance) if varies else bracket(performance.policy, performance.potential)
-    return checked(performance, bounds, tolerance, "pi", iterations=iterations)
+    """Evaluate every policy exactly: in floats or, where they fail and the model is small, in fractions."""
+    try:
+        return _in_floats(mdp, tolerance, pairs)
+    except ConvergenceError:
+        if not rational.fits(mdp):
+            raise
+    return rational.rational_iteration(mdp, tolerance, pairs)
 
 
-def multichain_bracket(performance: Performance) -> tuple[float, float]:
-    """With a gain per state: no pair may lower Q g, and only pairs with Q g = 0 can be used for ever.
+def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Optimum:
+    iterations, last = 0, None
+    try:
+        for iterations, last in enumerate(steps(mdp, tolerance, pairs), 1):
+            progress.report(f"policy iteration {iterations} on {mdp.size:,} states")
+            if progress.out_of_time():
+                return _stopped(last, iterations)
+            if iterations > ITERATIONS + mdp.size:
+                raise ConvergenceError(
+                    f"Policy iteration was still changing actions after {iterations:,} iterations. "
+                    "Raise the tolerance."
+                )
+    except ConvergenceError:
+        if not progress.out_of_time():
+            raise
+        if last is None:
+            return unfinished(Policy(mdp, pairs), Potential.of(np.zeros(mdp.size)), "pi", 0)
+        return _stopped(last, iterations)
+    assert last is not None
+    everywhere = np.ones(mdp.size, dtype=bool)
+    try:
+        return checked(last, _bracket(last, everywhere, everywhere), tolerance, "pi", iterations=iterations)
+    except ConvergenceError:
+        if rational.fits(mdp):
+            raise
+    # Rounding in a state that the start cannot reach has no bearing on the cost.
+    bounds = _bracket(last, reached(reachability(mdp), mdp.start), reached(last.policy.rates, mdp.start))
+    return checked(last, bounds, tolerance, "pi", iterations=iterations)
 
-    So the gains are off by at most the residual of those pairs. Here Q g is compared with 0 to rounding.
+
+def _stopped(performance: Performance, iterations: int) -> Optimum:
+    policy, h, gain = performance.policy, performance.potential, performance.gain
+    residual = np.abs(scores(policy.mdp, h)[0][policy.pairs] - gain).max()
+    evaluated = is_accurate(residual, policy.per_state(policy.mdp.cost))
+    return unfinished(policy, h, "pi", iterations, gain if evaluated else np.nan)
+
+
+def _bracket(performance: Performance, possible: Mask, visited: Mask) -> tuple[float, float]:
+    """The Bellman bracket, where no action leaves the states `possible` and the policy stays in `visited`.
+
+    With a gain per state, no pair may lower Q g, and only pairs with Q g = 0 can be used for ever. So the
+    gains are off by at most the residual of those pairs. Here Q g is compared with 0 to rounding.
     """
-    mdp, gain, pairs = performance.mdp, performance.gain, performance.policy.pairs
-    slope, noise = gain_drift(performance)
-    if (slope < -noise).any():
-        return bracket(performance.policy, performance.potential)
-    score, error = scores(mdp, performance.potential)
-    score -= gain[mdp.owners]
-    start = float(gain[mdp.start])
-    return start + float((score - error)[slope <= noise].min()), start + float((score + error)[pairs].max())
+    mdp, gain, h = performance.mdp, performance.gain, performance.potential
+    score, error = scores(mdp, h)
+    lasting, level = possible[mdp.owners], 0.0
+    if np.ptp(gain) > 0:
+        slope, noise = gain_drift(performance)
+        if not (slope < -noise)[lasting].any():
+            score -= gain[mdp.owners]
+            lasting, level = lasting & (slope <= noise), float(gain[mdp.start])
+    ends = (score - error)[lasting].min(), (score + error)[performance.policy.pairs[visited]].max()
+    return cost_from_start(mdp, level + float(ends[0]), h), cost_from_start(mdp, level + float(ends[1]), h)
 
 
 def first_policy(mdp: FiniteMDP) -> Ints:

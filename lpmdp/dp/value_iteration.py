@@ -6,10 +6,12 @@ Lambda exceeds every outflow by a tenth, so each state keeps a self-loop and per
 The optimal g lies between min m and max m. The iteration stops when that bracket meets the tolerance.
 """
 
+from functools import partial
+
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.dp.evaluation import evaluate
+from lpmdp.dp.evaluation import occupation
 from lpmdp.errors import ConvergenceError, InputError
 from lpmdp.mdp.bellman import Potential, allowed_width, bracket, scores
 from lpmdp.mdp.chain import end_components
@@ -36,11 +38,13 @@ def value_iteration(mdp: FiniteMDP, tolerance: float, max_iterations: int = 2_00
         allowed = allowed_width(policy, min(abs(lower), abs(upper)), tolerance)
         if upper - lower <= allowed:
             gain = np.full(mdp.size, (score.min() + score[policy.pairs].max()) / 2)
-            performance = Performance(policy, gain, h, evaluate(policy).occupation)
+            performance = Performance(policy, gain, h, partial(occupation, policy))
             return checked(performance, (lower, upper), tolerance, "vi", iterations=iterations)
         if progress.out_of_time():
             return unfinished(policy, h, "vi", iterations)
-        progress.report(f"value iteration {iterations:,}: cost in [{lower:.8g}, {upper:.8g}]")
+        progress.report(
+            f"value iteration {iterations:,} on {mdp.size:,} states: bounds {upper - lower:.3g} apart"
+        )
         # Give up early when a hundred times the present pace would still not be enough.
         remaining = 100 * (max_iterations - iterations) / BLOCK
         patient = iterations < 20_000 + 20 * mdp.size
@@ -49,8 +53,9 @@ def value_iteration(mdp: FiniteMDP, tolerance: float, max_iterations: int = 2_00
         previous = upper - lower
         h = h.plus(sweeps.run(score))
     raise ConvergenceError(
-        f"Value iteration did not converge: after {iterations:,} sweeps the optimum is only known to lie in "
-        f"[{lower:.12g}, {upper:.12g}]. The chain mixes too slowly for it; use method lp or pi."
+        f"Value iteration did not converge: after {iterations:,} sweeps its bounds are {upper - lower:.3g} "
+        f"apart, and the tolerance allows {allowed:.3g}. Either the chain mixes too slowly for it, or "
+        "rounding keeps them apart. Use method lp or pi."
     )
 
 

@@ -18,9 +18,8 @@ from scipy.optimize import linprog
 
 from lpmdp import progress
 from lpmdp.errors import ConvergenceError, InfeasibleError
-from lpmdp.mdp.bellman import allowed_width
+from lpmdp.mdp.bellman import EPSILON, allowed_width
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import Optimum
 from lpmdp.mdp.states import Floats
 
@@ -43,69 +42,131 @@ class Limit:
     def excess(self) -> Floats:
         return self.side * (self.values - self.bound)
 
+    @property
+    def rounding(self) -> Floats:
+        """How far `excess` may be off: the bound was a decimal, and each value a sum over transitions."""
+        return 8 * EPSILON * (np.abs(self.values) + abs(self.bound))
+
     def __str__(self) -> str:
         return self.text
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    policy: Policy
-    cost: float
-    prices: Floats
     priced: list[Optimum]
-    """The answers of the unconstrained solves. The last is at `prices`, and gives the lower bound."""
+    """The answers of the unconstrained solves. The last is at `prices`."""
+    prices: Floats
+    weights: Floats
+    """The share of each answer's policy. Empty if no mixture is known that meets the constraints."""
+    cost: float
+    converged: bool
+
+    @property
+    def lower(self) -> float:
+        """The Lagrangian's lower bound holds at any prices, even from a solve that was cut short."""
+        return max(answer.bounds[0] for answer in self.priced)
 
 
 def with_prices(mdp: FiniteMDP, limits: Sequence[Limit], prices: Sequence[float] | Floats) -> FiniteMDP:
-    """The Lagrangian. A measure is a mean, so under discounting its price is spread over 1 / alpha."""
-    extra = sum(price * limit.excess for price, limit in zip(prices, limits, strict=True))
-    return replace(mdp, cost=mdp.cost + extra * (mdp.discount or 1.0))
+    """The Lagrangian. A measure is a mean, so under discounting its price is spread over 1 / alpha.
+
+    Each charge is rounded down, so that a lower bound survives however large the prices are.
+    """
+    extra = sum(price * (limit.excess - limit.rounding) for price, limit in zip(prices, limits, strict=True))
+    cost = mdp.cost + extra * (mdp.discount or 1.0)
+    return replace(mdp, cost=cost - EPSILON * np.abs(cost))
 
 
 def generate_columns(
     mdp: FiniteMDP, limits: Sequence[Limit], solve: Callable[[FiniteMDP], Optimum], tolerance: float
 ) -> Mixture:
-    answers = [solve(mdp)]
-    if not answers[0].converged:
-        return Mixture(answers[0].policy, answers[0].cost, np.zeros(len(limits)), answers)
-    table = np.array([mdp.cost / (mdp.discount or 1.0), *(limit.excess for limit in limits)])
-    columns = [table[:, answers[0].policy.pairs] @ answers[0].occupation]
-    units = [abs(columns[0][0]) or np.abs(table[0]).max()]
-    units += [
-        max(abs(limit.bound), abs(excess)) for limit, excess in zip(limits, columns[0][1:], strict=True)
-    ]
-    scale, prices = np.where(np.array(units) > 0, units, 1.0), np.zeros(len(limits))
-    penalties = list(PENALTIES)
-    for _ in range(ROUNDS):
-        weights, violation, value, duals = _master(np.array(columns).T / scale[:, None], penalties[0])
-        value, previous, prices = value * scale[0], prices, duals * scale[0] / scale[1:]
-        if not np.array_equal(prices, previous):
-            answers.append(solve(with_prices(mdp, limits, prices)))
-            if not answers[-1].converged:
-                return Mixture(answers[-1].policy, value, prices, answers)
-            columns.append(table[:, answers[-1].policy.pairs] @ answers[-1].occupation)
-            progress.report(
-                f"constraints, round {len(answers)}: cost in [{answers[-1].bounds[0]:.8g}, {value:.8g}]"
-            )
-            if value - answers[-1].cost > allowed_width(answers[-1].policy, value, tolerance / 10):
-                continue
-        if violation <= FEASIBLE:
-            return Mixture(_mix(mdp, answers, weights), value, prices, answers)
-        # If every policy has a positive priced excess, none is feasible. Otherwise the penalty was too low.
-        with suppress(ConvergenceError):
-            if (
-                solve(
-                    with_prices(replace(mdp, cost=0 * mdp.cost), limits, duals / duals.max() / scale[1:])
-                ).bounds[0]
-                > 0
-            ):
-                raise _infeasible(mdp, limits, solve)
-        if not (penalties := penalties[1:]):
-            break
-    raise ConvergenceError(
-        "The constraints could neither be met nor be proved infeasible: they are at the very edge of what is "
-        "attainable. Relax them a little."
-    )
+    """The optimal mixture or, when time is up, the best one so far."""
+    master = _Master(mdp, limits, solve)
+    try:
+        return master.optimise(tolerance)
+    except ConvergenceError:
+        if not (master.answers and progress.out_of_time()):
+            raise
+    return master.best_so_far()
+
+
+class _Master:
+    """The policies found so far. Each has a column: its cost, then its excess over each limit."""
+
+    def __init__(
+        self, mdp: FiniteMDP, limits: Sequence[Limit], solve: Callable[[FiniteMDP], Optimum]
+    ) -> None:
+        self.mdp, self.limits, self.solve = mdp, limits, solve
+        self.table = np.array([mdp.cost / (mdp.discount or 1.0), *(limit.excess for limit in limits)])
+        self.answers: list[Optimum] = []
+        self.columns: list[Floats] = []
+        self.prices = np.zeros(len(limits))
+        self.least_unit = 0.0
+
+    def optimise(self, tolerance: float) -> Mixture:
+        self._add(self.mdp)
+        try:
+            return self._rounds(tolerance)
+        except ConvergenceError:
+            if progress.out_of_time():
+                raise
+        # Meeting the constraints may cost so much more that the first policy's cost is no unit for it.
+        self.least_unit = 1e-3 * float(np.abs(self.table[0]).max())
+        return self._rounds(tolerance)
+
+    def _rounds(self, tolerance: float) -> Mixture:
+        penalties = list(PENALTIES)
+        for _ in range(ROUNDS):
+            weights, feasible, value, prices = self._mix(penalties[0])
+            if not np.array_equal(prices, self.prices):
+                self.prices = prices
+                last = self._add(with_prices(self.mdp, self.limits, prices))
+                gap = max(value - last.cost, 0.0)
+                progress.report(
+                    f"constraints, round {len(self.answers)} on {self.mdp.size:,} states: "
+                    + (f"bounds {gap:.3g} apart" if feasible else "not yet met")
+                )
+                if gap > allowed_width(last.policy, value, tolerance / 10):
+                    continue
+            if feasible:
+                return Mixture(self.answers, prices, weights, value, converged=True)
+            # If every policy has a positive priced excess, none is feasible. Or else the penalty was too low.
+            free = replace(self.mdp, cost=0 * self.mdp.cost)
+            with suppress(ConvergenceError):
+                if self.solve(with_prices(free, self.limits, prices / prices.max())).bounds[0] > 0:
+                    raise _infeasible(self.mdp, self.limits, self.solve)
+            if not (penalties := penalties[1:]):
+                raise ConvergenceError(
+                    "The constraints could neither be met nor be proved infeasible. They may be at the very "
+                    "edge of what is attainable: relax them a little."
+                )
+        raise ConvergenceError(
+            f"The prices of the constraints were still changing after {ROUNDS} rounds. Raise the tolerance."
+        )
+
+    def best_so_far(self) -> Mixture:
+        for penalty in PENALTIES if self.columns else ():
+            with suppress(ConvergenceError):
+                weights, feasible, value, _ = self._mix(penalty)
+                if feasible:
+                    return Mixture(self.answers, self.prices, weights, value, converged=False)
+        return Mixture(self.answers, self.prices, np.zeros(0), np.nan, converged=False)
+
+    def _add(self, priced: FiniteMDP) -> Optimum:
+        self.answers.append(answer := self.solve(priced))
+        if not answer.converged:
+            raise ConvergenceError("A solve at the constraints' prices was cut short. Allow more time.")
+        self.columns.append(self.table[:, answer.policy.pairs] @ answer.occupation)
+        return answer
+
+    def _mix(self, penalty: float) -> tuple[Floats, bool, float, Floats]:
+        """The weights, whether they meet the constraints, the objective and the prices."""
+        units = np.maximum(np.abs(self.columns[0]), [0.0, *(abs(limit.bound) for limit in self.limits)])
+        units[0] = max(units[0] or np.abs(self.columns)[:, 0].max(), self.least_unit)
+        units[0] = units[0] or np.abs(self.table[0]).max()
+        units[units == 0] = 1.0
+        weights, violation, value, duals = _master(np.array(self.columns).T / units[:, None], penalty)
+        return weights, violation <= FEASIBLE, value * units[0], duals * units[0] / units[1:]
 
 
 def _master(columns: Floats, penalty: float) -> tuple[Floats, float, float, Floats]:
@@ -131,27 +192,27 @@ def _master(columns: Floats, penalty: float) -> tuple[Floats, float, float, Floa
     )
 
 
-def _mix(mdp: FiniteMDP, answers: Sequence[Optimum], weights: Floats) -> Policy:
-    occupation = np.zeros(len(mdp.cost))
-    for answer, weight in zip(answers, weights, strict=False):
-        # Where a policy spends next to no time its action does not matter, and would only add randomness.
-        shares = weight * answer.occupation
-        occupation[answer.policy.pairs] += np.where(shares > 1e-15, shares, 0.0)
-    return Policy.from_weights(mdp, occupation, answers[-1].policy.pairs)
-
-
 def _infeasible(mdp: FiniteMDP, limits: Sequence[Limit], solve: Callable[[FiniteMDP], Optimum]) -> Exception:
     bests = [
         solve(replace(mdp, cost=limit.side * limit.values * (mdp.discount or 1.0))).cost * limit.side
         for limit in limits
     ]
+    if progress.out_of_time():
+        return InfeasibleError(f"No policy keeps {' and '.join(map(str, limits))}. Relax the constraints.")
     for limit, best in zip(limits, bests, strict=True):
         if len(limits) == 1 or limit.side * (best - limit.bound) > FEASIBLE * abs(limit.bound):
             return InfeasibleError(
-                f"No policy keeps {limit}: the best attainable is {best + 0.0:.6g}. Relax that constraint."
+                f"No policy keeps {limit}: the best attainable is {_apart(best, limit.bound)}. "
+                "Relax that constraint."
             )
     alone = "; ".join(
         f"{limit} (the best attainable alone is {best:.6g})"
         for limit, best in zip(limits, bests, strict=True)
     )
     return InfeasibleError(f"No policy meets these constraints together: {alone}. Relax one of them.")
+
+
+def _apart(value: float, bound: float) -> str:
+    """`value`, with enough digits to tell it from `bound`."""
+    digits = next((d for d in range(6, 17) if f"{value:.{d}g}" != f"{bound:.{d}g}"), 17)
+    return f"{value + 0.0:.{digits}g}"

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import least
@@ -26,6 +26,11 @@ def reachability(mdp: FiniteMDP, pairs: Mask | None = None) -> csr_array:
     graph.sum_duplicates()
     graph.eliminate_zeros()
     return graph
+
+
+def reached(graph: csr_array, start: int) -> Mask:
+    """The states that `start` leads to, itself included."""
+    return np.bincount(breadth_first_order(graph, start)[0], minlength=graph.shape[0]) > 0
 
 
 def end_components(mdp: FiniteMDP, allowed: Mask | None = None) -> Ints:

@@ -107,21 +107,23 @@ def checked(
     width = allowed_width(performance.policy, cost, tolerance)
     if not (np.isfinite(cost) and upper - lower <= width):
         raise ConvergenceError(
-            f"Method {method} ended with the optimum only known to lie in [{lower:.12g}, {upper:.12g}], "
-            f"wider than the tolerance {tolerance:g}. The model's rates or costs may span more orders of "
-            "magnitude than floating point resolves: raise the tolerance or try another method."
+            f"Method {method} ended with bounds {upper - lower:.3g} apart, and the tolerance allows "
+            f"{width:.3g}. The model's rates or costs may span more orders of magnitude than floating point "
+            "resolves: raise the tolerance, or bring the largest costs and rates closer to the others."
         )
     parts = (performance.policy, performance.gain, performance.potential, performance.shares)
     return Optimum(*parts, (min(lower, cost), max(upper, cost)), method, **details)
 
 
-def unfinished(policy: Policy, h: Potential, method: str, iterations: int) -> Optimum:
-    """What is known when time runs out: a policy, and a bracket that holds both its cost and the optimum."""
-    mdp, bounds = policy.mdp, bracket(policy, h)
-    middle = (bounds[0] + bounds[1]) / 2
-    gain = (middle - cost_from_start(mdp, 0.0, h)) * mdp.discount if mdp.discount else middle
-    unknown = np.full(mdp.size, np.nan)
-    return Optimum(policy, np.full(mdp.size, gain), h, unknown, bounds, method, iterations, converged=False)
+def unfinished(
+    policy: Policy, h: Potential, method: str, iterations: int, gain: Floats | float = np.nan
+) -> Optimum:
+    """What is known when time runs out: a policy, and a bracket that holds both its cost and the optimum.
+
+    The cost is NaN unless the policy was evaluated, and `gain` is given.
+    """
+    gains, unknown = np.full(policy.mdp.size, gain), np.full(policy.mdp.size, np.nan)
+    return Optimum(policy, gains, h, unknown, bracket(policy, h), method, iterations, converged=False)
 
 
 def ran_out(performance: Performance) -> bool:

@@ -1,15 +1,21 @@
 """Solve a finite MDP under a model's side constraints, and check the mixed policy by evaluating it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from lpmdp.dp.evaluation import evaluate
-from lpmdp.errors import InputError, SolveError
-from lpmdp.lp.constraints import Limit, generate_columns
+from lpmdp import progress
+from lpmdp.dp import rational
+from lpmdp.dp.evaluation import evaluate, passage
+from lpmdp.errors import ConvergenceError, InputError, SolveError
+from lpmdp.lp.constraints import Limit, Mixture, generate_columns
+from lpmdp.mdp.bellman import Potential, allowed_width
+from lpmdp.mdp.chain import closed_classes, reached
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.solution import Optimum, checked
+from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.solution import Optimum, Performance, checked
+from lpmdp.mdp.states import Floats
 from lpmdp.systems.parameters import Constraint
 
 
@@ -43,36 +49,130 @@ def constrain(
     """`solve` finds the optimum of an unconstrained MDP."""
     limits = limits_of(constraints, mdp)
     mixture = generate_columns(mdp, limits, solve, tolerance)
-    last = mixture.priced[-1]
-    if not last.converged:
-        # The Lagrangian's lower bound holds at any prices, but its policy may break the constraints.
-        return replace(last, bounds=(last.bounds[0], np.inf))
-    performance = evaluate(mixture.policy)
-    values = [float(performance.occupation @ mixture.policy.per_state(limit.values)) for limit in limits]
-    broken = any(
-        limit.side * (value - limit.bound) > 1e-8 * max(abs(limit.bound), 1e-3 * np.abs(limit.values).max())
-        for limit, value in zip(limits, values, strict=True)
-    )
-    if (
-        broken
-        or abs(performance.cost - mixture.cost) > 1e-6 * abs(mixture.cost) + 1e-9 * np.abs(mdp.cost).max()
-    ):
+    try:
+        if mixture.converged:
+            return _finished(mdp, limits, mixture, tolerance)
+    except ConvergenceError:
+        if not progress.out_of_time():
+            raise
+    return _unfinished(mdp, limits, mixture)
+
+
+def _finished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture, tolerance: float) -> Optimum:
+    for policy in _policies(mdp, mixture):
+        performance = evaluate(policy)
+        if _attains(performance, limits, mixture, tolerance):
+            break
+    else:
+        if _classes_reached(policy) == 1 and _classes_used(policy, mixture) == 1:
+            raise ConvergenceError(
+                "The policy that mixes the constrained optimum missed its cost or its constraints when it "
+                "was evaluated. Some states may be left too rarely for floating point: relax the constraints."
+            )
         raise SolveError(
-            f"The constrained optimum, {mdp.sign * mixture.cost:.10g}, mixes "
-            f"policies that settle in different "
-            "recurrent classes, and lpmdp found no stationary policy that does so. Use "
+            f"The constrained optimum, {mdp.sign * mixture.cost + 0.0:.10g}, mixes policies that settle in "
+            "different recurrent classes, and lpmdp found no stationary policy that does so. Use "
             "discounting, or change the constraints."
         )
+    last = mixture.priced[-1]
+    lower, upper = mixture.lower, performance.cost + _saving(performance, limits, mixture)
+    if upper - lower > allowed_width(policy, performance.cost, tolerance) and rational.fits(mdp):
+        # Large prices leave the priced solve a wider allowance for rounding than this one has.
+        lower = max(lower, rational.rational_iteration(last.mdp, tolerance, last.policy.pairs).bounds[0])
     record = last.lp and replace(
         last.lp, repaired_actions=sum(answer.lp.repaired_actions for answer in mixture.priced if answer.lp)
     )
     return checked(
         performance,
-        (last.bounds[0], performance.cost),
+        (lower, upper),
         tolerance,
         last.method,
         iterations=len(mixture.priced),
         lp=record,
-        constraints=tuple(zip(values, mixture.prices.tolist(), strict=True)),
+        constraints=tuple(zip(_means(performance, limits), mixture.prices.tolist(), strict=True)),
         lagrangian=last,
     )
+
+
+def _unfinished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture) -> Optimum:
+    """The best mixture that meets the constraints. Failing that, a policy with no cost and no upper bound."""
+    last, unknown = mixture.priced[-1], np.full(mdp.size, np.nan)
+    policy, h = Policy(mdp, last.policy.pairs), Potential.of(np.zeros(mdp.size))
+    answer = Optimum(
+        policy,
+        unknown,
+        h,
+        unknown,
+        (mixture.lower, np.inf),
+        last.method,
+        len(mixture.priced),
+        converged=False,
+    )
+    if not len(mixture.weights):
+        return answer
+    mixed = _mixed(mixture, lambda part: part.occupation)
+    policy = Policy.from_weights(mdp, mixed, policy.pairs)
+    # There is no time to evaluate. With one class to settle in, the mixed occupation is the policy's own.
+    if _classes_reached(policy) > 1 or _classes_used(policy, mixture) > 1:
+        return answer
+    shares = np.add.reduceat(mixed, mdp.offsets[:-1])
+    gain = np.full(mdp.size, shares @ policy.per_state(mdp.cost))
+    answer = replace(answer, policy=policy, gain=gain, shares=shares)
+    return replace(
+        answer,
+        bounds=(min(mixture.lower, answer.cost), answer.cost + _saving(answer, limits, mixture)),
+        constraints=tuple((mean, np.nan) for mean in _means(answer, limits)),
+    )
+
+
+def _mixed(mixture: Mixture, times: Callable[[Optimum], Floats]) -> Floats:
+    """The mixture's time in each pair, from each policy's time in each state."""
+    total = np.zeros(len(mixture.priced[0].mdp.cost))
+    for answer, weight in zip(mixture.priced, mixture.weights, strict=False):
+        if weight > 0:
+            total[answer.policy.pairs] += weight * times(answer)
+    return total
+
+
+def _policies(mdp: FiniteMDP, mixture: Mixture) -> Iterator[Policy]:
+    """Stationary policies that may have the mixture's occupation, the plainest first."""
+    fallback, shares = mixture.priced[-1].policy.pairs, _mixed(mixture, lambda part: part.occupation)
+    # Where a policy spends next to no time its action seldom matters, and would only add randomness.
+    yield Policy.from_weights(mdp, np.where(shares > 1e-15, shares, 0.0), fallback)
+    # Mixing the transient states too sends the right share to each class (Hordijk and Kallenberg).
+    settled = np.logical_or.reduceat(shares > 0, mdp.offsets[:-1])[mdp.owners]
+    passing = _mixed(mixture, lambda part: passage(part.policy))
+    yield Policy.from_weights(mdp, np.where(settled, shares, passing), fallback)
+
+
+def _classes_reached(policy: Policy) -> int:
+    if policy.mdp.discount:
+        return 1
+    return len(set(closed_classes(policy.rates)[reached(policy.rates, policy.mdp.start)].tolist()) - {-1})
+
+
+def _classes_used(policy: Policy, mixture: Mixture) -> int:
+    """How many of the policy's recurrent classes the mixture spends time in."""
+    if policy.mdp.discount:
+        return 1
+    used = _mixed(mixture, lambda part: part.occupation) > 1e-12
+    return len(set(closed_classes(policy.rates)[policy.mdp.owners[used]].tolist()))
+
+
+def _means(performance: Performance, limits: Sequence[Limit]) -> list[float]:
+    return [float(performance.occupation @ performance.policy.per_state(limit.values)) for limit in limits]
+
+
+def _saving(performance: Performance, limits: Sequence[Limit], mixture: Mixture) -> float:
+    """What the policy gains, at the shadow prices, where rounding lets it miss a constraint."""
+    excess = [performance.occupation @ performance.policy.per_state(limit.excess) for limit in limits]
+    return float(mixture.prices @ np.maximum(excess, 0.0))
+
+
+def _attains(performance: Performance, limits: Sequence[Limit], mixture: Mixture, tolerance: float) -> bool:
+    broken = any(
+        limit.side * (mean - limit.bound) > 1e-8 * max(abs(limit.bound), 1e-3 * np.abs(limit.values).max())
+        for limit, mean in zip(limits, _means(performance, limits), strict=True)
+    )
+    allowed = allowed_width(performance.policy, performance.cost, tolerance)
+    return not broken and abs(performance.cost - mixture.cost) <= allowed

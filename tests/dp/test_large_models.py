@@ -95,6 +95,7 @@ def test_a_time_limit_leaves_a_true_bracket(monkeypatch, method, checks):
         solution = lpmdp.solve(HEAVY, method=method, time_limit=1)
     own = evaluation.evaluate(Policy(mdp_of(HEAVY), solution.policy.pairs)).cost
     assert not solution.converged
+    assert np.isnan(solution.cost) or solution.cost == pytest.approx(own, rel=1e-9)
     assert solution.bounds[0] <= 54.7894375866 <= own <= solution.bounds[1]
 
 

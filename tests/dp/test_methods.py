@@ -148,5 +148,7 @@ def test_an_enormous_penalty_does_not_excuse_a_wrong_answer():
     rows = [("a", "stay", "a", 1, 1), ("a", "go", "b", 1, 1.1), ("b", "back", "a", 1, 0.5)]
     assert abs(solve([*rows, ("dead", "x", "a", 1, 1e8)], "pi").cost - 0.8) < 1e-12
     assert abs(solve([*rows, ("a", "never", "a", 1, 1e13)], "pi").cost - 0.8) < 1e-12
+    rows += [("a", "die", "dead", 1, 1), ("dead", "x", "a", 1, 1e13)]
+    assert abs(solve(rows, "pi").cost - 0.8) < 1e-12
     with pytest.raises(lpmdp.ConvergenceError, match="orders of magnitude"):
-        solve([*rows, ("dead", "x", "a", 1, 1e13)], "pi")
+        solve([*rows, *((k, "x", "a", 1, 1) for k in range(40))], "pi")

@@ -3,6 +3,10 @@ import pyomo.environ as pyo
 import pytest
 
 import lpmdp
+from lpmdp import progress
+from lpmdp.dp.evaluation import evaluate
+from lpmdp.dp.policy_iteration import policy_iteration
+from lpmdp.studies.constrained import constrain, limits_of
 from tests.support import backorder, covers, lost_sales
 
 PLANT = backorder((0.3, 1, 1, 30), (0.6, 2, 1, 5))
@@ -138,3 +142,64 @@ def test_a_dear_constraint_is_not_called_infeasible():
     assert (
         abs(lpmdp.solve(constrained(model, {"measure": "output", "at_least": 0.5})).cost - 50.0000005) < 1e-9
     )
+
+
+def table(rows, **constraint):
+    columns = ("state", "action", "next_state", "probability", "cost", "m")
+    return lpmdp.MDP.from_transitions(rows, columns, constraints=[{"measure": "m", **constraint}])
+
+
+def test_bounds_allow_for_rounding_at_a_dear_edge():
+    """The least mean is 2.4999, at a cost of 0.5. Missing it by 1e-14 saves 4.9e-11."""
+    rows = [(0, "a", 1, 1, 1, 4), (0, "b", 1, 0.9999, 0, 1), (0, "b", 2, 0.0001, 0, 1), (1, "a", 0, 1, 1, 4)]
+    rows += [(2, "a", 0, 1, 1, 2), (2, "b", 0, 0.9999, 0, 2), (2, "b", 3, 0.0001, 0, 2), (3, "a", 1, 1, 1, 3)]
+    lower, upper = lpmdp.solve(table(rows, at_most=2.4999), method="pi").bounds
+    assert 0.5 - 1e-9 < lower <= 0.49999999995113 < 0.5 <= upper
+
+
+def test_a_transient_state_shares_the_chain_between_two_classes():
+    rows = [("s", "left", "L", 1, 0, 0), ("s", "right", "R", 0.5, 0, 0), ("s", "right", "s", 0.5, 0, 0)]
+    rows += [("L", "stay", "L", 1, 0, 1), ("R", "stay", "R", 1, 8, 0)]
+    solution = lpmdp.solve(table(rows, at_most=0.25), method="pi")
+    assert solution.cost == pytest.approx(6, rel=1e-12)
+    assert solution.policy.probabilities("s") == pytest.approx({"left": 1 / 7, "right": 6 / 7})
+
+
+def test_staying_for_ever_with_some_chance_is_not_stationary():
+    rows = [("s", "stay", "s", 1, 0, 1), ("s", "go", "R", 1, 0, 1), ("R", "stay", "R", 1, 8, 0)]
+    with pytest.raises(lpmdp.SolveError, match="optimum, 6, mixes policies"):
+        lpmdp.solve(table(rows, at_most=0.25), method="pi")
+
+
+def test_a_time_limit_leaves_the_best_feasible_mixture(monkeypatch):
+    """The clock runs out after a given number of unconstrained solves."""
+    model = lpmdp.load("backorder-fill-rate").replace(truncation={"lower": [-20, -20], "upper": [12, 12]})
+    whole = lpmdp.solve(model, method="pi")
+    mdp, costs, lowers = whole.policy.mdp, [], []
+    for allowed in range(1, 7):
+        calls = []
+        monkeypatch.setattr(progress, "seconds_left", lambda calls=calls, n=allowed: n + 1 - len(calls))
+
+        def solve(priced, calls=calls):
+            calls.append(priced)
+            return policy_iteration(priced, 1e-10)
+
+        stopped = constrain(mdp, model.constraints, solve, 1e-8)
+        assert not stopped.converged
+        assert stopped.bounds[0] <= whole.cost <= stopped.bounds[1]
+        if np.isnan(stopped.cost):
+            assert stopped.bounds[1] == np.inf
+        else:
+            own, (limit,) = evaluate(stopped.policy), limits_of(model.constraints, mdp)
+            assert own.cost == pytest.approx(stopped.cost, rel=1e-10)
+            assert own.occupation @ stopped.policy.per_state(limit.excess) <= 1e-10
+        costs.append(stopped.cost)
+        lowers.append(stopped.bounds[0])
+    assert np.isnan(costs[0])
+    assert costs[-1] == np.nanmin(costs) < 1.05 * whole.cost
+    assert lowers == sorted(lowers)
+
+
+def test_a_constraint_that_costs_1e15_times_the_free_optimum():
+    rows = [("s", "cheap", "s", 1, 1e-9, 1), ("s", "dear", "s", 1, 1e6, 0)]
+    assert lpmdp.solve(table(rows, at_most=0.25), method="pi").cost == pytest.approx(7.5e5, rel=1e-12)

@@ -1,0 +1,76 @@
+"""Policy iteration in fractions, for a small model whose numbers span more than floats resolve.
+
+The equations are those of direct.py and policy_iteration.py. Nothing is rounded until the end, so a policy
+that cannot be improved is optimal in every state.
+"""
+
+from fractions import Fraction
+
+import numpy as np
+
+from lpmdp import progress
+from lpmdp.dp.factors import times_until_killed
+from lpmdp.mdp.bellman import EPSILON, Potential
+from lpmdp.mdp.chain import closed_classes
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.solution import Optimum, Performance, checked, unfinished
+from lpmdp.mdp.states import Floats, Ints
+
+STATES, PAIRS = 30, 1000
+"""Up to these sizes, a step takes about a second at most."""
+
+
+def exact(numbers: Floats) -> np.ndarray:
+    return np.vectorize(Fraction, otypes=[object])(numbers)
+
+
+def fits(mdp: FiniteMDP) -> bool:
+    return mdp.size <= STATES and len(mdp.cost) <= PAIRS
+
+
+def rational_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Optimum:
+    rates, cost, iterations = exact(mdp.rates.toarray()), exact(mdp.cost), 0
+    outflow = rates.sum(axis=1)
+    while True:
+        iterations += 1
+        progress.report(f"policy iteration {iterations} in fractions")
+        policy = Policy(mdp, pairs)
+        performance, gain, h = _solve(policy, cost[pairs])
+        slope = rates @ gain - outflow * gain[mdp.owners]
+        score = cost + rates @ h - outflow * h[mdp.owners]
+        ranks = [(slope[pair], score[pair], pair != pairs[state]) for pair, state in enumerate(mdp.owners)]
+        best = [min(range(*mdp.offsets[s : s + 2]), key=ranks.__getitem__) for s in range(mdp.size)]
+        if np.array_equal(best, pairs):
+            break
+        if progress.out_of_time():
+            return unfinished(policy, performance.potential, "pi", iterations, performance.gain)
+        pairs = np.array(best)
+    rounding = 2 * EPSILON * abs(performance.cost)
+    bounds = performance.cost - rounding, performance.cost + rounding
+    return checked(performance, bounds, tolerance, "pi", iterations=iterations)
+
+
+def rational_evaluation(policy: Policy, cost: Floats) -> Performance:
+    return _solve(policy, exact(cost))[0]
+
+
+def _solve(policy: Policy, cost: np.ndarray) -> tuple[Performance, np.ndarray, np.ndarray]:
+    """The performance, and its g and h before they were rounded."""
+    mdp, rates = policy.mdp, exact(policy.rates.toarray())
+    if discount := Fraction(mdp.discount):
+        times = times_until_killed(rates, np.full(mdp.size, discount))
+        values, shares = times @ cost, discount * times[mdp.start]
+        gain, h = np.full(mdp.size, discount * values[mdp.start]), values - values[mdp.start]
+    else:
+        classes, firsts = np.unique(closed_classes(policy.rates), return_index=True)
+        anchors = firsts[classes >= 0]
+        times = times_until_killed(rates, exact(np.bincount(anchors, minlength=mdp.size).astype(float)))
+        # Killed at rate 1, the time spent at an anchor is also the chance of ending there.
+        ending, settled = times[:, anchors], times[anchors] / times[anchors].sum(axis=1)[:, None]
+        gain, shares = ending @ (settled @ cost), ending[mdp.start] @ settled
+        h = times @ (cost - gain)
+        h -= ending @ (settled @ h)
+    high = h.astype(float)
+    potential = Potential(high, (h - exact(high)).astype(float))
+    return Performance(policy, gain.astype(float), potential, shares.astype(float)), gain, h
