@@ -101,4 +101,4 @@ def allowed_width(policy: Policy, cost: float, tolerance: float) -> float:
     if floor * span > tolerance * abs(cost):
         # One enormous penalty must not excuse an error the size of the ordinary costs.
         floor = min(floor, 1e-6 * float(np.quantile(rates[rates > 0], 0.25, method="lower")))
-    return max(tolerance * abs(cost), floor * span)
+    return max(tolerance * abs(cost), floor * span, policy.mdp.negligible * span)

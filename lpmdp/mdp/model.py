@@ -62,6 +62,8 @@ class FiniteMDP:
     sign: int = 1
     """-1 when the user maximises rewards, which `cost` then holds negated."""
     hints: Hints = Hints()
+    negligible: float = 0.0
+    """A cost rate that brackets need not resolve, since the system counts their width in its own error."""
 
     @property
     def size(self) -> int:

@@ -236,3 +236,32 @@ def test_bad_models_are_named():
     ]:
         with pytest.raises(lpmdp.InputError, match=message):
             lpmdp.solve(build())
+
+
+def test_very_cheap_holding_gives_the_closed_form():
+    model = fluid((1, 2, 1e-6, 1000), failure=0.1, repair=0.5)
+    solution = lpmdp.solve(model, method="pi")
+    assert abs(solution.cost - forms.hedging_cost(model)) <= solution.error_estimate < 1e-3 * solution.cost
+    assert abs(solution.hedging_point[0] - forms.hedging_point(model)) < 0.1
+
+
+@pytest.mark.parametrize("rate", [1.21, 1.23])
+def test_close_to_capacity_the_estimate_is_honest(rate):
+    rates = {"failure": 0.1, "repair": 0.5}
+    alike = fluid(*[(0.5, rate, 1, 10)] * 2, **rates)
+    unlike = fluid((0.3, rate, 1e5, 10), (1.4, 2 * rate, 1e4, 2), **rates)
+    assert forms.zero_inventory(unlike).optimal
+    # Identical parts pool into one.
+    pooled = forms.hedging_cost(fluid((1, rate, 1, 10), **rates))
+    for model, cost in ((alike, pooled), (unlike, forms.zero_inventory(unlike).cost)):
+        solution = lpmdp.solve(model.replace(grid_states=10_000), method="pi")
+        assert abs(solution.cost - cost) < min(solution.error_estimate, 0.025 * cost)
+        assert solution.error_estimate < 0.12 * cost
+
+
+def test_a_rules_hedging_point_is_where_it_rests():
+    def rule(state):
+        x, down = state
+        return (-1.0,) if down or x > 0 else (0.0,) if x == 0 else (1.0,)
+
+    assert lpmdp.evaluate(lpmdp.load("fluid-one-part").replace(grid_states=1000), rule).hedging_point == (0,)

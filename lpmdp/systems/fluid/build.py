@@ -3,11 +3,17 @@
 At velocity v, part i jumps to its next node in the direction of v_i, at rate |v_i| over the distance to
 it. Every rate is nonnegative, so the scheme is monotone; the mean drift is exactly v; the error is of first
 order in the spacing. A jump out of the box is dropped.
+
+The jumps add variance, which near capacity swamps the model's own on any grid that can be solved. There the
+rates are fitted to the workload's tail exp(-t . x): a jump's rate is scaled so that the chain changes that
+function exactly as the flow does. This adds drift, so all the rates of the pair are then slowed until the
+workload's mean drift is right again. Both factors tend to 1 with the spacing, and stay positive.
 """
 
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import exprel
 
 from lpmdp.mdp.lattice import Action, Move, OnGrid, assemble
 from lpmdp.mdp.limits import require_room
@@ -15,6 +21,7 @@ from lpmdp.mdp.model import FiniteMDP, Hints, Measure, measure_name
 from lpmdp.mdp.states import Floats, Grid, Ints, Mask
 from lpmdp.systems.fluid import geometry
 from lpmdp.systems.fluid.parameters import Environment, FluidParameters
+from lpmdp.systems.fluid.scales import heavy_workload
 
 
 @lru_cache(maxsize=64)
@@ -39,11 +46,13 @@ def build(system: FluidParameters, grid: Grid, prune: bool = False) -> FiniteMDP
     remedy = "Lower grid_states or raise the tolerance."
     require_room("The grid", len(grid), offered.sum(axis=0).mean(), count + switches, remedy)
     *x, mode = grid.mesh()
-    jumps = {}
+    workload, jumps, gains = heavy_workload(environment), {}, {}
     for k, axis in enumerate(grid.axes[:-1]):
-        gaps = 1 / np.diff(axis)
-        for side, inverse in ((1, np.append(gaps, 0.0)), (-1, np.append(0.0, gaps))):
-            jumps[k, side] = grid.flat(inverse.reshape(x[k].shape))
+        decay = workload.decay[k] if workload else 0.0
+        for side, ends in ((1, (0, 1)), (-1, (1, 0))):
+            fit = 1 / exprel(-side * decay * np.diff(axis))
+            jumps[k, side] = grid.flat(np.pad(fit / np.diff(axis), ends).reshape(x[k].shape))
+            gains[k, side] = np.pad(decay * (fit - 1), ends).reshape(x[k].shape)
     switching = []
     for shift in sorted({n - m for m, n in np.argwhere(environment.switching).tolist()}):
         rates = np.diagonal(environment.switching, shift)
@@ -54,7 +63,11 @@ def build(system: FluidParameters, grid: Grid, prune: bool = False) -> FiniteMDP
         sides = [(k, 1 if speed > 0 else -1) for k, speed in enumerate(velocity) if speed]
         moves = [Move(s * grid.stride(k), abs(velocity[k]) * jumps[k, s], jumps[k, s] > 0) for k, s in sides]
         where = grid.flat(modes[mode] & ~dominated(system, velocity, grid) if prune else modes[mode])
-        actions.append(Action(where, moves + [move for move in switching if (move.where & where).any()]))
+        moves += [move for move in switching if (move.where & where).any()]
+        if workload and sides:
+            pace = grid.flat(1 / (1 + sum(velocity[k] * gains[k, s] for k, s in sides) / workload.drift))
+            moves = [Move(move.step, move.rate * pace, move.where) for move in moves]
+        actions.append(Action(where, moves))
     offsets, codes, rates = assemble(actions)
 
     measures: dict[str, Measure] = {}
@@ -78,6 +91,8 @@ def build(system: FluidParameters, grid: Grid, prune: bool = False) -> FiniteMDP
         start=grid.index((0.0,) * count + (0,)),
         discount=system.discount_rate or 0.0,
         hints=Hints(actions=_towards_zero(grid, velocities, offered)),
+        # Rounding at the far walls, which can be a large share of the cost when stock is very cheap.
+        negligible=1e-13 * float(np.max(sum(costs))),
     )
 
 

@@ -48,7 +48,7 @@ def switching_sets(reading: FluidReading) -> list[Chart]:
             if point := reading.hedging_points[sheet.name]:
                 height = np.interp(point, sheet.axes[0], sheet.values)
                 series.append(Series(f"hedging point {point[0]:.4g}", point, height, "star"))
-        return [Chart("Make at full rate below the hedging point", labels[0], "relative value W", series)]
+        return [Chart("Relative values by mode", labels[0], "relative value W", series)]
     path, charts = sample_path(system, reading.schedule()), []
     for sheet in [sheet for sheet in reading.sheets if len(sheet.corners) > 1][:4] or reading.sheets[:1]:
         x, y, *fixed = (axis[part] for axis, part in zip(sheet.axes, view, strict=True))
@@ -60,7 +60,8 @@ def switching_sets(reading: FluidReading) -> list[Chart]:
             ends = [[level] * 2, [(y, x)[high][0], 0.0]][:: 1 - 2 * high]
             series.append(Series(f"formula: x{high + 1} = {level:.3g}", ends[0], ends[1], "dashed"))
         names = [f"velocity {show(corner.tolist(), 3)}" for corner in sheet.corners]
-        title = f"Switching sets, mode {sheet.name}" + (f", other parts at {show(fixed, 3)}" if fixed else "")
+        what = "Switching sets" if reading.is_optimal else "Velocities that would improve on the rule"
+        title = f"{what}, mode {sheet.name}" + (f", other parts at {show(fixed, 3)}" if fixed else "")
         charts.append(
             Chart(title, labels[0], labels[1], series, Field("velocity", x, y, sheet.sets[view], names))
         )

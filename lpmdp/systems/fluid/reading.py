@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.mdp.model import measure_name
-from lpmdp.mdp.solution import Performance
+from lpmdp.mdp.solution import Optimum, Performance
 from lpmdp.mdp.states import Grid
 from lpmdp.presentation import Block, Chart, Table, show
 from lpmdp.systems.base import Finding, Reading, Schedule
@@ -38,6 +38,15 @@ class FluidReading(Reading):
         return [*(level.performance for level in self.refinement.levels[:-1]), self.performance]
 
     @property
+    def is_optimal(self) -> bool:
+        """Only an optimal policy follows the slope of its own values, so only it can be read from them."""
+        return isinstance(self.performance, Optimum)
+
+    @property
+    def _relative_error(self) -> float:
+        return self.error_estimate / abs(self.cost) if self.cost else 0.0
+
+    @property
     def cost(self) -> float:
         if not self.refinement.extrapolate:
             return self.performance.cost
@@ -58,12 +67,14 @@ class FluidReading(Reading):
             f"The tolerance {self.tolerance:g} was NOT reached: the finest grid, of "
             f"{self.performance.mdp.size:,} "
             f"states, leaves an estimated relative error of "
-            f"{self.error_estimate / abs(self.cost):.2g}. Ask for "
+            f"{self._relative_error:.2g}. Ask for "
             "less, or raise grid_states."
         ]
 
     def measures(self) -> dict[str, float]:
         names = self.performance.mdp.measures
+        if not self.refinement.extrapolate:
+            return super().measures()
         means = {name: [performance.mean(name) for performance in self._performances] for name in names}
         return {
             name: max(self.refinement.limit(values)[0], 0.0) if values[-1] else 0.0
@@ -73,7 +84,10 @@ class FluidReading(Reading):
     @cached_property
     def hedging_points(self) -> dict[str, tuple[float, ...] | None]:
         """By mode. A mode that cannot hold the surplus still has none."""
-        found, names = hedging_points(self.system, self.performance), self.system.environment.names
+        names = self.system.environment.names
+        if not self.is_optimal:
+            return {name: self._resting_point(mode) for mode, name in enumerate(names)}
+        found = hedging_points(self.system, self.performance)
         if self.refinement.extrapolate:
             coarse, fine = self.refinement.levels[-2:]
             for mode, point in found.items():
@@ -82,6 +96,15 @@ class FluidReading(Reading):
                 # At zero the cost has a kink, which holds the hedging point exactly.
                 found[mode] = np.where(point * before > 0, np.where(limit * point > 0, limit, 0.0), point)
         return {name: tuple(found[m].tolist()) if m in found else None for m, name in enumerate(names)}
+
+    def _resting_point(self, mode: int) -> tuple[float, ...] | None:
+        """The node at which a rule holds the surplus still for longest, if there is one."""
+        mdp, actions = self.performance.mdp, self.performance.policy.actions
+        rests = ~np.array(mdp.action_labels).any(axis=1)[actions] & (
+            mdp.grid.flat(mdp.grid.mesh()[-1]) == mode
+        )
+        shares = self.performance.occupation * rests
+        return tuple(mdp.grid[int(shares.argmax())][:-1]) if shares.max() > 1e-12 else None
 
     @property
     def hedging_point(self) -> tuple[float, ...] | None:
@@ -105,7 +128,7 @@ class FluidReading(Reading):
 
     @cached_property
     def boundaries(self) -> list[switching.Boundary]:
-        return [boundary for sheet in self.sheets for boundary in sheet.boundaries()]
+        return [boundary for sheet in self.sheets if self.is_optimal for boundary in sheet.boundaries()]
 
     def structure(self) -> list[Finding]:
         return switching.structure(self.sheets)
@@ -113,7 +136,7 @@ class FluidReading(Reading):
     @cached_property
     def switching_line(self) -> float | None:
         """For two parts on one machine: where the higher priority is held while the other is short."""
-        if not closed_forms.applies(self.system, 2):
+        if not (self.is_optimal and closed_forms.applies(self.system, 2)):
             return None
         levels = [self._line_on(performance) for performance in self._performances[-2:]]
         return (
@@ -171,10 +194,12 @@ class FluidReading(Reading):
         }
 
     def blocks(self) -> list[Block]:
-        error = self.error_estimate / abs(self.cost) if self.cost else 0.0
         lines = [
-            f"The cost is extrapolated from {len(self.refinement.levels)} grids, to an estimated {error:.1e} "
-            f"relative. The bracket is for the finest grid, whose own cost is {self.performance.cost:.8g}."
+            f"The cost is extrapolated from {len(self.refinement.levels)} grids, to an estimated "
+            f"{self._relative_error:.1e} relative. The finest grid's own cost is {self.performance.cost:.8g}"
+            + (", and the bracket is for that." if self.is_optimal else ".")
+            if self.refinement.extrapolate
+            else "The cost is that of one grid, without extrapolation."
         ]
         if self.switching_line is not None:
             first, second = (self.system.names[k] for k in closed_forms.by_priority(self.system))

@@ -5,7 +5,7 @@ from math import isfinite
 
 import numpy as np
 
-from lpmdp.errors import UnstableError
+from lpmdp.errors import ConvergenceError, UnstableError
 from lpmdp.mdp.bellman import drift
 from lpmdp.mdp.model import Hints
 from lpmdp.mdp.solution import Performance, ran_out
@@ -13,12 +13,14 @@ from lpmdp.mdp.states import Floats
 from lpmdp.systems.base import Discretisation, Run
 from lpmdp.systems.fluid.build import build
 from lpmdp.systems.fluid.parameters import FluidParameters
-from lpmdp.systems.fluid.scales import Scales, scales_of
+from lpmdp.systems.fluid.scales import Scales, Workload, heavy_workload, scales_of
 
 NODES = {"auto": 20_000, "pi": 20_000, "lp": 6000, "vi": 600}
 """For one part: the nodes of the finest grid, by method."""
 STATES = {"auto": 260_000, "pi": 260_000, "lp": 16_000, "vi": 8000}
 """For more parts: its states."""
+HEAVY_STATES = 30_000
+"""Close to capacity a finer grid takes far longer, and gains little."""
 FURTHEST = 4
 """A requested tolerance may halve the spacing until the grid has this many times the default's states."""
 FINE_STEP = 0.15
@@ -39,6 +41,8 @@ class Level:
 class Refinement:
     scales: Scales
     levels: tuple[Level, ...]
+    workload: Workload | None = None
+    """The heavy workload that the grids are fitted to."""
     extrapolate: bool = True
     """False for a reading of one grid as it is."""
 
@@ -61,7 +65,11 @@ class Refinement:
     def cost(self) -> tuple[float, float]:
         costs = [level.performance.cost for level in self.levels]
         value, error = self.limit(costs)
-        return value, error + wall_error(self.levels[-1].performance).sum() + 1e-8 * abs(value)
+        if self.workload:
+            error += self.workload.unresolved(self.levels[-1].step) * abs(value)
+        finest = self.levels[-1].performance
+        solver = 1e-8 * abs(value) + finest.mdp.negligible / (finest.mdp.discount or 1.0)
+        return value, error + wall_error(finest).sum() + solver
 
 
 def hedging_points(system: FluidParameters, performance: Performance) -> dict[int, Floats]:
@@ -116,6 +124,8 @@ def refine(system: FluidParameters, run: Run, tolerance: float) -> Discretisatio
     if all(map(system.environment.can_rest, range(scales.modes))) and not system.grid_states:
         # The surplus can stay at zero for ever, which any grid sees.
         states = min(states, scales.modes * 2000)
+    if (workload := heavy_workload(system.environment)) and not system.grid_states:
+        states = min(states, HEAVY_STATES)
     # With three parts or more, halving would leave the coarsest grid with almost no nodes.
     ratio = 2.0 if count <= 2 else 1.5 if count == 3 else 1.3
     steps = [scales.step_for(states) * ratio**k for k in (3, 2, 1, 0)]
@@ -143,14 +153,16 @@ def refine(system: FluidParameters, run: Run, tolerance: float) -> Discretisatio
             if len(levels) == 3 and pressed.any():
                 scales = scales.widened(*(1 + pressed))
                 break
-            refinement = Refinement(scales, tuple(levels))
+            refinement = Refinement(scales, tuple(levels), workload)
             if step == steps[-1] or (
                 len(levels) > 3 and refinement.cost[1] <= tolerance * abs(trial.cost) < np.inf
             ):
                 return at_level(system, refinement, -1)
+    pressing = "The surplus still presses on the walls of the grid after they were moved five times."
+    if run.optimises or system.discount_rate:
+        raise ConvergenceError(f"{pressing} The cost is finite, but needs a finer grid: raise grid_states.")
     raise UnstableError(
-        "The surplus keeps pressing on the walls of the grid however far they are moved. The policy is "
-        "unstable, or the grid too coarse for the load: raise grid_states."
+        f"{pressing} The policy is unstable, or the grid too coarse for the load: raise grid_states."
     )
 
 

@@ -1,6 +1,7 @@
 """Choose the box and the spacing of the grid from the model's own lengths."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from math import ceil
 
 import numpy as np
@@ -13,6 +14,8 @@ from lpmdp.systems.fluid.parameters import Environment, FluidParameters, Part
 
 DEPTH = 20
 """Decay lengths to each wall. At 8 the forgiven backlog lowers the cost by about 0.5%."""
+HEAVY = 0.35
+"""A workload is heavy if its `swing` is below this. For one machine that is a load of about 0.93."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,38 @@ def decay_length(environment: Environment, weights: Floats, discount: float) -> 
     return 1 / brentq(excess, low, 2 * low, xtol=1e-14 * low)
 
 
+@dataclass(frozen=True, eq=False)
+class Workload:
+    """The sum `decay` . x, in whose units the probability of a backlog falls like exp(-y)."""
+
+    decay: Floats
+    drift: float
+    """Its mean velocity while every mode raises it at full speed."""
+    swing: float
+    """How much more it will gain from its best mode than from its worst."""
+
+    def unresolved(self, step: float) -> float:
+        """An estimate of the relative error that comes from cells too long to show a swing.
+
+        Such a grid may misplace the workload by half a swing, and the cost is about that of one unit of it.
+        """
+        return self.swing / 2 * step / (step + self.swing / 2)
+
+
+@lru_cache(maxsize=64)
+def heavy_workload(environment: Environment) -> Workload | None:
+    """The workload of several parts that are close to capacity. One part's grid is fine enough without."""
+    ones = np.ones(environment.polytopes[0].shape[1])
+    weights = geometry.margin(environment.polytopes, environment.shares, ones, ones)[1]
+    speeds = np.array([(points @ weights).max() for points in environment.polytopes])
+    drift = float(environment.shares @ speeds)
+    if len(ones) == 1 or drift <= 1e-7 * np.abs(speeds).max():
+        return None
+    length = decay_length(environment, weights, 0.0)
+    swing = float(np.ptp(np.linalg.lstsq(environment.generator, drift - speeds)[0]))
+    return Workload(weights / length, drift / length, swing / length) if swing < HEAVY * length else None
+
+
 def scales_of(system: FluidParameters) -> Scales:
     environment, count, discount = system.environment, len(system.products), system.discount_rate or 0.0
     units = np.eye(count)
@@ -97,7 +132,7 @@ def scales_of(system: FluidParameters) -> Scales:
 
 def _cost_ratio(part: Part, number: int, length: float) -> float:
     """What backlog costs relative to stock. A callable cost is checked here, at the model's scale."""
-    x = length * np.linspace(-DEPTH, DEPTH, 801)
+    x = length * DEPTH * np.arange(-400, 401) / 400
     try:
         cost = part.cost_rate(x)
     except (ArithmeticError, TypeError, ValueError) as error:
@@ -116,10 +151,16 @@ def _cost_ratio(part: Part, number: int, length: float) -> float:
             "estimate need a convex cost."
         )
     cost -= cost[400]
-    if cost.min() < -slack or min(cost[0], cost[-1]) <= slack:
-        raise InputError(
-            f"products[{number}].cost must be least at 0 and grow on both sides. "
-            f"Measure the surplus from its "
-            "cheapest level."
-        )
+    for end, side in ((0, cost[:400]), (-1, cost[401:])):
+        # Each side is judged at its own size, since stock may be far cheaper than backlog.
+        if side.min() < -1e-9 * np.abs(side).max():
+            raise InputError(
+                f"products[{number}].cost must be least at 0, but is less at {x[cost.argmin()]:.4g}. Measure "
+                "the surplus from its cheapest level."
+            )
+        if cost[end] <= 0:
+            raise InputError(
+                f"products[{number}].cost must grow on both sides of 0, but is no greater at {x[end]:.4g}. "
+                "Add a small holding_cost or backorder_cost."
+            )
     return float(cost[0] / cost[-1])
