@@ -10,7 +10,7 @@ from lpmdp import verifier
 from lpmdp.errors import InputError
 from lpmdp.files.text import PathLike, require_writable, write_text
 from lpmdp.presentation import Block, Presentable
-from lpmdp.studies.rounding import outward
+from lpmdp.studies.rounding import WIDE, outward
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,12 @@ def _proof(claims: dict[str, Any], notes: Any = ()) -> Proof:
         for key in ("bounds", "system_bounds")
     )
     optimum = claims.get("optimum")
+    for what, ends, remedy in (
+        ("the finite MDP", bounds, ""),
+        ("the system", system, " A deeper truncation narrows them, and solve gives an estimate."),
+    ):
+        if ends and (gap := ends[1] - ends[0]) > WIDE * (size := max(map(abs, ends))):
+            notes = [*notes, f"The bounds for {what} are wide: {100 * gap / size:.3g}% apart.{remedy}"]
     return Proof(True, bounds, system, None if optimum is None else Fraction(optimum), tuple(notes))
 
 

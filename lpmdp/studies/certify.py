@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from lpmdp import progress, verifier
-from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.errors import InputError, SolveError
+from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import Performance
 from lpmdp.studies import witnesses
 from lpmdp.studies.exact import EXACT_STATES, Choice, as_written, exact_optimum, whole_numbers
-from lpmdp.studies.rounding import outward
+from lpmdp.studies.rounding import WIDE, outward
 from lpmdp.studies.solve import discretise, solve, tolerance_for
 from lpmdp.studies.witnesses import TOLERANCE, Queue
 from lpmdp.systems.base import System
@@ -157,22 +157,28 @@ def _queue(model: Any, notes: list[str]) -> dict[str, Any]:
         notes.append(
             f"The bounds are for the base stock {solved.base_stock}. That it is the best is not proved."
         )
-    instance["truncation"] = {"lower": low, "upper": high} if is_backorder else {"orders": -low[0]}
 
-    mdp = queue.mdp(low, high)
-    optimum = policy_iteration(mdp, TOLERANCE)
-    part = _exact_part(lambda: (queue.menus(mdp), discount), optimum, notes) or witnesses.vectors(optimum)
-    part.pop("gains", None)
-    body = {"instance": instance, "finite": witnesses.box_of(mdp) | part}
+    def truncation(low: list[int]) -> dict[str, Any]:
+        return {"lower": low, "upper": high} if is_backorder else {"orders": -low[0]}
 
     # The box's own optimum plays the walls. The policy for the upper bound comes from one that charges them.
-    charged = solved.replace(truncation=instance["truncation"] | {"charge_walls": True})
-    policy = solve(charged, method="pi").policy
-    actions = policy.actions if is_backorder else policy.actions.reshape(policy.mdp.grid.shape)[::-1].ravel()
+    charged = solve(solved.replace(truncation=truncation(low) | {"charge_walls": True}), method="pi")
+    mdp, actions = queue.mdp(low, high), charged.policy.actions
+    actions = actions if is_backorder else actions.reshape(charged.policy.mdp.grid.shape)[::-1].ravel()
+    # A user's own box is left as it is.
+    aim = Policy(mdp, mdp.pairs_of(actions)), 0.0 if model.truncation else charged.cost * (1 - WIDE)
+    optimum = witnesses.deepened(queue, low, high, *aim)
+    part = _exact_part(lambda: (queue.menus(optimum.mdp), discount), optimum, notes)
+    part = part or witnesses.vectors(optimum)
+    part.pop("gains", None)
+    finite = witnesses.box_of(optimum.mdp)
+    body = {"instance": instance | {"truncation": truncation(finite["lower"])}, "finite": finite | part}
+
     with suppress(verifier.Unproved, verifier.Malformed, SolveError):
         if above := witnesses.upper_witness(queue, mdp, actions):
             verifier.system_upper_bound(_as_read(body)["instance"], above)
-            return body | {"below": witnesses.lower_witness(queue, relaxed_low, relaxed_high), "above": above}
+            relaxed = witnesses.deepened(queue, relaxed_low, relaxed_high, *aim, relaxed=True)
+            return body | {"below": witnesses.lower_witness(relaxed), "above": above}
     notes.append(
         "There are no bounds for the untruncated system: no Lyapunov function "
         "covers the policy at this box's "

@@ -18,13 +18,14 @@ from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.mdp.bellman import Potential, scores
 from lpmdp.mdp.lattice import Action, Move, assemble
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.policy import from_codes
+from lpmdp.mdp.policy import Policy, from_codes
 from lpmdp.mdp.solution import Performance
 from lpmdp.mdp.states import Floats, Grid, Ints
 from lpmdp.studies.exact import Choice
 from lpmdp.verifier import Axis
 
 TOLERANCE = 1e-10
+DEEPENED_STATES = 300_000
 
 
 @dataclass(frozen=True)
@@ -146,10 +147,30 @@ def box_of(mdp: FiniteMDP) -> dict[str, list[int]]:
     return {"lower": list(mdp.grid[0]), "upper": list(mdp.grid[mdp.size - 1])}
 
 
-def lower_witness(queue: Queue, low: Sequence[int], high: Sequence[int]) -> dict[str, Any]:
-    """The optimal values of the relaxed box make the verifier's least score as great as it can be."""
-    mdp = queue.mdp(low, high, relaxed=True)
-    return box_of(mdp) | vectors(policy_iteration(mdp, TOLERANCE), policy=False)
+def deepened(
+    queue: Queue, low: Sequence[int], high: Sequence[int], guess: Policy, target: float, relaxed: bool = False
+) -> Performance:
+    """The optimum of this box or, if that is below `target`, of a deeper one, sought from `guess`.
+
+    Demand at a wall is dropped free of charge, so if waiting is cheap a box's best policy is to stay there.
+    That stops paying once the wall's own cost rate is above the target's.
+    """
+    optimum = policy_iteration(queue.mdp(low, high, relaxed), TOLERANCE)
+    rate = 1.01 * target * (queue.discount or 1.0)
+    deeper = [
+        min(bottom, -ceil(rate / float(axis.below))) if bottom and axis.below else bottom
+        for axis, bottom in zip(queue.axes, low, strict=True)
+    ]
+    if optimum.cost >= target or not size_of(low, high) < size_of(deeper, high) <= DEEPENED_STATES:
+        return optimum
+    mdp = queue.mdp(deeper, high, relaxed)
+    pairs = mdp.pairs_of(guess.actions[guess.mdp.grid.nearest(mdp.grid)])
+    return policy_iteration(mdp, TOLERANCE, np.where(pairs >= 0, pairs, mdp.offsets[:-1]))
+
+
+def lower_witness(relaxed: Performance) -> dict[str, Any]:
+    """The optimal values of a relaxed box make the verifier's least score as great as it can be."""
+    return box_of(relaxed.mdp) | vectors(relaxed, policy=False)
 
 
 def upper_witness(queue: Queue, mdp: FiniteMDP, actions: Ints) -> dict[str, Any] | None:
