@@ -9,7 +9,9 @@ import multiprocessing
 import os
 import signal
 import sqlite3
+import sys
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import (
@@ -20,7 +22,7 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     wait,
 )
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -32,6 +34,11 @@ Task = tuple[str, Callable[[], dict[str, Any]]]
 """A key, and a picklable function that returns a row."""
 Record = Callable[[str, dict[str, Any]], None]
 CRASHES = 3
+DIED = {"status": "failed", "error": "The worker died each time, probably out of memory."}
+WINDOWS_WORKERS = 61
+"""The most processes that Windows can wait for at once."""
+PATIENCE = 60
+"""The seconds for which a cluster may have no workers."""
 
 
 def key_of(*parts: Any) -> str:
@@ -88,41 +95,50 @@ def run_all(tasks: Iterable[Task], record: Record, workers: int | None, schedule
         for key, work in tasks:
             note(key, attempt(work))
     else:
-        _on_processes(iter(tasks), note, workers)
+        _on_processes(
+            iter(tasks), note, min(workers, WINDOWS_WORKERS) if sys.platform == "win32" else workers
+        )
 
 
-def _drain(executor: Any, tasks: Iterator[Task], record: Record, window: int) -> list[Task]:
-    """Run the tasks. If the executor breaks, return those that were in flight."""
+def _drain(
+    executor: Any,
+    tasks: Iterator[Task],
+    record: Record,
+    window: Callable[[], int],
+    death: type[Exception] = BrokenExecutor,
+) -> list[Task]:
+    """Run the tasks, `window()` at a time. Return those that a worker's `death` may have cut short."""
     flying: dict[Future[dict[str, Any]], Task] = {}
+    suspects: list[Task] = []
     while True:
-        while len(flying) < window and (task := next(tasks, None)):
+        room = window()
+        while len(flying) < room and (task := next(tasks, None)):
             try:
                 flying[executor.submit(attempt, task[1])] = task
             except BrokenExecutor:
                 return [*flying.values(), task]
         if not flying:
-            return []
-        for future in wait(flying, return_when=FIRST_COMPLETED).done:
+            return suspects
+        # Wake now and then, since a cluster may have grown.
+        for future in wait(flying, timeout=0.5, return_when=FIRST_COMPLETED).done:
             error = future.exception()
             if isinstance(error, BrokenExecutor):
                 return list(flying.values())
-            row = (
-                {"status": "failed", "error": f"{type(error).__name__}: {error}"}
-                if error
-                else future.result()
-            )
-            record(flying.pop(future)[0], row)
+            task = flying.pop(future)
+            if isinstance(error, death):
+                suspects.append(task)
+            elif error:
+                record(task[0], {"status": "failed", "error": f"{type(error).__name__}: {error}"})
+            else:
+                record(task[0], future.result())
 
 
 def _on_processes(tasks: Iterator[Task], record: Record, workers: int) -> None:
     def run(some: Iterator[Task], count: int, record: Record = record) -> list[Task]:
-        pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
-        try:
-            return _drain(pool, some, record, 2 * count)
-        finally:
-            for process in list((pool._processes or {}).values()):
-                process.terminate()
-            pool.shutdown(cancel_futures=True)
+        context = multiprocessing.get_context("spawn")
+        theirs, ours = context.Pipe(duplex=False)
+        with theirs, ProcessPoolExecutor(count, context, _start_worker, (theirs,)) as pool, ours:
+            return _drain(pool, some, record, lambda: 2 * count)
 
     while suspects := run(tasks, workers):
         # A worker died. Run its possible tasks one at a time, so that only a task that kills is failed.
@@ -133,39 +149,57 @@ def _on_processes(tasks: Iterator[Task], record: Record, workers: int) -> None:
                         "Worker processes cannot start. In a script, call this under "
                         '`if __name__ == "__main__":`, or use workers=1.'
                     )
-                record(
-                    task[0],
-                    {"status": "failed", "error": "The worker died each time, probably out of memory."},
-                )
+                record(task[0], DIED)
 
 
-def _start_worker() -> None:
-    """Leave Ctrl-C to the parent, and end with it if it is killed."""
+def _start_worker(lifeline: Any) -> None:
+    """Leave Ctrl-C to the parent, and end when it closes its end of the pipe or is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
+        with suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
 
 
 def _on_cluster(tasks: Iterator[Task], record: Record, address: str) -> None:
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise InputError("A scheduler needs Dask. Install the extra: pip install 'lpmdp[cluster]'.") from None
     try:
         client = Client(address, timeout=10, set_as_default=False)
-        client.wait_for_workers(1, timeout=60)
+        client.wait_for_workers(1, timeout=PATIENCE)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler with workers answers at {address} ({error}). Check the address."
         ) from None
-    with client:
+    last_seen = time.monotonic()
+
+    def window() -> int:
+        nonlocal last_seen
         try:
-            _drain(client.get_executor(pure=False), tasks, record, 2 * sum(client.nthreads().values()))
+            slots = sum(client.nthreads().values())
+        except (OSError, RuntimeError):
+            raise CancelledError from None
+        if slots:
+            last_seen = time.monotonic()
+        elif time.monotonic() - last_seen > PATIENCE:
+            raise SolveError(
+                f"The cluster has had no workers for {PATIENCE} s. Finished instances are kept: start some, "
+                "and run the command again."
+            )
+        return 2 * max(slots, 1)
+
+    with client:
+        executor = client.get_executor(pure=False)
+        try:
+            # Dask blames every task on a worker that dies. Alone, only a task that kills is blamed again.
+            for task in _drain(executor, tasks, record, window, KilledWorker):
+                if _drain(executor, iter([task]), record, window, KilledWorker):
+                    record(task[0], DIED)
         except CancelledError:
             raise SolveError(
                 "The scheduler went away. Finished instances are kept: run the command again."
