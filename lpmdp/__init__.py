@@ -20,8 +20,11 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'lpmdp' has no attribute {name!r}")
+    from lpmdp.guard import guarded
+
     module, own = _HOMES[name]
-    return import_module(f"{module}.{own}") if own == "closed_forms" else getattr(import_module(module), own)
+    item = import_module(f"{module}.{own}") if own == "closed_forms" else getattr(import_module(module), own)
+    return globals().setdefault(name, guarded(item, name))
 
 
 def __dir__() -> list[str]:

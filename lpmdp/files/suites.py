@@ -1,7 +1,7 @@
 """Benchmark suites: a folder of instances with their optima, under a manifest with checksums."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -230,7 +230,7 @@ def read_manifest(suite: PathLike) -> tuple[Path, list[dict[str, Any]]]:
     return folder, entries
 
 
-def score(suite: PathLike, rule: Any, *, system: str | None = None) -> Scores:
+def score(suite: PathLike, rule: str | Callable[[Any], Any], *, system: str | None = None) -> Scores:
     """Score a rule on a suite's folder, or on "standard", the suite that ships with lpmdp.
 
     `rule` is the name of a rule, or a function that takes a model and returns a rule for it, or None to

@@ -1,29 +1,54 @@
 """Refuse a model that cannot fit, from its size alone and before any memory is taken."""
 
-import os
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+
+import psutil
 
 from lpmdp.errors import InputError
 
 STATE_LIMIT = 20_000_000
 TRANSITION_LIMIT = 2**31 - 1
+CGROUPS = {
+    "": ("memory.max", "memory.current", "inactive_file", "active_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file", "total_active_file"),
+}
+"""By controller, for versions 2 and 1: the files of the limit and the use, and the counts of cached files."""
 
 
 def memory() -> float:
-    """The bytes that this process may use: the machine's, or its container's if that is less."""
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    with suppress(ImportError):
-        import resource
+    """The bytes that this process can still take: the least that its machine, cgroups and limits leave."""
+    return max(0, min([psutil.virtual_memory().available, *left_in_cgroups(), *_left_under_ulimit()]))
 
-        if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-            limits.append(address_space)
-    return min(limits)
+
+def left_in_cgroups(root: Path = Path("/")) -> Iterator[int]:
+    """What is left in this process's cgroup and in each above it. Cached files give way, so count as free."""
+    lines = []
+    with suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        for controller in CGROUPS.keys() & controllers.split(","):
+            limit, used, *cached = CGROUPS[controller]
+            # A container may see its own group at the top, under a path that names the host's.
+            for group in (own := PurePosixPath(path.lstrip("/")), *own.parents):
+                folder = root / "sys/fs/cgroup" / controller / group
+                with suppress(OSError, ValueError):
+                    left = int((folder / limit).read_text()) - int((folder / used).read_text())
+                    with suppress(OSError):
+                        counts = map(str.split, (folder / "memory.stat").read_text().splitlines())
+                        left += sum(int(count) for key, count in counts if key in cached)
+                    yield left
+
+
+def _left_under_ulimit() -> Iterator[int]:
+    # Windows has no such limits, and macOS does not enforce them.
+    if psutil.LINUX or psutil.FREEBSD:
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield limit - taken
 
 
 def require_memory(what: str, needed: float, remedy: str) -> None:

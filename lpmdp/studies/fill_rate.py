@@ -1,6 +1,6 @@
 """The base stock that a lost-sales system needs for a target fill rate."""
 
-from lpmdp.errors import choice
+from lpmdp.errors import InputError, choice
 from lpmdp.studies.rules import evaluate
 from lpmdp.systems.lost_sales import closed_forms
 from lpmdp.systems.lost_sales.system import LostSales
@@ -12,6 +12,11 @@ def base_stock_for_fill_rate(model: LostSales, target: float, rule: str = "fifo"
 
     Under "fifo" and "stock-first" it is a formula. Under "orders-first" it is found by exact evaluation.
     """
+    if not isinstance(model, LostSales):
+        raise InputError(
+            f"base_stock_for_fill_rate needs a lost-sales model, got {type(model).__name__}. For a backorder "
+            "model, solve it with a constraint on fill_rate."
+        )
     choice("rule", rule, ("fifo", "stock-first", "orders-first"))
     alone = model.stock.demand_rate / model.stock.production_rate
     if rule == "stock-first":

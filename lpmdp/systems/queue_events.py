@@ -16,14 +16,14 @@ from math import prod
 import numpy as np
 
 from lpmdp.compiling import compiled
-from lpmdp.errors import UnstableError, choice
+from lpmdp.errors import InputError, UnstableError, choice
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.states import Floats, Grid, Ints
 from lpmdp.systems.sampling import Plan
 
 NO_FLOOR = -(2**62)
 DRAWS = 4096
-TABLE_LIMIT = 20_000_000
+TABLE_LIMIT = 25_000_000
 DONE, NEEDS_DRAWS, NEEDS_ROOM = 0, 1, 2
 STOCK, BACKLOG, IN_STOCK, BUSY, LOST = range(5)
 
@@ -83,7 +83,16 @@ class _Run:
         for row, (_, chances) in zip(self.thresholds, queue.choices, strict=True):
             row[:] = np.cumsum(chances)
         self.table, self.strides = np.zeros(0, dtype=np.int32), np.zeros(self.count, dtype=np.int64)
+        if queue.actions is not None and self._cells() > TABLE_LIMIT:
+            raise InputError(
+                f"To be simulated, this rule is tabulated at every combination of levels. {self.count} "
+                f"products have at least {self._cells():.1e}, and the limit is {TABLE_LIMIT:,}. Use fewer "
+                "products, or a rule that serves in order of arrival."
+            )
         self._tabulate()
+
+    def _cells(self) -> int:
+        return prod((self.high - self.low + 1).tolist())
 
     def _tabulate(self) -> None:
         if self.queue.actions is None:
@@ -127,11 +136,11 @@ class _Run:
             self.high = np.minimum(
                 np.where(self.levels > self.high, self.high + span // 2, self.high), self.queue.ceilings
             )
-            size = prod((self.high - self.low + 1).tolist())
+            size = self._cells()
         if size > TABLE_LIMIT:
             raise UnstableError(
                 f"The simulated levels reached {tuple(self.levels.tolist())}, too far out to tabulate the "
-                "policy. It is probably unstable: make it serve every queue that grows."
+                "policy. If it is unstable, make it serve every queue that grows. If not, use fewer products."
             )
         self._tabulate()
 
