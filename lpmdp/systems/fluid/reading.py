@@ -100,9 +100,8 @@ class FluidReading(Reading):
     def _resting_point(self, mode: int) -> tuple[float, ...] | None:
         """The node at which a rule holds the surplus still for longest, if there is one."""
         mdp, actions = self.performance.mdp, self.performance.policy.actions
-        rests = ~np.array(mdp.action_labels).any(axis=1)[actions] & (
-            mdp.grid.flat(mdp.grid.mesh()[-1]) == mode
-        )
+        still = np.flatnonzero(~np.array(mdp.action_labels).any(axis=1))
+        rests = np.isin(actions, still) & (mdp.grid.flat(mdp.grid.mesh()[-1]) == mode)
         shares = self.performance.occupation * rests
         return tuple(mdp.grid[int(shares.argmax())][:-1]) if shares.max() > 1e-12 else None
 
