@@ -3,6 +3,8 @@
 from contextlib import suppress
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 from lpmdp import progress
 from lpmdp.errors import InputError, SolverError
@@ -12,7 +14,7 @@ from lpmdp.mdp.bellman import Potential, scores
 from lpmdp.mdp.chain import end_components
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import least
-from lpmdp.mdp.states import Floats, Ints
+from lpmdp.mdp.states import Floats, Ints, Mask
 
 ATTEMPTS = 4
 HORIZON_MARGIN = 10
@@ -91,8 +93,22 @@ def dual_policy(solved: Solved) -> Ints:
         # Hordijk and Kallenberg: follow x where it has mass, and y elsewhere.
         recurrent, transient = np.split(solved.primal, 2)
         settled = np.add.reduceat(recurrent, mdp.offsets[:-1]) > 1e-6
-        return np.where(settled, least(mdp, -recurrent), least(mdp, -transient))
+        return np.where(settled, least(mdp, -recurrent), _way_out(mdp, transient, settled))
     return least(mdp, scores(mdp, Potential.of(program.potential(solved.duals)))[0])
+
+
+def _way_out(mdp: FiniteMDP, flow: Floats, settled: Mask) -> Ints:
+    """In each state, a pair that carries flow and leads nearer to the settled states.
+
+    An interior solution also sends flow round in circles, so the pairs of greatest flow may never get out.
+    """
+    share = flow / np.maximum(np.add.reduceat(flow, mdp.offsets[:-1]), 1e-300)[mdp.owners]
+    pairs, targets = mdp.rates.nonzero()
+    pairs, targets = pairs[share[pairs] > 1e-6], targets[share[pairs] > 1e-6]
+    backwards = csr_array((np.ones(len(pairs)), (targets, mdp.owners[pairs])), shape=(mdp.size, mdp.size))
+    steps = dijkstra(backwards, indices=np.flatnonzero(settled), unweighted=True, min_only=True)
+    nearer = np.isin(np.arange(len(flow)), pairs[steps[targets] < steps[mdp.owners[pairs]]])
+    return least(mdp, -share - 2 * nearer)
 
 
 def dual_cost(solved: Solved) -> float:

@@ -54,6 +54,17 @@ def test_the_textbook_form_is_repaired(solver):
     assert dict(solution.policy) == dict(lpmdp.solve(model, method="pi").policy)
 
 
+def test_the_multichain_policy_does_not_follow_flow_round_in_circles():
+    moves = [
+        ("a", "circle", "b", 5),
+        ("a", "leave", "end", 5),
+        ("b", "circle", "a", 5),
+        ("end", "stay", "end", 1),
+    ]
+    model = lpmdp.MDP.from_transitions([(s, action, to, 1, cost) for s, action, to, cost in moves])
+    assert lpmdp.solve(model, form="multichain").repaired_actions == 0
+
+
 def test_options_reach_the_solver_and_its_failure_is_reported():
     with pytest.raises(lpmdp.SolverError, match="Solver highs-simplex"):
         lpmdp.solve(SMALL, solver="highs-simplex", solver_options={"simplex_iteration_limit": 3})
