@@ -46,7 +46,7 @@ def build(system: FluidParameters, grid: Grid, prune: bool = False) -> FiniteMDP
     remedy = "Lower grid_states or raise the tolerance."
     require_room("The grid", len(grid), offered.sum(axis=0).mean(), count + switches, remedy)
     *x, mode = grid.mesh()
-    workload, jumps, gains = heavy_workload(environment), {}, {}
+    workload, jumps, gains = heavy_workload(environment, system.discount_rate or 0.0), {}, {}
     for k, axis in enumerate(grid.axes[:-1]):
         decay = workload.decay[k] if workload else 0.0
         for side, ends in ((1, (0, 1)), (-1, (1, 0))):

@@ -124,7 +124,8 @@ def refine(system: FluidParameters, run: Run, tolerance: float) -> Discretisatio
     if all(map(system.environment.can_rest, range(scales.modes))) and not system.grid_states:
         # The surplus can stay at zero for ever, which any grid sees.
         states = min(states, scales.modes * 2000)
-    if (workload := heavy_workload(system.environment)) and not system.grid_states:
+    workload = heavy_workload(system.environment, system.discount_rate or 0.0)
+    if workload and not system.grid_states:
         states = min(states, HEAVY_STATES)
     # With three parts or more, halving would leave the coarsest grid with almost no nodes.
     ratio = 2.0 if count <= 2 else 1.5 if count == 3 else 1.3

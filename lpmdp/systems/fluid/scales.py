@@ -87,7 +87,7 @@ class Workload:
 
 
 @lru_cache(maxsize=64)
-def heavy_workload(environment: Environment) -> Workload | None:
+def heavy_workload(environment: Environment, discount: float) -> Workload | None:
     """The workload of several parts that are close to capacity. One part's grid is fine enough without."""
     ones = np.ones(environment.polytopes[0].shape[1])
     weights = geometry.margin(environment.polytopes, environment.shares, ones, ones)[1]
@@ -95,9 +95,12 @@ def heavy_workload(environment: Environment) -> Workload | None:
     drift = float(environment.shares @ speeds)
     if len(ones) == 1 or drift <= 1e-7 * np.abs(speeds).max():
         return None
-    length = decay_length(environment, weights, 0.0)
     swing = float(np.ptp(np.linalg.lstsq(environment.generator, drift - speeds)[0]))
-    return Workload(weights / length, drift / length, swing / length) if swing < HEAVY * length else None
+    # Discounting may end the process before a long backlog can build up.
+    if swing >= HEAVY * decay_length(environment, weights, discount):
+        return None
+    length = decay_length(environment, weights, 0.0)
+    return Workload(weights / length, drift / length, swing / length)
 
 
 def scales_of(system: FluidParameters) -> Scales:
