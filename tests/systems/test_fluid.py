@@ -265,3 +265,10 @@ def test_a_rules_hedging_point_is_where_it_rests():
         return (-1.0,) if down or x > 0 else (0.0,) if x == 0 else (1.0,)
 
     assert lpmdp.evaluate(lpmdp.load("fluid-one-part").replace(grid_states=1000), rule).hedging_point == (0,)
+
+
+@pytest.mark.parametrize("backorder_costs", [(10, 10), (1, 50)])
+def test_close_to_capacity_the_line_is_read_from_the_policy(backorder_costs):
+    model = fluid(*((0.5, 1.21, 1, cost) for cost in backorder_costs), failure=0.1, repair=0.5)
+    reading = lpmdp.solve(model.replace(grid_states=10_000), method="pi").reading
+    assert abs(reading.switching_line - forms.switching_line(model)) < 0.6

@@ -9,7 +9,7 @@ import numpy as np
 
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.solution import Optimum, Performance
-from lpmdp.mdp.states import Grid
+from lpmdp.mdp.states import Floats, Grid
 from lpmdp.presentation import Block, Chart, Table, show
 from lpmdp.systems.base import Finding, Reading, Schedule
 from lpmdp.systems.fluid import charts, closed_forms, switching
@@ -123,7 +123,11 @@ class FluidReading(Reading):
         axes = tuple(np.asarray(axis[part]) for axis, part in zip(grid.axes, window, strict=False))
         values = self.performance.values.reshape(grid.shape)[window]
         modes = enumerate(zip(environment.names, environment.polytopes, strict=True))
-        return [switching.Sheet(name, axes, values[..., m], corners) for m, (name, corners) in modes]
+        own = _velocities(self.performance)[window] if self.refinement.workload else None
+        return [
+            switching.Sheet(name, axes, values[..., m], corners, None if own is None else own[..., m, :])
+            for m, (name, corners) in modes
+        ]
 
     @cached_property
     def boundaries(self) -> list[switching.Boundary]:
@@ -153,6 +157,10 @@ class FluidReading(Reading):
             int(np.searchsorted(y, -2 * self.refinement.scales.length[low])),
             int(np.searchsorted(x, 0)),
         )
+        if self.refinement.workload:
+            # Near capacity the two slopes are so nearly equal that the grid's error hides their difference.
+            speeds = np.moveaxis(_velocities(performance)[..., 0, high], high, 0)
+            return float(x[zero + np.argmax(speeds[zero:, row] <= 0)])
         values = np.moveaxis(performance.values.reshape(grid.shape)[..., 0], high, 0)
         other = (values[1:, row + 1] - values[1:, row] + values[:-1, row + 1] - values[:-1, row]) / 2
         advantage = (
@@ -200,6 +208,8 @@ class FluidReading(Reading):
             if self.refinement.extrapolate
             else "The cost is that of one grid, without extrapolation."
         ]
+        if self.refinement.workload:
+            lines.append("Close to capacity the levels below are rough, and have no error estimate.")
         if self.switching_line is not None:
             first, second = (self.system.names[k] for k in closed_forms.by_priority(self.system))
             lines.append(
@@ -230,3 +240,9 @@ class FluidReading(Reading):
 
     def charts(self) -> list[Chart]:
         return [*charts.switching_sets(self), charts.polytopes(self.system), charts.convergence(self)]
+
+
+def _velocities(performance: Performance) -> Floats:
+    """The policy's velocity, by node, mode and part."""
+    mdp = performance.mdp
+    return np.array(mdp.action_labels)[performance.policy.actions].reshape(*mdp.grid.shape, -1)

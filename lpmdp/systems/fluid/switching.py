@@ -36,10 +36,14 @@ class Sheet:
     axes: tuple[Floats, ...]
     values: Floats
     corners: Floats
+    velocities: Floats | None = None
+    """The policy's own at each node, where the slope of W cannot tell them."""
 
     @cached_property
     def sets(self) -> Ints:
-        """At each node, the corner of the polytope along which W falls fastest."""
+        """At each node, the corner of the polytope along which W falls fastest, or the nearest one."""
+        if self.velocities is not None:
+            return np.argmin(np.abs(self.velocities[..., None, :] - self.corners).sum(axis=-1), axis=-1)
         slopes = [np.gradient(self.values, axis, axis=k) for k, axis in enumerate(self.axes)]
         return np.argmin(np.stack(slopes, axis=-1) @ self.corners.T, axis=-1)
 
