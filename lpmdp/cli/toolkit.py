@@ -35,10 +35,10 @@ def export(
 ) -> None:
     """Write the LP, or the MDP, for another tool."""
     with running(as_json, output):
-        import lpmdp
+        from lpmdp.files.exports import write_export
 
         model = load(instance, discount_rate, discount_factor, constraint, keep=[output])
-        notes = lpmdp.export(model, output, form=form, tolerance=tolerance)
+        notes = write_export(model, output, form, tolerance)
     lines = [f"Wrote {output}.", *(f"Note: {note}" for note in notes)]
     emit({"output": str(output), "notes": notes} if as_json else lines)
 

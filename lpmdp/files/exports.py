@@ -18,14 +18,17 @@ from lpmdp.systems.base import System
 FORMATS = ("lp", "mps", "csv", "npz", "drn")
 
 
-def export(
-    model: System, path: PathLike, *, form: str | None = None, tolerance: float | None = None
-) -> list[str]:
+def export(model: System, path: PathLike, *, form: str | None = None, tolerance: float | None = None) -> None:
     """Write the model in the format that the file's ending names: .lp, .mps, .csv, .npz or .drn.
 
-    An LP is by default in the textbook form, whose optimal objective is the optimal cost. The result is a
-    list of notes: what a reader of the file needs to know.
+    An LP is by default in the textbook form, whose optimal objective is the optimal cost. An MPS file always
+    minimises, so an objective to maximise is negated. QuantEcon can solve an .npz only if it is discounted.
     """
+    write_export(model, path, form, tolerance)
+
+
+def write_export(model: System, path: PathLike, form: str | None, tolerance: float | None) -> list[str]:
+    """Export, and return notes on what a reader of the file needs to know."""
     kind = choice("file ending", Path(path).suffix.lower().lstrip("."), FORMATS)
     if kind in ("lp", "mps"):
         from lpmdp.studies.formulate import formulate

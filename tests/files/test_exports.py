@@ -9,6 +9,7 @@ import pytest
 from scipy.sparse import csr_array
 
 import lpmdp
+from lpmdp.files.exports import write_export
 from lpmdp.files.text import replacing
 from tests.support import backorder, lost_sales
 
@@ -56,7 +57,7 @@ def read_by_glpk(path):
     ("name", "form"), [*((name, "textbook") for name in MODELS), ("rewards", "dual"), ("labels", "dual")]
 )
 def test_every_reader_finds_the_optimum_in_an_exported_lp(tmp_path, name, form, kind, reader):
-    notes = lpmdp.export(MODELS[name], path := tmp_path / f"model.{kind}", form=form)
+    notes = write_export(MODELS[name], path := tmp_path / f"model.{kind}", form, None)
     negated = kind == "mps" and (name == "rewards") != (form == "dual")
     assert bool(notes) == negated == ("negate its optimum" in path.read_text())
     truth = lpmdp.solve(MODELS[name], method="pi").cost
