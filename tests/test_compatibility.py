@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import shutil
 from fractions import Fraction
 from pathlib import Path
 
@@ -10,10 +11,15 @@ from typer.main import get_command
 
 import lpmdp
 from lpmdp.cli.main import app
-from lpmdp.studies.random_models import random_instance
 from tests.support import data
 
 STORED = Path(__file__).parent / "data" / "format-1"
+JOURNALLED = {
+    "backorder.toml": {"products.A.demand_rate": [0.3]},
+    "lost-sales.toml": {"base_stock": [3]},
+    "fluid.toml": {"grid_states": [2000]},
+    "table.csv": {"discount_factor": [0.9]},
+}
 COMMANDS = [
     "solve backorder-one-product --constraint fill_rate>=0.95",
     "solve lost-sales-a1",
@@ -112,11 +118,22 @@ def test_stored_certificates_verify():
     assert lpmdp.verify(STORED / "table.certificate.json").optimum == Fraction(3)
 
 
-def test_a_stored_suite_scores_and_its_seed_still_gives_it():
+def test_a_stored_suite_scores_and_its_seed_still_gives_it(tmp_path):
     assert abs(lpmdp.score(STORED / "suite", "fcfs").gaps["001-backorder"]) < 1e-5
-    assert json.loads((STORED / "suite" / "001-backorder.json").read_text()) == random_instance(
-        "backorder", 0.3, 2, 1, 0, 0
+    suite = lpmdp.generate(
+        tmp_path, systems=["backorder"], loads=[0.3], asymmetries=[2], sizes=[1], workers=1
     )
+    new, old = (
+        json.loads((folder / "001-backorder.json").read_text()) for folder in (suite.path, STORED / "suite")
+    )
+    assert new == old
+
+
+def test_a_stored_journal_is_resumed(tmp_path):
+    shutil.copy(STORED / "sweep.csv.journal", tmp_path)
+    for name, vary in JOURNALLED.items():
+        result = lpmdp.sweep(lpmdp.load(STORED / name), tmp_path / "sweep.csv", vary=vary, workers=1)
+        assert (result.solved, result.reused) == (1, 1), name
 
 
 def test_a_sweep_keeps_its_columns(tmp_path):

@@ -4,7 +4,7 @@ import pickle
 import pytest
 
 import lpmdp
-from lpmdp.studies import solve
+from lpmdp.solving import solve
 from tests.support import backorder
 
 MODEL = backorder((0.5, 1, 1, 10))
@@ -44,7 +44,7 @@ def test_a_fault_in_a_users_own_function_stays_as_it_is():
 
 
 def test_exhausted_memory_is_a_solve_error(monkeypatch):
-    monkeypatch.setattr(solve, "tolerance_for", lambda *_: bytearray(2**60))
+    monkeypatch.setattr(solve, "goal_for", lambda *_: bytearray(2**60))
     with pytest.raises(lpmdp.SolveError, match="solve ran out of memory"):
         lpmdp.solve(MODEL)
 

@@ -57,7 +57,7 @@ def simulate(
     """Simulate the optimal policy, or some rules on the same random numbers."""
     with running(as_json, plot=plot):
         import lpmdp
-        from lpmdp.studies.simulate import running_means, side_by_side
+        from lpmdp.analysis.simulate import running_means, side_by_side
 
         model = load(instance, discount_rate, discount_factor)
         runs = [
@@ -81,8 +81,8 @@ def reproduce(
 ) -> None:
     """Recompute the papers' tables and figures, and mark the errata."""
     with running(as_json):
+        from lpmdp import papers as reproduce
         from lpmdp.files.text import make_folder
-        from lpmdp.studies import reproduce
 
         if plots:
             make_folder(plots)

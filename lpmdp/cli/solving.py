@@ -55,6 +55,7 @@ def solve(
     with running(as_json, policy, plot=plot), progress.time_limit(time_limit):
         import lpmdp
         from lpmdp.files.tables import write_table
+        from lpmdp.solving.results import policy_rows
 
         model = load(instance, discount_rate, discount_factor, constraint, keep=[policy])
         options = key_values("--solver-option", solver_option)
@@ -68,7 +69,7 @@ def solve(
             time_limit=time_limit,
         )
         if policy:
-            write_table(policy, solution._columns(), solution._rows())
+            write_table(policy, *policy_rows(solution))
         if plot:
             save_plot(plot, solution.charts())
         why = lpmdp.explain(solution) if explain and solution.converged else None
@@ -116,11 +117,11 @@ def report(
 ) -> None:
     """Write one self-contained page with the model, its LP, policy, rules and cross-check."""
     with running(as_json, output):
+        from lpmdp.analysis.report import sections_for
         from lpmdp.files.text import write_text
-        from lpmdp.studies.dossier import dossier
         from lpmdp.views.report import page
 
-        solution, sections = dossier(
+        solution, sections = sections_for(
             load(instance, discount_rate, discount_factor, constraint, keep=[output]), tolerance
         )
         write_text(output, page(Path(instance).stem, sections))

@@ -17,7 +17,7 @@ from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import EPSILON, Potential, drift
 from lpmdp.mdp.chain import closed_classes
 from lpmdp.mdp.policy import Policy
-from lpmdp.mdp.solution import Performance
+from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints
 
 REFINEMENTS = 12
@@ -44,36 +44,36 @@ def band_work(rates: csr_array, offsets: Ints | None = None, samples: int = 499)
     return rates.shape[1] * float(np.abs(sample.indices - states).max(initial=0)) ** 2
 
 
-def evaluate(policy: Policy, cost: Floats | None = None) -> Performance:
-    """The policy's performance under the MDP's cost, or under another cost rate per state.
+def evaluate(policy: Policy, cost: Floats | None = None) -> FiniteEvaluation:
+    """The policy's evaluation under the MDP's cost, or under another cost rate per state.
 
     A large chain raises `ConvergenceError` when time is up, and so does its `occupation`.
     """
     cost = policy.per_state(policy.mdp.cost) if cost is None else cost
-    performance, _, error = attempt(policy, cost, policy.mdp.anchor)
-    if rational.fits(policy.mdp) and not error <= 1e-12 * abs(performance.occupation @ cost):
+    evaluation, _, error = attempt(policy, cost, policy.mdp.anchor)
+    if rational.fits(policy.mdp) and not error <= 1e-12 * abs(evaluation.occupation @ cost):
         return rational.rational_evaluation(policy, cost)
     if not is_accurate(error, cost):
         raise ConvergenceError(
             f"The policy's equations could not be solved accurately (residual {error:.3g}). Some states "
             "may be left too rarely for floating point: check that the policy is stable."
         )
-    return performance
+    return evaluation
 
 
 def is_accurate(residual: float, cost: Floats) -> bool:
     return bool(residual <= 1e-10 * np.abs(cost).max())
 
 
-def attempt(policy: Policy, cost: Floats, anchor: int) -> tuple[Performance, Ints, float]:
+def attempt(policy: Policy, cost: Floats, anchor: int) -> tuple[FiniteEvaluation, Ints, float]:
     """The best solution that floats allow, each state's recurrent class (or -1), and the largest residual."""
     classes = _classes(policy)
 
-    def solve(solver: Any) -> tuple[Performance, Ints, float]:
-        performance, error = _refine(policy, solver, cost)
+    def solve(solver: Any) -> tuple[FiniteEvaluation, Ints, float]:
+        evaluation, error = _refine(policy, solver, cost)
         if isinstance(solver, DirectSolver):
-            performance = replace(performance, shares=solver.occupation(policy.mdp.start))
-        return performance, classes, error
+            evaluation = replace(evaluation, shares=solver.occupation(policy.mdp.start))
+        return evaluation, classes, error
 
     return _first(solve, _solvers(policy, classes, anchor))
 
@@ -93,14 +93,18 @@ def passage(policy: Policy) -> Floats:
 
 
 def _classes(policy: Policy) -> Ints:
-    return np.zeros(policy.mdp.size, dtype=np.int8) if policy.mdp.discount else closed_classes(policy.rates)
+    return (
+        closed_classes(policy.rates)
+        if policy.mdp.criterion.has_gain
+        else np.zeros(policy.mdp.size, dtype=np.int8)
+    )
 
 
 def _solvers(
     policy: Policy, classes: Ints, anchor: int, bordered: bool = True
 ) -> Iterator[Callable[[], Any]]:
     """The solvers that suit the chain, the most promising first."""
-    rates, size, discount = policy.rates, policy.mdp.size, policy.mdp.discount
+    rates, size, discount = policy.rates, policy.mdp.size, policy.mdp.criterion.discount
     direct = partial(DirectSolver, rates, discount, classes, anchor)
     # A sample can miss the few long jumps that fill an LU, so every row has the last word.
     if band_work(rates) <= DIRECT_WORK and band_work(rates, samples=size + 1) <= DIRECT_WORK:
@@ -136,7 +140,7 @@ def _require_time() -> None:
         raise ConvergenceError("The time limit ended the evaluation of a policy. Allow more time.")
 
 
-def _refine(policy: Policy, solver: Any, cost: Floats) -> tuple[Performance, float]:
+def _refine(policy: Policy, solver: Any, cost: Floats) -> tuple[FiniteEvaluation, float]:
     mdp, states = policy.mdp, np.arange(policy.mdp.size)
     gain, h = np.zeros(mdp.size), Potential.of(np.zeros(mdp.size))
     residual, error = cost, np.inf
@@ -145,9 +149,9 @@ def _refine(policy: Policy, solver: Any, cost: Floats) -> tuple[Performance, flo
         gain, h = gain + gain_change, h.plus(change)
         if len(solver.anchors) > 1:
             gain = solver.level(gain)
-        flow, magnitude = drift(policy.rates, states, h, mdp.discount)
+        flow, magnitude = drift(policy.rates, states, h, mdp.criterion.discount)
         residual = cost + flow - gain
         previous, error = error, float(np.abs(residual).max())
         if error <= 4 * EPSILON * (magnitude + np.abs(cost)).max() or not error < previous / 2:
             break
-    return Performance(policy, gain, h, partial(occupation, policy)), error
+    return FiniteEvaluation(policy, gain, h, partial(occupation, policy)), error

@@ -25,10 +25,10 @@ from lpmdp import progress
 from lpmdp.dp import kernels
 from lpmdp.dp.evaluation import occupation
 from lpmdp.dp.iterative import LUMPING, Krylov, arrays, patience, unsigned
-from lpmdp.mdp.bellman import RESOLUTION, Potential, cost_from_start
+from lpmdp.mdp.bellman import RESOLUTION, Potential
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
-from lpmdp.mdp.solution import Performance
+from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints
 from lpmdp.threads import in_blocks
 
@@ -50,7 +50,7 @@ class Search:
         self.mdp, self.tolerance, self.warm = mdp, tolerance, values is not None
         self.pairs, self.scores = pairs.astype(np.int32), mdp.cost[pairs]
         self.h = np.zeros(mdp.size) if values is None else values - values[mdp.anchor]
-        self.model = (unsigned(mdp.offsets), *arrays(mdp.rates), mdp.cost, mdp.discount, self.h)
+        self.model = (unsigned(mdp.offsets), *arrays(mdp.rates), mdp.cost, mdp.criterion.discount, self.h)
         self.floor = RESOLUTION * float(np.abs(self.scores).max()) / 2
         self.best = (np.inf, self.pairs, self.h)
         self.iterations, self.changes, self.gain, self.width = 0, 0, 0.0, np.inf
@@ -64,7 +64,9 @@ class Search:
 
     @property
     def _allowed(self) -> float:
-        return max(self.tolerance * abs(self.gain + self.mdp.discount * self.h[self.mdp.start]), self.floor)
+        return max(
+            self.tolerance * abs(self.gain + self.mdp.criterion.discount * self.h[self.mdp.start]), self.floor
+        )
 
     @property
     def _settled(self) -> bool:
@@ -84,7 +86,7 @@ class Search:
         first, anchor, previous, slow_sweeps = self.pairs.copy(), self.mdp.anchor, np.inf, 0
         self.width = float(np.ptp(self.scores))
         while slow_sweeps < 2 and not progress.out_of_time():
-            self.h += (self.scores - self.scores[anchor]) / (self.fast + self.mdp.discount)
+            self.h += (self.scores - self.scores[anchor]) / (self.fast + self.mdp.criterion.discount)
             previous, self.gain = self.width, float(self.scores[anchor])
             self._improve(self._allowed / 4)
             self.iterations += 1
@@ -106,7 +108,7 @@ class Search:
         setbacks, doubt = 0, 0.0
         while self.iterations < STEPS and setbacks <= SETBACKS and not progress.out_of_time():
             self.iterations += 1
-            krylov.load(mdp.rates, self.pairs, mdp.discount + damping, LUMPING, 1.0)
+            krylov.load(mdp.rates, self.pairs, mdp.criterion.discount + damping, LUMPING, 1.0)
             # Once the policy has settled, aim straight at the tolerance.
             needed = min(REDUCTION, 0.1 * self._allowed / (self.width or 1.0))
             reduction = max(needed, 1e-7, REDUCTION / CARE**doubt if self.changes else 0.0)
@@ -114,7 +116,7 @@ class Search:
             if not reached:
                 damping, setbacks = max(damping * FADING**2, 1e-4 * self.slow), setbacks + 5
                 continue
-            self.gain += step + (mdp.discount + damping) * change[anchor]
+            self.gain += step + (mdp.criterion.discount + damping) * change[anchor]
             self.h += change - change[anchor]
             for sweep in range(SWEEPS if self.changes else 0):
                 if not progress.out_of_time():
@@ -132,13 +134,12 @@ class Search:
             narrowest = min(narrowest, self.width)
         return False
 
-    def performance(self) -> Performance:
+    def evaluation(self) -> FiniteEvaluation:
         policy = Policy(self.mdp, self.pairs)
-        return Performance(
+        return FiniteEvaluation(
             policy, np.full(self.mdp.size, self.gain), Potential.of(self.h), partial(occupation, policy)
         )
 
     def bracket(self) -> tuple[float, float]:
         lows, highs = zip(*self._in_blocks(kernels.extremes, unsigned(self.pairs)), strict=True)
-        h = Potential.of(self.h)
-        return cost_from_start(self.mdp, min(lows), h), cost_from_start(self.mdp, max(highs), h)
+        return self.mdp.criterion.bracket(min(lows), max(highs), float(self.h[self.mdp.start]))

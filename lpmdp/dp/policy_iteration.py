@@ -14,11 +14,11 @@ from lpmdp import progress
 from lpmdp.dp import rational
 from lpmdp.dp.evaluation import attempt, band_work, is_accurate
 from lpmdp.errors import ConvergenceError
-from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, cost_from_start, scores
+from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, scores
 from lpmdp.mdp.chain import reachability, reached, route_to
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, least
-from lpmdp.mdp.solution import Optimum, Performance, checked, unfinished
+from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, checked, unfinished
 from lpmdp.mdp.states import Floats, Ints, Mask
 
 ITERATIONS = 1000
@@ -31,7 +31,7 @@ THIN = 100
 
 def policy_iteration(
     mdp: FiniteMDP, tolerance: float, pairs: Ints | None = None, values: Floats | None = None
-) -> Optimum:
+) -> FiniteSolution:
     """`pairs` and `values` are a first guess."""
     pairs = first_policy(mdp) if pairs is None else pairs
     if progress.out_of_time():
@@ -45,7 +45,7 @@ def policy_iteration(
     if search.run():
         with suppress(ConvergenceError):
             return checked(
-                search.performance(), search.bracket(), tolerance, "pi", iterations=search.iterations
+                search.evaluation(), search.bracket(), tolerance, "pi", iterations=search.iterations
             )
     if progress.out_of_time():
         _, pairs, values = search.best
@@ -55,7 +55,7 @@ def policy_iteration(
     return exact_iteration(mdp, tolerance, pairs)
 
 
-def exact_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Optimum:
+def exact_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
     """Evaluate every policy exactly: in floats or, where they fail and the model is small, in fractions."""
     try:
         return _in_floats(mdp, tolerance, pairs)
@@ -65,7 +65,7 @@ def exact_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Optimum:
     return rational.rational_iteration(mdp, tolerance, pairs)
 
 
-def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Optimum:
+def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
     iterations, last = 0, None
     try:
         for iterations, last in enumerate(steps(mdp, tolerance, pairs), 1):
@@ -95,29 +95,29 @@ def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Optimum:
     return checked(last, bounds, tolerance, "pi", iterations=iterations)
 
 
-def _stopped(performance: Performance, iterations: int) -> Optimum:
-    policy, h, gain = performance.policy, performance.potential, performance.gain
+def _stopped(evaluation: FiniteEvaluation, iterations: int) -> FiniteSolution:
+    policy, h, gain = evaluation.policy, evaluation.potential, evaluation.gain
     residual = np.abs(scores(policy.mdp, h)[0][policy.pairs] - gain).max()
     evaluated = is_accurate(residual, policy.per_state(policy.mdp.cost))
     return unfinished(policy, h, "pi", iterations, gain if evaluated else np.nan)
 
 
-def _bracket(performance: Performance, possible: Mask, visited: Mask) -> tuple[float, float]:
+def _bracket(evaluation: FiniteEvaluation, possible: Mask, visited: Mask) -> tuple[float, float]:
     """The Bellman bracket, where no action leaves the states `possible` and the policy stays in `visited`.
 
     With a gain per state, no pair may lower Q g, and only pairs with Q g = 0 can be used for ever. So the
     gains are off by at most the residual of those pairs. Here Q g is compared with 0 to rounding.
     """
-    mdp, gain, h = performance.mdp, performance.gain, performance.potential
+    mdp, gain, h = evaluation.mdp, evaluation.gain, evaluation.potential
     score, error = scores(mdp, h)
     lasting, level = possible[mdp.owners], 0.0
     if np.ptp(gain) > 0:
-        slope, noise = gain_drift(performance)
+        slope, noise = gain_drift(evaluation)
         if not (slope < -noise)[lasting].any():
             score -= gain[mdp.owners]
             lasting, level = lasting & (slope <= noise), float(gain[mdp.start])
-    ends = (score - error)[lasting].min(), (score + error)[performance.policy.pairs[visited]].max()
-    return cost_from_start(mdp, level + float(ends[0]), h), cost_from_start(mdp, level + float(ends[1]), h)
+    ends = (score - error)[lasting].min(), (score + error)[evaluation.policy.pairs[visited]].max()
+    return mdp.criterion.bracket(level + float(ends[0]), level + float(ends[1]), h.at(mdp.start))
 
 
 def first_policy(mdp: FiniteMDP) -> Ints:
@@ -127,58 +127,58 @@ def first_policy(mdp: FiniteMDP) -> Ints:
     return np.where(hinted >= 0, hinted, mdp.offsets[:-1])
 
 
-def steps(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[Performance]:
+def steps(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[FiniteEvaluation]:
     """Each policy on the way, evaluated. The last cannot be improved."""
     anchor, connected = mdp.anchor, True
     while True:
         policy = Policy(mdp, pairs)
-        performance, classes, _ = attempt(policy, policy.per_state(mdp.cost), anchor)
-        anchor = anchor if callable(performance.shares) else int(np.argmax(performance.shares))
-        gains = np.where(classes >= 0, performance.gain, np.inf)
-        if connected and classes.max() > 0 and np.ptp(gains[classes >= 0]) > margin(performance, tolerance):
+        evaluation, classes, _ = attempt(policy, policy.per_state(mdp.cost), anchor)
+        anchor = anchor if callable(evaluation.shares) else int(np.argmax(evaluation.shares))
+        gains = np.where(classes >= 0, evaluation.gain, np.inf)
+        if connected and classes.max() > 0 and np.ptp(gains[classes >= 0]) > margin(evaluation, tolerance):
             # Sending every state to the best class at once saves the many steps that Q g would take.
             routed = route_to(mdp, pairs, classes == classes[np.argmin(gains)])
             connected = routed is not None
             if routed is not None:
                 pairs = routed
                 continue
-        yield performance
-        pairs = improve(performance, tolerance)
+        yield evaluation
+        pairs = improve(evaluation, tolerance)
         if np.array_equal(pairs, policy.pairs):
             return
 
 
-def margin(performance: Performance, tolerance: float) -> float:
+def margin(evaluation: FiniteEvaluation, tolerance: float) -> float:
     """The difference in score below which two actions count as tied."""
-    mdp = performance.mdp
-    return allowed_width(performance.policy, performance.cost, tolerance) * (mdp.discount or 1.0) / 4
+    mdp = evaluation.mdp
+    return allowed_width(evaluation.policy, evaluation.cost, tolerance) / mdp.criterion.span / 4
 
 
-def gain_drift(performance: Performance) -> tuple[Floats, Floats]:
+def gain_drift(evaluation: FiniteEvaluation) -> tuple[Floats, Floats]:
     """Q g for every pair, and the size below which it is rounding.
 
     Moves between states of one gain count for neither, so that a fast one cannot hide a slow exit.
     """
-    mdp, gain, moves = performance.mdp, performance.gain, performance.mdp.rates.tocoo()
+    mdp, gain, moves = evaluation.mdp, evaluation.gain, evaluation.mdp.rates.tocoo()
     there, here = gain[moves.col], gain[mdp.owners[moves.row]]
     rounding = 16 * EPSILON * (np.abs(there) + np.abs(here))
     rates = moves.data * (np.abs(there - here) > rounding)
     slope, noise = (
         np.bincount(moves.row, rates * x, len(mdp.cost)).astype(float) for x in (there - here, rounding)
     )
-    slope[performance.policy.pairs] = 0.0  # That is the equation that g solves.
+    slope[evaluation.policy.pairs] = 0.0  # That is the equation that g solves.
     return slope, noise
 
 
-def improve(performance: Performance, tolerance: float) -> Ints:
-    mdp, pairs = performance.mdp, performance.policy.pairs
-    score, error = scores(mdp, performance.potential)
-    if np.ptp(performance.gain) > 0:
-        slope, noise = gain_drift(performance)
+def improve(evaluation: FiniteEvaluation, tolerance: float) -> Ints:
+    mdp, pairs = evaluation.mdp, evaluation.policy.pairs
+    score, error = scores(mdp, evaluation.potential)
+    if np.ptp(evaluation.gain) > 0:
+        slope, noise = gain_drift(evaluation)
         steepest = least(mdp, slope + noise)
         if (falls := (slope + noise)[steepest] < 0).any():
             return np.where(falls, steepest, pairs)
         score[slope > noise] = np.inf
     best = least(mdp, score)
-    gains = score[pairs] - score[best] > margin(performance, tolerance) + error[pairs] + error[best]
+    gains = score[pairs] - score[best] > margin(evaluation, tolerance) + error[pairs] + error[best]
     return np.where(gains, best, pairs)

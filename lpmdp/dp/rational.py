@@ -14,7 +14,7 @@ from lpmdp.mdp.bellman import EPSILON, Potential
 from lpmdp.mdp.chain import closed_classes
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
-from lpmdp.mdp.solution import Optimum, Performance, checked, unfinished
+from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, checked, unfinished
 from lpmdp.mdp.states import Floats, Ints
 
 STATES, PAIRS = 30, 1000
@@ -29,14 +29,14 @@ def fits(mdp: FiniteMDP) -> bool:
     return mdp.size <= STATES and len(mdp.cost) <= PAIRS
 
 
-def rational_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Optimum:
+def rational_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
     rates, cost, iterations = exact(mdp.rates.toarray()), exact(mdp.cost), 0
     outflow = rates.sum(axis=1)
     while True:
         iterations += 1
         progress.report(f"policy iteration {iterations} in fractions")
         policy = Policy(mdp, pairs)
-        performance, gain, h = _solve(policy, cost[pairs])
+        evaluation, gain, h = _solve(policy, cost[pairs])
         slope = rates @ gain - outflow * gain[mdp.owners]
         score = cost + rates @ h - outflow * h[mdp.owners]
         ranks = [(slope[pair], score[pair], pair != pairs[state]) for pair, state in enumerate(mdp.owners)]
@@ -44,21 +44,21 @@ def rational_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Optimum
         if np.array_equal(best, pairs):
             break
         if progress.out_of_time():
-            return unfinished(policy, performance.potential, "pi", iterations, performance.gain)
+            return unfinished(policy, evaluation.potential, "pi", iterations, evaluation.gain)
         pairs = np.array(best)
-    rounding = 2 * EPSILON * abs(performance.cost)
-    bounds = performance.cost - rounding, performance.cost + rounding
-    return checked(performance, bounds, tolerance, "pi", iterations=iterations)
+    rounding = 2 * EPSILON * abs(evaluation.cost)
+    bounds = evaluation.cost - rounding, evaluation.cost + rounding
+    return checked(evaluation, bounds, tolerance, "pi", iterations=iterations)
 
 
-def rational_evaluation(policy: Policy, cost: Floats) -> Performance:
+def rational_evaluation(policy: Policy, cost: Floats) -> FiniteEvaluation:
     return _solve(policy, exact(cost))[0]
 
 
-def _solve(policy: Policy, cost: np.ndarray) -> tuple[Performance, np.ndarray, np.ndarray]:
-    """The performance, and its g and h before they were rounded."""
+def _solve(policy: Policy, cost: np.ndarray) -> tuple[FiniteEvaluation, np.ndarray, np.ndarray]:
+    """The evaluation, and its g and h before they were rounded."""
     mdp, rates = policy.mdp, exact(policy.rates.toarray())
-    if discount := Fraction(mdp.discount):
+    if discount := Fraction(mdp.criterion.discount):
         times = times_until_killed(rates, np.full(mdp.size, discount))
         values, shares = times @ cost, discount * times[mdp.start]
         gain, h = np.full(mdp.size, discount * values[mdp.start]), values - values[mdp.start]
@@ -73,4 +73,4 @@ def _solve(policy: Policy, cost: np.ndarray) -> tuple[Performance, np.ndarray, n
         h -= ending @ (settled @ h)
     high = h.astype(float)
     potential = Potential(high, (h - exact(high)).astype(float))
-    return Performance(policy, gain.astype(float), potential, shares.astype(float)), gain, h
+    return FiniteEvaluation(policy, gain.astype(float), potential, shares.astype(float)), gain, h

@@ -17,15 +17,15 @@ from lpmdp.mdp.bellman import Potential, allowed_width, bracket, scores
 from lpmdp.mdp.chain import end_components
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, least
-from lpmdp.mdp.solution import Optimum, Performance, checked, unfinished
+from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, checked, unfinished
 from lpmdp.mdp.states import Floats
 
 BLOCK = 200
 """Sweeps between two tests of the bracket."""
 
 
-def value_iteration(mdp: FiniteMDP, tolerance: float, max_iterations: int = 2_000_000) -> Optimum:
-    if not mdp.discount and (count := end_components(mdp).max() + 1) > 1:
+def value_iteration(mdp: FiniteMDP, tolerance: float, max_iterations: int = 2_000_000) -> FiniteSolution:
+    if mdp.criterion.has_gain and (count := end_components(mdp).max() + 1) > 1:
         raise InputError(
             f"The model is multichain ({count} end components), so its gain may differ from state to state "
             "and value iteration has no stopping rule. Use method lp or pi."
@@ -38,8 +38,8 @@ def value_iteration(mdp: FiniteMDP, tolerance: float, max_iterations: int = 2_00
         allowed = allowed_width(policy, min(abs(lower), abs(upper)), tolerance)
         if upper - lower <= allowed:
             gain = np.full(mdp.size, (score.min() + score[policy.pairs].max()) / 2)
-            performance = Performance(policy, gain, h, partial(occupation, policy))
-            return checked(performance, (lower, upper), tolerance, "vi", iterations=iterations)
+            evaluation = FiniteEvaluation(policy, gain, h, partial(occupation, policy))
+            return checked(evaluation, (lower, upper), tolerance, "vi", iterations=iterations)
         if progress.out_of_time():
             return unfinished(policy, h, "vi", iterations)
         progress.report(
@@ -64,7 +64,7 @@ class _Sweeps:
 
     def __init__(self, mdp: FiniteMDP) -> None:
         self.mdp = mdp
-        self.step = 1 / (1.1 * float(mdp.outflow.max()) + mdp.discount or 1.0)
+        self.step = 1 / (1.1 * float(mdp.outflow.max()) + mdp.criterion.discount or 1.0)
         # Rows are grouped by their rank within the state, so that the minimum is a few vector operations.
         rank = np.arange(len(mdp.cost)) - mdp.offsets[mdp.owners]
         self.states = np.argsort(-np.diff(mdp.offsets), kind="stable")

@@ -12,8 +12,8 @@ from lpmdp.errors import InputError, choice
 from lpmdp.files.tables import write_table
 from lpmdp.files.text import PathLike, replacing
 from lpmdp.mdp.model import FiniteMDP, row_entries
-from lpmdp.studies.solve import discretise, tolerance_for
-from lpmdp.systems.base import System
+from lpmdp.solving.solve import goal_for, truncate
+from lpmdp.systems.system import System
 
 FORMATS = ("lp", "mps", "csv", "npz", "drn")
 
@@ -31,21 +31,21 @@ def write_export(model: System, path: PathLike, form: str | None, tolerance: flo
     """Export, and return notes on what a reader of the file needs to know."""
     kind = choice("file ending", Path(path).suffix.lower().lstrip("."), FORMATS)
     if kind in ("lp", "mps"):
-        from lpmdp.studies.formulate import formulate
+        from lpmdp.solving.formulate import formulate
 
         return _write_program(formulate(model, form or "textbook", tolerance=tolerance), path, kind)
     if form or model.constraints:
         raise InputError(
             f"A .{kind} file holds the MDP alone, with no LP form or constraints. Export .lp or .mps."
         )
-    mdp = discretise(model, tolerance_for(model, tolerance), "lp").mdp
+    mdp = truncate(model, goal_for(tolerance, "lp")).mdp
     {"csv": _write_csv, "npz": _write_arrays, "drn": write_drn}[kind](mdp, path)
-    if kind == "npz" and not mdp.discount:
+    if kind == "npz" and mdp.criterion.has_gain:
         return [
             "The model has no discount, so discount_factor is 1, and QuantEcon cannot solve it over an "
             "infinite horizon. For QuantEcon, export it with a discount rate or factor."
         ]
-    if kind == "csv" and mdp.discount:
+    if kind == "csv" and not mdp.criterion.has_gain:
         return ["A table holds no discount. Give it again when you solve the file."]
     return []
 
@@ -96,9 +96,9 @@ def uniformised(mdp: FiniteMDP) -> tuple[csr_array, np.ndarray, float]:
     matrix = csr_array(mdp.transitions / rate + mdp.incidence() * np.maximum(1 - leaving / rate, 0)[:, None])
     matrix.eliminate_zeros()
     matrix.sort_indices()
-    if mdp.time == "discrete" or not mdp.discount:
-        return matrix, mdp.cost, 1 - mdp.discount
-    return matrix, mdp.cost / (rate + mdp.discount), rate / (rate + mdp.discount)
+    if mdp.time == "discrete" or mdp.criterion.has_gain:
+        return matrix, mdp.cost, 1 - mdp.criterion.discount
+    return matrix, mdp.cost / (rate + mdp.criterion.discount), rate / (rate + mdp.criterion.discount)
 
 
 def _write_csv(mdp: FiniteMDP, path: PathLike) -> None:
@@ -139,7 +139,7 @@ def _write_arrays(mdp: FiniteMDP, path: PathLike) -> None:
 def write_drn(mdp: FiniteMDP, path: PathLike) -> None:
     matrix, cost, factor = uniformised(mdp)
     noun, best = ("cost", "Rmin") if mdp.sign > 0 else ("reward", "Rmax")
-    query = f"{best}=? [Cdiscount={factor!r}]" if mdp.discount else f"{best}=? [LRA]"
+    query = f"{best}=? [LRA]" if mdp.criterion.has_gain else f"{best}=? [Cdiscount={factor!r}]"
     with replacing(path) as temporary, temporary.open("w", encoding="ascii") as file:
         file.write(f"// The optimum is {query}\n@type: MDP\n@parameters\n\n@reward_models\n{noun}\n")
         file.write(f"@nr_states\n{mdp.size}\n@nr_choices\n{len(cost)}\n@model\n")

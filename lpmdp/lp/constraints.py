@@ -20,7 +20,7 @@ from lpmdp import progress
 from lpmdp.errors import ConvergenceError, InfeasibleError
 from lpmdp.mdp.bellman import EPSILON, allowed_width
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.solution import Optimum
+from lpmdp.mdp.solution import FiniteSolution
 from lpmdp.mdp.states import Floats
 
 PENALTIES = (1e1, 1e3, 1e5, 1e7, 1e9, 1e11, 1e13)
@@ -53,7 +53,7 @@ class Limit:
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    priced: list[Optimum]
+    priced: list[FiniteSolution]
     """The answers of the unconstrained solves. The last is at `prices`."""
     prices: Floats
     weights: Floats
@@ -73,12 +73,12 @@ def with_prices(mdp: FiniteMDP, limits: Sequence[Limit], prices: Sequence[float]
     Each charge is rounded down, so that a lower bound survives however large the prices are.
     """
     extra = sum(price * (limit.excess - limit.rounding) for price, limit in zip(prices, limits, strict=True))
-    cost = mdp.cost + extra * (mdp.discount or 1.0)
+    cost = mdp.cost + extra / mdp.criterion.span
     return replace(mdp, cost=cost - EPSILON * np.abs(cost))
 
 
 def generate_columns(
-    mdp: FiniteMDP, limits: Sequence[Limit], solve: Callable[[FiniteMDP], Optimum], tolerance: float
+    mdp: FiniteMDP, limits: Sequence[Limit], solve: Callable[[FiniteMDP], FiniteSolution], tolerance: float
 ) -> Mixture:
     """The optimal mixture or, when time is up, the best one so far."""
     master = _Master(mdp, limits, solve)
@@ -94,11 +94,11 @@ class _Master:
     """The policies found so far. Each has a column: its cost, then its excess over each limit."""
 
     def __init__(
-        self, mdp: FiniteMDP, limits: Sequence[Limit], solve: Callable[[FiniteMDP], Optimum]
+        self, mdp: FiniteMDP, limits: Sequence[Limit], solve: Callable[[FiniteMDP], FiniteSolution]
     ) -> None:
         self.mdp, self.limits, self.solve = mdp, limits, solve
-        self.table = np.array([mdp.cost / (mdp.discount or 1.0), *(limit.excess for limit in limits)])
-        self.answers: list[Optimum] = []
+        self.table = np.array([mdp.cost * mdp.criterion.span, *(limit.excess for limit in limits)])
+        self.answers: list[FiniteSolution] = []
         self.columns: list[Floats] = []
         self.prices = np.zeros(len(limits))
         self.least_unit = 0.0
@@ -152,7 +152,7 @@ class _Master:
                     return Mixture(self.answers, self.prices, weights, value, converged=False)
         return Mixture(self.answers, self.prices, np.zeros(0), np.nan, converged=False)
 
-    def _add(self, priced: FiniteMDP) -> Optimum:
+    def _add(self, priced: FiniteMDP) -> FiniteSolution:
         self.answers.append(answer := self.solve(priced))
         if not answer.converged:
             raise ConvergenceError("A solve at the constraints' prices was cut short. Allow more time.")
@@ -192,9 +192,11 @@ def _master(columns: Floats, penalty: float) -> tuple[Floats, float, float, Floa
     )
 
 
-def _infeasible(mdp: FiniteMDP, limits: Sequence[Limit], solve: Callable[[FiniteMDP], Optimum]) -> Exception:
+def _infeasible(
+    mdp: FiniteMDP, limits: Sequence[Limit], solve: Callable[[FiniteMDP], FiniteSolution]
+) -> Exception:
     bests = [
-        solve(replace(mdp, cost=limit.side * limit.values * (mdp.discount or 1.0))).cost * limit.side
+        solve(replace(mdp, cost=limit.side * limit.values / mdp.criterion.span)).cost * limit.side
         for limit in limits
     ]
     if progress.out_of_time():

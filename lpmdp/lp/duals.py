@@ -22,20 +22,20 @@ HORIZON_MARGIN = 10
 
 
 def choose_form(mdp: FiniteMDP, form: str | None) -> str:
-    count = 1 if mdp.discount else end_components(mdp).max() + 1
+    count = end_components(mdp).max() + 1 if mdp.criterion.has_gain else 1
     if count > 1 and form not in (None, "multichain"):
         raise InputError(
             f"The {form} form has a single gain, but the model is multichain ({count} end components). "
             "Use the multichain form, which is the default for it."
         )
-    if mdp.discount and form == "multichain":
+    if not mdp.criterion.has_gain and form == "multichain":
         raise InputError("The multichain form is for average cost. Under discounting, use the default form.")
     return form or ("multichain" if count > 1 else "all-states")
 
 
 def solve_lp(mdp: FiniteMDP, form: str | None, solver: Solver) -> Solved:
     chosen = choose_form(mdp, form)
-    if chosen != "all-states" or mdp.discount:
+    if chosen != "all-states" or not mdp.criterion.has_gain:
         return solver.solve(build(mdp, chosen, scaled=True))
     return _all_states(mdp, solver, fall_back=form is None)
 
@@ -114,5 +114,5 @@ def _way_out(mdp: FiniteMDP, flow: Floats, settled: Mask) -> Ints:
 def dual_cost(solved: Solved) -> float:
     """The optimal cost from the start state as the solver's duals give it."""
     program, start = solved.program, solved.program.mdp.start
-    read = program.potential if program.mdp.discount else program.gain
+    read = program.gain if program.mdp.criterion.has_gain else program.potential
     return float(read(solved.duals)[start])

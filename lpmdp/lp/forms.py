@@ -40,13 +40,13 @@ class Program:
 
     def gain(self, duals: Floats) -> Floats:
         """g in each state, in the model's own units."""
-        masses = duals[len(self.balanced) :] if not self.mdp.discount else 0.0
+        masses = duals[len(self.balanced) :] if self.mdp.criterion.has_gain else 0.0
         return np.broadcast_to(masses, self.mdp.size) * self.cost_unit
 
 
 def units(mdp: FiniteMDP) -> tuple[float, float]:
     """A typical time between jumps and a typical cost rate. Solvers' tolerances assume both are near 1."""
-    rates, costs = mdp.outflow + mdp.discount, np.abs(mdp.cost)
+    rates, costs = mdp.outflow + mdp.criterion.discount, np.abs(mdp.cost)
     time = 1 / float(np.median(rates[rates > 0])) if rates.any() else 1.0
     return time, float(np.median(costs[costs > 0])) / 10 if costs.any() else 1.0
 
@@ -57,7 +57,7 @@ def build(mdp: FiniteMDP, form: str, *, scaled: bool, reference: int = 0, horizo
     balance, cost = csr_array(-time * mdp.generator().T), mdp.cost / money
     states, pairs = np.arange(mdp.size), len(cost)
     total = csr_array(np.ones((1, pairs)))
-    if mdp.discount:
+    if not mdp.criterion.has_gain:
         matrix, rhs = balance, (states == mdp.start) * 1.0 if form == "textbook" else np.ones(mdp.size)
     elif form == "textbook":
         matrix, rhs = vstack([balance, total]), np.append(np.zeros(mdp.size), 1.0)

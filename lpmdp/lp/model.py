@@ -75,7 +75,7 @@ def dual_model(program: Program, state_keys: Sequence[Any], pair_keys: Sequence[
     with PauseGC():
         model = ConcreteModel(name="dual")
         model.value = Var(state_keys)
-        if not mdp.discount:
+        if mdp.criterion.has_gain:
             model.gain = Var(state_keys) if multichain else Var()
         variables = list(model.component_data_objects(Var))
         model.cost = Objective(expr=dot(program.rhs, variables), sense=maximize if mdp.sign > 0 else minimize)

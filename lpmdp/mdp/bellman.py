@@ -44,6 +44,9 @@ class Potential:
         taken = total - self.high
         return Potential(total, (self.high - (total - taken)) + (low - taken))
 
+    def at(self, state: int) -> float:
+        return float(self.high[state] + self.low[state])
+
     def relative_to(self, state: int) -> Floats:
         return (self.high - self.high[state]) + (self.low - self.low[state])
 
@@ -73,7 +76,7 @@ def drift(rates: csr_array, owners: Ints, h: Potential, discount: float) -> tupl
 
 def scores(mdp: FiniteMDP, h: Potential) -> tuple[Floats, Floats]:
     """The score of every pair, and a bound on its rounding error."""
-    total, error = drift(mdp.rates, mdp.owners, h, mdp.discount)
+    total, error = drift(mdp.rates, mdp.owners, h, mdp.criterion.discount)
     total += mdp.cost
     error += np.abs(mdp.cost)
     error *= EPSILON
@@ -87,16 +90,12 @@ def bracket(policy: Policy, h: Potential) -> tuple[float, float]:
     score, error = scores(mdp, h)
     upper = float((policy.per_state(score) + policy.per_state(error)).max())
     score -= error
-    return cost_from_start(mdp, float(score.min()), h), cost_from_start(mdp, upper, h)
-
-
-def cost_from_start(mdp: FiniteMDP, g: float, h: Potential) -> float:
-    return float(h.high[mdp.start] + h.low[mdp.start]) + g / mdp.discount if mdp.discount else g
+    return mdp.criterion.bracket(float(score.min()), upper, h.at(mdp.start))
 
 
 def allowed_width(policy: Policy, cost: float, tolerance: float) -> float:
     """How wide a bracket may be: relative to the cost, but no finer than floats resolve the cost rates."""
-    rates, span = np.abs(policy.per_state(policy.mdp.cost)), 1 / (policy.mdp.discount or 1.0)
+    rates, span = np.abs(policy.per_state(policy.mdp.cost)), policy.mdp.criterion.span
     floor = RESOLUTION * float(rates.max())
     if floor * span > tolerance * abs(cost):
         # One enormous penalty must not excuse an error the size of the ordinary costs.

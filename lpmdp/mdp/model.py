@@ -5,11 +5,7 @@ cost rate, the generator acts on a vector h by
 
     (Q h)(s, a) = sum_j q(j | s, a) (h(j) - h(s)).
 
-One equation then covers both criteria. With alpha the discount rate (0 for average cost),
-
-    min_a  c(s, a) + (Q h)(s, a) - alpha h(s)  =  g      for every state s.
-
-Under average cost g is the gain and h the relative values. Under discounting the values are h + g / alpha.
+criteria.py has the one equation in Q that every solver solves, and the discount rate alpha in it.
 Discrete time is the case q = beta P, alpha = 1 - beta, with beta the discount factor (1 for average cost).
 Self-loops cancel in Q h and are not stored, so a probability of 1e-10 is never subtracted from 1.
 """
@@ -23,7 +19,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lpmdp.errors import InputError, suggestion
-from lpmdp.mdp.states import Floats, Grid, Ints, Labels
+from lpmdp.mdp.criteria import AVERAGE, Criterion
+from lpmdp.mdp.states import Floats, Grid, Ints, Lattice, StateSet
 
 Measure = Callable[[Ints, Ints], Floats]
 """A quantity per unit time, given the states and the numbers of some pairs. Computed on demand."""
@@ -43,7 +40,7 @@ class Hints:
 
 @dataclass(frozen=True, eq=False)
 class FiniteMDP:
-    states: Grid | Labels
+    states: StateSet
     action_labels: tuple[Hashable, ...]
     offsets: Ints
     """State s owns the pairs offsets[s]:offsets[s + 1]."""
@@ -55,10 +52,11 @@ class FiniteMDP:
     measures: Mapping[str, Measure] = field(default_factory=dict)
     components: tuple[str, ...] = ()
     """The measures that add up to `cost`."""
+    walls: tuple[str, ...] = ()
+    """The measures that estimate what truncation costs. Users are not shown them."""
     start: int = 0
     time: Literal["continuous", "discrete", "semi-Markov"] = "continuous"
-    discount: float = 0.0
-    """alpha: the discount rate, or one minus the discount factor."""
+    criterion: Criterion = AVERAGE
     sign: int = 1
     """-1 when the user maximises rewards, which `cost` then holds negated."""
     hints: Hints = Hints()
@@ -75,6 +73,16 @@ class FiniteMDP:
         return self.start if self.hints.reference is None else self.hints.reference
 
     @property
+    def objective(self) -> str:
+        """The user's word for `cost`."""
+        return "cost" if self.sign > 0 else "reward"
+
+    @property
+    def lattice(self) -> Lattice:
+        assert isinstance(self.states, Lattice)
+        return self.states
+
+    @property
     def grid(self) -> Grid:
         assert isinstance(self.states, Grid)
         return self.states
@@ -82,8 +90,8 @@ class FiniteMDP:
     @cached_property
     def rates(self) -> csr_array:
         """q in the equation above."""
-        if self.time == "discrete" and self.discount:
-            return self.transitions * (1 - self.discount)
+        if self.time == "discrete" and self.criterion.discount:
+            return self.transitions * (1 - self.criterion.discount)
         return self.transitions
 
     @cached_property
@@ -102,7 +110,7 @@ class FiniteMDP:
 
     def generator(self) -> csr_array:
         """Q - alpha as a matrix, pairs by states."""
-        return csr_array(self.rates - self.incidence() * (self.outflow + self.discount)[:, None])
+        return csr_array(self.rates - self.incidence() * (self.outflow + self.criterion.discount)[:, None])
 
     def measure(self, name: str) -> Floats:
         """A named measure on every pair."""

@@ -11,9 +11,9 @@ from scipy.sparse import csr_array
 
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP, Measure
-from lpmdp.mdp.states import Floats, Grid, Ints, Labels
+from lpmdp.mdp.states import Floats, Ints, StateSet
 
-Rule = Callable[[Any], Hashable]
+RuleFunction = Callable[[Any], Hashable]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +91,11 @@ class Policy(Mapping[Any, Hashable]):
     def __getitem__(self, state: Any) -> Hashable:
         return self.mdp.action_labels[self.mdp.actions[self.pairs[self.mdp.states.index(state)]]]
 
+    def nearest(self, point: tuple[Any, ...]) -> Hashable:
+        """The action in the state that is nearest to a point."""
+        (state,) = self.mdp.lattice.nearest(tuple(np.array([x]) for x in point))
+        return self.mdp.action_labels[self.mdp.actions[self.pairs[state]]]
+
     def __iter__(self) -> Iterator[Any]:
         return iter(self.mdp.states)
 
@@ -105,7 +110,7 @@ class Policy(Mapping[Any, Hashable]):
 class ByState(Mapping[Any, float]):
     """A number for each state. `array` holds them in the order of iteration."""
 
-    states: Grid | Labels
+    states: StateSet
     array: Floats
 
     def __getitem__(self, state: Any) -> float:
@@ -128,7 +133,7 @@ def least(mdp: FiniteMDP, per_pair: np.ndarray) -> Ints:
     return candidates[np.searchsorted(candidates, mdp.offsets[:-1])]
 
 
-def action_codes(rule: Rule, labels: Sequence[Hashable], states: Grid | Labels) -> Ints:
+def action_codes(rule: RuleFunction, labels: Sequence[Hashable], states: StateSet) -> Ints:
     """Ask a rule for its action in every state, as an index into `labels`."""
     codes: dict[Hashable, int] = {str(label): code for code, label in enumerate(labels)}
     codes |= {label: code for code, label in enumerate(labels)}

@@ -1,4 +1,4 @@
-"""What solvers return: a policy's exact performance, and an optimum with its checked bracket."""
+"""What solvers return: a policy's exact evaluation, and an optimum with its checked bracket."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from lpmdp.errors import ConvergenceError
-from lpmdp.mdp.bellman import Potential, allowed_width, bracket, cost_from_start, scores
+from lpmdp.mdp.bellman import Potential, allowed_width, bracket, scores
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.states import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Performance:
+class FiniteEvaluation:
     """The solution (g, h) of a policy's equation c + Q h - alpha h = g, and where it spends its time."""
 
     policy: Policy
@@ -35,19 +35,18 @@ class Performance:
         return self.policy.mdp
 
     @property
-    def priced(self) -> "Performance":
+    def priced(self) -> "FiniteEvaluation":
         """Under side constraints, the optimum at the cost plus their prices, which explains the policy."""
         return self
 
     @property
     def cost(self) -> float:
-        return cost_from_start(self.mdp, float(self.gain[self.mdp.start]), self.potential)
+        return self.mdp.criterion.cost(float(self.gain[self.mdp.start]), self.potential.at(self.mdp.start))
 
     @property
     def values(self) -> Floats:
         """Discounted values, or relative values that are 0 in the start state."""
-        relative = self.potential.relative_to(self.mdp.start)
-        return relative + self.cost if self.mdp.discount else relative
+        return self.mdp.criterion.values(self.potential.relative_to(self.mdp.start), self.cost)
 
     def mean(self, measure: str) -> float:
         """The mean of a named measure under `occupation`."""
@@ -55,7 +54,7 @@ class Performance:
 
     def total(self, component: str) -> float:
         """A cost component's share of `cost`."""
-        return self.mean(component) / (self.mdp.discount or 1.0)
+        return self.mean(component) * self.mdp.criterion.span
 
     def reduced_costs(self) -> Floats:
         """Each pair's score less g: the rate of loss while that action is taken."""
@@ -81,7 +80,7 @@ class LpRecord:
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum(Performance):
+class FiniteSolution(FiniteEvaluation):
     bounds: tuple[float, float]
     method: str
     iterations: int
@@ -89,42 +88,42 @@ class Optimum(Performance):
     lp: LpRecord | None = None
     constraints: tuple[tuple[float, float], ...] = ()
     """The value and the shadow price of each side constraint."""
-    lagrangian: Performance | None = None
+    lagrangian: FiniteEvaluation | None = None
     notes: tuple[str, ...] = ()
     """What the user should know about how it was found."""
 
     @property
-    def priced(self) -> Performance:
+    def priced(self) -> FiniteEvaluation:
         return self.lagrangian or self
 
 
 def checked(
-    performance: Performance, bounds: tuple[float, float], tolerance: float, method: str, **details: Any
-) -> Optimum:
-    """The one way to a converged `Optimum`: its bracket must meet the tolerance."""
+    evaluation: FiniteEvaluation, bounds: tuple[float, float], tolerance: float, method: str, **details: Any
+) -> FiniteSolution:
+    """The one way to a converged `FiniteSolution`: its bracket must meet the tolerance."""
     lower, upper = bounds
-    cost = performance.cost
-    width = allowed_width(performance.policy, cost, tolerance)
+    cost = evaluation.cost
+    width = allowed_width(evaluation.policy, cost, tolerance)
     if not (np.isfinite(cost) and upper - lower <= width):
         raise ConvergenceError(
             f"Method {method} ended with bounds {upper - lower:.3g} apart, and the tolerance allows "
             f"{width:.3g}. The model's rates or costs may span more orders of magnitude than floating point "
             "resolves: raise the tolerance, or bring the largest costs and rates closer to the others."
         )
-    parts = (performance.policy, performance.gain, performance.potential, performance.shares)
-    return Optimum(*parts, (min(lower, cost), max(upper, cost)), method, **details)
+    parts = (evaluation.policy, evaluation.gain, evaluation.potential, evaluation.shares)
+    return FiniteSolution(*parts, (min(lower, cost), max(upper, cost)), method, **details)
 
 
 def unfinished(
     policy: Policy, h: Potential, method: str, iterations: int, gain: Floats | float = np.nan
-) -> Optimum:
+) -> FiniteSolution:
     """What is known when time runs out: a policy, and a bracket that holds both its cost and the optimum.
 
     The cost is NaN unless the policy was evaluated, and `gain` is given.
     """
     gains, unknown = np.full(policy.mdp.size, gain), np.full(policy.mdp.size, np.nan)
-    return Optimum(policy, gains, h, unknown, bracket(policy, h), method, iterations, converged=False)
+    return FiniteSolution(policy, gains, h, unknown, bracket(policy, h), method, iterations, converged=False)
 
 
-def ran_out(performance: Performance) -> bool:
-    return isinstance(performance, Optimum) and not performance.converged
+def ran_out(evaluation: FiniteEvaluation) -> bool:
+    return isinstance(evaluation, FiniteSolution) and not evaluation.converged

@@ -1,5 +1,10 @@
-"""State labels: the points of a grid, or a list of anything hashable."""
+"""State sets: a box, the likely points of a lattice, or a list of labels.
 
+Boxes and points have named coordinates, and answer for a whole batch of points at once: where they lie, and
+which state is nearest. That is all that warm starts, rules, plots and trusted regions ask.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,24 +15,107 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lpmdp.errors import InputError
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+Coordinates = tuple[NDArray[Any], ...]
+"""A batch of points: one array for each coordinate. The arrays broadcast against each other."""
+Region = tuple[tuple[int, int], ...]
+"""The least and greatest value of each coordinate."""
+
+
+class StateSet(ABC):
+    """States under their labels, numbered from 0."""
+
+    columns: tuple[str, ...]
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def __iter__(self) -> Iterator[Any]: ...
+
+    @abstractmethod
+    def __getitem__(self, index: int) -> Any: ...
+
+    @abstractmethod
+    def index(self, label: Any) -> int:
+        """The number of a state. Raises `KeyError` if there is none with this label."""
+
+    def cells(self, label: Any) -> tuple[Any, ...]:
+        """A label as one cell for each of `columns`."""
+        return (label,)
+
+
+class Lattice(StateSet):
+    """States that are points. A label is the tuple of a state's coordinates."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape to which expressions in `mesh()` broadcast."""
+
+    @abstractmethod
+    def mesh(self) -> Coordinates:
+        """The coordinates of all states."""
+
+    @abstractmethod
+    def locate(self, points: Coordinates) -> Ints:
+        """The number of each point's state, or -1 where the point is outside the set."""
+
+    @abstractmethod
+    def nearest(self, points: Coordinates) -> Ints:
+        """The number of the state nearest to each point."""
+
+    def __len__(self) -> int:
+        return prod(self.shape)
+
+    def index(self, label: Any) -> int:
+        point = label if isinstance(label, tuple) else (label,)
+        numeric = len(point) == len(self.columns) and np.array(point).dtype.kind in "biuf"
+        found = self.locate(tuple(np.array([x]) for x in point))[0] if numeric else -1
+        if found < 0:
+            ranges = zip(self.columns, self.mesh(), strict=True)
+            span = ", ".join(f"{name} {x.min()} to {x.max()}" for name, x in ranges)
+            raise KeyError(f"{label!r} is not one of the states ({span})")
+        return int(found)
+
+    def cells(self, label: Any) -> tuple[Any, ...]:
+        return label
+
+    def flat(self, values: Any) -> NDArray[Any]:
+        """An expression in `mesh()` as one entry per state."""
+        return np.broadcast_to(values, self.shape).ravel()
+
+    def within(self, region: Region) -> Mask:
+        """Which states lie in `region`."""
+        inside = np.ones(self.shape, dtype=bool)
+        for x, (low, high) in zip(self.mesh(), region, strict=True):
+            inside &= (low <= x) & (x <= high)
+        return inside.ravel()
+
+    def extend(self, values: Floats, other: "Lattice") -> Floats:
+        """A guess at `values` in the states of `other`."""
+        return values[self.nearest(other.mesh())]
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
-    """The product of some axes, numbered with the last axis running fastest. A label is a tuple."""
+class Grid(Lattice):
+    """The product of some axes, numbered with the last axis running fastest."""
 
     columns: tuple[str, ...]
     axes: tuple[NDArray[Any], ...]
 
+    @classmethod
+    def over(cls, columns: Sequence[str], region: Sequence[tuple[int, int]]) -> "Grid":
+        """Every whole-numbered point of a region."""
+        return cls(tuple(columns), tuple(np.arange(low, high + 1) for low, high in region))
+
     @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(axis) for axis in self.axes)
-
-    def __len__(self) -> int:
-        return prod(self.shape)
 
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
         return product(*(axis.tolist() for axis in self.axes))
@@ -36,54 +124,128 @@ class Grid:
         position = np.unravel_index(index, self.shape)
         return tuple(axis[k].item() for axis, k in zip(self.axes, position, strict=True))
 
-    def index(self, label: Any) -> int:
-        point = label if isinstance(label, tuple) else (label,)
-        try:
-            position = [axis.tolist().index(x) for axis, x in zip(self.axes, point, strict=True)]
-        except ValueError:
-            span = ", ".join(f"{c} {a[0]} to {a[-1]}" for c, a in zip(self.columns, self.axes, strict=True))
-            raise KeyError(f"{label!r} is not a state of the grid ({span})") from None
-        return int(np.ravel_multi_index(position, self.shape))
-
     def stride(self, axis: int) -> int:
+        """How much a state's number rises with one step along an axis."""
         return prod(self.shape[axis + 1 :])
 
-    def mesh(self) -> tuple[NDArray[Any], ...]:
-        """Each axis, shaped so that expressions in them broadcast to the grid."""
+    def mesh(self) -> Coordinates:
         return np.ix_(*self.axes)
 
-    def flat(self, values: Any) -> NDArray[Any]:
-        """An expression in `mesh()` as one entry per state."""
-        return np.broadcast_to(values, self.shape).ravel()
+    @cached_property
+    def _positions(self) -> list[dict[Any, int]]:
+        return [{x: k for k, x in enumerate(axis.tolist())} for axis in self.axes]
 
-    def nearest(self, other: "Grid") -> Ints:
-        """For each state of `other`, the nearest state of this grid."""
-        positions = [
-            np.searchsorted((mine[1:] + mine[:-1]) / 2, theirs) * self.stride(k)
-            for k, (mine, theirs) in enumerate(zip(self.axes, other.axes, strict=True))
-        ]
-        return other.flat(sum(np.ix_(*positions)))
+    def index(self, label: Any) -> int:
+        # Users look states up one at a time, in loops, where arrays would be slow.
+        try:
+            pairs = zip(self._positions, label, strict=True)
+            return sum(positions[x] * self.stride(k) for k, (positions, x) in enumerate(pairs))
+        except (KeyError, TypeError, ValueError):
+            return super().index(label)
 
-    def interpolate(self, values: Floats, other: "Grid") -> Floats:
-        """Values on this grid at the states of `other`: linear along each axis, also beyond the ends."""
+    def _closest(self, points: Coordinates) -> list[Ints]:
+        pairs = zip(self.axes, points, strict=True)
+        return [np.searchsorted((axis[1:] + axis[:-1]) / 2, x) for axis, x in pairs]
+
+    def nearest(self, points: Coordinates) -> Ints:
+        return np.ravel(sum(position * self.stride(k) for k, position in enumerate(self._closest(points))))
+
+    def locate(self, points: Coordinates) -> Ints:
+        exact: Any = True
+        for axis, x, position in zip(self.axes, points, self._closest(points), strict=True):
+            exact = exact & (axis[position] == x)
+        return np.where(exact.ravel(), self.nearest(points), -1)
+
+    def extend(self, values: Floats, other: Lattice) -> Floats:
+        """Onto another grid the guess is linear along each axis, also beyond the ends."""
+        if not isinstance(other, Grid):
+            return super().extend(values, other)
         table = values.reshape(self.shape)
         for k, (mine, theirs) in enumerate(zip(self.axes, other.axes, strict=True)):
             left = np.clip(np.searchsorted(mine, theirs) - 1, 0, max(len(mine) - 2, 0))
             right = np.minimum(left + 1, len(mine) - 1)
             share = (theirs - mine[left]) / np.where(right > left, mine[right] - mine[left], 1)
-            low = table.take(left, axis=k)
-            table = low + (table.take(right, axis=k) - low) * share.reshape(
-                (-1,) + (1,) * (table.ndim - k - 1)
-            )
+            along = (-1,) + (1,) * (table.ndim - k - 1)
+            low, high = table.take(left, axis=k), table.take(right, axis=k)
+            table = low + (high - low) * share.reshape(along)
         return table.ravel()
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class Points(Lattice):
+    """Some whole-numbered points, in the order of the box around them: the states that are likely.
+
+    Each is stored as its number in that box, so a batch is looked up by one binary search.
+    """
+
+    columns: tuple[str, ...]
+    box: Region
+    keys: Ints
+
+    @classmethod
+    def of(cls, columns: Sequence[str], points: Coordinates) -> "Points":
+        """The distinct points of a batch, which must not be empty."""
+        box = tuple((int(x.min()), int(x.max())) for x in points)
+        if prod(high - low + 1 for low, high in box) >= 2**63:
+            raise InputError(
+                "The states' ranges multiply to more than 2^63. Use fewer or narrower variables."
+            )
+        return cls(tuple(columns), box, np.unique(_keys(box, points)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.keys),)
+
+    @cached_property
+    def _coordinates(self) -> Coordinates:
+        offsets = np.unravel_index(self.keys, [high - low + 1 for low, high in self.box])
+        return tuple(offset + low for offset, (low, _) in zip(offsets, self.box, strict=True))
+
+    def mesh(self) -> Coordinates:
+        return self._coordinates
+
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
+        return zip(*(x.tolist() for x in self.mesh()), strict=True)
+
+    def __getitem__(self, index: int) -> tuple[Any, ...]:
+        return tuple(x[index].item() for x in self.mesh())
+
+    def locate(self, points: Coordinates) -> Ints:
+        keys = _keys(self.box, points)
+        places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where(self.keys[places] == keys, places, -1)
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(np.column_stack(self.mesh()), balanced_tree=False)
+
+    def nearest(self, points: Coordinates) -> Ints:
+        found = self.locate(points)
+        if (outside := found < 0).any():
+            flat = [x.ravel()[outside] for x in np.broadcast_arrays(*points)]
+            found[outside] = self._tree.query(np.column_stack(flat))[1]
+        return found
+
+
+def _keys(box: Region, points: Coordinates) -> Ints:
+    """Each point's number in the box, or -1 if it is not one of the box's whole-numbered points."""
+    keys: Any = 0
+    inside: Any = True
+    for x, (low, high) in zip(points, box, strict=True):
+        whole = np.clip(x, low, high).astype(np.int64)
+        inside = inside & (whole == x)
+        keys = keys * (high - low + 1) + (whole - low)
+    return np.where(inside, keys, -1).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Labels(StateSet):
     """States under the user's own labels."""
 
     labels: Sequence[Hashable]
-    columns = ("state",)
+    columns: tuple[str, ...] = ("state",)
 
     @cached_property
     def _positions(self) -> dict[Hashable, int]:

@@ -3,7 +3,7 @@
 import reprlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated, Any, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import (
@@ -18,6 +18,7 @@ from pydantic import (
 )
 
 from lpmdp.errors import InputError, suggestion
+from lpmdp.mdp.criteria import AVERAGE, Criterion, Discounted
 from lpmdp.mdp.model import measure_name
 
 SMALLEST, LARGEST = 1e-30, 1e30
@@ -116,6 +117,19 @@ class Constraint(Parameters):
         if (self.at_least is None) == (self.at_most is None):
             raise ValueError("give exactly one of at_least and at_most (for a range, write two constraints)")
         return self
+
+
+class ModelParameters(Parameters):
+    """The keys that every model takes."""
+
+    format: Literal[1] = 1
+    model: str
+    discount_rate: Positive | None = None
+    constraints: tuple[Constraint, ...] = ()
+
+    @property
+    def criterion(self) -> Criterion:
+        return Discounted(self.discount_rate) if self.discount_rate else AVERAGE
 
 
 def numbered(items: Any) -> Any:

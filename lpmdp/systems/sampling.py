@@ -29,7 +29,7 @@ class Stretch:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Sampling:
     seed: int = 0
     horizon: float | None = None
     """The total simulated time. By default, enough for a fixed number of events."""

@@ -6,8 +6,7 @@ from html import escape
 from io import BytesIO
 
 from lpmdp import __version__
-from lpmdp.presentation import Chart
-from lpmdp.studies.dossier import Section
+from lpmdp.presentation import Chart, Section
 from lpmdp.views.html import fragment
 from lpmdp.views.plots import figure
 

@@ -18,8 +18,10 @@ from scipy.sparse import csr_array, csr_matrix
 import lpmdp
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.files.exports import uniformised, write_drn
-from lpmdp.studies.solve import discretise
+from lpmdp.mdp.criteria import AVERAGE, Discounted
+from lpmdp.solving.solve import truncate
 from lpmdp.systems.fluid.build import build
+from lpmdp.systems.truncation import Goal
 from tests.benchmarks.measuring import capped, isolated, repeated, table
 from tests.support import backorder
 
@@ -55,18 +57,19 @@ def random_model(states=100_000, actions=5, successors=8):
 def problem(name, discounted):
     """The finite MDP, and a function that goes from parameters to its checked optimum."""
     if name == "random":
-        return discretise(
-            random_model().replace(discount_factor=FACTOR if discounted else None), 1e-8
+        return truncate(
+            random_model().replace(discount_factor=FACTOR if discounted else None), Goal()
         ).mdp, None
     model = queue(name) if name in QUEUES else lpmdp.load("fluid-two-parts").replace(grid_states=60_000)
-    mdp = discretise(model, model.default_tolerance).mdp
+    mdp = truncate(model, Goal()).mdp
     rate = float(mdp.outflow.max()) * (1 / FACTOR - 1) if discounted else 0.0
+    criterion = Discounted(rate) if discounted else AVERAGE
     if name == "fluid" and discounted:
         # A discount would move the automatic grid, so this one is built directly.
-        return replace(mdp, discount=rate), lambda: policy_iteration(
-            replace(build(model, mdp.grid, True), discount=rate), 1e-8
+        return replace(mdp, criterion=criterion), lambda: policy_iteration(
+            replace(build(model, mdp.grid, True), criterion=criterion), 1e-8
         )
-    return replace(mdp, discount=rate), lambda: lpmdp.solve(
+    return replace(mdp, criterion=criterion), lambda: lpmdp.solve(
         model.replace(discount_rate=rate or None), method="pi"
     )
 
@@ -129,16 +132,20 @@ def mdpsolver(mdp, truth):
     start, first = mdp.start, slice(mdp.offsets[mdp.start], mdp.offsets[mdp.start + 1])
 
     def run(algorithm, **options):
-        criterion = "discounted" if mdp.discount else "average"
+        criterion = "average" if mdp.criterion.has_gain else "discounted"
         model.solve(algorithm, 1e-6 * truth, criterion=criterion, makeFinalCheck=False, **options)
         values = -np.array(model.getValueVector())
-        return values[start] if mdp.discount else (cost[first] + matrix[first] @ values).min() - values[start]
+        return (
+            (cost[first] + matrix[first] @ values).min() - values[start]
+            if mdp.criterion.has_gain
+            else values[start]
+        )
 
     return {
         "mdpsolver mpi": partial(run, "mpi"),
         "mdpsolver mpi 10": partial(run, "mpi", parIterLim=10),
         "mdpsolver vi": partial(run, "vi"),
-        **({"mdpsolver mpi gs": partial(run, "mpi", update="gs")} if mdp.discount else {}),
+        **({} if mdp.criterion.has_gain else {"mdpsolver mpi gs": partial(run, "mpi", update="gs")}),
     }
 
 

@@ -13,7 +13,8 @@ import numpy as np
 import lpmdp
 from lpmdp.dp.evaluation import band_work
 from lpmdp.files.exports import write_drn
-from lpmdp.studies.solve import discretise
+from lpmdp.solving.solve import truncate
+from lpmdp.systems.truncation import Goal
 from tests.benchmarks.measuring import isolated, repeated, table, timed
 from tests.benchmarks.peers import queue, warm_up
 from tests.support import backorder
@@ -58,7 +59,7 @@ def auto():
             lower=[-depth] * count,
             upper=[4] * count,
         )
-        mdp = discretise(model, 1e-8).mdp
+        mdp = truncate(model, Goal()).mdp
         times = [timed(lambda m=method: lpmdp.solve(model, method=m))[0] for method in ("lp", "pi")]  # noqa: B023
         rows.append((count, f"{mdp.size:,}", band_work(mdp.rates, mdp.offsets), *times))
     table(("products", "states", "states x bandwidth^2", "LP s", "policy iteration s"), rows)
@@ -178,7 +179,7 @@ def storm_reads_the_export():
         rows = []
         for name, model in (("maintenance", lpmdp.load("maintenance")), ("two", queue("two"))):
             lower, upper = lpmdp.certify(model, Path(folder, "proof.json")).bounds
-            write_drn(mdp := discretise(model, 1e-8).mdp, path := Path(folder, "model.drn"))
+            write_drn(mdp := truncate(model, Goal()).mdp, path := Path(folder, "model.drn"))
             result = stormpy.model_checking(
                 stormpy.build_model_from_drn(str(path)), stormpy.parse_properties("Rmin=? [LRA]")[0]
             )

@@ -105,8 +105,8 @@ def test_a_large_random_chain_is_never_factorised(monkeypatch, absorbing, factor
     policy = solution.policy
     shares, inflows, leaving = np.eye(1, 5000)[0], policy.rates.T.tocsr(), policy.rates.sum(axis=1)
     for _ in range(20_000 if absorbing else 1000):
-        shares += inflows @ shares - (leaving + policy.mdp.discount) * shares
-        shares[0] += policy.mdp.discount
+        shares += inflows @ shares - (leaving + policy.mdp.criterion.discount) * shares
+        shares[0] += policy.mdp.criterion.discount
     assert np.abs(evaluation.occupation(policy) - shares).sum() < 1e-10
     assert evaluation.evaluate(policy).cost == pytest.approx(solution.cost, rel=1e-8)
 

@@ -18,8 +18,9 @@ from lpmdp.mdp import limits
 from lpmdp.mdp.bellman import Potential, bracket
 from lpmdp.mdp.model import Hints
 from lpmdp.mdp.policy import Policy
-from lpmdp.studies.solve import discretise
-from lpmdp.systems import walls
+from lpmdp.solving.solve import truncate
+from lpmdp.systems.queues import walls
+from lpmdp.systems.truncation import Goal
 from tests.support import backorder, random_products
 
 THREE = backorder((0.27, 1, 1, 50), (0.27, 1, 1, 25), (0.26, 1, 1, 10), lower=[-15, -25, -90], upper=[10] * 3)
@@ -27,7 +28,7 @@ HEAVY = backorder((0.475, 1, 1, 50), (0.475, 1, 1, 25), lower=[-35, -420], upper
 
 
 def mdp_of(model):
-    return discretise(model, 1e-8).mdp
+    return truncate(model, Goal()).mdp
 
 
 @pytest.mark.parametrize("threads", ["1", "2", "3"])
@@ -50,7 +51,7 @@ def test_the_search_agrees_with_exact_iteration_in_primal_and_dual(seed):
         exact_iteration(mdp, 1e-10, first_policy(mdp)),
     )
     assert search.run()
-    found = search.performance()
+    found = search.evaluation()
     assert abs(found.cost / exact.cost - 1) < 1e-10
     assert np.array_equal(found.policy.pairs, exact.policy.pairs)
     assert np.abs(found.occupation - exact.occupation).sum() < 1e-11
@@ -126,9 +127,9 @@ def test_a_model_too_large_for_memory_is_refused_with_its_size(monkeypatch):
 
 def test_a_time_limit_keeps_the_last_finished_box(monkeypatch):
     model = backorder((0.4, 1, 1, 50), (0.4, 1, 1, 5))
-    monkeypatch.setattr("lpmdp.systems.backorder.system.first_box", lambda *_: ([10, 30], [9, 9]))
-    expired, suffices = [], walls.Deepening.suffices
-    monkeypatch.setattr(walls.Deepening, "suffices", lambda *a: expired.append(True) or suffices(*a))
+    monkeypatch.setattr("lpmdp.systems.backorder.truncation.first_box", lambda *_: ([10, 30], [9, 9]))
+    expired, deepened = [], walls.Walls.deepened
+    monkeypatch.setattr(walls.Walls, "deepened", lambda *a: expired.append(True) or deepened(*a))
     monkeypatch.setattr(progress, "seconds_left", lambda: -1.0 if expired else 99.0)
     solution = lpmdp.solve(model, time_limit=99)
     assert (solution.converged, solution.states) == (False, 20 * 40)

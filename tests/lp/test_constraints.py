@@ -6,7 +6,7 @@ import lpmdp
 from lpmdp import progress
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.dp.policy_iteration import policy_iteration
-from lpmdp.studies.constrained import constrain, limits_of
+from lpmdp.solving.constrained import constrain, limits_of
 from tests.support import backorder, covers, lost_sales
 
 PLANT = backorder((0.3, 1, 1, 30), (0.6, 2, 1, 5))

@@ -11,8 +11,9 @@ import pytest
 import lpmdp
 from lpmdp import progress
 from lpmdp.lp import highs
-from lpmdp.studies.methods import Settings, optimise
-from lpmdp.studies.solve import discretise
+from lpmdp.solving.methods import Settings, optimise
+from lpmdp.solving.solve import truncate
+from lpmdp.systems.truncation import Goal
 
 MAINTENANCE = lpmdp.load("maintenance")
 CONSTRAINED = MAINTENANCE.replace(constraints=[{"measure": "cost", "at_least": 1800}])
@@ -50,7 +51,7 @@ def test_auto_goes_on_by_policy_iteration_and_says_so(model, cost, successes, mo
 
 
 def test_an_lp_that_ran_out_of_time_does_not_claim_the_answer():
-    mdp = discretise(MAINTENANCE, 1e-8).mdp
+    mdp = truncate(MAINTENANCE, Goal()).mdp
     with progress.time_limit(0):
         optimum = optimise(mdp, Settings("lp"))
     assert (optimum.method, optimum.lp, optimum.converged) == ("pi", None, False)

@@ -23,6 +23,6 @@ def test_the_bracket_holds_for_any_vector(seed, factor):
 
 def test_a_policy_that_is_not_optimal_never_becomes_an_optimum(solved):
     mdp = solved("maintenance").policy.mdp
-    performance = evaluate(Policy(mdp, mdp.offsets[:-1]))
+    evaluation = evaluate(Policy(mdp, mdp.offsets[:-1]))
     with pytest.raises(lpmdp.ConvergenceError, match="the tolerance allows"):
-        checked(performance, bracket(performance.policy, performance.potential), 1e-8, "pi", iterations=1)
+        checked(evaluation, bracket(evaluation.policy, evaluation.potential), 1e-8, "pi", iterations=1)

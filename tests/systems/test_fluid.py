@@ -5,7 +5,7 @@ from scipy.optimize import minimize_scalar
 
 import lpmdp
 from lpmdp import fluid as forms
-from lpmdp.studies.reproduce.fluid import example
+from lpmdp.papers.fluid import example
 from tests.support import covers, fluid
 
 

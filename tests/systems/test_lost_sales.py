@@ -1,7 +1,7 @@
 import pytest
 
 import lpmdp
-from lpmdp.studies.reproduce.lost_sales import case
+from lpmdp.papers.lost_sales import case
 from lpmdp.systems.lost_sales.rules import PROTECTED
 from tests.support import data, lost_sales
 

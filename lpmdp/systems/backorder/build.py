@@ -12,16 +12,17 @@ from lpmdp.mdp.limits import require_room
 from lpmdp.mdp.model import FiniteMDP, Hints, Measure, measure_name
 from lpmdp.mdp.states import Floats, Grid, Ints
 from lpmdp.systems.backorder.closed_forms import quantile
-from lpmdp.systems.backorder.parameters import BackorderParameters, Product, Truncation
+from lpmdp.systems.backorder.parameters import BackorderParameters, Box, Product
 from lpmdp.systems.backorder.rules import myopic_actions
 
 
-def build(system: BackorderParameters, box: Truncation) -> FiniteMDP:
+def build(system: BackorderParameters, box: Box, what: str = "The truncation box") -> FiniteMDP:
+    """`what` names the box in a refusal."""
     products, count = system.products, len(system.products)
     # Stock of a product that nobody buys would stay for ever, and is never worth making.
     upper = [top if product.demand_rate else 0 for product, top in zip(products, box.upper, strict=True)]
     require_room(
-        "The truncation box" if system.truncation else "The box that this load and tolerance need",
+        what,
         prod(top - bottom + 1 for bottom, top in zip(box.lower, upper, strict=True)),
         count + 1,
         count + 1,
@@ -74,8 +75,9 @@ def build(system: BackorderParameters, box: Truncation) -> FiniteMDP:
         cost=np.repeat(cost.ravel(), np.diff(offsets)),
         measures=measures,
         components=tuple(components),
+        walls=tuple(measure_name("wall", name) for name in system.names),
         start=grid.index((0,) * count),
-        discount=system.discount_rate or 0.0,
+        criterion=system.criterion,
         hints=_hints(system, grid),
     )
 
@@ -106,8 +108,8 @@ class _Wall:
                 below = products[order[rank + 1]].priority if rank + 1 < len(order) else 0.0
                 price = price + (products[j].priority - below) * work / max(1 - load, 1e-12)
         price = price / own.production_rate
-        if self.system.discount_rate:
-            price = np.minimum(price, own.backorder_cost / self.system.discount_rate)
+        if not self.system.criterion.has_gain:
+            price = np.minimum(price, own.backorder_cost * self.system.criterion.span)
         cost[(slice(None),) * self.k + (slice(1),)] += own.demand_rate * price
 
     def __call__(self, states: Ints, pairs: Ints) -> Floats:
@@ -180,8 +182,8 @@ def first_box(system: BackorderParameters, tolerance: float) -> tuple[list[int],
             # Behind a slow product, a fast one's backlog falls off far more slowly than the load suggests.
             tail = max(load, 1 - decay_rate(ahead) / product.production_rate)
             ratio = max(product.load / (1 - load + product.load), tail**1.5)
-        if system.discount_rate:
-            ratio = min(ratio, product.demand_rate / (product.demand_rate + system.discount_rate))
+        if not system.criterion.has_gain:
+            ratio = min(ratio, product.demand_rate / (product.demand_rate + system.criterion.discount))
         depth = ceil(log(tolerance / 30) / log(ratio)) + 1 if product.demand_rate else 0
         depths.append(depth if system.load < 1 else min(depth, 100))
         heights.append(int(_level(product, _shared_load(system, product))) + 3 if system.load < 1 else 8)

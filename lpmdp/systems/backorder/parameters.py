@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from lpmdp.systems.parameters import (
     Integer,
+    ModelParameters,
     Name,
     NonNegative,
     Parameters,
@@ -38,7 +39,7 @@ class Product(Parameters):
         return self.backorder_cost * self.production_rate
 
 
-class Truncation(Parameters):
+class Box(Parameters):
     """The box of states. Demand at a lower wall is dropped; production stops at an upper wall."""
 
     lower: tuple[Annotated[Integer, Field(le=0)], ...]
@@ -47,10 +48,9 @@ class Truncation(Parameters):
     """Whether a dropped demand pays an estimate of what it would have cost, as in an automatic box."""
 
 
-class BackorderParameters(Parameters):
+class BackorderParameters(ModelParameters):
     products: Annotated[tuple[Product, ...], Field(min_length=1), BeforeValidator(numbered)]
-    truncation: Truncation | None = None
-    discount_rate: Positive | None = None
+    truncation: Box | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -68,7 +68,7 @@ class BackorderParameters(Parameters):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         require_distinct("products", self.names)
-        if self.load >= 1 - 1e-12 and not self.discount_rate:
+        if self.load >= 1 - 1e-12 and self.criterion.has_gain:
             shares = ", ".join(f"product {product.name} {product.load:.2f}" for product in self.products)
             raise ValueError(
                 f"demand needs {self.load:.2f} of the machine's time ({shares}).\nAverage cost is finite "

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from lpmdp.mdp.states import Grid, Ints
+from lpmdp.mdp.states import Ints, Lattice
 from lpmdp.systems.backorder.parameters import BackorderParameters, Product
 
 
@@ -23,7 +23,7 @@ def myopic_index(
     return rate * (product.holding_cost - (product.holding_cost + product.backorder_cost) * short)
 
 
-def lowest_index(grid: Grid, indices: Sequence[NDArray[Any]], levels: Sequence[int]) -> Ints:
+def lowest_index(grid: Lattice, indices: Sequence[NDArray[Any]], levels: Sequence[int]) -> Ints:
     """Action codes: among the products below their level, make the one of lowest index."""
     best, actions = np.full(grid.shape, np.inf), np.zeros(grid.shape, dtype=np.int16)
     for k, (x, index) in enumerate(zip(grid.mesh(), indices, strict=True)):
@@ -34,17 +34,20 @@ def lowest_index(grid: Grid, indices: Sequence[NDArray[Any]], levels: Sequence[i
 
 
 def myopic_actions(
-    system: BackorderParameters, grid: Grid, levels: Sequence[int], look_ahead: Literal["service", "sojourn"]
+    system: BackorderParameters,
+    grid: Lattice,
+    levels: Sequence[int],
+    look_ahead: Literal["service", "sojourn"],
 ) -> Ints:
     indices = [myopic_index(p, x, look_ahead) for p, x in zip(system.products, grid.mesh(), strict=True)]
     return lowest_index(grid, indices, levels)
 
 
-def priority_actions(system: BackorderParameters, grid: Grid, levels: Sequence[int]) -> Ints:
+def priority_actions(system: BackorderParameters, grid: Lattice, levels: Sequence[int]) -> Ints:
     return lowest_index(grid, [np.array(-product.priority) for product in system.products], levels)
 
 
-def longest_queue_actions(system: BackorderParameters, grid: Grid, levels: Sequence[int]) -> Ints:
+def longest_queue_actions(system: BackorderParameters, grid: Lattice, levels: Sequence[int]) -> Ints:
     """Make the product furthest below its level; of equals, the one with the larger b mu."""
     ties = np.argsort(system.by_priority) / len(levels)
     return lowest_index(

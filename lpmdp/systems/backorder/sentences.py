@@ -4,26 +4,26 @@ from itertools import permutations
 
 import numpy as np
 
-from lpmdp.mdp.solution import Performance
+from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Mask
 from lpmdp.presentation import show
 
 
 def describe(
-    performance: Performance, trusted: Mask, point: tuple[int, ...], line: tuple[int, int] | None
+    evaluation: FiniteEvaluation, trusted: Mask, point: tuple[int, ...], line: tuple[int, int] | None
 ) -> str:
     """`line` is a candidate for the switching line: a product's position, and its level."""
-    resting = _resting(performance, trusted, point)
-    switching = _line(performance, trusted, *line) if line else ""
-    sentences = [resting, switching or _priority(performance, trusted)]
-    if performance.policy.mixture is not None:
+    resting = _resting(evaluation, trusted, point)
+    switching = _line(evaluation, trusted, *line) if line else ""
+    sentences = [resting, switching or _priority(evaluation, trusted)]
+    if evaluation.policy.mixture is not None:
         sentences.append("Where the policy shares its time among actions, this describes the likeliest.")
     return " ".join(filter(None, sentences))
 
 
-def _resting(performance: Performance, trusted: Mask, point: tuple[int, ...]) -> str:
-    grid, labels = performance.mdp.grid, performance.mdp.action_labels
-    idle = (performance.policy.actions == 0).reshape(grid.shape)
+def _resting(evaluation: FiniteEvaluation, trusted: Mask, point: tuple[int, ...]) -> str:
+    grid, labels = evaluation.mdp.grid, evaluation.mdp.action_labels
+    idle = (evaluation.policy.actions == 0).reshape(grid.shape)
     below = trusted.copy()
     for x, level in zip(grid.mesh(), point, strict=True):
         below &= x <= level
@@ -36,9 +36,9 @@ def _resting(performance: Performance, trusted: Mask, point: tuple[int, ...]) ->
     return f"Work until the stocks reach the hedging point {show(point)}, then idle."
 
 
-def _line(performance: Performance, trusted: Mask, first: int, level: int) -> str:
-    grid, labels, second = performance.mdp.grid, performance.mdp.action_labels, 1 - first
-    x, actions = grid.mesh(), performance.policy.actions.reshape(grid.shape)
+def _line(evaluation: FiniteEvaluation, trusted: Mask, first: int, level: int) -> str:
+    grid, labels, second = evaluation.mdp.grid, evaluation.mdp.action_labels, 1 - first
+    x, actions = grid.mesh(), evaluation.policy.actions.reshape(grid.shape)
     claimed = np.where(x[first] < level, first + 1, second + 1)
     if (trusted & (x[second] < 0) & (actions != claimed)).any():
         return ""
@@ -48,15 +48,15 @@ def _line(performance: Performance, trusted: Mask, first: int, level: int) -> st
     )
 
 
-def _priority(performance: Performance, trusted: Mask) -> str:
+def _priority(evaluation: FiniteEvaluation, trusted: Mask) -> str:
     """The order in which backlogs are served, or two states that show there is none."""
-    grid, names = performance.mdp.grid, performance.mdp.action_labels[1:]
-    x, actions = grid.mesh(), performance.policy.actions.reshape(grid.shape)
+    grid, names = evaluation.mdp.grid, evaluation.mdp.action_labels[1:]
+    x, actions = grid.mesh(), evaluation.policy.actions.reshape(grid.shape)
     preferred = {}
     for i, j in permutations(range(len(names)), 2):
         states = np.flatnonzero(trusted & (x[i] < 0) & (x[j] < 0) & (actions == i + 1))
         if len(states):
-            preferred[i, j] = grid[int(states[np.argmax(performance.occupation[states])])]
+            preferred[i, j] = grid[int(states[np.argmax(evaluation.occupation[states])])]
     for (i, j), state in preferred.items():
         if (j, i) in preferred:
             return (

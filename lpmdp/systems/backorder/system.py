@@ -1,31 +1,22 @@
-"""The backorder system: how its box is chosen, and what the cross-check compares."""
+"""The backorder system, and what it offers to the generic tools."""
 
-from collections.abc import Mapping
-from math import floor
-from operator import attrgetter
-from typing import Literal
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
 
 import numpy as np
 
-from lpmdp.errors import InfeasibleError, UnstableError
 from lpmdp.mdp.model import FiniteMDP, measure_name
-from lpmdp.mdp.policy import Policy, from_codes
-from lpmdp.mdp.solution import ran_out
 from lpmdp.mdp.states import Ints
-from lpmdp.systems.backorder import closed_forms
-from lpmdp.systems.backorder.build import build, first_box, reaches
-from lpmdp.systems.backorder.parameters import BackorderParameters, Truncation
-from lpmdp.systems.backorder.reading import BackorderReading, capped, resting_at_top
-from lpmdp.systems.backorder.rules import myopic_line
-from lpmdp.systems.backorder.tuning import RULES, best_schedule
-from lpmdp.systems.base import Attainable, Discretisation, Quantity, Run, Schedule, System, Tools
-from lpmdp.systems.sampling import Plan, Samples
-from lpmdp.systems.walls import Deepening
-
-RAISES = 13
-"""How often the top of the box is raised for a rule or a constraint that may want unbounded stock."""
-CHEAP = 200_000
-"""Up to this many states, the box also grows to show a hedging point that discounting gives no weight."""
+from lpmdp.systems.backorder.build import build
+from lpmdp.systems.backorder.parameters import BackorderParameters
+from lpmdp.systems.backorder.reading import BackorderReading
+from lpmdp.systems.backorder.truncation import GivenBox, GrowingBox
+from lpmdp.systems.backorder.tuning import RULES, best_rule
+from lpmdp.systems.reading import Reading
+from lpmdp.systems.rule import Assess, Rule
+from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.systems.system import Attainable, System
+from lpmdp.systems.truncation import Goal, Truncation
 
 
 class Backorder(BackorderParameters, System):
@@ -34,45 +25,13 @@ class Backorder(BackorderParameters, System):
     reading_type = BackorderReading
     model: Literal["backorder"] = "backorder"
 
-    def discretise(self, run: Run, tolerance: float) -> Discretisation:
+    def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> GivenBox:
         if self.truncation:
-            return Discretisation(self, build(self, self.truncation))
-        depths, heights = first_box(self, tolerance)
-        may_diverge = not self.discount_rate and (bool(self.constraints) or not run.optimises)
-        walls, raised = Deepening(depths, tolerance, reaches(self) if may_diverge else None), 0
-        finished = None
-        while True:
-            box = Truncation(lower=tuple(-d for d in walls.depths), upper=tuple(heights), charge_walls=True)
-            try:
-                trial = run(build(self, box))
-            except InfeasibleError as error:
-                # A constraint on service may need more stock than the box allows.
-                if (raised := raised + 2) > RAISES:
-                    raise InfeasibleError(
-                        f"With stocks of up to {box.upper}, the most tried: {error}"
-                    ) from None
-                heights = [height + 4 + height // 2 for height in heights]
-                continue
-            present = Discretisation(self.replace(truncation=box), trial.mdp, trial)
-            if ran_out(trial):
-                return finished or present
-            short = capped(self, trial)
-            finished = finished if short else present
-            if trial.mdp.size < CHEAP:
-                short = sorted({*short, *resting_at_top(self, trial)})
-            if walls.suffices(trial) and not short:
-                return present
-            if short and may_diverge and (raised := raised + 1) > RAISES:
-                raise UnstableError(
-                    f"Under this policy the stock of product {self.names[short[0]]} keeps growing: it still "
-                    f"reaches the top of the box at {heights[short[0]]:,}. Make the policy stop at some "
-                    "level, or give a truncation."
-                )
-            for k in short:
-                heights[k] += 2 + heights[k] // 2
+            return GivenBox(self, build(self, self.truncation), goal)
+        return GrowingBox.first(self, goal)
 
     def attainable(self, measure: str) -> Attainable:
-        if self.discount_rate or self.truncation:
+        if self.truncation or not self.criterion.has_gain:
             return Attainable()
         known = {"utilisation": Attainable(self.load, self.load)}
         for product in self.products:
@@ -90,50 +49,14 @@ class Backorder(BackorderParameters, System):
     def rules(self) -> Mapping[str, str]:
         return RULES
 
-    def named(self, name: str, tools: Tools) -> Schedule:
-        return best_schedule(self, name, tools)
+    def named_rule(self, name: str, assess: Assess, optimum: Callable[[], Reading[Any]]) -> Rule[Any]:
+        return best_rule(self, name, assess)
 
-    def policy(self, mdp: FiniteMDP, actions: Ints) -> Policy:
+    def within_walls(self, actions: Ints, mdp: FiniteMDP) -> Ints:
         # A rule is written for the whole lattice. At the top of the box the machine waits instead.
-        return from_codes(mdp, np.where(mdp.pairs_of(actions) < 0, 0, actions))
+        return np.where(mdp.pairs_of(actions) < 0, 0, actions)
 
-    def simulate(self, schedule: Schedule, plan: Plan) -> Samples:
+    def simulate(self, rule: Rule, sampling: Sampling) -> Samples:
         from lpmdp.systems.backorder.simulation import simulate
 
-        return simulate(self, schedule, plan)
-
-    def quantities(self, reading: BackorderReading) -> list[Quantity]:
-        hedging = attrgetter("hedging_point")
-        if self.discount_rate or self.constraints or reading.trusted_region is None:
-            return [Quantity("hedging point", hedging)]
-        if len(self.products) == 1:
-            level, tied = _rounded(closed_forms.base_stock_level(self.products[0]))
-            cost = closed_forms.base_stock_cost(self.products[0])
-            slack = reading.error_estimate + 2 * reading.tolerance * cost
-            return [
-                Quantity("cost without truncation", attrgetter("cost"), cost, slack),
-                Quantity("hedging point", hedging, (level,), tied=(tied,)),
-            ]
-        rows = [Quantity("hedging point", hedging)]
-        if len(self.products) == 2 and reading.line_levels:
-            level, tied = _rounded(closed_forms.switching_level(*self.products))
-            line = attrgetter("switching_line")
-            rows.append(Quantity("switching line (Theorem 1)", line, level, tied=tied))
-            if level == tied:
-                zero = closed_forms.line_is_zero(*self.products)
-                rows.append(Quantity("line at zero (Corollary 3)", lambda r: line(r) == 0, zero))
-                rows += self._myopic_lines(level)
-        return rows
-
-    def _myopic_lines(self, optimal: int) -> list[Quantity]:
-        """Lemma 3: looking a sojourn time ahead gives the optimal line. A service time gives a lower one."""
-        service = closed_forms.service_time_line(*self.products)
-        return [
-            Quantity("sojourn-time myopic line (Lemma 3)", chain=myopic_line(self, "sojourn"), exact=optimal),
-            Quantity("service-time myopic line", chain=myopic_line(self, "service"), exact=service),
-        ]
-
-
-def _rounded(level: float) -> tuple[int, int]:
-    """The floor of a closed-form level, and the level that ties with it if it is all but whole."""
-    return floor(level + 1e-6), max(0, floor(level - 1e-6))
+        return simulate(self, rule, sampling)

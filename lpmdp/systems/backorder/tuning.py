@@ -10,7 +10,7 @@ from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.states import Floats, Ints
 from lpmdp.systems.backorder.parameters import BackorderParameters, Product
 from lpmdp.systems.backorder.rules import longest_queue_actions, myopic_actions, priority_actions
-from lpmdp.systems.base import Schedule, Tools
+from lpmdp.systems.rule import Assess, Rule
 from lpmdp.systems.search import best_levels
 
 RULES = {
@@ -29,34 +29,34 @@ _ACTIONS: dict[str, Callable[..., Ints]] = {
 SEARCH_TOLERANCE = 1e-6
 
 
-def best_schedule(system: BackorderParameters, name: str, tools: Tools) -> Schedule:
+def best_rule(system: BackorderParameters, name: str, assess: Assess) -> Rule[BackorderParameters]:
     if name == "fcfs":
         return _first_come_first_served(system)
 
-    def schedule(levels: tuple[int, ...]) -> Schedule:
-        return Schedule(system, name, partial(_ACTIONS[name], system, levels=levels), levels)
+    def rule(levels: tuple[int, ...]) -> Rule[BackorderParameters]:
+        return Rule(system, name, partial(_ACTIONS[name], system, levels=levels), {"hedging_point": levels})
 
     # Priority and longest queue see only the shortfalls below the levels. Their law does not depend on the
     # levels, so under average cost one evaluation gives each product's best level as a quantile.
     invariant = name in ("static-priority", "longest-queue")
     levels = (0,) * len(system.products)
-    if not system.discount_rate:
-        base = schedule(levels) if invariant else best_schedule(system, "static-priority", tools)
+    if system.criterion.has_gain:
+        base = rule(levels) if invariant else best_rule(system, "static-priority", assess)
         if invariant:
-            performance = tools.assess(base, SEARCH_TOLERANCE)
-            grid, levels = performance.mdp.grid, ()
+            evaluation = assess(base, SEARCH_TOLERANCE)
+            grid, levels = evaluation.mdp.grid, ()
             for product, x in zip(system.products, grid.mesh(), strict=True):
-                law = np.bincount(grid.flat(np.maximum(-x, 0)), performance.occupation)
+                law = np.bincount(grid.flat(np.maximum(-x, 0)), evaluation.occupation)
                 levels += (int(np.argmax(1 - np.cumsum(law) <= product.critical_tail)),)
-            return schedule(levels)
-        levels = base.levels or levels
-    return schedule(best_levels(lambda z: tools.assess(schedule(z), SEARCH_TOLERANCE).cost, levels))
+            return rule(levels)
+        levels = base.levels["hedging_point"]
+    return rule(best_levels(lambda z: assess(rule(z), SEARCH_TOLERANCE).cost, levels))
 
 
-def _first_come_first_served(system: BackorderParameters) -> Schedule:
+def _first_come_first_served(system: BackorderParameters) -> Rule[BackorderParameters]:
     """Under discounting there is no formula; the rule then keeps the levels that are best on average."""
     if system.load >= 1:
-        return Schedule(system, "fcfs", levels=(0,) * len(system.products))
+        return Rule(system, "fcfs", levels={"hedging_point": (0,) * len(system.products)})
     levels, exact = [], {"cost": 0.0, "utilisation": system.load}
     for product in system.products:
         level = next(
@@ -75,7 +75,12 @@ def _first_come_first_served(system: BackorderParameters) -> Schedule:
         exact |= {measure_name(key, product.name): value for key, value in measures.items()}
         exact["cost"] += measures["holding_cost"] + measures["backorder_cost"]
         levels.append(level)
-    return Schedule(system, "fcfs", levels=tuple(levels), exact=None if system.discount_rate else exact)
+    return Rule(
+        system,
+        "fcfs",
+        levels={"hedging_point": tuple(levels)},
+        exact=exact if system.criterion.has_gain else None,
+    )
 
 
 def _shortfall(system: BackorderParameters, product: Product) -> Iterator[tuple[float, float]]:

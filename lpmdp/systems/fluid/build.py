@@ -46,7 +46,7 @@ def build(system: FluidParameters, grid: Grid, prune: bool = False) -> FiniteMDP
     remedy = "Lower grid_states or raise the tolerance."
     require_room("The grid", len(grid), offered.sum(axis=0).mean(), count + switches, remedy)
     *x, mode = grid.mesh()
-    workload, jumps, gains = heavy_workload(environment, system.discount_rate or 0.0), {}, {}
+    workload, jumps, gains = heavy_workload(environment, system.criterion.discount), {}, {}
     for k, axis in enumerate(grid.axes[:-1]):
         decay = workload.decay[k] if workload else 0.0
         for side, ends in ((1, (0, 1)), (-1, (1, 0))):
@@ -89,7 +89,7 @@ def build(system: FluidParameters, grid: Grid, prune: bool = False) -> FiniteMDP
         measures=measures,
         components=tuple(measure_name("cost", name) for name in system.names),
         start=grid.index((0.0,) * count + (0,)),
-        discount=system.discount_rate or 0.0,
+        criterion=system.criterion,
         hints=Hints(actions=_towards_zero(grid, velocities, offered)),
         # Rounding at the far walls, which can be a large share of the cost when stock is very cheap.
         negligible=1e-13 * float(np.max(sum(costs))),

@@ -1,18 +1,25 @@
 """Pictures of a fluid solution: switching sets, velocity polytopes and convergence."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from lpmdp.presentation import Chart, Field, Series, show
 from lpmdp.systems.fluid import closed_forms, geometry
 from lpmdp.systems.fluid.parameters import FluidParameters
+from lpmdp.systems.fluid.reading import FluidReading
 from lpmdp.systems.fluid.simulation import sample_path
 
-if TYPE_CHECKING:
-    from lpmdp.systems.fluid.reading import FluidReading
+
+class ChartedReading(FluidReading):
+    """A fluid reading that can draw itself."""
+
+    def state_chart(self, title: str, cells: np.ndarray, categories: Sequence[Any] = ()) -> Chart:
+        return in_first_mode(self, title, cells)
+
+    def charts(self) -> list[Chart]:
+        return [*switching_sets(self), polytopes(self.system), convergence(self)]
 
 
 def _labels(system: FluidParameters) -> list[str]:
@@ -21,8 +28,8 @@ def _labels(system: FluidParameters) -> list[str]:
 
 def _view(reading: FluidReading) -> tuple[slice | int, ...]:
     """Near the hedging point on the first two axes, and at it on the others."""
-    grid, lengths = reading.performance.mdp.grid, reading.refinement.scales.length
-    centre = reading.hedging_point or grid[int(np.argmin(reading.performance.values))][:-1]
+    grid, lengths = reading.evaluation.mdp.grid, reading.refinement.scales.length
+    centre = reading.hedging_point or grid[int(np.argmin(reading.evaluation.values))][:-1]
     view: list[slice | int] = []
     for k, (axis, z, length) in enumerate(zip(reading.sheets[0].axes, centre, lengths, strict=True)):
         low, middle, high = np.searchsorted(axis, [-2.5 * length, z, z + length]).tolist()
@@ -33,7 +40,7 @@ def _view(reading: FluidReading) -> tuple[slice | int, ...]:
 def in_first_mode(reading: FluidReading, title: str, cells: np.ndarray) -> Chart:
     view, labels = _view(reading), _labels(reading.system)
     axes = [axis[part] for axis, part in zip(reading.sheets[0].axes, view, strict=True)]
-    table = cells.reshape(reading.performance.mdp.grid.shape)[reading.window()][..., 0][view]
+    table = cells.reshape(reading.evaluation.mdp.grid.shape)[reading.window()][..., 0][view]
     heading = f"{title}, mode {reading.sheets[0].name}"
     if len(axes) == 1:
         return Chart(heading, labels[0], title, [Series(title, axes[0], table)])
@@ -49,7 +56,7 @@ def switching_sets(reading: FluidReading) -> list[Chart]:
                 height = np.interp(point, sheet.axes[0], sheet.values)
                 series.append(Series(f"hedging point {point[0]:.4g}", point, height, "star"))
         return [Chart("Relative values by mode", labels[0], "relative value W", series)]
-    path, charts = sample_path(system, reading.schedule()), []
+    path, charts = sample_path(system, reading.rule()), []
     for sheet in [sheet for sheet in reading.sheets if len(sheet.corners) > 1][:4] or reading.sheets[:1]:
         x, y, *fixed = (axis[part] for axis, part in zip(sheet.axes, view, strict=True))
         series = [Series("sample path, all modes", path[:, 0], path[:, 1], "path")]
@@ -82,7 +89,7 @@ def polytopes(system: FluidParameters) -> Chart:
 
 
 def convergence(reading: FluidReading) -> Chart:
-    _, steps, costs = zip(*reading.levels().rows, strict=True)
+    _, steps, costs = zip(*reading.grids().rows, strict=True)
     limit = Series(
         f"extrapolated: {reading.cost:.6g} +- {reading.error_estimate:.1g}", [0.0], [reading.cost], "star"
     )

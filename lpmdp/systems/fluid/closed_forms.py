@@ -16,7 +16,7 @@ __all__ = ["ZeroInventory", "hedging_cost", "hedging_point", "switching_line", "
 
 def applies(model: FluidParameters, parts: int) -> bool:
     """Whether the model has one failing machine, steady demand and this many parts with linear costs."""
-    simple = len(model.machines) == 1 and not model.demand_states and not model.discount_rate
+    simple = len(model.machines) == 1 and not model.demand_states and model.criterion.has_gain
     linear = all(part.is_linear for part in model.products)
     return simple and linear and len(model.products) == parts and model.machines[0].failure_rate > 0
 

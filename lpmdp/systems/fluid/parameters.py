@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from lpmdp.mdp.states import Floats
 from lpmdp.systems.fluid import geometry
 from lpmdp.systems.parameters import (
+    ModelParameters,
     Name,
     NonNegative,
     Number,
@@ -115,14 +116,13 @@ class Environment:
         return geometry.contains(self.polytopes[mode], np.zeros(self.polytopes[mode].shape[1]))
 
 
-class FluidParameters(Parameters):
+class FluidParameters(ModelParameters):
     products: Annotated[
         tuple[Part, ...], Field(min_length=1, max_length=PART_LIMIT), BeforeValidator(numbered)
     ]
     machines: tuple[Machine, ...] = ()
     demand_states: Annotated[tuple[DemandState, ...], BeforeValidator(numbered)] = ()
     modes: Annotated[tuple[Mode, ...], BeforeValidator(numbered)] = ()
-    discount_rate: Positive | None = None
     grid_states: Annotated[int, Field(ge=100)] | None = None
     """About how many states the finest grid has. By default it follows from the method and tolerance."""
 
@@ -149,7 +149,7 @@ class FluidParameters(Parameters):
                 f"{other!r} do not lead to each "
                 "other. Give every failing machine a repair_rate, and every mode switching_rates in and out"
             )
-        if not self.discount_rate:
+        if self.criterion.has_gain:
             self._check_stability(environment)
         return self
 

@@ -1,46 +1,46 @@
 """A fluid policy in the paper's terms, extrapolated to the continuum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from math import isfinite
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
+from lpmdp.errors import InputError
 from lpmdp.mdp.model import measure_name
-from lpmdp.mdp.solution import Optimum, Performance
+from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
 from lpmdp.mdp.states import Floats, Grid
-from lpmdp.presentation import Block, Chart, Table, show
-from lpmdp.systems.base import Finding, Reading, Schedule
-from lpmdp.systems.fluid import charts, closed_forms, switching
+from lpmdp.presentation import Block, Table, show
+from lpmdp.systems.fluid import closed_forms, switching
 from lpmdp.systems.fluid.parameters import FluidParameters
 from lpmdp.systems.fluid.refinement import Refinement, hedging_points
+from lpmdp.systems.fluid.truncation import FluidGrid
+from lpmdp.systems.reading import Finding, Quantity, Reading
 
 TRUSTED_LENGTHS = 6
 """Readings stay within this many decay lengths of zero. The walls are 20 away."""
 
 
 @dataclass(frozen=True, eq=False)
-class FluidReading(Reading):
+class FluidReading(Reading[FluidParameters]):
+    truncation: FluidGrid
     approximation = "the grid"
-
-    @property
-    def system(self) -> FluidParameters:
-        return self.discretisation.system
+    basis = "extrapolated"
 
     @property
     def refinement(self) -> Refinement:
-        return self.discretisation.details
+        return self.truncation.refinement
 
     @property
-    def _performances(self) -> list[Performance]:
+    def _evaluations(self) -> list[FiniteEvaluation]:
         """The coarser levels, and this method's own answer on the finest."""
-        return [*(level.performance for level in self.refinement.levels[:-1]), self.performance]
+        return [*(level.evaluation for level in self.refinement.levels[:-1]), self.evaluation]
 
     @property
     def is_optimal(self) -> bool:
         """Only an optimal policy follows the slope of its own values, so only it can be read from them."""
-        return isinstance(self.performance, Optimum)
+        return isinstance(self.evaluation, FiniteSolution)
 
     @property
     def _relative_error(self) -> float:
@@ -49,8 +49,8 @@ class FluidReading(Reading):
     @property
     def cost(self) -> float:
         if not self.refinement.extrapolate:
-            return self.performance.cost
-        return self.refinement.limit([performance.cost for performance in self._performances])[0]
+            return self.evaluation.cost
+        return self.refinement.limit([evaluation.cost for evaluation in self._evaluations])[0]
 
     @property
     def error_estimate(self) -> float:
@@ -58,24 +58,26 @@ class FluidReading(Reading):
 
     @property
     def meets_tolerance(self) -> bool:
-        return not isfinite(self.tolerance) or self.error_estimate <= self.tolerance * abs(self.cost)
+        return self.truncation.goal.requested is None or self.error_estimate <= self.tolerance * abs(
+            self.cost
+        )
 
     def notes(self) -> list[str]:
         if self.meets_tolerance:
             return []
         return [
             f"The tolerance {self.tolerance:g} was NOT reached: the finest grid, of "
-            f"{self.performance.mdp.size:,} "
+            f"{self.evaluation.mdp.size:,} "
             f"states, leaves an estimated relative error of "
             f"{self._relative_error:.2g}. Ask for "
             "less, or raise grid_states."
         ]
 
     def measures(self) -> dict[str, float]:
-        names = self.performance.mdp.measures
+        names = self.evaluation.mdp.measures
         if not self.refinement.extrapolate:
             return super().measures()
-        means = {name: [performance.mean(name) for performance in self._performances] for name in names}
+        means = {name: [evaluation.mean(name) for evaluation in self._evaluations] for name in names}
         return {
             name: max(self.refinement.limit(values)[0], 0.0) if values[-1] else 0.0
             for name, values in means.items()
@@ -87,7 +89,7 @@ class FluidReading(Reading):
         names = self.system.environment.names
         if not self.is_optimal:
             return {name: self._resting_point(mode) for mode, name in enumerate(names)}
-        found = hedging_points(self.system, self.performance)
+        found = hedging_points(self.system, self.evaluation)
         if self.refinement.extrapolate:
             coarse, fine = self.refinement.levels[-2:]
             for mode, point in found.items():
@@ -99,10 +101,10 @@ class FluidReading(Reading):
 
     def _resting_point(self, mode: int) -> tuple[float, ...] | None:
         """The node at which a rule holds the surplus still for longest, if there is one."""
-        mdp, actions = self.performance.mdp, self.performance.policy.actions
+        mdp, actions = self.evaluation.mdp, self.evaluation.policy.actions
         still = np.flatnonzero(~np.array(mdp.action_labels).any(axis=1))
         rests = np.isin(actions, still) & (mdp.grid.flat(mdp.grid.mesh()[-1]) == mode)
-        shares = self.performance.occupation * rests
+        shares = self.evaluation.occupation * rests
         return tuple(mdp.grid[int(shares.argmax())][:-1]) if shares.max() > 1e-12 else None
 
     @property
@@ -110,8 +112,12 @@ class FluidReading(Reading):
         """In the first mode: with every machine up."""
         return next(iter(self.hedging_points.values()))
 
-    def window(self) -> tuple[slice | int, ...]:
-        axes, scales = self.performance.mdp.grid.axes, self.refinement.scales
+    def levels(self) -> dict[str, Any]:
+        return {"hedging_point": self.hedging_point}
+
+    def window(self) -> tuple[slice, ...]:
+        """The part of each axis that the walls leave alone."""
+        axes, scales = self.evaluation.mdp.grid.axes, self.refinement.scales
         ends = zip(axes, -TRUSTED_LENGTHS * scales.length, 0.7 * scales.height, strict=False)
         return tuple(
             slice(np.searchsorted(a, low) - 1, np.searchsorted(a, high) + 1) for a, low, high in ends
@@ -119,11 +125,11 @@ class FluidReading(Reading):
 
     @cached_property
     def sheets(self) -> list[switching.Sheet]:
-        grid, window, environment = self.performance.mdp.grid, self.window(), self.system.environment
+        grid, window, environment = self.evaluation.mdp.grid, self.window(), self.system.environment
         axes = tuple(np.asarray(axis[part]) for axis, part in zip(grid.axes, window, strict=False))
-        values = self.performance.values.reshape(grid.shape)[window]
+        values = self.evaluation.values.reshape(grid.shape)[window]
         modes = enumerate(zip(environment.names, environment.polytopes, strict=True))
-        own = _velocities(self.performance)[window] if self.refinement.workload else None
+        own = _velocities(self.evaluation)[window] if self.refinement.workload else None
         return [
             switching.Sheet(name, axes, values[..., m], corners, None if own is None else own[..., m, :])
             for m, (name, corners) in modes
@@ -141,17 +147,17 @@ class FluidReading(Reading):
         """For two parts on one machine: where the higher priority is held while the other is short."""
         if not (self.is_optimal and closed_forms.applies(self.system, 2)):
             return None
-        levels = [self._line_on(performance) for performance in self._performances[-2:]]
+        levels = [self._line_on(evaluation) for evaluation in self._evaluations[-2:]]
         return (
             max(0.0, 2 * levels[1] - levels[0])
             if self.refinement.extrapolate and min(levels) > 0
             else levels[1]
         )
 
-    def _line_on(self, performance: Performance) -> float:
+    def _line_on(self, evaluation: FiniteEvaluation) -> float:
         """Where making one part stops being better than making the other, two decay lengths into backlog."""
         high, low = closed_forms.by_priority(self.system)
-        grid, rates = performance.mdp.grid, self.system.machines[0].production_rates
+        grid, rates = evaluation.mdp.grid, self.system.machines[0].production_rates
         x, y = grid.axes[high], grid.axes[low]
         row, zero = (
             int(np.searchsorted(y, -2 * self.refinement.scales.length[low])),
@@ -159,9 +165,9 @@ class FluidReading(Reading):
         )
         if self.refinement.workload:
             # Near capacity the two slopes are so nearly equal that the grid's error hides their difference.
-            speeds = np.moveaxis(_velocities(performance)[..., 0, high], high, 0)
+            speeds = np.moveaxis(_velocities(evaluation)[..., 0, high], high, 0)
             return float(x[zero + np.argmax(speeds[zero:, row] <= 0)])
-        values = np.moveaxis(performance.values.reshape(grid.shape)[..., 0], high, 0)
+        values = np.moveaxis(evaluation.values.reshape(grid.shape)[..., 0], high, 0)
         other = (values[1:, row + 1] - values[1:, row] + values[:-1, row + 1] - values[:-1, row]) / 2
         advantage = (
             rates[high] * np.diff(values[:, row]) / np.diff(x) - rates[low] * other / (y[row + 1] - y[row])
@@ -170,14 +176,14 @@ class FluidReading(Reading):
         around = slice(first - 1, first + 1)
         return float(np.interp(0.0, advantage[around], middles[around])) if first else 0.0
 
-    def schedule(self) -> Schedule:
-        grid = self.performance.mdp.grid
-        return self._extended_from(Grid(grid.columns, (*self.sheets[0].axes, grid.axes[-1])))
+    def trusted_grid(self) -> Grid:
+        grid = self.evaluation.mdp.grid
+        return Grid(grid.columns, (*self.sheets[0].axes, grid.axes[-1]))
 
-    def levels(self) -> Table:
+    def grids(self) -> Table:
         rows = [
             (p.mdp.size, level.step, p.cost)
-            for level, p in zip(self.refinement.levels, self._performances, strict=True)
+            for level, p in zip(self.refinement.levels, self._evaluations, strict=True)
         ]
         return Table("Refinement", ("states", "step", "cost"), rows, digits=8)
 
@@ -192,18 +198,17 @@ class FluidReading(Reading):
 
     def facts(self) -> dict[str, Any]:
         return {
-            "hedging_point": self.hedging_point,
             "hedging_points": self.hedging_points,
             "switching_line": self.switching_line,
             "boundaries": self._boundaries().records(),
-            "grid_cost": self.performance.cost,
-            "refinement": self.levels().records(),
+            "grid_cost": self.evaluation.cost,
+            "refinement": self.grids().records(),
         }
 
     def blocks(self) -> list[Block]:
         lines = [
             f"The cost is extrapolated from {len(self.refinement.levels)} grids, to an estimated "
-            f"{self._relative_error:.1e} relative. The finest grid's own cost is {self.performance.cost:.8g}"
+            f"{self._relative_error:.1e} relative. The finest grid's own cost is {self.evaluation.cost:.8g}"
             + (", and the bracket is for that." if self.is_optimal else ".")
             if self.refinement.extrapolate
             else "The cost is that of one grid, without extrapolation."
@@ -235,14 +240,48 @@ class FluidReading(Reading):
             ),
         ]
 
-    def state_chart(self, title: str, cells: np.ndarray, *_: Any, **__: Any) -> Chart:
-        return charts.in_first_mode(self, title, cells)
+    def derivatives(self) -> None:
+        raise InputError(
+            "A fluid model's grid moves with its parameters, so it has no sensitivities. Use sweep."
+        )
 
-    def charts(self) -> list[Chart]:
-        return [*charts.switching_sets(self), charts.polytopes(self.system), charts.convergence(self)]
+    def quantities(self) -> list[Quantity]:
+        finest = self.truncation.extrapolating(True).at_level(-1)
+        limit = replace(self, truncation=finest, evaluation=finest.refinement.levels[-1].evaluation)
+        point, cell = attrgetter("hedging_point"), _cell(self)
+        rows = [Quantity("hedging point on this grid", point, tolerance=1e-3 * cell)]
+        if closed_forms.applies(self.system, 1):
+            level, cost = (closed_forms.hedging_point(self.system),), closed_forms.hedging_cost(self.system)
+            # A first-order scheme is off by some cells, however fine they are.
+            rows.append(Quantity("hedging point against the formula", point, level, 6 * cell))
+            rows.append(
+                Quantity("hedging point, extrapolated", None, level, _cell(limit), chain=point(limit))
+            )
+            rows.append(Quantity("cost, extrapolated", None, cost, limit.error_estimate, chain=limit.cost))
+        if closed_forms.applies(self.system, 2):
+            figures, line = closed_forms.zero_inventory(self.system), closed_forms.switching_line(self.system)
+            if figures.optimal and min(figures.slacks[27], figures.slacks[28]) > 0.005:
+                rows[0] = Quantity("hedging point on this grid", point, (0.0, 0.0), cell)
+                rows.append(
+                    Quantity("cost, extrapolated", None, figures.cost, limit.error_estimate, chain=limit.cost)
+                )
+            if abs(min(figures.slacks[27], figures.slacks[28])) > 0.005:
+                verdict = point(limit) == (0.0, 0.0)
+                rows.append(Quantity("zero inventory is optimal", None, figures.optimal, chain=verdict))
+            rows.append(
+                Quantity("vertical line, extrapolated", None, line, _cell(limit), chain=limit.switching_line)
+            )
+        return rows
 
 
-def _velocities(performance: Performance) -> Floats:
+def _cell(reading: FluidReading) -> float:
+    """The longest side of the grid's cell at the hedging point."""
+    axes = reading.evaluation.mdp.grid.axes[:-1]
+    point = reading.hedging_point or (0.0,) * len(axes)
+    return max(float(np.interp(z, axis, np.gradient(axis))) for z, axis in zip(point, axes, strict=True))
+
+
+def _velocities(evaluation: FiniteEvaluation) -> Floats:
     """The policy's velocity, by node, mode and part."""
-    mdp = performance.mdp
-    return np.array(mdp.action_labels)[performance.policy.actions].reshape(*mdp.grid.shape, -1)
+    mdp = evaluation.mdp
+    return np.array(mdp.action_labels)[evaluation.policy.actions].reshape(*mdp.grid.shape, -1)

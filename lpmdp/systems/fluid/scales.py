@@ -104,7 +104,7 @@ def heavy_workload(environment: Environment, discount: float) -> Workload | None
 
 
 def scales_of(system: FluidParameters) -> Scales:
-    environment, count, discount = system.environment, len(system.products), system.discount_rate or 0.0
+    environment, count, discount = system.environment, len(system.products), system.criterion.discount
     units = np.eye(count)
 
     def reach(k: int, side: float) -> float:

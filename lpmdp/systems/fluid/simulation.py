@@ -15,22 +15,21 @@ import numpy as np
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.policy import unavailable
 from lpmdp.mdp.states import Floats, Ints
-from lpmdp.systems.base import Schedule
 from lpmdp.systems.fluid import closed_forms
 from lpmdp.systems.fluid.build import action_labels, controls
 from lpmdp.systems.fluid.parameters import FluidParameters
 from lpmdp.systems.fluid.scales import scales_of
-from lpmdp.systems.sampling import Plan, Samples, Stretch
+from lpmdp.systems.rule import Rule
+from lpmdp.systems.sampling import Samples, Sampling, Stretch
 
 
-def _arguments(system: FluidParameters, schedule: Schedule) -> tuple[Any, ...]:
+def _arguments(system: FluidParameters, rule: Rule) -> tuple[Any, ...]:
     """What the kernel needs: the lines on each axis, the policy, and the costs."""
     environment, scales, count = system.environment, scales_of(system), len(system.products)
     velocities, offered = controls(environment)
     hedging, table = np.zeros((0, 4)), np.zeros(0, dtype=np.int32)
-    if schedule.actions is None:
-        assert schedule.levels is not None
-        order, levels = closed_forms.by_priority(system), np.array(schedule.levels, dtype=float)
+    if rule.actions is None:
+        order, levels = closed_forms.by_priority(system), np.array(rule.levels["hedging_point"], dtype=float)
         line = min(closed_forms.switching_line(system), levels[order[0]]) if count == 2 else levels[0]
         # The rows are the steps of the priority list: part, level, production rate, demand rate.
         targets = [(order[0], line), (order[-1], levels[order[-1]]), (order[0], levels[order[0]])]
@@ -38,10 +37,8 @@ def _arguments(system: FluidParameters, schedule: Schedule) -> tuple[Any, ...]:
         hedging = np.array([(k, z, rates[k], parts[k].demand_rate) for k, z in targets], dtype=float)
         axes = [np.unique([0.0, *(z for k, z in targets if k == axis)]) for axis in range(count)]
     else:
-        grid = (
-            schedule.source.mdp.grid if schedule.source is not None else scales.grid(scales.step_for(50_000))
-        )
-        table, axes = schedule.actions(grid).astype(np.int32), list(grid.axes[:-1])
+        grid = rule.source.mdp.grid if rule.source is not None else scales.grid(scales.step_for(50_000))
+        table, axes = rule.actions(grid).astype(np.int32), list(grid.axes[:-1])
         if not (legal := offered[table, grid.flat(grid.mesh()[-1])]).all():
             state, labels = int(np.argmin(legal)), action_labels(environment)
             choices = [labels[code] for code in np.flatnonzero(offered[:, grid[state][-1]])]
@@ -86,15 +83,13 @@ def _thinned(table: Ints, axes: list[Floats]) -> tuple[Any, list[Floats]]:
     return table.ravel(), axes
 
 
-def _observe(
-    system: FluidParameters, schedule: Schedule, stretches: Iterator[Stretch], path: Floats
-) -> Floats:
+def _observe(system: FluidParameters, rule: Rule, stretches: Iterator[Stretch], path: Floats) -> Floats:
     from lpmdp.systems.fluid.kernel import flow
 
     arguments, count, discount = (
-        _arguments(system, schedule),
+        _arguments(system, rule),
         len(system.products),
-        system.discount_rate or 0.0,
+        system.criterion.discount,
     )
     observations = []
     for stretch in stretches:
@@ -126,12 +121,12 @@ def _switching_rate(system: FluidParameters) -> float:
     return float(system.environment.shares @ system.environment.switching.sum(axis=1))
 
 
-def simulate(system: FluidParameters, schedule: Schedule, plan: Plan) -> Samples:
-    plan.require_no_variant()
-    events = 4e6 if schedule.actions is None else 4e5
-    stretches = plan.stretches(_switching_rate(system), system.discount_rate or 0.0, events)
-    seen = _observe(system, schedule, stretches, np.zeros((0, len(system.products))))
-    samples = {"cost": seen[:, 2].sum(axis=1) / (system.discount_rate or 1.0)}
+def simulate(system: FluidParameters, rule: Rule, sampling: Sampling) -> Samples:
+    sampling.require_no_variant()
+    events = 4e6 if rule.actions is None else 4e5
+    stretches = sampling.stretches(_switching_rate(system), system.criterion.discount, events)
+    seen = _observe(system, rule, stretches, np.zeros((0, len(system.products))))
+    samples = {"cost": seen[:, 2].sum(axis=1) * system.criterion.span}
     for k, name in enumerate(system.names):
         samples |= {
             measure_name(key, name): seen[:, row, k]
@@ -140,9 +135,9 @@ def simulate(system: FluidParameters, schedule: Schedule, plan: Plan) -> Samples
     return samples
 
 
-def sample_path(system: FluidParameters, schedule: Schedule) -> Floats:
+def sample_path(system: FluidParameters, rule: Rule) -> Floats:
     """The surplus at each event during a dozen changes of mode."""
     path = np.full((20_000, len(system.products)), np.nan)
     stretch = Stretch(12 / (_switching_rate(system) or 1.0), np.random.SeedSequence(1))
-    _observe(system, schedule, iter([stretch]), path)
+    _observe(system, rule, iter([stretch]), path)
     return path[~np.isnan(path[:, 0])]

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.interpolate import interpn
 
 from lpmdp.mdp.states import Floats, Grid, Ints
-from lpmdp.systems.base import Finding
-from lpmdp.systems.structure import finding
+from lpmdp.systems.queues.structure import finding
+from lpmdp.systems.reading import Finding
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,22 +1,22 @@
-"""The fluid system: constructors, named policies, and what the cross-check compares."""
+"""The fluid system: its constructors, and what it offers to the generic tools."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
-from math import inf
-from operator import attrgetter
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from lpmdp.errors import InputError
-from lpmdp.systems.base import Discretisation, Quantity, Reading, Run, Schedule, System, Tools
 from lpmdp.systems.fluid import closed_forms, simulation
 from lpmdp.systems.fluid.build import action_labels
+from lpmdp.systems.fluid.charts import ChartedReading
 from lpmdp.systems.fluid.parameters import FluidParameters, Part
-from lpmdp.systems.fluid.reading import FluidReading
-from lpmdp.systems.fluid.refinement import at_level, refine
-from lpmdp.systems.sampling import Plan, Samples
+from lpmdp.systems.fluid.truncation import FluidGrid
+from lpmdp.systems.reading import Reading
+from lpmdp.systems.rule import Assess, Rule
+from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.systems.system import System
+from lpmdp.systems.truncation import Goal, Truncation
 
 Parts = Sequence[Part | Mapping[str, Any]]
 RULES = {
@@ -28,8 +28,8 @@ RULES = {
 class Fluid(FluidParameters, System):
     """Continuous flow from unreliable machines. The state is (x1, x2, ..., mode); an action is a velocity."""
 
-    reading_type = FluidReading
-    default_tolerance = inf
+    reading_type = ChartedReading
+    extrapolates = True
     model: Literal["fluid"] = "fluid"
 
     @classmethod
@@ -91,8 +91,8 @@ class Fluid(FluidParameters, System):
             )
         return self
 
-    def discretise(self, run: Run, tolerance: float) -> Discretisation:
-        return refine(self, run, tolerance)
+    def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> FluidGrid:
+        return FluidGrid.first(self, goal)
 
     def action_labels(self) -> tuple[Hashable, ...]:
         return action_labels(self.environment)
@@ -100,68 +100,22 @@ class Fluid(FluidParameters, System):
     def rules(self) -> Mapping[str, str]:
         return RULES if closed_forms.applies(self, 1) or closed_forms.applies(self, 2) else {}
 
-    def named(self, name: str, tools: Tools) -> Schedule:
+    def named_rule(self, name: str, assess: Assess, optimum: Callable[[], Reading[Any]]) -> Rule[Any]:
         if len(self.products) == 1:
             level = closed_forms.hedging_point(self) if name == "priority-hedging" else 0.0
-            return Schedule(
-                self, name, levels=(level,), exact={"cost": closed_forms.hedging_cost(self, level)}
+            return Rule(
+                self,
+                name,
+                levels={"hedging_point": (level,)},
+                exact={"cost": closed_forms.hedging_cost(self, level)},
             )
-        levels = tools.optimum().hedging_point if name == "priority-hedging" else (0.0, 0.0)
-        if levels != (0.0, 0.0):
-            return Schedule(self, name, levels=levels)
+        origin = {"hedging_point": (0.0, 0.0)}
+        levels = optimum().levels() if name == "priority-hedging" else origin
+        if levels != origin:
+            return Rule(self, name, levels=levels)
         figures = closed_forms.zero_inventory(self)
         backlogs = {f"mean_backlog[{part}]": y for part, y in zip(self.names, figures.backlogs, strict=True)}
-        return Schedule(self, name, levels=levels, exact={"cost": figures.cost, **backlogs})
+        return Rule(self, name, levels=levels, exact={"cost": figures.cost, **backlogs})
 
-    def simulate(self, schedule: Schedule, plan: Plan) -> Samples:
-        return simulation.simulate(self, schedule, plan)
-
-    def derivatives(self, reading: Reading) -> None:
-        raise InputError(
-            "A fluid model's grid moves with its parameters, so it has no sensitivities. Use sweep."
-        )
-
-    def for_check(self, discretisation: Discretisation) -> Discretisation:
-        """Value iteration is slow on a fine grid, so the methods meet on one of the coarser levels."""
-        refinement, most = (
-            discretisation.details,
-            600 * len(self.environment.names) if len(self.products) == 1 else 6000,
-        )
-        small = [k for k, level in enumerate(refinement.levels) if level.performance.mdp.size <= most]
-        return at_level(self, replace(refinement, extrapolate=False), max(small, default=0))
-
-    def quantities(self, reading: FluidReading) -> list[Quantity]:
-        refinement = replace(reading.refinement, extrapolate=True)
-        finest = refinement.levels[-1].performance
-        limit = replace(reading, discretisation=at_level(self, refinement, -1), performance=finest)
-        point, cell = attrgetter("hedging_point"), _cell(reading)
-        rows = [Quantity("hedging point on this grid", point, tolerance=1e-3 * cell)]
-        if closed_forms.applies(self, 1):
-            level, cost = (closed_forms.hedging_point(self),), closed_forms.hedging_cost(self)
-            # A first-order scheme is off by some cells, however fine they are.
-            rows.append(Quantity("hedging point against the formula", point, level, 6 * cell))
-            rows.append(
-                Quantity("hedging point, extrapolated", None, level, _cell(limit), chain=point(limit))
-            )
-            rows.append(Quantity("cost, extrapolated", None, cost, limit.error_estimate, chain=limit.cost))
-        if closed_forms.applies(self, 2):
-            figures, line = closed_forms.zero_inventory(self), closed_forms.switching_line(self)
-            if figures.optimal and min(figures.slacks[27], figures.slacks[28]) > 0.005:
-                rows[0] = Quantity("hedging point on this grid", point, (0.0, 0.0), cell)
-                rows.append(
-                    Quantity("cost, extrapolated", None, figures.cost, limit.error_estimate, chain=limit.cost)
-                )
-            if abs(min(figures.slacks[27], figures.slacks[28])) > 0.005:
-                verdict = point(limit) == (0.0, 0.0)
-                rows.append(Quantity("zero inventory is optimal", None, figures.optimal, chain=verdict))
-            rows.append(
-                Quantity("vertical line, extrapolated", None, line, _cell(limit), chain=limit.switching_line)
-            )
-        return rows
-
-
-def _cell(reading: FluidReading) -> float:
-    """The longest side of the grid's cell at the hedging point."""
-    axes = reading.performance.mdp.grid.axes[:-1]
-    point = reading.hedging_point or (0.0,) * len(axes)
-    return max(float(np.interp(z, axis, np.gradient(axis))) for z, axis in zip(point, axes, strict=True))
+    def simulate(self, rule: Rule, sampling: Sampling) -> Samples:
+        return simulation.simulate(self, rule, sampling)

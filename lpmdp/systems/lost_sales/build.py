@@ -6,7 +6,7 @@ from lpmdp.mdp.lattice import Action, Move, OnAction, OnGrid, assemble
 from lpmdp.mdp.limits import require_room
 from lpmdp.mdp.model import FiniteMDP, Hints, Measure
 from lpmdp.mdp.states import Grid, Mask
-from lpmdp.systems.lost_sales.parameters import LostSalesParameters, Truncation
+from lpmdp.systems.lost_sales.parameters import LostSalesParameters, OrderLimit
 
 ACTIONS = ("idle", "orders", "stock")
 IDLE, ORDERS, STOCK = range(3)
@@ -19,7 +19,7 @@ def available(system: LostSalesParameters, top: int, grid: Grid) -> list[Mask]:
     return [grid.flat(mask) for mask in (system.idling | (n == 0) & (s == top), n > 0, s < top)]
 
 
-def build(system: LostSalesParameters, top: int, wall: Truncation) -> FiniteMDP:
+def build(system: LostSalesParameters, top: int, wall: OrderLimit) -> FiniteMDP:
     orders, stock = system.orders, system.stock
     remedy = "Lower base_stock or truncation.orders, or raise the tolerance."
     require_room("The model", (wall.orders + 1) * (top + 1), 3, 3, remedy)
@@ -59,8 +59,9 @@ def build(system: LostSalesParameters, top: int, wall: Truncation) -> FiniteMDP:
         cost=np.repeat(grid.flat(sum(costs[name] for name in components)), np.diff(offsets)).astype(float),
         measures=measures,
         components=components,
+        walls=("wall",),
         start=top,
-        discount=system.discount_rate or 0.0,
+        criterion=system.criterion,
         hints=Hints(actions=grid.flat(np.where(n > 0, ORDERS, np.where(s < top, STOCK, IDLE)))),
     )
 
@@ -70,5 +71,7 @@ def _price_of_an_order(system: LostSalesParameters, waiting: int) -> float:
     orders, stock = system.orders, system.stock
     displaced = stock.lost_sale_cost * stock.production_rate / orders.production_rate
     busy_period = 1 / max(orders.production_rate - orders.arrival_rate, 1e-300)
-    time = min((waiting + 1) * busy_period, 1 / (system.discount_rate or 1e-300))
+    time = (waiting + 1) * busy_period
+    if not system.criterion.has_gain:
+        time = min(time, system.criterion.span)
     return orders.waiting_cost * time + displaced

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from lpmdp.systems.parameters import Integer, NonNegative, Parameters, Positive
+from lpmdp.systems.parameters import Integer, ModelParameters, NonNegative, Parameters, Positive
 
 
 class Orders(Parameters):
@@ -24,7 +24,7 @@ class Stock(Parameters):
     lost_sale_cost: NonNegative
 
 
-class Truncation(Parameters):
+class OrderLimit(Parameters):
     """An order that finds this many waiting is dropped."""
 
     orders: Annotated[Integer, Field(ge=1)]
@@ -32,13 +32,18 @@ class Truncation(Parameters):
     """Whether a dropped order pays an estimate of what it would have cost, as in an automatic box."""
 
 
-class LostSalesParameters(Parameters):
+class LostSalesParameters(ModelParameters):
     base_stock: Annotated[Integer, Field(ge=0)] | None = None
     idling: bool = False
     orders: Orders
     stock: Stock
-    truncation: Truncation | None = None
-    discount_rate: Positive | None = None
+    truncation: OrderLimit | None = None
+
+    @property
+    def top(self) -> int:
+        """The base stock, where it is known to be set."""
+        assert self.base_stock is not None
+        return self.base_stock
 
     @property
     def intensity(self) -> float:
@@ -52,7 +57,7 @@ class LostSalesParameters(Parameters):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.orders.load >= 1 - 1e-12 and not self.discount_rate:
+        if self.orders.load >= 1 - 1e-12 and self.criterion.has_gain:
             raise ValueError(
                 f"orders need {self.orders.load:.2f} of the machine's time, so their queue is unstable.\n"
                 "Average cost is finite only below 1: lower orders.arrival_rate or "

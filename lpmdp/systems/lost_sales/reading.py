@@ -2,34 +2,38 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
+from lpmdp.mdp.states import Region
 from lpmdp.presentation import Block, Chart, Table
-from lpmdp.systems.base import Finding
-from lpmdp.systems.lost_sales.build import ORDERS, STOCK
-from lpmdp.systems.structure import lattice_structure
-from lpmdp.systems.walls import Box, QueueReading, box_facts
+from lpmdp.systems.charts import View
+from lpmdp.systems.lost_sales import closed_forms, rules
+from lpmdp.systems.lost_sales.build import ORDERS, STOCK, build
+from lpmdp.systems.lost_sales.parameters import LostSalesParameters, OrderLimit
+from lpmdp.systems.queues.reading import QueueReading, region_facts
+from lpmdp.systems.queues.structure import lattice_structure
+from lpmdp.systems.reading import Finding, Quantity
 
 
 @dataclass(frozen=True, eq=False)
-class LostSalesReading(QueueReading):
+class LostSalesReading(QueueReading[LostSalesParameters]):
     @property
     def base_stock(self) -> int:
-        return self.discretisation.system.base_stock
+        return self.system.top
 
-    @property
-    def error_estimate(self) -> float:
-        search = self.discretisation.details
-        return super().error_estimate + (search.shortfall if search else 0.0)
+    def levels(self) -> dict[str, Any]:
+        return {"base_stock": self.base_stock}
 
     @cached_property
     def _actions(self) -> np.ndarray:
-        return self.performance.policy.actions.reshape(self.performance.mdp.grid.shape)
+        return self.evaluation.policy.actions.reshape(self.evaluation.mdp.grid.shape)
 
     @cached_property
-    def trusted_region(self) -> Box | None:
+    def trusted_region(self) -> Region | None:
         doubtful = np.array(self.doubtful().reshape(self._actions.shape).any(axis=1))
         doubtful[-1] = True
         rows = int(np.argmax(doubtful))
@@ -47,8 +51,8 @@ class LostSalesReading(QueueReading):
         return int(np.argmax(self._actions[0] != STOCK))
 
     def measures(self) -> dict[str, float]:
-        measures, system = super().measures(), self.discretisation.system
-        if self.performance.mdp.discount:
+        measures, system = super().measures(), self.system
+        if not self.evaluation.mdp.criterion.has_gain:
             return measures
         # Little's law, for each class that has any throughput.
         queues = {
@@ -62,11 +66,11 @@ class LostSalesReading(QueueReading):
 
     def cost_split(self) -> dict[str, float]:
         return {
-            name: self.performance.total(name) for name in self.performance.mdp.components if name != "wall"
+            name: self.evaluation.total(name) for name in self.evaluation.mdp.components if name != "wall"
         }
 
     def structure(self) -> list[Finding]:
-        system = self.discretisation.system
+        system = self.system
         rates = [system.orders.production_rate, system.stock.production_rate]
         return lattice_structure(self, rates, [-1, 1])
 
@@ -75,8 +79,8 @@ class LostSalesReading(QueueReading):
             "switching_curve": list(self.switching_curve.items()),
             "idling_level": self.idling_level,
             "cost_split": self.cost_split(),
-            "truncation": self.discretisation.system.truncation.to_dict(),
-            "trusted_region": box_facts(self.trusted_region),
+            "truncation": self.system.truncation and self.system.truncation.to_dict(),
+            "trusted_region": region_facts(self.trusted_region),
         }
 
     def _priority_sentence(self) -> str:
@@ -90,7 +94,7 @@ class LostSalesReading(QueueReading):
         below = np.arange(actions.shape[1]) < np.array(list(curve.values()))[:, None]
         if (odd := np.argwhere((actions != ORDERS) & ~below)).size:
             state = (int(odd[0][0]) + 1, int(odd[0][1]))
-            action = self.performance.policy[state]
+            action = self.evaluation.policy[state]
             return f"With orders waiting, the policy is not a threshold: at {state} it takes {action}."
         steps = [(n, level) for n, level in curve.items() if level != curve.get(n - 1)]
         words = [f"With orders waiting, make stock first while it is below {steps[0][1]}"]
@@ -100,7 +104,7 @@ class LostSalesReading(QueueReading):
         return "; ".join(words) + "."
 
     def blocks(self) -> list[Block]:
-        search = self.discretisation.details
+        search = self.truncation.search
         found = f" (the best found in a search up to {search.highest_tried})" if search else ""
         sentences = [
             f"Base stock {self.base_stock}{found}.",
@@ -117,17 +121,48 @@ class LostSalesReading(QueueReading):
             Table("Service and cost", ("measure", "value"), rows),
         ]
 
-    def axis_labels(self) -> list[str]:
-        return ["waiting orders", "stock"]
-
-    def window(self) -> tuple[slice | int, ...]:
+    def view(self) -> View:
         curve = self.switching_curve
         last_step = max((n for n in curve if curve[n] != curve.get(n - 1)), default=0)
-        return slice(min(len(curve), max(20, last_step + 10)) + 1), slice(None)
+        orders = np.arange(min(len(curve), max(20, last_step + 10)) + 1)
+        return View([orders, np.arange(self.base_stock + 1)], ["waiting orders", "stock"])
 
     def charts(self) -> list[Chart]:
         return [
-            self.state_chart(
-                "Policy", self.performance.policy.actions, ["idle", "serve orders", "make stock"]
-            )
+            self.state_chart("Policy", self.evaluation.policy.actions, ["idle", "serve orders", "make stock"])
         ]
+
+    def quantities(self) -> list[Quantity]:
+        reach = min(len(self.switching_curve), 20) // 2
+        curve = Quantity(f"switching curve at 1 and {reach} orders", lambda r: _levels(r, reach))
+        rows = [Quantity("idling level", attrgetter("idling_level")), *([curve] if reach else [])]
+        return rows + (self._fifo_rows() if self.system.has_product_form else [])
+
+    def _fifo_rows(self) -> list[Quantity]:
+        """Chapters 2 and 3 against the solution of a chain with FIFO's law."""
+        average, top, rho = self.system.replace(discount_rate=None), self.base_stock, self.system.orders.load
+        depth = ceil(((top + 1) * rho + 10 * ((top + 1) * rho) ** 0.5 + 40) / (1 - rho))
+        chain = self.evaluate(rules.processor_sharing(build(average, top, OrderLimit(orders=depth))), None)
+        queue, figures = closed_forms.fifo(average), rules.fifo_figures(average)
+        computed = {"cost": chain.cost} | {
+            n: chain.mean(n) for n in ("fill_rate", "waiting_orders", "mean_stock")
+        }
+        rows = [
+            Quantity(
+                f"FIFO long-run {name.replace('_', ' ')}",
+                None,
+                figures[name],
+                1e-9 * (1 + value),
+                chain=value,
+            )
+            for name, value in computed.items()
+        ]
+        busiest = np.argsort(-chain.occupation)[:200].tolist()
+        gap = max(abs(queue.probability(*chain.mdp.grid[s]) - chain.occupation[s]) for s in busiest)
+        return [*rows, Quantity("FIFO product form, largest gap", None, 0.0, 1e-10, chain=float(gap))]
+
+
+def _levels(reading: LostSalesReading, reach: int) -> tuple[int, ...]:
+    """The curve at 1 order and at `reach` orders."""
+    curve = reading.switching_curve
+    return curve.get(1, -1), curve.get(reach, -1)

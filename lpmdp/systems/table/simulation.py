@@ -7,29 +7,29 @@ from lpmdp.errors import InputError
 from lpmdp.mdp.chain import closed_classes
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.states import Floats, Ints
-from lpmdp.systems.sampling import Plan, Samples
+from lpmdp.systems.sampling import Samples, Sampling
 
 
-def simulate(policy: Policy, plan: Plan) -> Samples:
-    plan.require_no_variant()
+def simulate(policy: Policy, sampling: Sampling) -> Samples:
+    sampling.require_no_variant()
     mdp, chain = policy.mdp, policy.rates
-    if not mdp.discount and closed_classes(chain).max() > 0:
+    if mdp.criterion.has_gain and closed_classes(chain).max() > 0:
         raise InputError(
             "The policy has several recurrent classes, and one run would see only one. Use evaluate."
         )
     outflow = chain.sum(axis=1)
     names = [name for name in mdp.measures if name not in mdp.components]
-    cost = mdp.sign * policy.per_state(mdp.cost) / (mdp.discount or 1.0)
+    cost = mdp.sign * policy.per_state(mdp.cost) * mdp.criterion.span
     tracked = np.array([cost, *(policy.measured(mdp.measures[name]) for name in names)])
     observations = []
-    for stretch in plan.stretches(float(outflow.max()), mdp.discount, 4e6):
+    for stretch in sampling.stretches(float(outflow.max()), mdp.criterion.discount, 4e6):
         if stretch.seeds:
             random, state = np.random.default_rng(stretch.seeds), mdp.start
         spent = np.zeros(mdp.size)
         state = _walk(
             state,
             stretch.duration,
-            mdp.discount,
+            mdp.criterion.discount,
             random,
             chain.indptr,
             chain.indices,

@@ -10,40 +10,59 @@ import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 
 from lpmdp.errors import InputError
+from lpmdp.mdp.criteria import Criterion, Discounted
 from lpmdp.mdp.model import FiniteMDP, row_entries
 from lpmdp.presentation import Block, Table
-from lpmdp.systems.base import Discretisation, Reading, Run, Schedule, System
 from lpmdp.systems.parameters import Number
 from lpmdp.systems.paths import assign
-from lpmdp.systems.sampling import Plan, Samples
+from lpmdp.systems.reading import Reading
+from lpmdp.systems.rule import Rule
+from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.systems.system import System
 from lpmdp.systems.table import sources
 from lpmdp.systems.table.rows import Rows, by_number, finite_mdp
+from lpmdp.systems.truncation import Goal, Truncation
 
 SHOWN = 30
 COLUMNS = ("state", "action", "next_state", "probability", "cost")
 
 
 @dataclass(frozen=True, eq=False)
-class TableReading(Reading):
+class TableReading(Reading[System]):
     def _states(self, count: int) -> Table:
-        performance, mdp = self.performance, self.performance.mdp
-        columns = {"value": mdp.sign * performance.values + 0.0, "probability": performance.occupation}
-        columns |= {} if mdp.discount else {"gain": mdp.sign * performance.gain + 0.0}
-        labels = [mdp.action_labels[code] for code in performance.policy.actions[:count]]
+        evaluation, mdp = self.evaluation, self.evaluation.mdp
+        columns = {"value": mdp.sign * evaluation.values + 0.0, "probability": evaluation.occupation}
+        columns |= {"gain": mdp.sign * evaluation.gain + 0.0} if mdp.criterion.has_gain else {}
+        labels = [mdp.action_labels[code] for code in evaluation.policy.actions[:count]]
         rows = zip(
             islice(mdp.states, count), labels, *(c[:count].tolist() for c in columns.values()), strict=True
         )
         return Table("Policy", ["state", "action", *columns], list(rows))
 
-    def interrupted_error(self) -> float:
-        return 0.0
+    def derivatives(self) -> dict[str, tuple[float, float]]:
+        """By the envelope theorem. Raising a probability lowers that of staying by as much."""
+        evaluation, mdp = self.evaluation, self.evaluation.mdp
+        used, values = evaluation.policy.selection.tocoo(), evaluation.priced.values
+        shares = evaluation.occupation[used.row] * used.data * mdp.criterion.span
+        noun, weight = (
+            "cost" if mdp.sign > 0 else "reward",
+            "probability" if mdp.time == "discrete" else "rate",
+        )
+        factor, found = 1 - mdp.criterion.discount if mdp.time == "discrete" else 1.0, {}
+        for state, pair, share in zip(used.row.tolist(), used.col.tolist(), shares.tolist(), strict=True):
+            name = f"{mdp.states[state]}, {mdp.action_labels[mdp.actions[pair]]}"
+            found[f"{noun}[{name}]"] = mdp.sign * float(mdp.cost[pair]), share
+            for target, size in row_entries(mdp.transitions, pair):
+                slope = mdp.sign * factor * share * (values[target] - values[state])
+                found[f"{weight}[{name}, {mdp.states[target]}]"] = float(size), float(slope)
+        return found
 
     def facts(self) -> dict[str, Any]:
-        size = self.performance.mdp.size
+        size = self.evaluation.mdp.size
         return {"policy": self._states(size).records()} if size <= 1000 else {}
 
     def blocks(self) -> list[Block]:
-        mdp = self.performance.mdp
+        mdp = self.evaluation.mdp
         more = [f"These are the first {SHOWN} of {mdp.size:,} states; --policy FILE.csv saves all."]
         measures = super().blocks() if len(mdp.measures) > 1 else []
         return [self._states(SHOWN), *(more if mdp.size > SHOWN else []), *measures]
@@ -127,12 +146,19 @@ class MDP(System):
             )
         return self
 
-    def _mdp(self) -> FiniteMDP:
-        discount = 1 - self.discount_factor if self.discount_factor is not None else self.discount_rate
-        return replace(self.finite, discount=discount) if discount else self.finite
+    @property
+    def criterion(self) -> Criterion:
+        if self.discount_factor is not None and self.discount_factor < 1:
+            return Discounted(1 - self.discount_factor)
+        return super().criterion
 
-    def discretise(self, run: Run, tolerance: float) -> Discretisation:
-        return Discretisation(self, self._mdp())
+    def _mdp(self) -> FiniteMDP:
+        # The loaded MDP keeps what it has cached.
+        same = self.criterion == self.finite.criterion
+        return self.finite if same else replace(self.finite, criterion=self.criterion)
+
+    def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> Truncation[Self]:
+        return Truncation(self, self._mdp(), goal)
 
     def discounted(self, rate: float | None = None, factor: float | None = None) -> System:
         if rate is None and factor is None:
@@ -159,35 +185,17 @@ class MDP(System):
     def action_labels(self) -> tuple[Hashable, ...]:
         return self.finite.action_labels
 
-    def adopt(self, schedule: Schedule) -> Schedule:
-        if schedule.source is None:
+    def adopt(self, rule: Rule) -> Rule:
+        if rule.source is None:
             raise InputError("The policy belongs to another kind of model. Solve this model instead.")
         # Go by the labels, since another table may list its states in another order.
-        source = schedule.source
-        return replace(self.schedule(source.get), name=schedule.name, source=source)
+        source = rule.source
+        return replace(self.function_rule(source.get), name=rule.name, source=source)
 
-    def simulate(self, schedule: Schedule, plan: Plan) -> Samples:
+    def simulate(self, rule: Rule, sampling: Sampling) -> Samples:
         from lpmdp.systems.table.simulation import simulate
 
-        return simulate(schedule.policy_on(self._mdp()), plan)
-
-    def derivatives(self, reading: Reading) -> dict[str, tuple[float, float]]:
-        """By the envelope theorem. Raising a probability lowers that of staying by as much."""
-        performance, mdp = reading.performance, reading.performance.mdp
-        used, values = performance.policy.selection.tocoo(), performance.priced.values
-        shares = performance.occupation[used.row] * used.data / (mdp.discount or 1.0)
-        noun, weight = (
-            "cost" if mdp.sign > 0 else "reward",
-            "probability" if mdp.time == "discrete" else "rate",
-        )
-        factor, found = 1 - mdp.discount if mdp.time == "discrete" else 1.0, {}
-        for state, pair, share in zip(used.row.tolist(), used.col.tolist(), shares.tolist(), strict=True):
-            name = f"{mdp.states[state]}, {mdp.action_labels[mdp.actions[pair]]}"
-            found[f"{noun}[{name}]"] = mdp.sign * float(mdp.cost[pair]), share
-            for target, size in row_entries(mdp.transitions, pair):
-                slope = mdp.sign * factor * share * (values[target] - values[state])
-                found[f"{weight}[{name}, {mdp.states[target]}]"] = float(size), float(slope)
-        return found
+        return simulate(self.policy(rule, self._mdp()), sampling)
 
     def blocks(self) -> list[Block]:
         mdp = self.finite

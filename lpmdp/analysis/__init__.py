@@ -1,0 +1,1 @@
+"""Questions about a model beyond its optimum: checks, comparisons, simulations, prices and reports."""

@@ -1,0 +1,175 @@
+"""A small model's LP written out, with its duals, reduced costs and the steps of policy iteration."""
+
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from lpmdp.dp.policy_iteration import first_policy, gain_drift, steps
+from lpmdp.errors import InputError
+from lpmdp.lp.duals import choose_form
+from lpmdp.lp.forms import build
+from lpmdp.mdp.bellman import allowed_width, scores
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.solution import FiniteEvaluation
+from lpmdp.presentation import Block, Table, show
+from lpmdp.solving.results import Solution
+from lpmdp.views.presentable import Presentable
+
+PAIR_LIMIT = 150
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation(Presentable):
+    parts: tuple[Block, ...]
+
+    def blocks(self) -> list[Block]:
+        return list(self.parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "text": [part for part in self.parts if isinstance(part, str)],
+            "tables": [{"title": p.title, "rows": p.records()} for p in self.parts if isinstance(p, Table)],
+        }
+
+
+def explain(solution: Solution) -> Explanation:
+    """Why a small model's policy is optimal, in the terms of its linear program."""
+    if not isinstance(solution, Solution) or not solution.converged:
+        raise InputError("explain takes a converged result of lpmdp.solve.")
+    optimum = solution.reading.evaluation
+    mdp, priced = optimum.mdp, optimum.priced
+    if len(mdp.cost) > PAIR_LIMIT:
+        raise InputError(
+            f"An explanation is for at most {PAIR_LIMIT} state-action pairs, and this model has "
+            f"{len(mdp.cost):,}. Give it a small truncation, or try the instance maintenance."
+        )
+    pairs = [
+        f"{mdp.states[s]}, {mdp.action_labels[a]}"
+        for s, a in zip(mdp.owners.tolist(), mdp.actions, strict=True)
+    ]
+    multichain = choose_form(mdp, None) == "multichain"
+    parts = [*_program(mdp, pairs, multichain)]
+    if solution.model.constraints:
+        parts.append(
+            f"The side constraints "
+            f"({'; '.join(map(str, solution.model.constraints))}) add a row each. Below, each "
+            "pair's cost includes their shadow prices, which makes the problem an unconstrained one."
+        )
+    parts += [*_duals(priced, multichain), *_slackness(optimum, pairs, multichain), *_iteration(priced.mdp)]
+    return Explanation(tuple(parts))
+
+
+def _sum(coefficients: np.ndarray, names: list[str]) -> str:
+    terms = [
+        f"{'-' if x < 0 else '+'} {'' if abs(x) == 1 else show(abs(float(x))) + ' '}{name}"
+        for x, name in zip(coefficients, names, strict=True)
+        if x
+    ]
+    return " ".join(terms).removeprefix("+ ") or "0"
+
+
+def _program(mdp: FiniteMDP, pairs: list[str], multichain: bool) -> list[Block]:
+    program = build(mdp, "multichain" if multichain else "textbook", scaled=False)
+    names = [f"{letter}[{pair}]" for letter in ("xy" if multichain else "x") for pair in pairs]
+    rows = [f"balance[{state}]" for state in mdp.states] + (
+        [f"mass[{s}]" for s in mdp.states] if multichain else ["mass"]
+    )
+    lines = [f"  {'minimise' if mdp.sign > 0 else 'maximise'}  {_sum(mdp.sign * program.cost, names)}"]
+    lines += [
+        f"  {name}:  {_sum(row, names)} = {side:g}"
+        for name, row, side in zip(rows, program.matrix.toarray(), program.rhs, strict=False)
+    ]
+    meaning = "the long-run share of time spent" if mdp.criterion.has_gain else "the discounted time spent"
+    extra = " y >= 0 is the time spent before the chain settles." if multichain else ""
+    return [
+        f"The linear program. x[s, a] >= 0 is {meaning} in state s taking action "
+        f"a. A balance row sets the flow "
+        f"out of a state against the flow in.{extra}",
+        "\n".join(lines),
+    ]
+
+
+def _duals(optimum: FiniteEvaluation, multichain: bool) -> list[Block]:
+    mdp, noun = optimum.mdp, "cost" if optimum.mdp.sign > 0 else "reward"
+    start, values = mdp.states[mdp.start], (mdp.sign * optimum.values + 0.0).tolist()
+    meaning = (
+        f"the extra {noun}, against {start}, of starting in"
+        if mdp.criterion.has_gain
+        else f"the optimal discounted {noun} from"
+    )
+    if multichain:
+        meaning = f"the {noun} in excess of the gain, up to a constant for each recurrent class, from"
+    rows = [
+        (f"balance[{state}]", value, f"{meaning} {state}")
+        for state, value in zip(mdp.states, values, strict=True)
+    ]
+    gains = (mdp.sign * optimum.gain + 0.0).tolist()
+    if multichain:
+        rows += [
+            (f"mass[{s}]", g, f"the optimal average {noun} from {s}")
+            for s, g in zip(mdp.states, gains, strict=True)
+        ]
+    elif mdp.criterion.has_gain:
+        rows.append(("mass", gains[0], f"the optimal average {noun}"))
+    return [Table("The duals", ("row", "dual", "meaning"), rows)]
+
+
+def _slackness(optimum: FiniteEvaluation, pairs: list[str], multichain: bool) -> list[Block]:
+    mdp = optimum.mdp
+    shares = optimum.occupation @ optimum.policy.selection * mdp.criterion.span
+    losses, taken = optimum.reduced_costs(), optimum.policy.selection.sum(axis=0) > 0
+    priced = optimum.priced
+    tie = allowed_width(priced.policy, priced.cost, 1e-7) / mdp.criterion.span
+    losses[np.abs(losses) <= tie + scores(priced.mdp, priced.potential)[1]] = 0.0
+    worse = np.greater(*gain_drift(priced)) if multichain else np.zeros(len(pairs), dtype=bool)
+    verdicts = np.select(
+        [taken, worse, losses == 0, losses < 0], ["taken", "leads to a worse gain", "ties", "better"], "worse"
+    )
+    exact = not (shares * losses).any() and "better" not in verdicts
+    finding = (
+        "each is 0, so time is spent only in pairs that lose nothing."
+        if exact
+        else "at an exact optimum each is 0, and no pair is better than the one taken. This solution is not "
+        "that close, so lower the tolerance."
+    )
+    rows = list(
+        zip(
+            pairs,
+            shares.tolist(),
+            losses.tolist(),
+            (shares * losses).tolist(),
+            verdicts.tolist(),
+            strict=True,
+        )
+    )
+    return [
+        Table(
+            "Reduced costs, with x as it is from the start state",
+            ("pair", "x", "reduced cost", "product", "verdict"),
+            rows,
+        ),
+        "A reduced cost is the rate of loss while that action is taken. "
+        "Complementary slackness is the column of "
+        f"products: {finding}",
+    ]
+
+
+def _iteration(mdp: FiniteMDP) -> list[Block]:
+    rows, previous = [], None
+    for number, evaluation in enumerate(islice(steps(mdp, 1e-8, first_policy(mdp)), PAIR_LIMIT), 1):
+        policy = dict(evaluation.policy)
+        changes = [
+            f"{state}: {action}"
+            for state, action in policy.items()
+            if not previous or previous[state] != action
+        ]
+        rows.append((number, mdp.sign * evaluation.cost + 0.0, "; ".join(changes)))
+        previous = policy
+    return [
+        Table(
+            "Policy iteration", ("step", "cost" if mdp.sign > 0 else "reward", "actions, then changes"), rows
+        ),
+        "A step moves states to pairs that lead to a better gain, or else to pairs of negative reduced cost.",
+    ]

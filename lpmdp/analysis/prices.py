@@ -1,0 +1,134 @@
+"""The frontier of cost against service, and the slope of the optimal cost in each parameter."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lpmdp.errors import InfeasibleError, InputError
+from lpmdp.lp.constraints import with_prices
+from lpmdp.mdp.bellman import Potential, scores
+from lpmdp.presentation import Block, Chart, Series, Table
+from lpmdp.solving.constrained import limits_of
+from lpmdp.solving.solve import solve, truncate
+from lpmdp.systems.parameters import Constraint
+from lpmdp.systems.reading import Reading
+from lpmdp.systems.system import System
+from lpmdp.views.presentable import Presentable
+
+STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Frontier(Presentable):
+    """The optimal cost at each level of one constraint. Cost and price are None where it is infeasible."""
+
+    measure: str
+    levels: tuple[float, ...]
+    costs: tuple[float | None, ...]
+    shadow_prices: tuple[float | None, ...]
+
+    def table(self) -> Table:
+        rows = list(zip(self.levels, self.costs, self.shadow_prices, strict=True))
+        return Table(f"Cost against {self.measure}", ("level", "cost", "shadow price"), rows, digits=8)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"measure": self.measure, "points": self.table().records()}
+
+    def blocks(self) -> list[Block]:
+        return [self.table(), *(["A level with no cost is infeasible."] if None in self.costs else [])]
+
+    def charts(self) -> list[Chart]:
+        curve = Series("optimal cost", self.levels, np.array(self.costs, dtype=float), "marked")
+        return [Chart("Cost against service", self.measure, "cost", [curve])]
+
+
+def frontier(
+    model: System,
+    measure: Any,
+    *,
+    product: str | None = None,
+    at_least: Sequence[float] | None = None,
+    at_most: Sequence[float] | None = None,
+) -> Frontier:
+    """Solve the model with one more constraint, at each of the levels in `at_least` or `at_most`."""
+    side, levels = ("at_least", at_least) if at_most is None else ("at_most", at_most)
+    if (
+        levels is None
+        or (at_least is not None and at_most is not None)
+        or np.ndim(levels) != 1
+        or not len(levels)
+    ):
+        raise InputError("Give a list of levels as exactly one of at_least and at_most.")
+    points: list[tuple[float | None, float | None]] = []
+    for level in levels:
+        constraint = Constraint.from_dict({"measure": measure, "product": product, side: level})
+        try:
+            solution = solve(model.replace(constraints=(*model.constraints, constraint)), method="pi")
+            points.append((solution.cost, solution.constraints[-1].shadow_price))
+        except InfeasibleError:
+            points.append((None, None))
+    return Frontier(constraint.name, tuple(map(float, levels)), *zip(*points, strict=True))
+
+
+@dataclass(frozen=True)
+class Sensitivity(Presentable):
+    """The derivative of the optimal cost in each parameter. Index it by the parameter's name."""
+
+    cost: float
+    values: dict[str, float]
+    derivatives: dict[str, float]
+
+    def __getitem__(self, parameter: str) -> float:
+        return self.derivatives[parameter]
+
+    def blocks(self) -> list[Block]:
+        rows = [
+            (name, self.values[name], slope, slope * self.values[name] / self.cost if self.cost else None)
+            for name, slope in self.derivatives.items()
+        ]
+        return [
+            Table(
+                f"Sensitivity of the optimum, {self.cost:.8g}",
+                ("parameter", "value", "derivative", "elasticity"),
+                rows,
+            )
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"cost": self.cost, "parameters": self.table().records()}
+
+
+def sensitivity(model: System) -> Sensitivity:
+    """How the optimal cost moves with each rate and cost, from one solve, by the envelope theorem.
+
+    Where two policies tie the cost has a kink, and this is the slope of the policy that was found.
+    """
+    solution = solve(model, method="pi")
+    found = solution.reading.derivatives() or _by_parameter(solution.reading)
+    return Sensitivity(
+        solution.cost, {k: v for k, (v, _) in found.items()}, {k: d for k, (_, d) in found.items()}
+    )
+
+
+def _by_parameter(reading: Reading[System]) -> dict[str, tuple[float, float]]:
+    """Hold the occupation, values and prices fixed, and differentiate the scores. They are all but linear."""
+    system, optimum = reading.system, reading.optimum
+    values, prices = Potential.of(optimum.priced.values), [price for _, price in optimum.constraints]
+
+    def mean_score(path: str, number: float) -> float:
+        mdp = truncate(system.with_parameters({path: number}), reading.truncation.goal).mdp
+        mdp = with_prices(mdp, limits_of(system.constraints, mdp), prices)
+        score = replace(optimum.policy, mdp=mdp).per_state(scores(mdp, values)[0])
+        return float(optimum.occupation @ score) * optimum.mdp.criterion.span
+
+    return {
+        path: (
+            number,
+            (mean_score(path, number * (1 + STEP)) - mean_score(path, number * (1 - STEP)))
+            / (2 * STEP * number),
+        )
+        for path, number in system.parameters().items()
+        if isinstance(number, float) and number and not path.startswith("constraints")
+    }

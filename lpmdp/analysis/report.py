@@ -1,0 +1,84 @@
+"""Everything that a report shows about one model, as sections of text, tables and charts."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from lpmdp.analysis.chains import structure_of
+from lpmdp.analysis.compare import rank
+from lpmdp.analysis.crosscheck import check_truncation
+from lpmdp.analysis.explain import explain
+from lpmdp.errors import InputError, LpmdpError
+from lpmdp.presentation import Section
+from lpmdp.solving.results import Solution
+from lpmdp.solving.solve import solve
+from lpmdp.systems.sampling import Sampling
+from lpmdp.systems.system import System
+
+CHECKED_STATES = 60_000
+"""Beyond this the LP and value iteration, and the tuning of rules, would take many minutes."""
+
+
+def sections_for(model: System, tolerance: float | None) -> tuple[Solution, list[Section]]:
+    """Solve the model once, and describe it."""
+    solution = solve(model, tolerance=tolerance)
+    reading = solution.reading
+    mdp = reading.evaluation.mdp
+    small = reading.truncation.for_check().mdp.size <= CHECKED_STATES
+    too_large = [f"Left out, because the model has more than {CHECKED_STATES:,} states."]
+
+    description, written_out, kind = model.blocks(), [], mdp.criterion.name
+    if mdp.size <= 5000:
+        structure = structure_of(mdp)
+        description = [*description, structure.blocks()[0]]
+        kind = "multichain" if structure.kind == "multichain" and mdp.criterion.has_gain else kind
+    with suppress(InputError):
+        written_out = explain(solution).blocks()
+
+    def rules() -> Section:
+        if not (model.rules() and small):
+            return Section(
+                "Rules", too_large if model.rules() else ["This model has no named rules to compare."]
+            )
+        comparison = rank(model, solution, None, Sampling())
+        return Section("Rules", comparison.blocks(), comparison.charts())
+
+    def check() -> Section:
+        if not small:
+            return Section("Cross-check", too_large)
+        result = check_truncation(reading.truncation)
+        return Section("Cross-check", result.blocks(), failed=not result.passed)
+
+    shares = np.log10(np.maximum(solution.stationary.array, 1e-12))
+    logarithmic = len(mdp.states.columns) > 1
+    charts = [
+        reading.state_chart(
+            *(
+                ("log10 share of time", shares)
+                if logarithmic
+                else ("share of time", solution.stationary.array)
+            )
+        ),
+        reading.state_chart("relative value" if mdp.criterion.has_gain else "value", solution.values.array),
+    ]
+    start = (
+        "Relative values are 0 in the start state."
+        if mdp.criterion.has_gain
+        else "The share of time is discounted, from the start state."
+    )
+    return solution, [
+        Section("Policy and service", solution.blocks(), solution.charts(), failed=not solution.converged),
+        Section("Model", description),
+        Section("Linear program", written_out, program=kind),
+        Section("Stationary distribution and values", [start], charts),
+        _or_why_not("Rules", rules),
+        _or_why_not("Cross-check", check),
+    ]
+
+
+def _or_why_not(title: str, build: Callable[[], Section]) -> Section:
+    try:
+        return build()
+    except LpmdpError as error:
+        return Section(title, [f"This part FAILED. {error}"], failed=True)

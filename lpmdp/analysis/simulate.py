@@ -1,0 +1,119 @@
+"""Simulate rules on the system itself, with confidence intervals and common random numbers."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from lpmdp.mdp.states import Floats
+from lpmdp.presentation import Block, Chart, Series, Table
+from lpmdp.solving.evaluate import rule_of
+from lpmdp.systems.rule import Rule
+from lpmdp.systems.sampling import Sampling
+from lpmdp.systems.system import System
+from lpmdp.views.presentable import Presentable
+
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean and the half-width of its 95% confidence interval, by Student's t."""
+
+    mean: float
+    half_width: float
+
+    @classmethod
+    def of(cls, samples: Floats) -> "Estimate":
+        error = np.std(samples, ddof=1) / np.sqrt(len(samples))
+        return cls(float(np.mean(samples)), float(stdtrit(len(samples) - 1, (1 + CONFIDENCE) / 2) * error))
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.mean - self.half_width, self.mean + self.half_width
+
+    def __str__(self) -> str:
+        return f"{self.mean:.6g} +- {self.half_width:.2g}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Presentable):
+    """Estimates for one rule. Runs with one seed meet the same demands, so `minus` compares them closely."""
+
+    rule: str
+    seed: int
+    samples: dict[str, Floats]
+    """The observations of "cost" and of each measure."""
+
+    @property
+    def cost(self) -> Estimate:
+        return Estimate.of(self.samples["cost"])
+
+    @property
+    def measures(self) -> dict[str, Estimate]:
+        return {name: Estimate.of(values) for name, values in self.samples.items() if name != "cost"}
+
+    def minus(self, other: "Simulation") -> Estimate:
+        """This rule's cost less another's, from runs with the same seed and horizon."""
+        return Estimate.of(self.samples["cost"] - other.samples["cost"])
+
+    def to_dict(self) -> dict[str, Any]:
+        measures = {name: asdict(estimate) for name, estimate in self.measures.items()}
+        cost = self.cost
+        figures = {"cost": cost.mean, "half_width": cost.half_width, "interval": cost.interval}
+        return {
+            "rule": self.rule,
+            "seed": self.seed,
+            "confidence": CONFIDENCE,
+            **figures,
+            "measures": measures,
+        }
+
+    def table(self) -> Table:
+        rows = [(name, e.mean, e.half_width) for name, e in {"cost": self.cost, **self.measures}.items()]
+        return Table(f"Simulation of {self.rule}", ("measure", "estimate", "half width"), rows)
+
+    def blocks(self) -> list[Block]:
+        return side_by_side([self])
+
+    def charts(self) -> list[Chart]:
+        return [running_means([self])]
+
+    def __repr__(self) -> str:
+        return f"<Simulation of {self.rule}: cost {self.cost}>"
+
+
+def simulate(
+    model: System,
+    rule: Any = "optimal",
+    *,
+    seed: int = 0,
+    horizon: float | None = None,
+    variant: str | None = None,
+) -> Simulation:
+    """Simulate a rule (anything that `evaluate` takes) without truncation or grid.
+
+    `horizon` is the total simulated time. The queues also have the `variant` "equivalent".
+    """
+    sampling = Sampling(seed, horizon, variant)
+    return simulate_rule(rule_of(model, rule), sampling)
+
+
+def simulate_rule(rule: Rule, sampling: Sampling) -> Simulation:
+    return Simulation(rule.name, sampling.seed, rule.system.simulate(rule, sampling))
+
+
+def side_by_side(runs: Sequence[Simulation]) -> list[Block]:
+    rows = [[name, *(str(Estimate.of(run.samples[name])) for run in runs)] for name in runs[0].samples]
+    if len(runs) > 1:
+        rows.insert(1, [f"cost less {runs[0].rule}", "", *(str(run.minus(runs[0])) for run in runs[1:])])
+    title = f"Simulated estimates with {CONFIDENCE:.0%} confidence intervals (seed {runs[0].seed})"
+    return [Table(title, ["measure", *(run.rule for run in runs)], rows)]
+
+
+def running_means(runs: Sequence[Simulation]) -> Chart:
+    counts = np.arange(1, len(runs[0].samples["cost"]) + 1)
+    series = [Series(run.rule, counts, np.cumsum(run.samples["cost"]) / counts) for run in runs]
+    return Chart("Simulated cost", "observations", "mean cost so far", series)

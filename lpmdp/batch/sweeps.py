@@ -1,0 +1,245 @@
+"""Solve a grid or a table of instances, and write a tidy CSV."""
+
+import csv
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from itertools import islice, product
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from lpmdp.batch import workers as batch
+from lpmdp.errors import InputError, suggestion
+from lpmdp.files.instances import load, shipped
+from lpmdp.files.spreadsheets import Numbers, Sheet, label
+from lpmdp.files.tables import write_table
+from lpmdp.files.text import PathLike, reading, require_writable
+from lpmdp.presentation import Block, Chart, Series, Table
+from lpmdp.solving.methods import Settings
+from lpmdp.solving.solve import solve
+from lpmdp.systems.levels import LEVELS
+from lpmdp.systems.paths import flatten
+from lpmdp.systems.system import System
+from lpmdp.views.presentable import Presentable
+
+RESULTS = (
+    "status",
+    "cost",
+    "lower",
+    "upper",
+    "error_estimate",
+    "states",
+    "method",
+    *LEVELS,
+    "error",
+)
+CASE_LIMIT = 1_000_000
+LABELS = ("instance", "name")
+Case = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Sweep(Presentable):
+    """A finished sweep. Its rows are in the CSV file at `path`."""
+
+    path: Path
+    parameters: tuple[str, ...]
+    solved: int
+    failed: int
+    reused: int
+    """How many of the solved rows came from the journal of an earlier run."""
+
+    def _rows(self) -> Iterator[dict[str, Any]]:
+        with self.path.open(encoding="utf-8", newline="") as file:
+            yield from (
+                {key: _number_or_text(cell) for key, cell in row.items()} for row in csv.DictReader(file)
+            )
+
+    def table(self) -> Table:
+        return Table("Sweep", _columns(self.parameters), [list(row.values()) for row in self._rows()])
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"output": str(self.path), "solved": self.solved, "failed": self.failed, "reused": self.reused}
+
+    def blocks(self) -> list[Block]:
+        summary = (
+            f"Wrote {self.path}: {self.solved:,} solved ({self.reused:,} from an "
+            f"earlier run), {self.failed:,} failed."
+        )
+        causes = islice((row["error"] for row in self._rows() if row["status"] == "failed"), 3)
+        return ["\n".join([summary, *(f"Failed: {cause}" for cause in causes)])]
+
+    def charts(self) -> list[Chart]:
+        """Cost against the first parameter: a line for each value of the others, or dots if they are many."""
+        first, *others = [name for name in self.parameters if name not in LABELS] or self.parameters[:1]
+        lines: dict[str, list[tuple[Any, float]]] = {}
+        for row in islice((row for row in self._rows() if row["status"] == "ok"), 50_000):
+            lines.setdefault(", ".join(f"{name} = {row[name]}" for name in others), []).append(
+                (row[first], row["cost"])
+            )
+        style: Any = "marked" if len(lines) <= 7 and first not in LABELS else "dots"
+        lines = lines if len(lines) <= 7 else {"": [point for line in lines.values() for point in line]}
+        series = [
+            Series(name or "optimal cost", [x for x, _ in line], [y for _, y in line], style)
+            for name, line in lines.items()
+        ]
+        return [Chart("Sweep", first, "optimal cost", series)]
+
+
+def _columns(parameters: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys([*parameters, *RESULTS]))
+
+
+def _number_or_text(cell: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(cell)
+        except ValueError:
+            continue
+    return cell or None
+
+
+def sweep(
+    model: System | None,
+    output: PathLike,
+    *,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    table: PathLike | None = None,
+    method: str = "pi",
+    tolerance: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Sweep:
+    """Solve `model` at each combination in `vary`, or at each row of the CSV `table`, or both.
+
+    Parameters go by their dotted paths, such as "products.1.demand_rate". A table's `instance` column names
+    a model for that row. Results are journalled beside `output`, so running again resumes.
+    """
+    require_writable(output := Path(output))
+    Settings(method, tolerance=1e-8 if tolerance is None else tolerance)
+    vary = {
+        path: [getattr(v, "item", lambda v=v: v)() for v in values] for path, values in (vary or {}).items()
+    }
+    if not (vary or table) or not all(vary.values()):
+        raise InputError(
+            "There is nothing to sweep. Give a parameter and its values, or a table of instances."
+        )
+    columns, rows = _read_cases(Path(table), model) if table else ([], [{}])
+    inputs = (
+        [Path(table), *{Path(table).parent / row["instance"] for row in rows if row.get("instance")}]
+        if table
+        else []
+    )
+    if any(path.resolve() == output.resolve() for path in inputs):
+        raise InputError(f"{output} is an input, and would be overwritten. Choose another output file.")
+    if (count := len(rows) * prod(map(len, vary.values()))) > CASE_LIMIT:
+        raise InputError(f"The sweep has {count:,} instances; the limit is {CASE_LIMIT:,}. Split it.")
+    if model is None and "instance" not in columns:
+        raise InputError("Give an instance to vary, or a table with an instance column.")
+    for path in (*columns, *vary) if model and "instance" not in columns else ():
+        _require_parameter(model, path)
+
+    @lru_cache(maxsize=4)
+    def base(name: str | None) -> tuple[System | str, str]:
+        """A row's model and its fingerprint, or why it cannot be loaded."""
+        try:
+            own = name if name in shipped() else Path(table or ".").parent / (name or "")
+            found = load(own) if name or model is None else model  # type: ignore[arg-type]
+        except InputError as error:
+            return str(error), str(error)
+        return found, found.fingerprint()
+
+    def cases() -> Iterator[tuple[Case, str, Callable[[], Case]]]:
+        for row, values in ((row, values) for row in rows for values in product(*vary.values())):
+            case = row | dict(zip(vary, values, strict=True))
+            changes = {
+                path: value for path, value in case.items() if path not in LABELS and value is not None
+            }
+            found, fingerprint = base(case.get("instance"))
+            yield (
+                case,
+                batch.key_of(fingerprint, changes, method, tolerance),
+                partial(_solve_case, found, changes, method, tolerance),
+            )
+
+    parameters, counts = tuple(dict.fromkeys([*columns, *vary])), Counter[str]()
+    with batch.journal_at(output.with_name(f"{output.name}.journal")) as journal:
+
+        def solved(key: str) -> bool:
+            return (journal.get(key) or {}).get("status") == "ok"
+
+        def lines() -> Iterator[list[Any]]:
+            for case, key, _ in cases():
+                row = journal.get(key) or {"status": "failed", "error": "Its file changed during the sweep."}
+                counts[row["status"]] += 1
+                cells = row | {name: value for name, value in case.items() if value is not None}
+                yield [cells.get(name) for name in _columns(parameters)]
+
+        reused = sum(solved(key) for _, key, _ in cases())
+        batch.run_all(
+            ((key, work) for _, key, work in cases() if not solved(key)), journal.put, workers, scheduler
+        )
+        write_table(output, _columns(parameters), lines())
+    return Sweep(output, parameters, counts["ok"], counts["failed"], reused)
+
+
+def _known_paths(model: System) -> list[str]:
+    paths = [path for path, _ in flatten(model.model_dump()) if not path.endswith(".name")]
+    names = {
+        path.removesuffix(".name"): name
+        for path, name in model.parameters().items()
+        if path.endswith(".name")
+    }
+    aliases = [
+        path.replace(item, f"{item.rpartition('.')[0]}.{alias}", 1)
+        for item, name in names.items()
+        for alias in (name, "*")
+        for path in paths
+        if path.startswith(f"{item}.")
+    ]
+    return list(dict.fromkeys([*paths, *aliases]))
+
+
+def _require_parameter(model: Any, path: str) -> None:
+    if path not in LABELS and path not in (known := _known_paths(model)):
+        raise InputError(f"The model has no parameter {path!r}. {suggestion(path, known)}")
+
+
+def _read_cases(path: Path, model: System | None) -> tuple[list[str], list[Case]]:
+    with reading(path, 100_000_000) as encoding, path.open(encoding=encoding, newline="") as file:
+        sheet = Sheet(file, [*(_known_paths(model) if model else ()), *LABELS], least=1)
+        numbered = list(islice(sheet, CASE_LIMIT + 1))
+        if not numbered:
+            raise InputError("The table has no rows. Give one for each instance.")
+        texts = {name: [cells[k] for _, cells in numbered] for k, name in enumerate(sheet.columns) if name}
+        if len(texts) < sum(map(bool, sheet.columns)):
+            raise InputError("A column appears twice. Keep one.")
+        numbers = Numbers([cells for name, cells in texts.items() if name not in LABELS], sheet.delimiter)
+
+        def value(name: str, cell: str, line: int) -> Any:
+            if name in LABELS or not cell.strip():
+                return label(cell) or None
+            truth = {"true": True, "false": False}.get(cell.strip().lower())
+            return float(numbers.column(name, [cell], [line])[0]) if truth is None else truth
+
+        return list(texts), [
+            {n: value(n, texts[n][k], line) for n in texts} for k, (line, _) in enumerate(numbered)
+        ]
+
+
+def _solve_case(model: System | str, changes: Case, method: str, tolerance: float | None) -> Case:
+    if isinstance(model, str):
+        raise InputError(model)
+    solution = solve(model.with_parameters(changes), method=method, tolerance=tolerance)
+    if not solution.converged:
+        raise InputError(" ".join(solution.notes))
+    lower, upper = solution.bounds
+    figures = {name: getattr(solution, name) for name in ("cost", "error_estimate", "states", "method")}
+    levels = {name: _cell(level) for name, level in solution.reading.levels().items()}
+    return {**figures, "lower": lower, "upper": upper, **levels}
+
+
+def _cell(level: Any) -> Any:
+    return " ".join(f"{z:.8g}" for z in level) if isinstance(level, tuple) else level

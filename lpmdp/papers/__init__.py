@@ -1,0 +1,36 @@
+"""The papers' tables and figures, computed live and set beside what was printed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from lpmdp.errors import choice
+from lpmdp.presentation import Block, Chart, Table
+from lpmdp.views.presentable import Presentable
+
+PAPERS = ("backorder", "lost-sales", "fluid")
+
+
+@dataclass(frozen=True, eq=False)
+class Reproduction(Presentable):
+    parts: Sequence[Block]
+    figures: dict[str, list[Chart]]
+    """By the name of the file that each is saved to."""
+
+    def blocks(self) -> list[Block]:
+        return list(self.parts)
+
+    def charts(self) -> list[Chart]:
+        return [chart for charts in self.figures.values() for chart in charts]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "tables": [{"title": p.title, "rows": p.records()} for p in self.parts if isinstance(p, Table)],
+            "notes": [part for part in self.parts if isinstance(part, str)],
+            "figures": list(self.figures),
+        }
+
+
+def reproduce(paper: str) -> Reproduction:
+    return import_module(f"{__name__}.{choice('paper', paper, PAPERS).replace('-', '_')}").reproduce()

@@ -1,0 +1,1 @@
+"""Certificates: finding the vectors that `lpmdp.verifier` checks, and storing them."""

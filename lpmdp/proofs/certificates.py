@@ -1,0 +1,100 @@
+"""Write certificates, and check them."""
+
+import json
+from dataclasses import asdict, dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from lpmdp import verifier
+from lpmdp.errors import InputError
+from lpmdp.files.text import PathLike, require_writable, write_text
+from lpmdp.presentation import Block
+from lpmdp.proofs.rounding import WIDE, outward
+from lpmdp.views.presentable import Presentable
+
+
+@dataclass(frozen=True)
+class Proof(Presentable):
+    """What a certificate proves. If it proves nothing, `passed` is false and `notes` says why."""
+
+    passed: bool
+    bounds: tuple[float, float] | None = None
+    """On the optimum of the finite MDP."""
+    system_bounds: tuple[float, float] | None = None
+    """On the optimum of the queue without truncation."""
+    optimum: Fraction | None = None
+    """The finite MDP's optimum exactly, for a small one."""
+    notes: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"optimum": None if self.optimum is None else str(self.optimum)}
+
+    def blocks(self) -> list[Block]:
+        claims = (("the finite MDP", self.bounds), ("the system without truncation", self.system_bounds))
+        lines = [
+            f"The optimum of {what} lies in [{ends[0]!r}, {ends[1]!r}]." for what, ends in claims if ends
+        ]
+        if self.optimum is not None:
+            short = len(text := str(self.optimum)) < 80
+            lines.append(
+                f"The finite MDP's optimum is exactly {text if short else 'the fraction in the file'}."
+            )
+        return [
+            "\n".join(
+                ["Proved in exact arithmetic." if self.passed else "NOT verified.", *lines, *self.notes]
+            )
+        ]
+
+
+def _proof(claims: dict[str, Any], notes: Any = ()) -> Proof:
+    bounds, system = (
+        claims.get(key) and outward(*(Fraction(str(x) if isinstance(x, float) else x) for x in claims[key]))
+        for key in ("bounds", "system_bounds")
+    )
+    optimum = claims.get("optimum")
+    for what, ends, remedy in (
+        ("the finite MDP", bounds, ""),
+        ("the system", system, " A deeper truncation narrows them, and solve gives an estimate."),
+    ):
+        if ends and (gap := ends[1] - ends[0]) > WIDE * (size := max(map(abs, ends))):
+            notes = [*notes, f"The bounds for {what} are wide: {100 * gap / size:.3g}% apart.{remedy}"]
+    return Proof(True, bounds, system, None if optimum is None else Fraction(optimum), tuple(notes))
+
+
+def certificate_text(certificate: dict[str, Any]) -> str:
+    """One line for each key, so that the claims can be read at the top of the file."""
+    lines = (
+        f"{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}" for key, value in certificate.items()
+    )
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def certify(model: Any, path: PathLike) -> Proof:
+    """Write a certificate of a queue's or a table's optimum, and return what it proves."""
+    from lpmdp.proofs.certify import certificate_for
+
+    require_writable(path)
+    certificate = certificate_for(model)
+    if len(text := certificate_text(certificate)) > verifier.SIZE_LIMIT:
+        raise InputError(
+            f"The certificate would pass the limit of {verifier.SIZE_LIMIT:,} bytes. Use a smaller model."
+        )
+    write_text(path, text)
+    return _proof(certificate, certificate["notes"])
+
+
+def verify(path: PathLike) -> Proof:
+    """Check a certificate. Nothing in the file is trusted or run."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: no such file. Give the path of a certificate.")
+    try:
+        claims = verifier.verify(path)
+        top = claims["base_stock"]
+        return _proof(claims, [] if top is None else [f"The bounds are for the base stock {top}."])
+    except verifier.Unproved as failure:
+        return Proof(False, notes=(f"{path}: {failure}.",))
+    except (verifier.Malformed, OSError, OverflowError) as error:
+        raise InputError(
+            f"{path} is not a readable certificate: {error}. Write it again with certify."
+        ) from None

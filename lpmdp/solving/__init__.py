@@ -1,0 +1,1 @@
+"""From a model to a checked result: the choice of states and of method, and what users get back."""

@@ -1,0 +1,95 @@
+"""Evaluate any rule exactly: a name, a function of the state, a mapping, or an earlier result."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from lpmdp.dp.evaluation import evaluate as evaluate_policy
+from lpmdp.errors import InputError, choice
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.solution import FiniteEvaluation
+from lpmdp.mdp.states import Lattice
+from lpmdp.solving.refine import refine
+from lpmdp.solving.results import Evaluation
+from lpmdp.solving.solve import goal_for, read, solve
+from lpmdp.systems.reading import Formula, Reading
+from lpmdp.systems.rule import Rule
+from lpmdp.systems.system import System
+from lpmdp.systems.truncation import Goal
+
+
+def evaluate(model: System, rule: Any, *, tolerance: float | None = None) -> Evaluation:
+    """The exact cost and measures of a rule.
+
+    `rule` is a function or a mapping from state to action, the name of one of `model.rules()`, which then
+    runs at its best levels, or a `Solution`, whose policy is then applied to `model`.
+    """
+    goal, chosen = goal_for(tolerance), rule_of(model, rule)
+    if (result := evaluate_rule(chosen, goal)) is None:
+        raise InputError(f"Rule {chosen.name} has no exact evaluation for this model. Use simulate.")
+    return result
+
+
+def evaluate_rule(rule: Rule[System], goal: Goal) -> Evaluation | None:
+    """By formula where there is one, else state by state. None if the rule can only be simulated."""
+    if rule.exact is not None:
+        return Evaluation(Formula(rule, rule.exact))
+    return None if rule.actions is None else Evaluation(_reading(rule, goal))
+
+
+def rule_of(model: System, given: Any, solved: Reading[System] | None = None) -> Rule[System]:
+    """Whatever a user may give as a rule. `solved` is the model's optimum, if the caller has it."""
+
+    def optimum() -> Reading[System]:
+        return solved or solve(model, method="pi").reading
+
+    if isinstance(given, str):
+        if choice("rule", given, ["optimal", *model.rules()]) == "optimal":
+            return optimum().rule()
+        return model.named_rule(given, _assess, optimum)
+    if isinstance(given, Evaluation):
+        return model.adopt(given.reading.rule())
+    if isinstance(given, Policy) and isinstance(given.mdp.states, Lattice):
+        return _from_policy(model, given)
+    if isinstance(given, Mapping):
+        return model.function_rule(_Lookup(given))
+    if not callable(given):
+        raise InputError(f"rule must be a name, a function or a mapping, got a {type(given).__name__}.")
+    return model.function_rule(given)
+
+
+def _from_policy(model: System, policy: Policy) -> Rule[System]:
+    """A computed policy ends with its states. Beyond them it does what it does at the nearest."""
+
+    def mapping(state: Any) -> Hashable:
+        return policy.nearest(state)
+
+    return model.function_rule(mapping)
+
+
+class _Lookup:
+    __name__ = "mapping"
+
+    def __init__(self, mapping: Mapping[Any, Hashable]) -> None:
+        self.mapping = mapping
+
+    def __call__(self, state: Any) -> Hashable:
+        try:
+            return self.mapping[state]
+        except KeyError:
+            raise InputError(
+                f"The policy has no action for state {state!r}. Give one for every state."
+            ) from None
+
+
+def _reading(rule: Rule[System], goal: Goal) -> Reading[System]:
+    def on(mdp: FiniteMDP, _: FiniteEvaluation | None = None) -> FiniteEvaluation:
+        return evaluate_policy(rule.system.policy(rule, mdp))
+
+    truncation = refine(rule.system.truncate(replace(goal, method="pi", optimises=False)), on)
+    return read(truncation, truncation.trial or on(truncation.mdp))
+
+
+def _assess(rule: Rule[System], tolerance: float) -> FiniteEvaluation:
+    return _reading(rule, Goal(tolerance)).evaluation

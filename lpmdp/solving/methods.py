@@ -1,0 +1,170 @@
+"""Solve one finite MDP by the chosen method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from lpmdp import progress
+from lpmdp.dp.evaluation import band_work
+from lpmdp.dp.policy_iteration import exact_iteration, margin, policy_iteration
+from lpmdp.dp.value_iteration import value_iteration
+from lpmdp.errors import InfeasibleError, InputError, SolveError, SolverError, choice
+from lpmdp.mdp.limits import require_memory
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.solution import FiniteSolution, LpRecord
+from lpmdp.mdp.states import Ints
+from lpmdp.systems.parameters import Constraint
+
+METHODS = ("auto", "lp", "pi", "vi")
+FORMS = ("all-states", "textbook", "multichain")
+LP_STATES, LP_TRANSITIONS, LP_WORK = 30_000, 400_000, 5e9
+"""`auto` leaves the LP beyond any of these, where it would take more than about ten seconds."""
+SIMPLEX_STATES = 2000
+"""Up to this size, HiGHS's simplex gets a turn when its interior-point solver fails."""
+
+Witness = Callable[[FiniteSolution, Ints], None]
+"""Is shown each LP that is solved: its checked optimum, and the pairs that the solver itself chose."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "auto"
+    solver: str | None = None
+    solver_options: Mapping[str, Any] = field(default_factory=dict)
+    form: str | None = None
+    tolerance: float = 1e-8
+
+    def __post_init__(self) -> None:
+        choice("method", self.method, METHODS)
+        if self.form is not None:
+            choice("form", self.form, FORMS)
+        if not (isinstance(self.tolerance, int | float) and 1e-12 <= self.tolerance <= 0.5):
+            raise InputError(f"tolerance is relative and must lie in [1e-12, 0.5], got {self.tolerance!r}.")
+        if self.wants_lp and self.method in ("pi", "vi"):
+            raise InputError(f"Method {self.method} uses no LP solver or form. Drop them, or use method lp.")
+
+    @property
+    def wants_lp(self) -> bool:
+        return bool(self.solver or self.solver_options or self.form or self.method == "lp")
+
+    def method_for(self, mdp: FiniteMDP) -> str:
+        if self.method != "auto":
+            return self.method
+        small = mdp.size <= LP_STATES and mdp.rates.nnz <= LP_TRANSITIONS
+        # Only policy iteration has something to show when it is stopped early.
+        practical = small and band_work(mdp.rates, mdp.offsets) <= LP_WORK and not progress.is_timed()
+        return "lp" if self.wants_lp or practical else "pi"
+
+
+def optimise(
+    mdp: FiniteMDP, settings: Settings, constraints: Sequence[Constraint] = (), witness: Witness | None = None
+) -> FiniteSolution:
+    """The checked optimum. Unless the LP was asked for, policy iteration takes over when it fails."""
+    method = settings.method_for(mdp)
+    try:
+        return _by_method(mdp, replace(settings, method=method), constraints, witness)
+    except InfeasibleError:
+        raise
+    except (SolveError, InputError) as failure:
+        if method == "lp" and not settings.wants_lp:
+            note = f"The LP gave no answer, so policy iteration was used. {failure}"
+        elif isinstance(failure, SolverError):
+            raise SolverError(f"{failure} {_remedy(settings)}") from None
+        else:
+            raise
+    optimum = _by_method(mdp, replace(settings, method="pi"), constraints, None)
+    return replace(optimum, notes=(note, *optimum.notes))
+
+
+def _remedy(settings: Settings) -> str:
+    chosen = {"solver": settings.solver, "solver options": settings.solver_options, "form": settings.form}
+    if names := " and ".join(name for name, value in chosen.items() if value):
+        return f"Change or leave out the {names}."
+    return "Use method auto or pi: policy iteration needs no LP solver."
+
+
+def _by_method(
+    mdp: FiniteMDP, settings: Settings, constraints: Sequence[Constraint], witness: Witness | None
+) -> FiniteSolution:
+    def solve(priced: FiniteMDP, tolerance: float) -> FiniteSolution:
+        return _unconstrained(priced, replace(settings, tolerance=tolerance), witness)
+
+    return under_constraints(mdp, constraints, solve, settings.tolerance)
+
+
+def _unconstrained(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> FiniteSolution:
+    if settings.method == "pi":
+        return policy_iteration(mdp, settings.tolerance)
+    if settings.method == "vi":
+        return value_iteration(mdp, settings.tolerance)
+    return _through_lp(mdp, settings, witness)
+
+
+def under_constraints(
+    mdp: FiniteMDP,
+    constraints: Sequence[Constraint],
+    solve: Callable[[FiniteMDP, float], FiniteSolution],
+    tolerance: float,
+) -> FiniteSolution:
+    """The optimum under any side constraints. `solve` finds an unconstrained one to a given tolerance."""
+    if not constraints:
+        return solve(mdp, tolerance)
+    from lpmdp.solving.constrained import constrain  # It loads SciPy's optimisers, which is slow.
+
+    closer = max(tolerance / 20, 1e-12)
+    return constrain(mdp, constraints, lambda priced: solve(priced, closer), tolerance)
+
+
+def _through_lp(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> FiniteSolution:
+    # Pyomo takes a second to import, which the other methods need not pay.
+    from lpmdp.lp.duals import dual_cost, dual_policy, solve_lp
+    from lpmdp.lp.solvers import Solver
+
+    require_memory(f"The LP of {mdp.size:,} states", 2500 * mdp.rates.nnz, "Use method pi.")
+    names = [settings.solver or "highs"]
+    if not (settings.solver or settings.solver_options) and mdp.size <= SIMPLEX_STATES:
+        names.append("highs-simplex")
+    failures = []
+    for name in names:
+        solver = Solver(name, settings.solver_options)
+        try:
+            solved = solve_lp(mdp, settings.form, solver)
+            break
+        except SolverError as failure:
+            failures.append(failure)
+    else:
+        if not progress.out_of_time():
+            raise failures[0]
+        note = "The LP did not finish in time and has no policy, so this is policy iteration's first guess."
+        return replace(policy_iteration(mdp, settings.tolerance), notes=(note,))
+    pairs = dual_policy(solved)
+    optimum = verify_and_repair(mdp, pairs, settings.tolerance)
+    record = LpRecord(
+        solver.name,
+        solved.program.form,
+        repairs(optimum, pairs, settings.tolerance),
+        dual_cost(solved),
+        *solved.residuals,
+        solver.solver_seconds,
+        solver.pyomo_seconds,
+    )
+    optimum = replace(optimum, lp=record)
+    if witness:
+        witness(optimum, pairs)
+    return optimum
+
+
+def verify_and_repair(mdp: FiniteMDP, pairs: Ints, tolerance: float) -> FiniteSolution:
+    """Evaluate the LP's policy exactly. Only where another action is then better does it change."""
+    return replace(exact_iteration(mdp, tolerance, pairs), method="lp")
+
+
+def repairs(optimum: FiniteSolution, pairs: Ints, tolerance: float) -> int:
+    """How many of `pairs` were replaced because they were worse than optimal."""
+    changed = pairs != optimum.policy.pairs
+    if not changed.any():
+        return 0
+    tied = np.abs(optimum.reduced_costs()[pairs]) <= margin(optimum, tolerance)
+    return int((changed & ~tied).sum()) if np.ptp(optimum.gain) == 0 else int(changed.sum())

@@ -1,0 +1,94 @@
+"""The one loop that chooses the states for every model: solve a truncation, and ask it for a better one."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import inf, isfinite
+from typing import Any
+
+import numpy as np
+
+from lpmdp import progress
+from lpmdp.dp.policy_iteration import first_policy
+from lpmdp.errors import InfeasibleError
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.solution import FiniteEvaluation, ran_out
+from lpmdp.mdp.states import Floats, Ints, Lattice
+from lpmdp.systems.search import BestLevel, best_level
+from lpmdp.systems.system import OpenLevel, System
+from lpmdp.systems.truncation import Goal, Truncation
+
+Solve = Callable[[FiniteMDP, FiniteEvaluation | None], FiniteEvaluation]
+"""Optimises an MDP, or evaluates a rule on it. It is also given the previous answer, to start from."""
+
+
+class OutOfTime(Exception):
+    """The time limit ended the loop. This is the most useful answer so far."""
+
+    def __init__(self, truncation: Truncation[Any], evaluation: FiniteEvaluation) -> None:
+        self.truncation, self.evaluation = truncation, evaluation
+
+
+def settle(model: System, goal: Goal, solve: Solve) -> Truncation[Any]:
+    """The model's final truncation, with its open level, if it has one, at the best value."""
+    level = model.open_level()
+    return refine(model.truncate(goal), solve) if level is None else _search(model, level, goal, solve)
+
+
+def refine(
+    truncation: Truncation[Any], solve: Solve, previous: FiniteEvaluation | None = None
+) -> Truncation[Any]:
+    """Follow a truncation's own advice until it is final."""
+    finished = None
+    while not truncation.is_final:
+        try:
+            previous = solve(truncation.mdp, previous)
+        except InfeasibleError as error:
+            truncation = truncation.after_infeasible(error)
+            continue
+        if ran_out(previous):
+            raise OutOfTime(*(finished or (truncation, previous)))
+        if progress.is_timed() and isfinite(truncation.error(previous)):
+            finished = truncation, previous
+        truncation = truncation.after(previous)
+    return truncation
+
+
+def _search(model: System, level: OpenLevel, goal: Goal, solve: Solve) -> Truncation[Any]:
+    closely = replace(goal, requested=goal.tolerance / 10)
+    last: Truncation[Any] | None = None
+
+    def cost(value: int) -> float:
+        nonlocal last
+        previous = last.trial if last else None
+        try:
+            found = refine(model.replace(**{level.name: value}).truncate(closely, last), solve, previous)
+            trial = found.trial or solve(found.mdp, previous)
+        except InfeasibleError as error:
+            if value > 20 * (level.guess + 10):
+                raise InfeasibleError(f"With {level.name} = {value}, the most tried: {error}") from None
+            return inf
+        last = found.settled(trial)
+        if ran_out(trial):
+            raise OutOfTime(found, trial)
+        return trial.cost
+
+    try:
+        best = best_level(cost, level.guess, goal.tolerance)
+        final = refine(model.replace(**{level.name: best.level}).truncate(goal), solve)
+    except OutOfTime as stop:
+        unknown = BestLevel(level.guess, level.guess, shortfall=inf)
+        raise OutOfTime(replace(stop.truncation, search=unknown), stop.evaluation) from None
+    return replace(final, search=best)
+
+
+def carry_over(previous: FiniteEvaluation | None, mdp: FiniteMDP) -> tuple[Ints | None, Floats | None]:
+    """The previous policy and values at the states of another MDP, as a first guess."""
+    if previous is None or previous.mdp.action_labels != mdp.action_labels:
+        return None, None
+    old, new = previous.mdp.states, mdp.states
+    if not (isinstance(old, Lattice) and isinstance(new, Lattice)):
+        return None, None
+    pairs = mdp.pairs_of(previous.policy.actions[old.nearest(new.mesh())])
+    if pairs.min() < 0:
+        pairs = np.where(pairs >= 0, pairs, first_policy(mdp))
+    return pairs, old.extend(previous.values, new)

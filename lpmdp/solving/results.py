@@ -1,0 +1,255 @@
+"""The results that users hold: the `Evaluation` of a policy, and the `Solution` of a model."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from math import isfinite
+from typing import Any
+
+from lpmdp.errors import InputError
+from lpmdp.mdp.policy import ByState, Policy
+from lpmdp.mdp.solution import FiniteEvaluation
+from lpmdp.mdp.states import Floats
+from lpmdp.presentation import Block, Chart, Table
+from lpmdp.solving.unfinished import UnfinishedReading
+from lpmdp.systems.levels import NamedLevels
+from lpmdp.systems.reading import Finding, Reading, Summary
+from lpmdp.systems.system import System
+from lpmdp.views.presentable import Presentable
+
+METHOD_NAMES = {"lp": "the LP", "pi": "policy iteration", "vi": "value iteration"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(Presentable, NamedLevels):
+    """The exact performance of one policy. For a model with rewards, costs here are rewards."""
+
+    reading: Summary[System]
+    """The system's own readings, such as `switching_curve` and `trusted_region`."""
+
+    @property
+    def model(self) -> System:
+        """The model, with the automatic choices, such as its truncation, filled in."""
+        return self.reading.system
+
+    @property
+    def cost(self) -> float:
+        """The long-run average cost, or the discounted cost from the start state."""
+        return self.reading.cost
+
+    @cached_property
+    def error_estimate(self) -> float:
+        """The estimated absolute distance from `cost` to the system without truncation or grid."""
+        return float(self.reading.error_estimate)
+
+    @cached_property
+    def measures(self) -> dict[str, float]:
+        """The mean of each named measure under `stationary`."""
+        return self.reading.measures()
+
+    @property
+    def notes(self) -> list[str]:
+        """Warnings about this result."""
+        return self.reading.notes()
+
+    def _levels(self) -> Mapping[str, Any]:
+        return self.reading.levels()
+
+    @property
+    def _finite(self) -> FiniteEvaluation:
+        if not isinstance(self.reading, Reading):
+            raise InputError(
+                f"Rule {self.reading.rule().name} was evaluated by formula, as one that depends on the order "
+                "of arrivals must be, so it has no policy, values or distribution by state. Use its cost and "
+                "measures."
+            )
+        return self.reading.evaluation
+
+    def _by_state(self, values: Floats) -> ByState:
+        return ByState(self._finite.mdp.states, self._finite.mdp.sign * values + 0.0)
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return self._finite.mdp.size
+
+    @property
+    def policy(self) -> Policy:
+        """A mapping from state to action."""
+        return self._finite.policy
+
+    @cached_property
+    def values(self) -> ByState:
+        """Each state's cost to go or, under average cost, its relative value, which is 0 at the start."""
+        return self._by_state(self._finite.values)
+
+    @cached_property
+    def gains(self) -> ByState | None:
+        """The average cost from each state; None under any other criterion."""
+        return self._by_state(self._finite.gain) if self._finite.mdp.criterion.has_gain else None
+
+    @property
+    def stationary(self) -> ByState:
+        """The long-run (or discounted) share of time in each state, from the start state."""
+        return ByState(self._finite.mdp.states, self._finite.occupation)
+
+    def reduced_costs(self, state: Any) -> dict[Hashable, float]:
+        """For each action of a state, the rate of loss while it is taken in place of the policy's."""
+        mdp = self._finite.mdp
+        index = mdp.states.index(state)
+        losses = self._reduced_costs[mdp.offsets[index] : mdp.offsets[index + 1]]
+        return dict(zip(mdp.available(index), losses.tolist(), strict=True))
+
+    @cached_property
+    def _reduced_costs(self) -> Floats:
+        return self._finite.reduced_costs()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of `--json`."""
+        facts: dict[str, Any] = {"model": self.model.model}
+        if isinstance(self.reading, Reading):
+            mdp = self._finite.mdp
+            sense = "minimise" if mdp.sign > 0 else "maximise"
+            facts |= {"criterion": mdp.criterion.name, "sense": sense, "states": mdp.size}
+        return {
+            **facts,
+            "cost": self.cost,
+            "error_estimate": self.error_estimate,
+            **self._levels(),
+            "measures": self.measures,
+            **self.reading.facts(),
+            "notes": self.notes,
+        }
+
+    def table(self) -> Table:
+        """A row per state or, for a rule that a formula evaluates, per measure."""
+        if not isinstance(self.reading, Reading):
+            return Table("Measures", ("measure", "mean"), list(self.measures.items()))
+        columns, rows = policy_rows(self)
+        return Table("Policy", columns, list(rows))
+
+    def _accuracy(self) -> str:
+        if not (isinstance(self.reading, Reading) and self.reading.error_estimate):
+            return ""
+        if not isfinite(self.error_estimate):
+            return f" The error from {self.reading.approximation} is unknown."
+        return f" Estimated error from {self.reading.approximation}: {self.error_estimate:.2g}."
+
+    def blocks(self) -> list[Block]:
+        summary = f"The policy's {self.reading.headline()}\n{self.reading.provenance()}{self._accuracy()}"
+        return [summary, *self.reading.blocks(), *(f"Note: {note}" for note in self.notes)]
+
+    def charts(self) -> list[Chart]:
+        return self.reading.charts()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.reading.headline()}>"
+
+
+def policy_rows(result: Evaluation) -> tuple[list[str], Iterator[list[Any]]]:
+    """The columns of the policy file, and its rows one at a time."""
+    policy, mdp = result.policy, result.policy.mdp
+    numbers = {"value": result.values.array, "probability": result.stationary.array}
+    if result.gains is not None:
+        numbers["gain"] = result.gains.array
+    rows = (
+        [*mdp.states.cells(state), mdp.action_labels[code], *map(float, rest)]
+        for state, code, *rest in zip(mdp.states, policy.actions, *numbers.values(), strict=True)
+    )
+    return [*mdp.states.columns, "action", *numbers], rows
+
+
+@dataclass(frozen=True)
+class ConstraintResult:
+    value: float
+    """The measure's mean under the policy."""
+    shadow_price: float
+    """The cost of tightening the constraint by one unit; at least 0."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Evaluation):
+    """An optimal policy whose Bellman residual has been checked on the MDP that was solved."""
+
+    reading: Reading[System]
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Proved bounds on the optimum of the finite MDP."""
+        lower, upper = self.reading.optimum.bounds
+        return (lower, upper) if self._finite.mdp.sign > 0 else (-upper + 0.0, -lower + 0.0)
+
+    @cached_property
+    def error_estimate(self) -> float:
+        """The estimated absolute distance from `cost` to the optimum without truncation or grid."""
+        cost, (lower, upper) = self.reading.optimum.cost, self.reading.optimum.bounds
+        return float(self.reading.error_estimate + max(upper - cost, cost - lower))
+
+    @property
+    def notes(self) -> list[str]:
+        """Warnings about this result."""
+        return [*self.reading.optimum.notes, *self.reading.notes()]
+
+    @property
+    def method(self) -> str:
+        """What ran: "lp", "pi" or "vi"."""
+        return self.reading.optimum.method
+
+    @property
+    def converged(self) -> bool:
+        """False when a time limit ended the search, or no grid reached the tolerance asked for."""
+        return self.reading.optimum.converged and self.reading.meets_tolerance
+
+    @property
+    def repaired_actions(self) -> int | None:
+        """For the LP: the states whose action from the duals was worse than optimal, and was replaced."""
+        record = self.reading.optimum.lp
+        return record.repaired_actions if record else None
+
+    @property
+    def constraints(self) -> list[ConstraintResult]:
+        """One result for each of the model's constraints, in order."""
+        return [ConstraintResult(*result) for result in self.reading.optimum.constraints]
+
+    @property
+    def structure(self) -> list[Finding]:
+        """Convexity, threshold form and the like: whether each holds, and where it fails worst."""
+        return self.reading.structure()
+
+    def to_dict(self) -> dict[str, Any]:
+        facts = {"bounds": self.bounds, "method": self.method, "converged": self.converged}
+        if record := self.reading.optimum.lp:
+            lp = asdict(record) | {"cost": self._finite.mdp.sign * record.cost}
+            facts |= {"repaired_actions": lp.pop("repaired_actions"), "lp": lp}
+        facts["constraints"] = [asdict(result) for result in self.constraints]
+        facts["randomised"] = self._randomised().records()
+        return {"cost": self.cost, **facts, **super().to_dict()}
+
+    def _randomised(self) -> Table:
+        shares = self.policy.randomised
+        rows = [(state, action, share) for state in shares for action, share in shares[state].items()]
+        return Table("States that share their time among actions", ("state", "action", "share"), rows)
+
+    def _constraint_tables(self) -> list[Table]:
+        pairs = zip(self.model.constraints, self.constraints, strict=False)
+        rows = [(str(constraint), result.value, result.shadow_price) for constraint, result in pairs]
+        tables = [Table("Constraints", ("constraint", "value", "shadow price"), rows, 8), self._randomised()]
+        return [replace(table, rows=table.rows[:20]) for table in tables if table.rows]
+
+    def _summary(self) -> str:
+        (lower, upper), headline = self.bounds, self.reading.headline()
+        if isinstance(self.reading, UnfinishedReading):
+            stopped = f"Stopped on {self.states:,} states, with the optimum in [{lower:.10g}, {upper:.10g}]."
+            return f"{stopped}\nThe policy so far has {headline}." if isfinite(self.cost) else stopped
+        how = f"Solved by {METHOD_NAMES[self.method]} on {self.states:,} states"
+        if record := self.reading.optimum.lp:
+            how += f" ({record.solver}, {record.form} form, {record.repaired_actions} actions repaired)"
+        return f"Optimal {headline}\n{how}.\nThe Bellman bracket is {upper - lower:.2g} wide."
+
+    def blocks(self) -> list[Block]:
+        return [
+            self._summary() + self._accuracy(),
+            *self.reading.blocks(),
+            *self._constraint_tables(),
+            *(f"Note: {note}" for note in self.notes),
+        ]

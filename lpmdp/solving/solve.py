@@ -1,0 +1,107 @@
+"""The way through: system, truncation, method, checked solution, reading."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from lpmdp import progress
+from lpmdp.dp.evaluation import evaluate
+from lpmdp.dp.policy_iteration import policy_iteration
+from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, UnstableError
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, ran_out
+from lpmdp.solving.methods import Settings, optimise, under_constraints
+from lpmdp.solving.refine import OutOfTime, carry_over, settle
+from lpmdp.solving.results import Solution
+from lpmdp.solving.unfinished import UnfinishedReading
+from lpmdp.systems.reading import Reading
+from lpmdp.systems.system import System
+from lpmdp.systems.truncation import Goal, Truncation
+
+
+def solve(
+    model: System,
+    *,
+    method: str = "auto",
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    form: str | None = None,
+    tolerance: float | None = None,
+    time_limit: float | None = None,
+) -> Solution:
+    """Find and check an optimal policy.
+
+    `method` is "lp", "pi", "vi", or "auto": the LP where it is practical and policy iteration beyond.
+    `solver` is "highs", "highs-simplex" or any solver that Pyomo knows; it gets `solver_options` as they are.
+    `form` is "all-states", "textbook" or "multichain". `tolerance` is relative: by default 1e-8, and for a
+    model on a grid what its default grid delivers. After `time_limit` seconds the best policy so far is
+    returned, with a true bracket and `converged` false.
+    """
+    goal = goal_for(tolerance)
+    bracket = goal.fine_tolerance if model.extrapolates else goal.tolerance
+    settings = Settings(method, solver, solver_options or {}, form, bracket)
+    if time_limit is not None and not time_limit > 0:
+        raise InputError(f"time_limit must be a positive number of seconds, got {time_limit!r}.")
+    with progress.time_limit(time_limit):
+        try:
+            truncation = truncate(model, replace(goal, method="lp" if settings.wants_lp else method))
+        except OutOfTime as stop:
+            return Solution(UnfinishedReading.of(stop.truncation, stop.evaluation))
+        optimum = truncation.trial
+        if not (isinstance(optimum, FiniteSolution) and settings.method_for(truncation.mdp) == "pi"):
+            optimum = optimise(truncation.mdp, settings, model.constraints)
+        solution = Solution(read(truncation, optimum))
+        if ran_out(optimum) or (progress.is_timed() and not _is_read_in_time(solution)):
+            return Solution(UnfinishedReading.of(truncation, optimum))
+        return solution
+
+
+def _is_read_in_time(solution: Solution) -> bool:
+    """Readings can take as long as the solve. They are kept, so taking them now puts them under its limit."""
+    try:
+        solution.to_dict()
+    except ConvergenceError:
+        if not progress.out_of_time():
+            raise
+        return False
+    return True
+
+
+def goal_for(tolerance: float | None, method: str = "pi") -> Goal:
+    """The goal for a user's tolerance, which is validated."""
+    return Goal(None if tolerance is None else Settings(tolerance=tolerance).tolerance, method)
+
+
+def truncate(model: System, goal: Goal) -> Truncation[System]:
+    """The finite MDP on which to optimise `model`. Policy iteration solves the ones on the way."""
+    for constraint in model.constraints:
+        model.attainable(constraint.name).require(constraint)
+    try:
+        return settle(model, goal, partial(_warm_optimum, model, goal.fine_tolerance))
+    except UnstableError:
+        if not model.constraints:
+            raise
+        raise InfeasibleError(
+            f"No stable policy was found that keeps {' and '.join(map(str, model.constraints))}: on each "
+            "box tried, the best lets a queue or a stock grow as far as it can. Relax the constraints."
+        ) from None
+
+
+def _warm_optimum(
+    model: System, tolerance: float, mdp: FiniteMDP, previous: FiniteEvaluation | None
+) -> FiniteSolution:
+    """Under side constraints there are many solves, and each starts from the one before."""
+
+    def warm(priced: FiniteMDP, accuracy: float) -> FiniteSolution:
+        nonlocal previous
+        previous = policy_iteration(priced, accuracy, *carry_over(previous, priced))
+        return previous
+
+    previous = previous and previous.priced
+    return under_constraints(mdp, model.constraints, warm, tolerance)
+
+
+def read(truncation: Truncation[System], evaluation: FiniteEvaluation) -> Reading[System]:
+    """An evaluation on a truncation, in its system's terms."""
+    return truncation.system.reading_type(truncation, evaluation, evaluate)

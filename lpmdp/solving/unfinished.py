@@ -1,0 +1,49 @@
+"""What can be said when a time limit ends a solve, without any further solve."""
+
+from dataclasses import dataclass, replace
+from math import inf, isinf, isnan, nan
+
+import numpy as np
+
+from lpmdp.dp.evaluation import evaluate
+from lpmdp.mdp.solution import FiniteEvaluation
+from lpmdp.systems.reading import Reading
+from lpmdp.systems.system import System
+from lpmdp.systems.truncation import Truncation
+
+
+@dataclass(frozen=True, eq=False)
+class UnfinishedReading(Reading[System]):
+    """There is a policy and a bracket, and a cost only if its error can be estimated."""
+
+    meets_tolerance = False
+
+    @classmethod
+    def of(cls, truncation: Truncation[System], evaluation: FiniteEvaluation) -> "UnfinishedReading":
+        if callable(evaluation.shares):
+            known = vars(evaluation).get("occupation", np.full(evaluation.mdp.size, nan))
+            evaluation = replace(evaluation, shares=known)
+        return cls(truncation, evaluation, evaluate)
+
+    @property
+    def error_estimate(self) -> float:
+        error = super().error_estimate
+        return inf if isnan(error) else error
+
+    @property
+    def cost(self) -> float:
+        cost, (lower, upper) = super().cost, self.optimum.bounds
+        # A figure that may be off by half its size would only mislead.
+        return cost if self.error_estimate + (upper - lower) <= abs(cost) / 2 else nan
+
+    def measures(self) -> dict[str, float]:
+        return {}
+
+    def notes(self) -> list[str]:
+        notes = [
+            "NOT CONVERGED: the time limit ended the work. The bounds hold for the finite MDP that was "
+            "reached, and --policy saves the policy so far."
+        ]
+        if self.system.constraints and isinf(self.optimum.bounds[1]):
+            notes.append("The policy may break the constraints.")
+        return notes

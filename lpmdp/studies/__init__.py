@@ -1,1 +1,0 @@
-"""What combines a system with solvers: solving, checking, comparing, simulating, certifying, sweeping."""

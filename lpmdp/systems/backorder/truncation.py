@@ -1,0 +1,104 @@
+"""The backorder system's box: as the user gave it, or grown until its walls no longer matter."""
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from lpmdp.errors import InfeasibleError, UnstableError
+from lpmdp.mdp.model import measure_name
+from lpmdp.mdp.solution import FiniteEvaluation
+from lpmdp.systems.backorder.build import build, first_box, reaches
+from lpmdp.systems.backorder.parameters import BackorderParameters, Box
+from lpmdp.systems.queues.walls import Walls, may_diverge, wall_error
+from lpmdp.systems.truncation import Goal, Truncation
+
+RAISES = 13
+"""How often the top of the box is raised for a rule or a constraint that may want unbounded stock."""
+CHEAP = 200_000
+"""Up to this many states, the box also grows to show a hedging point that discounting gives no weight."""
+
+
+def hedging_point(evaluation: FiniteEvaluation) -> tuple[int, ...]:
+    """Where the machine rests: the idle state it uses most."""
+    mdp, actions = evaluation.mdp, evaluation.policy.actions
+    if mdp.criterion.has_gain:
+        return mdp.states[int(np.argmax(np.where(actions == 0, evaluation.occupation, -1.0)))]
+    # Discounting may leave the resting state without weight, so follow production up from the start.
+    state = mdp.start
+    while actions[state]:
+        state += mdp.grid.stride(actions[state] - 1)
+    return mdp.states[state]
+
+
+def capped(system: BackorderParameters, evaluation: FiniteEvaluation) -> list[int]:
+    """The products with which the machine waits at the top of the box for long enough to affect the cost."""
+    resting = (evaluation.occupation * (evaluation.policy.actions == 0)).reshape(evaluation.mdp.grid.shape)
+    return [
+        k
+        for k, product in enumerate(system.products)
+        if product.demand_rate and resting.take(-1, axis=k).sum() > 1e-10
+    ]
+
+
+def resting_at_top(system: BackorderParameters, evaluation: FiniteEvaluation) -> list[int]:
+    """The products whose level in the hedging point is the top of the box, so that it may be too low."""
+    point, axes = hedging_point(evaluation), evaluation.mdp.grid.axes
+    return [k for k, p in enumerate(system.products) if p.demand_rate and point[k] == axes[k][-1]]
+
+
+@dataclass(frozen=True, eq=False)
+class GivenBox(Truncation[BackorderParameters]):
+    def error(self, evaluation: FiniteEvaluation) -> float:
+        if not capped(self.system, evaluation):
+            return wall_error(evaluation)
+        if self.system.constraints and self.goal.optimises:
+            return inf  # More stock could also make the constraints cheaper to meet.
+        # More stock could at best remove the backorders.
+        names = [measure_name("backorder_cost", name) for name in self.system.names]
+        return wall_error(evaluation) + sum(evaluation.total(name) for name in names)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GrowingBox(GivenBox):
+    walls: Walls
+    heights: tuple[int, ...]
+    raised: int
+
+    @classmethod
+    def first(cls, system: BackorderParameters, goal: Goal) -> "GrowingBox":
+        depths, heights = first_box(system, goal.tolerance)
+        walls = Walls(tuple(depths), reaches(system) if may_diverge(system, goal) else None)
+        return cls._at(system, goal, walls, tuple(heights), 0)
+
+    @classmethod
+    def _at(
+        cls, system: BackorderParameters, goal: Goal, walls: Walls, heights: tuple[int, ...], raised: int
+    ) -> "GrowingBox":
+        box = Box(lower=tuple(-depth for depth in walls.depths), upper=heights, charge_walls=True)
+        mdp = build(system, box, "The box that this load and tolerance need")
+        system = system.replace(truncation=box)
+        return cls(system, mdp, goal, is_final=False, walls=walls, heights=heights, raised=raised)
+
+    def after(self, evaluation: FiniteEvaluation) -> "GrowingBox":
+        short = capped(self.system, evaluation)
+        if self.mdp.size < CHEAP:
+            short = sorted({*short, *resting_at_top(self.system, evaluation)})
+        walls = self.walls.deepened(evaluation, self.goal.tolerance)
+        if walls is self.walls and not short:
+            return self.settled(evaluation)
+        if short and self.walls.reaches is not None and self.raised >= RAISES:
+            raise UnstableError(
+                f"Under this policy the stock of product {self.system.names[short[0]]} keeps growing: it "
+                f"still reaches the top of the box at {self.heights[short[0]]:,}. Make the policy stop at "
+                "some level, or give a truncation."
+            )
+        heights = tuple(top + 2 + top // 2 if k in short else top for k, top in enumerate(self.heights))
+        return self._at(self.system, self.goal, walls, heights, self.raised + bool(short))
+
+    def after_infeasible(self, error: InfeasibleError) -> "GrowingBox":
+        """A constraint on service may need more stock than the box allows."""
+        if self.raised + 2 > RAISES:
+            raise InfeasibleError(f"With stocks of up to {self.heights}, the most tried: {error}") from None
+        heights = tuple(top + 4 + top // 2 for top in self.heights)
+        return self._at(self.system, self.goal, self.walls, heights, self.raised + 2)

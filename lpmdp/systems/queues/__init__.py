@@ -1,0 +1,1 @@
+"""What the queueing systems share: walls, structure tests and the event simulator."""

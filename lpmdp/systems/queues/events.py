@@ -1,0 +1,237 @@
+"""Discrete-event simulation of one machine that serves several classes, with no truncation.
+
+Each class has a level, which its demand lowers and its production raises. A demand at the class's floor is
+lost. Demands and job sizes come from one random stream each, so two policies under one seed meet the same
+demands and the same jobs. A preempted job resumes where it stopped.
+
+In the equivalent model (section 2.3 of de Véricourt, Karaesmen and Dallery) the machine instead completes
+activities at the sum of all production rates, and one spent on class i yields a part with probability
+mu_i over that sum.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from lpmdp.compiling import compiled
+from lpmdp.errors import InputError, UnstableError, choice
+from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.states import Floats, Grid, Ints
+from lpmdp.systems.sampling import Sampling
+
+NO_FLOOR = -(2**62)
+DRAWS = 4096
+TABLE_LIMIT = 25_000_000
+DONE, NEEDS_DRAWS, NEEDS_ROOM = 0, 1, 2
+STOCK, BACKLOG, IN_STOCK, BUSY, LOST = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Queue:
+    demand_rates: Sequence[float]
+    production_rates: Sequence[float]
+    start: Sequence[int]
+    floors: Sequence[int]
+    ceilings: Sequence[int]
+    """The greatest level that a class can have; `-NO_FLOOR` if there is none."""
+    discount: float
+    actions: Callable[[Grid], Ints] | None
+    """The action codes on a box of levels. None serves jobs in order of arrival, up to `targets`."""
+    targets: Sequence[int] = ()
+    choices: Sequence[tuple[Sequence[int], Floats]] = ()
+    """Levels at which the action is drawn on arrival, with the probability of each code."""
+
+
+def randomised(policy: Policy | None, signs: Sequence[int]) -> list[tuple[Sequence[int], Floats]]:
+    """A policy's shares of time, as probabilities per visit. Levels are the state times `signs`."""
+    if policy is None or policy.mixture is None:
+        return []
+    mdp, choices = policy.mdp, []
+    for state in np.flatnonzero(np.diff(policy.mixture.indptr) > 1).tolist():
+        row, chances = policy.mixture[[state]], np.zeros(len(mdp.action_labels))
+        chances[mdp.actions[row.indices]] = row.data * (mdp.outflow[row.indices] + mdp.criterion.discount)
+        choices.append((np.multiply(mdp.grid[state], signs).tolist(), chances / chances.sum()))
+    return choices
+
+
+def observe(queue: Queue, sampling: Sampling) -> Floats:
+    """Observations by statistic by class: the time averages of STOCK to BUSY, and the rate of LOST."""
+    equivalent = choice("variant", sampling.variant or "original", ("original", "equivalent")) == "equivalent"
+    run, observations = _Run(queue, equivalent), []
+    for stretch in sampling.stretches(2 * sum(queue.demand_rates), queue.discount):
+        if stretch.seeds:
+            run.restart(stretch.seeds)
+        totals = run.advance(stretch.duration)
+        if stretch.counts:
+            observations.append(totals * (queue.discount or 1 / stretch.duration))
+    return np.array(observations)
+
+
+class _Run:
+    """Owns the kernel's arrays, and refills or enlarges them when the kernel asks."""
+
+    def __init__(self, queue: Queue, equivalent: bool) -> None:
+        self.queue, self.equivalent, self.count = queue, equivalent, len(queue.start)
+        self.low = np.maximum(np.minimum(queue.start, 0) - 8, queue.floors)
+        self.high = np.minimum(np.add(queue.start, 8), queue.ceilings)
+        self.draws = np.empty((2 * self.count + 1, DRAWS))
+        self.means = np.array([1 / rate if rate else np.inf for rate in queue.demand_rates], dtype=float)
+        self.rates, self.floors = np.array(queue.production_rates, dtype=float), np.array(queue.floors)
+        self.thresholds = np.zeros((len(queue.choices), self.count + 1))
+        for row, (_, chances) in zip(self.thresholds, queue.choices, strict=True):
+            row[:] = np.cumsum(chances)
+        self.table, self.strides = np.zeros(0, dtype=np.int32), np.zeros(self.count, dtype=np.int64)
+        if queue.actions is not None and self._cells() > TABLE_LIMIT:
+            raise InputError(
+                f"To be simulated, this rule is tabulated at every combination of levels. {self.count} "
+                f"products have at least {self._cells():.1e}, and the limit is {TABLE_LIMIT:,}. Use fewer "
+                "products, or a rule that serves in order of arrival."
+            )
+        self._tabulate()
+
+    def _cells(self) -> int:
+        return prod((self.high - self.low + 1).tolist())
+
+    def _tabulate(self) -> None:
+        if self.queue.actions is None:
+            return
+        grid = Grid(("level",) * self.count, tuple(map(np.arange, self.low, self.high + 1)))
+        self.table = self.queue.actions(grid).astype(np.int32)
+        self.strides = np.array([grid.stride(k) for k in range(self.count)])
+        for number, (levels, _) in enumerate(self.queue.choices):
+            if ((self.low <= levels) & (levels <= self.high)).all():
+                self.table[(levels - self.low) @ self.strides] = -1 - number
+
+    def restart(self, seeds: np.random.SeedSequence) -> None:
+        self.streams = [np.random.default_rng(child) for child in seeds.spawn(len(self.draws))]
+        self.used = np.full(len(self.draws), DRAWS)
+        self._refill()
+        self.levels = np.array(self.queue.start)
+        self.arrivals = self.draws[: self.count, 0] * self.means
+        self.work = self.draws[self.count : -1, 0] / (self.rates.sum() if self.equivalent else self.rates)
+        self.used[:] = 1
+        targets = self.queue.targets if self.queue.actions is None else self.queue.start
+        waiting = np.repeat(np.arange(self.count), np.maximum(np.subtract(targets, self.levels), 0))
+        self.line = np.zeros(1 << max(8, len(waiting).bit_length() + 1), dtype=np.int32)
+        self.line[: len(waiting)] = waiting
+        self.ends = np.array([0, len(waiting)])
+
+    def _refill(self) -> None:
+        for row in np.flatnonzero(self.used >= DRAWS - 2):
+            self.streams[row].standard_exponential(out=self.draws[row])
+            self.used[row] = 0
+
+    def _enlarge(self) -> None:
+        if self.queue.actions is None:
+            self.line = np.concatenate([np.roll(self.line, -self.ends[0]), self.line])
+            self.ends -= self.ends[0]
+            size = len(self.line)
+        else:
+            span = self.high - self.low
+            self.low = np.maximum(
+                np.where(self.levels < self.low, self.low - span // 2, self.low), self.floors
+            )
+            self.high = np.minimum(
+                np.where(self.levels > self.high, self.high + span // 2, self.high), self.queue.ceilings
+            )
+            size = self._cells()
+        if size > TABLE_LIMIT:
+            raise UnstableError(
+                f"The simulated levels reached {tuple(self.levels.tolist())}, too far out to tabulate the "
+                "policy. If it is unstable, make it serve every queue that grows. If not, use fewer products."
+            )
+        self._tabulate()
+
+    def advance(self, duration: float) -> Floats:
+        totals, clock = np.zeros((5, self.count)), np.zeros(1 + self.count)
+        while status := _events(
+            *(duration, self.queue.discount, self.equivalent, self.means, self.rates, self.floors),
+            *(self.table, self.low, self.high, self.strides, self.thresholds, self.line, self.ends),
+            *(self.draws, self.used, self.levels, self.arrivals, self.work, clock, totals),
+        ):
+            self._refill()
+            if status == NEEDS_ROOM:
+                self._enlarge()
+        self.arrivals -= duration
+        return totals
+
+
+@compiled(inline="always")
+def _settle(k: int, weighted: float, levels: Ints, clock: Floats, totals: Floats) -> None:
+    """Charge class k for the time since its level last changed."""
+    elapsed, level = weighted - clock[1 + k], levels[k]
+    totals[STOCK, k] += max(level, 0) * elapsed
+    totals[BACKLOG, k] += max(-level, 0) * elapsed
+    totals[IN_STOCK, k] += (level > 0) * elapsed
+    clock[1 + k] = weighted
+
+
+@compiled()
+def _events(
+    end: float, discount: float, equivalent: bool, means: Floats, rates: Floats, floors: Ints,
+    table: Ints, low: Ints, high: Ints, strides: Ints, thresholds: Floats, line: Ints, ends: Ints,
+    draws: Floats, used: Ints, levels: Ints, arrivals: Floats, work: Floats, clock: Floats, totals: Floats,
+) -> int:  # fmt: skip
+    count, now, in_order, mask = len(levels), clock[0], len(table) == 0, len(line) - 1
+    weighted = -np.expm1(-discount * now) / discount if discount else now
+    cell, status, pooled, action, moved = 0, DONE, rates.sum(), 0, True
+    for k in range(count):
+        cell += (levels[k] - low[k]) * strides[k]
+        if not in_order and not low[k] <= levels[k] <= high[k]:
+            return NEEDS_ROOM
+    while status == DONE:
+        if in_order:
+            action = line[ends[0] & mask] + 1 if ends[0] < ends[1] else 0
+        elif moved:
+            action = table[cell]
+            if action < 0:
+                chance = np.exp(-draws[2 * count, used[2 * count]])
+                used[2 * count] += 1
+                action = min(np.searchsorted(thresholds[-1 - action], chance), count)
+        k, then = 0, arrivals[0]
+        for other in range(1, count):
+            k = other if arrivals[other] < then else k
+            then = min(then, arrivals[other])
+        finish = now + work[action - 1] if action else np.inf
+        completes, before = finish < then, weighted
+        then = min(then, finish, end)
+        weighted = -np.expm1(-discount * then) / discount if discount else then
+        if action:
+            work[action - 1] -= then - now
+            totals[BUSY, action - 1] += weighted - before
+        now = then
+        if now == end:
+            for k in range(count):
+                _settle(k, weighted, levels, clock, totals)
+            break
+        k = action - 1 if completes else k
+        stream = k + count * completes
+        draw = draws[stream, used[stream]]
+        used[stream] += 1
+        if completes:
+            work[k], step = draw / (pooled if equivalent else rates[k]), 1
+            if equivalent:
+                step = int(np.exp(-draws[2 * count, used[2 * count]]) < rates[k] / pooled)
+                used[2 * count] += 1
+        else:
+            arrivals[k], step = now + draw * means[k], -1
+            if levels[k] == floors[k]:
+                totals[LOST, k] += 1 - discount * weighted
+                step = 0
+        _settle(k, weighted, levels, clock, totals)
+        levels[k] += step
+        cell, moved = cell + step * strides[k], step != 0
+        if in_order:
+            line[ends[1] & mask] = k
+            ends[0] += step > 0
+            ends[1] += step < 0
+            if ends[1] - ends[0] >= mask:
+                status = NEEDS_ROOM
+        elif levels[k] < low[k] or levels[k] > high[k]:
+            status = NEEDS_ROOM
+        if status == DONE and max(used[stream], used[2 * count]) >= DRAWS - 2:
+            status = NEEDS_DRAWS
+    clock[0] = now
+    return status

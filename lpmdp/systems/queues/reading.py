@@ -1,0 +1,112 @@
+"""The part of a queue's states in which the walls leave the policy alone."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpmdp.mdp.bellman import Potential, drift
+from lpmdp.mdp.states import Floats, Grid, Lattice, Mask, Region
+from lpmdp.systems.reading import Reading
+from lpmdp.systems.truncation import SystemT
+
+
+@dataclass(frozen=True, eq=False)
+class QueueReading(Reading[SystemT]):
+    def notes(self) -> list[str]:
+        if self.error_estimate <= self.tolerance * abs(self.cost):
+            return []
+        return [
+            f"The given truncation may move the cost by about {self.error_estimate:.2g}, more than the "
+            f"tolerance {self.tolerance:g} allows. Widen it, or remove it to have it chosen automatically."
+        ]
+
+    @property
+    @abstractmethod
+    def trusted_region(self) -> Region | None:
+        """The least and greatest value of each coordinate between which the walls change no action."""
+
+    @cached_property
+    def trusted(self) -> Mask:
+        """The trusted region as a mask, in the shape of the states."""
+        states, region = self.evaluation.mdp.lattice, self.trusted_region
+        if region is None:
+            return np.zeros(states.shape, dtype=bool)
+        return states.within(region).reshape(states.shape)
+
+    def trusted_grid(self) -> Grid | None:
+        region = self.trusted_region
+        return None if region is None else Grid.over(self.evaluation.mdp.states.columns, region)
+
+    def trust_sentence(self) -> str:
+        if self.trusted_region is None:
+            return "The policy can be trusted nowhere: the box is too small."
+        ranges = zip(self.evaluation.mdp.states.columns, self.trusted_region, strict=True)
+        text = ", ".join(f"{low} <= {name} <= {high}" for name, (low, high) in ranges)
+        return f"The policy can be trusted for {text}."
+
+    @cached_property
+    def wall_values(self) -> Floats:
+        """The estimated effect of the walls on each state's value."""
+        policy, mdp = self.evaluation.policy, self.evaluation.mdp
+        charge = sum((policy.measured(mdp.measures[name]) for name in mdp.walls), np.zeros(mdp.size))
+        return self.evaluate(policy, charge).values
+
+    def accurate_values(self) -> Mask:
+        return np.abs(self.wall_values) <= 1e-5 * np.abs(self.evaluation.values)
+
+    @property
+    def tie(self) -> float:
+        """Two scores closer than this count as equal."""
+        priced = self.evaluation.priced
+        return 100 * self.tolerance * abs(priced.cost) / priced.mdp.criterion.span
+
+    def doubtful(self) -> Mask:
+        """The states where moving the values by the walls' effect, either way, would change the action."""
+        priced = self.evaluation.priced
+        mdp, pairs = priced.mdp, priced.policy.pairs
+
+        def regret(score: NDArray[np.float32]) -> NDArray[np.float32]:
+            return score[pairs] - np.minimum.reduceat(score, mdp.offsets[:-1])
+
+        # Scores are linear in the values, and single precision is ample for their changes.
+        loss = priced.reduced_costs().astype(np.float32)
+        effect = Potential.of(self.wall_values)
+        shift = drift(mdp.rates, mdp.owners, effect, mdp.criterion.discount)[0].astype(np.float32)
+        shift -= np.repeat(shift[pairs], np.diff(mdp.offsets))
+        return np.maximum(regret(loss + 2 * shift), regret(loss - shift)) > regret(loss) + self.tie
+
+
+def region_without(states: Lattice, doubtful: Mask, centre: Sequence[int]) -> Region | None:
+    """A box around `centre` that holds no doubtful state, cut along the axis where each is deepest.
+
+    If the states are not a box, mark those next to a gap as doubtful, and the result has no gap either.
+    """
+    mesh = states.mesh()
+    low, high = np.array([(x.min(), x.max()) for x in mesh]).T
+    chosen = doubtful.reshape(states.shape)
+    offsets = np.column_stack([np.broadcast_to(x, states.shape)[chosen] for x in mesh]) - centre
+    depths = np.abs(offsets) / np.maximum(np.where(offsets < 0, centre - low, high - centre), 1)
+    while len(offsets):
+        nearest = int(np.argmin(depths.max(axis=1)))
+        axis = int(np.argmax(depths[nearest]))
+        cut = offsets[nearest, axis]
+        if cut == 0:
+            return None
+        if cut < 0:
+            low[axis] = centre[axis] + cut + 1
+        else:
+            high[axis] = centre[axis] + cut - 1
+        inside = offsets[:, axis] * np.sign(cut) < abs(cut)
+        offsets, depths = offsets[inside], depths[inside]
+    return tuple(zip(low.tolist(), high.tolist(), strict=True))
+
+
+def region_facts(region: Region | None) -> dict[str, list[int]] | None:
+    """A region as it appears in the JSON."""
+    if region is None:
+        return None
+    return {"lower": [low for low, _ in region], "upper": [high for _, high in region]}
