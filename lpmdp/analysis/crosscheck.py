@@ -171,18 +171,28 @@ def crosscheck(
 
 
 def check_truncation(
-    truncation: Truncation[System], solvers: Sequence[str] = (), options: Mapping[str, Any] | None = None
+    truncation: Truncation[System],
+    solvers: Sequence[str] = (),
+    options: Mapping[str, Any] | None = None,
+    solved: tuple[FiniteSolution, Audit] | None = None,
 ) -> Check:
-    """`crosscheck`, for a caller that has chosen the states already."""
+    """`crosscheck`, for a caller that has chosen the states already.
+
+    `solved` is an optimum at the fine tolerance, with the audit of its LPs. Its method is not run again.
+    """
     truncation = truncation.for_check()
     model, fine = truncation.system, truncation.goal.fine_tolerance
     trials = try_solvers(truncation.mdp, solvers, options or {}, SOLVER_SECONDS) if solvers else []
     optima, failures, notes, audit = {}, [], [], Audit()
+    known = {"pi": truncation.trial} if isinstance(truncation.trial, FiniteSolution) else {}
+    if solved and solved[0].mdp is truncation.mdp:
+        known[solved[0].method] = solved[0]
+        audit = solved[1] if solved[0].method == "lp" else audit
     for method in METHODS:
         # Value iteration's actions are less accurate than its cost, so it runs further.
         settings = Settings(method, tolerance=max(fine / TIE, 1e-12) if method == "vi" else fine)
-        if method == "pi" and isinstance(truncation.trial, FiniteSolution):
-            optima[method] = truncation.trial
+        if method in known:
+            optima[method] = known[method]
             continue
         try:
             optima[method] = optimise(truncation.mdp, settings, model.constraints, audit)

@@ -9,10 +9,13 @@ from lpmdp.analysis.chains import structure_of
 from lpmdp.analysis.compare import rank
 from lpmdp.analysis.crosscheck import check_truncation
 from lpmdp.analysis.explain import explain
+from lpmdp.analysis.lp_audit import Audit
 from lpmdp.errors import InputError, LpmdpError
+from lpmdp.mdp.solution import FiniteSolution
 from lpmdp.presentation import Section
+from lpmdp.solving.methods import Settings, optimise
 from lpmdp.solving.results import Solution
-from lpmdp.solving.solve import solve
+from lpmdp.solving.solve import goal_for, read, truncate
 from lpmdp.systems.sampling import Sampling
 from lpmdp.systems.system import System
 
@@ -22,7 +25,8 @@ CHECKED_STATES = 60_000
 
 def sections_for(model: System, tolerance: float | None) -> tuple[Solution, list[Section]]:
     """Solve the model once, and describe it."""
-    solution = solve(model, tolerance=tolerance)
+    audit = Audit()
+    solution = _solve(model, tolerance, audit)
     reading = solution.reading
     mdp = reading.evaluation.mdp
     small = reading.truncation.for_check().mdp.size <= CHECKED_STATES
@@ -47,7 +51,7 @@ def sections_for(model: System, tolerance: float | None) -> tuple[Solution, list
     def check() -> Section:
         if not small:
             return Section("Cross-check", too_large)
-        result = check_truncation(reading.truncation)
+        result = check_truncation(reading.truncation, solved=(reading.optimum, audit))
         return Section("Cross-check", result.blocks(), failed=not result.passed)
 
     shares = np.log10(np.maximum(solution.stationary.array, 1e-12))
@@ -75,6 +79,16 @@ def sections_for(model: System, tolerance: float | None) -> tuple[Solution, list
         _or_why_not("Rules", rules),
         _or_why_not("Cross-check", check),
     ]
+
+
+def _solve(model: System, tolerance: float | None, audit: Audit) -> Solution:
+    """As `solve` does, but audited and at the fine tolerance, so that the cross-check can use the answer."""
+    truncation = truncate(model, goal_for(tolerance, "auto"))
+    mdp, optimum = truncation.mdp, truncation.trial
+    settings = Settings(tolerance=truncation.goal.fine_tolerance)
+    if not (isinstance(optimum, FiniteSolution) and settings.method_for(mdp) == "pi"):
+        optimum = optimise(mdp, settings, model.constraints, audit)
+    return Solution(read(truncation, optimum))
 
 
 def _or_why_not(title: str, build: Callable[[], Section]) -> Section:
