@@ -6,8 +6,6 @@ from typing import Annotated
 import typer
 
 from lpmdp.cli.common import (
-    DiscountFactor,
-    DiscountRate,
     Instance,
     Json,
     Plot,
@@ -15,10 +13,10 @@ from lpmdp.cli.common import (
     Tolerance,
     emit,
     levels,
-    load,
     running,
     save_plot,
 )
+from lpmdp.cli.model import ModelFlags, UnconstrainedFlags
 from lpmdp.errors import InputError
 
 Workers = Annotated[int | None, typer.Option(help="Local processes. Default: one for each core.")]
@@ -27,16 +25,15 @@ Scheduler = Annotated[str | None, typer.Option(help="Run on the Dask scheduler a
 
 def certify(
     instance: Instance,
+    flags: UnconstrainedFlags,
     output: Annotated[Path, typer.Option("--output", "-o", help="The certificate, a JSON file.")],
-    discount_factor: DiscountFactor = None,
-    discount_rate: DiscountRate = None,
     as_json: Json = False,
 ) -> None:
     """Write a certificate whose bounds hold in exact arithmetic."""
     with running(as_json, output):
         import lpmdp
 
-        proof = lpmdp.certify(load(instance, discount_rate, discount_factor, keep=[output]), output)
+        proof = lpmdp.certify(flags.load(instance, keep=[output]), output)
     emit({"output": str(output), **proof.to_dict()} if as_json else [*proof.blocks(), f"Wrote {output}."])
 
 
@@ -104,6 +101,7 @@ def score(
 
 def sweep(
     output: Annotated[Path, typer.Option("--output", "-o", help="The CSV file of results.")],
+    flags: ModelFlags,
     instance: Annotated[str | None, typer.Argument(help="The instance whose parameters vary.")] = None,
     vary: Annotated[
         list[str] | None, typer.Option(help="PATH=A,B,C or PATH=FROM:TO:COUNT. Repeatable.")
@@ -123,8 +121,10 @@ def sweep(
         parts = [item.partition("=") for item in vary or ()]
         if len({path for path, _, _ in parts}) < len(parts):
             raise InputError("--vary names a parameter twice. Put its values in one list.")
+        if not instance and flags != ModelFlags():
+            raise InputError("The model flags need an INSTANCE. Give one, or a column for each in the table.")
         result = lpmdp.sweep(
-            load(instance, keep=[output]) if instance else None,
+            flags.load(instance, keep=[output]) if instance else None,
             output,
             vary={path.strip(): levels(f"The values in --vary {path}=...", text) for path, _, text in parts},
             table=table,

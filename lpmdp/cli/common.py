@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
@@ -18,14 +17,7 @@ from lpmdp.presentation import Block, Chart
 Instance = Annotated[str, typer.Argument(help="A TOML, JSON or CSV file, or a name from `lpmdp instances`.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Tolerance = Annotated[float | None, typer.Option(help="Relative accuracy of the cost. Default: 1e-8.")]
-DiscountRate = Annotated[float | None, typer.Option(help="Discount at this rate; 0 for average cost.")]
-DiscountFactor = Annotated[
-    float | None, typer.Option(help="Discount a discrete-time table by this per step.")
-]
 Plot = Annotated[Path | None, typer.Option(help="Draw the result to this PNG, SVG or PDF file.")]
-Constraints = Annotated[
-    list[str] | None, typer.Option("--constraint", help="Such as 'fill_rate[2] >= 0.95'. Repeatable.")
-]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 
 
@@ -57,38 +49,6 @@ def running(as_json: bool, *outputs: Path | None, plot: Path | None = None) -> I
             # An ordinary exit would wait for HiGHS, which can take minutes to notice.
             os._exit(130)
         raise typer.Exit(130) from None
-
-
-def load(
-    instance: str,
-    rate: float | None = None,
-    factor: float | None = None,
-    constraints: Sequence[str] | None = None,
-    keep: Sequence[Path | None] = (),
-) -> Any:
-    """The model, with the flags' discounting and constraints. No path in `keep` may overwrite it."""
-    from lpmdp.files import instances
-
-    source = instances.locate(instance).resolve()
-    if any(path.resolve() == source for path in filter(None, keep)):
-        raise InputError(f"{instance} is the input, and would be overwritten. Choose another output file.")
-    # An overloaded model is valid only once it is discounted.
-    keys = {"discount_rate": rate} if rate else {}
-    model = instances.load(instance, **keys).discounted(rate, factor)
-    return (
-        model.replace(constraints=[*model.constraints, *map(_constraint, constraints)])
-        if constraints
-        else model
-    )
-
-
-def _constraint(text: str) -> dict[str, Any]:
-    match = re.fullmatch(r"\s*(.+?)\s*([<>])=\s*(\S+)\s*", text)
-    with suppress(ValueError):
-        if match:
-            bound = float(match[3].removesuffix("%")) / (100 if match[3].endswith("%") else 1)
-            return {"measure": match[1], "at_most" if match[2] == "<" else "at_least": bound}
-    raise InputError(f"--constraint must look like 'fill_rate[2] >= 0.95', in quotes, got {text!r}.")
 
 
 def levels(what: str, text: str) -> list[float]:

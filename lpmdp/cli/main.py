@@ -8,6 +8,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from lpmdp.cli import benchmarks, rules, solving, toolkit
+from lpmdp.cli.model import with_model_flags
 
 
 class _Command(TyperCommand):
@@ -46,7 +47,7 @@ for command in (
     rules.reproduce,
     solving.instances,
 ):
-    app.command(cls=_Command)(command)
+    app.command(cls=_Command)(with_model_flags(command))
 
 
 def _print_version(wanted: bool) -> None:

@@ -6,29 +6,26 @@ from typing import Annotated
 import typer
 
 from lpmdp.cli.common import (
-    DiscountFactor,
-    DiscountRate,
     Instance,
     Json,
     Plot,
     Seed,
     Tolerance,
     emit,
-    load,
     running,
     save_plot,
 )
+from lpmdp.cli.model import ModelFlags
 
 Rules = Annotated[list[str] | None, typer.Option("--rule", help="A named rule, or optimal. Repeatable.")]
 
 
 def compare(
     instance: Instance,
+    flags: ModelFlags,
     rule: Rules = None,
     seed: Seed = 0,
     tolerance: Tolerance = None,
-    discount_factor: DiscountFactor = None,
-    discount_rate: DiscountRate = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -36,7 +33,7 @@ def compare(
     with running(as_json, plot=plot):
         import lpmdp
 
-        model = load(instance, discount_rate, discount_factor)
+        model = flags.load(instance)
         names = [name for name in rule if name != "optimal"] if rule else None
         comparison = lpmdp.compare(model, names, seed=seed, tolerance=tolerance)
         save_plot(plot, comparison.charts())
@@ -45,12 +42,11 @@ def compare(
 
 def simulate(
     instance: Instance,
+    flags: ModelFlags,
     rule: Rules = None,
     seed: Seed = 0,
     horizon: Annotated[float | None, typer.Option(help="The total simulated time.")] = None,
     variant: Annotated[str | None, typer.Option(help="For the queues: original or equivalent.")] = None,
-    discount_factor: DiscountFactor = None,
-    discount_rate: DiscountRate = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -59,7 +55,7 @@ def simulate(
         import lpmdp
         from lpmdp.analysis.simulate import running_means, side_by_side
 
-        model = load(instance, discount_rate, discount_factor)
+        model = flags.load(instance)
         runs = [
             lpmdp.simulate(model, r, seed=seed, horizon=horizon, variant=variant) for r in rule or ["optimal"]
         ]

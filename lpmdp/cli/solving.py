@@ -7,19 +7,16 @@ import typer
 
 from lpmdp import progress
 from lpmdp.cli.common import (
-    Constraints,
-    DiscountFactor,
-    DiscountRate,
     Instance,
     Json,
     Plot,
     Tolerance,
     emit,
     key_values,
-    load,
     running,
     save_plot,
 )
+from lpmdp.cli.model import ModelFlags
 from lpmdp.presentation import Table
 
 SolverOptions = Annotated[
@@ -29,6 +26,7 @@ SolverOptions = Annotated[
 
 def solve(
     instance: Instance,
+    flags: ModelFlags,
     method: Annotated[
         str, typer.Option(help="auto, lp, pi (policy iteration) or vi (value iteration).")
     ] = "auto",
@@ -37,13 +35,10 @@ def solve(
     ] = None,
     solver_option: SolverOptions = None,
     form: Annotated[str | None, typer.Option(help="all-states (default), textbook or multichain.")] = None,
-    constraint: Constraints = None,
     tolerance: Tolerance = None,
     time_limit: Annotated[
         float | None, typer.Option(help="Stop after this many seconds, with exit 1.")
     ] = None,
-    discount_factor: DiscountFactor = None,
-    discount_rate: DiscountRate = None,
     policy: Annotated[Path | None, typer.Option(help="Write a row per state to this CSV file.")] = None,
     plot: Plot = None,
     explain: Annotated[
@@ -57,7 +52,7 @@ def solve(
         from lpmdp.files.tables import write_table
         from lpmdp.solving.results import policy_rows
 
-        model = load(instance, discount_rate, discount_factor, constraint, keep=[policy])
+        model = flags.load(instance, keep=[policy])
         options = key_values("--solver-option", solver_option)
         solution = lpmdp.solve(
             model,
@@ -80,20 +75,19 @@ def solve(
 
 def check(
     instances: Annotated[list[str], typer.Argument(help="Files, or names from `lpmdp instances`.")],
+    flags: ModelFlags,
     solver: Annotated[
         list[str] | None, typer.Option(help="Also time this LP solver in each form. Repeatable.")
     ] = None,
     solver_option: SolverOptions = None,
     tolerance: Tolerance = None,
-    discount_factor: DiscountFactor = None,
-    discount_rate: DiscountRate = None,
     as_json: Json = False,
 ) -> None:
     """Compare the LP with value iteration, policy iteration and closed forms."""
     with running(as_json):
         import lpmdp
 
-        models = [load(instance, discount_rate, discount_factor) for instance in instances]
+        models = [flags.load(instance) for instance in instances]
         options = key_values("--solver-option", solver_option)
         checks = [
             lpmdp.crosscheck(model, tolerance=tolerance, solvers=solver or (), solver_options=options)
@@ -108,11 +102,9 @@ def check(
 
 def report(
     instance: Instance,
+    flags: ModelFlags,
     output: Annotated[Path, typer.Option("--output", "-o", help="The HTML file.")],
-    constraint: Constraints = None,
     tolerance: Tolerance = None,
-    discount_factor: DiscountFactor = None,
-    discount_rate: DiscountRate = None,
     as_json: Json = False,
 ) -> None:
     """Write one self-contained page with the model, its LP, policy, rules and cross-check."""
@@ -121,9 +113,7 @@ def report(
         from lpmdp.files.text import write_text
         from lpmdp.views.report import page
 
-        solution, sections = sections_for(
-            load(instance, discount_rate, discount_factor, constraint, keep=[output]), tolerance
-        )
+        solution, sections = sections_for(flags.load(instance, keep=[output]), tolerance)
         write_text(output, page(Path(instance).stem, sections))
     failed = [section.title for section in sections if section.failed]
     facts = {"output": str(output), "cost": solution.cost, "passed": not failed}

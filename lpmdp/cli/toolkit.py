@@ -6,38 +6,33 @@ from typing import Annotated
 import typer
 
 from lpmdp.cli.common import (
-    Constraints,
-    DiscountFactor,
-    DiscountRate,
     Instance,
     Json,
     Plot,
     Tolerance,
     emit,
     levels,
-    load,
     running,
     save_plot,
 )
+from lpmdp.cli.model import ModelFlags
 
 
 def export(
     instance: Instance,
+    flags: ModelFlags,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .lp, .mps, .csv, .npz or .drn file.")],
     form: Annotated[
         str | None, typer.Option(help="textbook (default), all-states, dual, discounted or multichain.")
     ] = None,
-    constraint: Constraints = None,
     tolerance: Tolerance = None,
-    discount_factor: DiscountFactor = None,
-    discount_rate: DiscountRate = None,
     as_json: Json = False,
 ) -> None:
     """Write the LP, or the MDP, for another tool."""
     with running(as_json, output):
         from lpmdp.files.exports import write_export
 
-        model = load(instance, discount_rate, discount_factor, constraint, keep=[output])
+        model = flags.load(instance, keep=[output])
         notes = write_export(model, output, form, tolerance)
     lines = [f"Wrote {output}.", *(f"Note: {note}" for note in notes)]
     emit({"output": str(output), "notes": notes} if as_json else lines)
@@ -45,11 +40,10 @@ def export(
 
 def frontier(
     instance: Instance,
+    flags: ModelFlags,
     measure: Annotated[str, typer.Argument(help="Such as fill_rate[2] or waiting_orders.")],
     at_least: Annotated[str | None, typer.Option(help="Levels: A,B,C or FROM:TO:COUNT.")] = None,
     at_most: Annotated[str | None, typer.Option(help="Levels: A,B,C or FROM:TO:COUNT.")] = None,
-    discount_factor: DiscountFactor = None,
-    discount_rate: DiscountRate = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -58,7 +52,7 @@ def frontier(
         import lpmdp
 
         least, most = (text and levels("The levels", text) for text in (at_least, at_most))
-        model = load(instance, discount_rate, discount_factor)
+        model = flags.load(instance)
         result = lpmdp.frontier(model, measure, at_least=least or None, at_most=most or None)
         save_plot(plot, result.charts())
     emit(result.to_dict() if as_json else result.blocks())
@@ -66,14 +60,12 @@ def frontier(
 
 def sensitivity(
     instance: Instance,
-    constraint: Constraints = None,
-    discount_factor: DiscountFactor = None,
-    discount_rate: DiscountRate = None,
+    flags: ModelFlags,
     as_json: Json = False,
 ) -> None:
     """Give the derivative of the optimal cost in each rate and cost."""
     with running(as_json):
         import lpmdp
 
-        result = lpmdp.sensitivity(load(instance, discount_rate, discount_factor, constraint))
+        result = lpmdp.sensitivity(flags.load(instance))
     emit(result.to_dict() if as_json else result.blocks())

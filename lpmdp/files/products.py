@@ -1,20 +1,18 @@
 """Read a backorder model from a spreadsheet with one row per product."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from lpmdp.errors import InputError
 from lpmdp.files.spreadsheets import Numbers, Sheet, label
 from lpmdp.files.tables import from_text
-from lpmdp.systems.backorder.system import Backorder
 
 NAMES = ("name", "product")
 RATES = ("demand_rate", "production_rate", "holding_cost", "backorder_cost")
 PRODUCT_LIMIT = 50
 
 
-def read_products(sheet: Sheet, keys: Mapping[str, Any]) -> Backorder:
-    """Other columns are remarks."""
+def read_products(sheet: Sheet) -> dict[str, Any]:
+    """The keys of an instance file. Other columns are remarks."""
     rows = []
     for row in sheet:
         rows.append(row)
@@ -44,4 +42,4 @@ def read_products(sheet: Sheet, keys: Mapping[str, Any]) -> Backorder:
         {"name": from_text(label(name)) or None} | {key: columns[key][k] for key in RATES}
         for k, name in enumerate(names)
     ]
-    return Backorder.from_dict({"products": products, **keys})
+    return {"model": "backorder", "products": products}

@@ -20,6 +20,14 @@ def flatten(fields: Any, path: str = "") -> Iterator[tuple[str, Any]]:
             yield from flatten(value, f"{path}.{key}" if path else key)
 
 
+def _keys(fields: Mapping[str, Any], path: str) -> list[str]:
+    """The steps of a path. An entry of the table `parameters` goes by its bare name too."""
+    keys, declared = path.split("."), fields.get("parameters")
+    is_declared = isinstance(declared, Mapping) and keys[0] in declared
+    leads_into_another_table = len(keys) > 1 and keys[0] in fields
+    return ["parameters", *keys] if is_declared and not leads_into_another_table else keys
+
+
 def assign(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of `fields` with the changes. A list's item goes by its number, by its name, or * for all."""
 
@@ -39,5 +47,5 @@ def assign(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
 
     result = dict(fields)
     for path, value in changes.items():
-        result = changed(result, path.split("."), path, value)
+        result = changed(result, _keys(result, path), path, value)
     return result

@@ -1,0 +1,100 @@
+"""The flags that describe the model. A command gets them all by taking `flags: ModelFlags`."""
+
+import inspect
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from lpmdp.cli.common import key_values
+from lpmdp.errors import InputError
+
+
+def _flag(name: str, text: str, value: str | None = None) -> Any:
+    return typer.Option(name, help=text, metavar=value, rich_help_panel="Model")
+
+
+@dataclass(frozen=True)
+class UnconstrainedFlags:
+    """For a command that has no use for side constraints."""
+
+    discount_rate: Annotated[
+        float | None, _flag("--discount-rate", "Discount at this rate; 0 for average cost.", "RATE")
+    ] = None
+    discount_factor: Annotated[
+        float | None, _flag("--discount-factor", "In discrete time, discount by this per step.", "FACTOR")
+    ] = None
+    total: Annotated[bool, _flag("--total", "Total cost until the process ends.")] = False
+    stages: Annotated[int | None, _flag("--stages", "A finite horizon of this many steps.", "N")] = None
+    start: Annotated[str | None, _flag("--start", "The start state.", "STATE")] = None
+    rescale: Annotated[bool, _flag("--rescale", "Make a table's probabilities sum to 1.")] = False
+    changes: Annotated[
+        list[str] | None, _flag("--set", "Such as products.1.demand_rate=0.3. Repeatable.", "PATH=VALUE")
+    ] = None
+    sheet: Annotated[str | None, _flag("--sheet", "The workbook's sheet to read.", "NAME")] = None
+
+    def load(self, instance: str, keep: Sequence[Path | None] = ()) -> Any:
+        """The model as the flags describe it. No path in `keep` may overwrite its file."""
+        from lpmdp.files import instances
+
+        source = instances.locate(instance).resolve()
+        if any(path.resolve() == source for path in filter(None, keep)):
+            raise InputError(
+                f"{instance} is the input, and would be overwritten. Choose another output file."
+            )
+        return instances.load(instance, changes=key_values("--set", self.changes), **self._keys())
+
+    def _keys(self) -> dict[str, Any]:
+        keys = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("changes", "constraints") and value is not None and value is not False
+        }
+        if self.discount_rate == 0:
+            keys["discount_rate"] = None
+        return keys
+
+
+@dataclass(frozen=True)
+class ModelFlags(UnconstrainedFlags):
+    constraints: Annotated[
+        list[str] | None, _flag("--constraint", "Such as 'fill_rate[2] >= 0.95'. Repeatable.", "BOUND")
+    ] = None
+
+    def load(self, instance: str, keep: Sequence[Path | None] = ()) -> Any:
+        added = [_constraint(text) for text in self.constraints or ()]
+        model = super().load(instance, keep)
+        return model.replace(constraints=[*model.constraints, *added]) if added else model
+
+
+def _constraint(text: str) -> dict[str, Any]:
+    match = re.fullmatch(r"\s*(.+?)\s*([<>])=\s*(\S+)\s*", text)
+    with suppress(ValueError):
+        if match:
+            bound = float(match[3].removesuffix("%")) / (100 if match[3].endswith("%") else 1)
+            return {"measure": match[1], "at_most" if match[2] == "<" else "at_least": bound}
+    raise InputError(f"--constraint must look like 'fill_rate[2] >= 0.95', in quotes, got {text!r}.")
+
+
+def with_model_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """The command as Typer must see it: with a parameter for each field of its `flags`, if it has any."""
+    own = dict(inspect.signature(command).parameters)
+    if "flags" not in own:
+        return command
+    kind = own.pop("flags").annotation
+    fields = inspect.signature(kind).parameters
+
+    @wraps(command)
+    def expanded(**arguments: Any) -> None:
+        flags = kind(**{name: arguments.pop(name) for name in fields})
+        command(flags=flags, **arguments)
+
+    parameters = [*own.values(), *fields.values()]
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return expanded
