@@ -7,15 +7,17 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from lpmdp import progress
 from lpmdp.dp import rational
+from lpmdp.dp.backward import Substitution
 from lpmdp.dp.direct import DirectSolver
-from lpmdp.dp.factors import Inverse, front, sparse_lu
+from lpmdp.dp.factors import Factorise, Factors, Inverse, front, sparse_lu
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import EPSILON, Potential, drift
 from lpmdp.mdp.chain import closed_classes
+from lpmdp.mdp.endings import endless_totals
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints
@@ -50,15 +52,32 @@ def evaluate(policy: Policy, cost: Floats | None = None) -> FiniteEvaluation:
     A large chain raises `ConvergenceError` when time is up, and so does its `occupation`.
     """
     cost = policy.per_state(policy.mdp.cost) if cost is None else cost
+    if policy.mdp.criterion.ends:
+        return _total_evaluation(policy, cost)
     evaluation, _, error = attempt(policy, cost, policy.mdp.anchor)
     if rational.fits(policy.mdp) and not error <= 1e-12 * abs(evaluation.occupation @ cost):
         return rational.rational_evaluation(policy, cost)
+    _require_accuracy(error, cost)
+    return evaluation
+
+
+def _total_evaluation(policy: Policy, cost: Floats) -> FiniteEvaluation:
+    totals = Totals(policy)
+    h, error = totals.of(cost)
+    evaluation = FiniteEvaluation(policy, np.zeros(len(cost)), h, partial(occupation, policy))
+    if rational.fits(policy.mdp) and not error * totals.times().sum() <= 1e-12 * abs(evaluation.cost):
+        evaluation = rational.rational_evaluation(policy, cost)
+    else:
+        _require_accuracy(error, cost)
+    return replace(evaluation, gain=endless_totals(policy, cost, totals.classes))
+
+
+def _require_accuracy(error: float, cost: Floats) -> None:
     if not is_accurate(error, cost):
         raise ConvergenceError(
             f"The policy's equations could not be solved accurately (residual {error:.3g}). Some states "
             "may be left too rarely for floating point: check that the policy is stable."
         )
-    return evaluation
 
 
 def is_accurate(residual: float, cost: Floats) -> bool:
@@ -79,8 +98,10 @@ def attempt(policy: Policy, cost: Floats, anchor: int) -> tuple[FiniteEvaluation
 
 
 def occupation(policy: Policy) -> Floats:
-    """The chain's share of time in each state."""
+    """The chain's share of time in each state or, if the criterion ends, its time there until the end."""
     mdp = policy.mdp
+    if mdp.criterion.ends:
+        return Totals(policy).times()
     progress.report(f"the stationary distribution on {mdp.size:,} states")
     return _first(lambda solver: solver.occupation(mdp.start), _solvers(policy, _classes(policy), mdp.anchor))
 
@@ -92,46 +113,102 @@ def passage(policy: Policy) -> Floats:
     return _first(lambda solver: solver.passage(mdp.start), solvers) * (classes < 0)
 
 
+class Totals:
+    """What adds up along a policy's chain until it reaches a recurrent class, as an ended state is."""
+
+    def __init__(self, policy: Policy) -> None:
+        self.policy, self.classes = policy, closed_classes(policy.rates)
+        self.passing = self.classes < 0
+        kept = diags_array(self.passing.astype(float))
+        rates = csr_array(kept @ policy.rates @ kept)
+        rates.eliminate_zeros()
+        killing = np.where(self.passing, policy.rates @ ~self.passing + policy.mdp.criterion.discount, 1.0)
+        ways = [Substitution] if policy.mdp.criterion.stages else _factorisations(rates)
+        self._untried = (partial(factorise, rates, killing) for factorise in ways)
+        self._factors: Factors | None = None
+
+    def _solve(self, rhs: Floats, trans: str = "N") -> Floats:
+        """By the factors that worked last time or, if they stall, by the next kind."""
+
+        def solve(factors: Factors) -> Floats:
+            self._factors = factors
+            return factors.solve(rhs, trans) * self.passing
+
+        if self._factors is not None:
+            with suppress(ConvergenceError):
+                return solve(self._factors)
+        return _first(solve, self._untried)
+
+    def of(self, cost: Floats) -> tuple[Potential, float]:
+        """The total of a cost rate from each state, and the largest residual of its equation."""
+        mdp, cost = self.policy.mdp, cost * self.passing
+        h, residual, error = Potential.of(np.zeros(mdp.size)), cost, np.inf
+        for _ in range(REFINEMENTS):
+            h = h.plus(self._solve(residual))
+            flow, magnitude = drift(self.policy.rates, np.arange(mdp.size), h, mdp.criterion.discount)
+            residual = cost + flow
+            previous, error = error, float(np.abs(residual).max())
+            if (np.abs(residual) <= 4 * EPSILON * (magnitude + np.abs(cost))).all() or error >= previous / 2:
+                break
+        return h, error
+
+    def times(self) -> Floats:
+        """The expected time in each state, from the start state."""
+        mdp = self.policy.mdp
+        return np.abs(self._solve((np.arange(mdp.size) == mdp.start).astype(float), "T"))
+
+
 def _classes(policy: Policy) -> Ints:
-    return (
-        closed_classes(policy.rates)
-        if policy.mdp.criterion.has_gain
-        else np.zeros(policy.mdp.size, dtype=np.int8)
-    )
+    if policy.mdp.criterion.has_gain:
+        return closed_classes(policy.rates)
+    return np.zeros(policy.mdp.size, dtype=np.int8)
 
 
 def _solvers(
     policy: Policy, classes: Ints, anchor: int, bordered: bool = True
 ) -> Iterator[Callable[[], Any]]:
     """The solvers that suit the chain, the most promising first."""
-    rates, size, discount = policy.rates, policy.mdp.size, policy.mdp.criterion.discount
-    direct = partial(DirectSolver, rates, discount, classes, anchor)
-    # A sample can miss the few long jumps that fill an LU, so every row has the last word.
-    if band_work(rates) <= DIRECT_WORK and band_work(rates, samples=size + 1) <= DIRECT_WORK:
-        yield partial(direct, Inverse if size <= DENSE_STATES else sparse_lu)
-        return
-    from lpmdp.dp.iterative import LUMPING, IterativeFactors, IterativeSolver
+    rates, discount = policy.rates, policy.mdp.criterion.discount
+    if bordered and classes.max() == 0 and not _is_narrow(rates):
+        from lpmdp.dp.iterative import LUMPING, IterativeSolver
 
-    # Without lumping the preconditioner is slower, but cannot lose its positive pivots.
-    for lumping in (LUMPING, 0.0) if bordered and classes.max() == 0 else ():
-        _require_time()
-        yield partial(IterativeSolver, rates, discount, anchor, lumping)
+        # Without lumping the preconditioner is slower, but cannot lose its positive pivots.
+        for lumping in (LUMPING, 0.0):
+            _require_time()
+            yield partial(IterativeSolver, rates, discount, anchor, lumping)
+    for factorise in _factorisations(rates):
+        yield partial(DirectSolver, rates, discount, classes, anchor, factorise)
+
+
+def _is_narrow(rates: csr_array) -> bool:
+    # A sample can miss the few long jumps that fill an LU, so every row has the last word.
+    return band_work(rates) <= DIRECT_WORK and band_work(rates, samples=rates.shape[0] + 1) <= DIRECT_WORK
+
+
+def _factorisations(rates: csr_array) -> Iterator[Factorise]:
+    """The ways to solve a killed chain's equation that suit it, the most promising first."""
+    size = rates.shape[0]
+    if _is_narrow(rates):
+        yield Inverse if size <= DENSE_STATES else sparse_lu
+        return
+    from lpmdp.dp.iterative import IterativeFactors
+
     _require_time()
     if (width := front(rates)) > QUICK_FRONT:
-        yield partial(direct, IterativeFactors)
+        yield IterativeFactors
         _require_time()
     if width <= WIDEST_FRONT and size * width**2 <= MOST_WORK and width**3 < PACE * progress.seconds_left():
-        yield partial(direct, sparse_lu)
+        yield sparse_lu
 
 
 def _first(solve: Callable[[Any], Answer], solvers: Iterator[Callable[[], Any]]) -> Answer:
     for solver in solvers:
         with suppress(ConvergenceError):
             return solve(solver())
+    when = " in the time left" if progress.is_timed() else ""
     raise ConvergenceError(
-        "The iterative solver stalled on a policy's chain, which is too large to factorise"
-        + " in the time left" * progress.is_timed()
-        + ". Use a smaller model, or discount more heavily."
+        f"The iterative solver stalled on a policy's chain, which is too large to factorise{when}. "
+        "Use a smaller model, or discount more heavily."
     )
 
 

@@ -12,10 +12,14 @@ import numpy as np
 
 from lpmdp import progress
 from lpmdp.dp import rational
+from lpmdp.dp.backward import backward_induction
+from lpmdp.dp.cycles import finite_endings
 from lpmdp.dp.evaluation import attempt, band_work, is_accurate
+from lpmdp.dp.total import total_iteration
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, scores
 from lpmdp.mdp.chain import reachability, reached, route_to
+from lpmdp.mdp.endings import Endings
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, least
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, checked, unfinished
@@ -32,8 +36,13 @@ THIN = 100
 def policy_iteration(
     mdp: FiniteMDP, tolerance: float, pairs: Ints | None = None, values: Floats | None = None
 ) -> FiniteSolution:
-    """`pairs` and `values` are a first guess."""
-    pairs = first_policy(mdp) if pairs is None else pairs
+    """The checked optimum. `pairs` and `values` are a first guess; a finite horizon needs none."""
+    if mdp.criterion.stages:
+        pairs = backward_induction(mdp, mdp.cost)[0]
+    elif pairs is None:
+        pairs = first_policy(mdp)
+    if mdp.criterion.ends:
+        return exact_iteration(mdp, tolerance, pairs)
     if progress.out_of_time():
         return unfinished(Policy(mdp, pairs), Potential.of(np.zeros(mdp.size)), "pi", 0)
     work = band_work(mdp.rates, mdp.offsets)
@@ -57,12 +66,27 @@ def policy_iteration(
 
 def exact_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
     """Evaluate every policy exactly: in floats or, where they fail and the model is small, in fractions."""
+    if mdp.criterion.ends:
+        return total_iteration(endings_of(mdp), tolerance, pairs)
     try:
         return _in_floats(mdp, tolerance, pairs)
     except ConvergenceError:
         if not rational.fits(mdp):
             raise
     return rational.rational_iteration(mdp, tolerance, pairs)
+
+
+def endings_of(mdp: FiniteMDP) -> Endings:
+    """How the MDP ends. Raises `EndlessError` if its least total is infinite or undefined."""
+
+    def cheapest_cycles(part: FiniteMDP) -> FiniteEvaluation:
+        if rational.fits(part):
+            return rational.rational_iteration(part, 1e-12, first_policy(part))
+        if not (optimum := policy_iteration(part, 1e-10)).converged:
+            raise ConvergenceError("The time limit ended the search for cycles that gain. Allow more time.")
+        return optimum
+
+    return finite_endings(mdp, cheapest_cycles)
 
 
 def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
@@ -121,6 +145,7 @@ def _bracket(evaluation: FiniteEvaluation, possible: Mask, visited: Mask) -> tup
 
 
 def first_policy(mdp: FiniteMDP) -> Ints:
+    """The pairs that the system suggests, or else the cheapest."""
     if mdp.hints.actions is None:
         return least(mdp, mdp.cost)
     hinted = mdp.pairs_of(mdp.hints.actions)
@@ -171,6 +196,7 @@ def gain_drift(evaluation: FiniteEvaluation) -> tuple[Floats, Floats]:
 
 
 def improve(evaluation: FiniteEvaluation, tolerance: float) -> Ints:
+    """The next policy's pairs."""
     mdp, pairs = evaluation.mdp, evaluation.policy.pairs
     score, error = scores(mdp, evaluation.potential)
     if np.ptp(evaluation.gain) > 0:

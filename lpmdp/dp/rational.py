@@ -58,7 +58,14 @@ def rational_evaluation(policy: Policy, cost: Floats) -> FiniteEvaluation:
 def _solve(policy: Policy, cost: np.ndarray) -> tuple[FiniteEvaluation, np.ndarray, np.ndarray]:
     """The evaluation, and its g and h before they were rounded."""
     mdp, rates = policy.mdp, exact(policy.rates.toarray())
-    if discount := Fraction(mdp.criterion.discount):
+    discount = Fraction(mdp.criterion.discount)
+    if mdp.criterion.ends:
+        passing = closed_classes(policy.rates) < 0
+        rates[~passing] = Fraction(0)
+        times = times_until_killed(rates, exact(np.where(passing, float(discount), 1.0)))
+        times[:, ~passing] = Fraction(0)
+        gain, h, shares = exact(np.zeros(mdp.size)), times @ cost, times[mdp.start]
+    elif discount:
         times = times_until_killed(rates, np.full(mdp.size, discount))
         values, shares = times @ cost, discount * times[mdp.start]
         gain, h = np.full(mdp.size, discount * values[mdp.start]), values - values[mdp.start]

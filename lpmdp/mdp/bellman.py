@@ -96,6 +96,10 @@ def bracket(policy: Policy, h: Potential) -> tuple[float, float]:
 def allowed_width(policy: Policy, cost: float, tolerance: float) -> float:
     """How wide a bracket may be: relative to the cost, but no finer than floats resolve the cost rates."""
     rates, span = np.abs(policy.per_state(policy.mdp.cost)), policy.mdp.criterion.span
+    if policy.mdp.criterion.ends and policy.mdp.time != "discrete":
+        # A total is a sum of what each visit costs, whatever the unit of time.
+        outflow = policy.per_state(policy.mdp.outflow)
+        rates = np.divide(rates, outflow, out=np.zeros(len(rates)), where=outflow > 0)
     floor = RESOLUTION * float(rates.max())
     if floor * span > tolerance * abs(cost):
         # One enormous penalty must not excuse an error the size of the ordinary costs.

@@ -52,19 +52,40 @@ def end_components(mdp: FiniteMDP, allowed: Mask | None = None) -> Ints:
     return components
 
 
+def staying_pairs(mdp: FiniteMDP, components: Ints) -> Mask:
+    """The pairs that cannot leave their state's component. A state numbered -1 is in none."""
+    own = components[mdp.owners]
+    rows = np.repeat(np.arange(len(own)), np.diff(mdp.rates.indptr))
+    staying = own >= 0
+    staying[rows[components[mdp.rates.indices] != own[rows]]] = False
+    return staying
+
+
+def leads_to(graph: csr_array, targets: Mask) -> Mask:
+    """The states from which there is a way to one of `targets`."""
+    return np.isfinite(steps_to(graph, targets)) if targets.any() else targets
+
+
 def steps_to(graph: csr_array, targets: Mask) -> np.ndarray:
     """The fewest transitions from each state to one of `targets`; infinite where there is no way."""
     return dijkstra(graph.T, indices=np.flatnonzero(targets), unweighted=True, min_only=True)
 
 
-def route_to(mdp: FiniteMDP, pairs: Ints, targets: Mask) -> Ints | None:
-    """Change `pairs` in the states that never reach `targets`, so that all do. None if some cannot."""
-    arrive = np.isfinite(steps_to(mdp.rates[pairs], targets))
-    steps = steps_to(reachability(mdp), arrive)
+def route_to(mdp: FiniteMDP, pairs: Ints, targets: Mask, allowed: Mask | None = None) -> Ints | None:
+    """Change `pairs` in the states that never reach `targets`, so that all do. None if some cannot.
+
+    They change only to `allowed` pairs.
+    """
+    arrive = leads_to(mdp.rates[pairs], targets)
+    if arrive.all():
+        return pairs
+    steps = steps_to(reachability(mdp, allowed), arrive)
     if not np.isfinite(steps).all():
         return None
     rates = mdp.rates
     rows = np.repeat(np.arange(len(mdp.cost)), np.diff(rates.indptr))
     closer = steps[rates.indices] < steps[mdp.owners[rows]]
     progress = np.bincount(rows, weights=rates.data * closer, minlength=len(mdp.cost))
+    if allowed is not None:
+        progress = progress * allowed
     return np.where(arrive, pairs, least(mdp, -progress))

@@ -3,30 +3,53 @@
     min_a  c(s, a) + (Q h)(s, a) - alpha h(s)  =  g      for every state s,
 
 and says what its alpha is, how g and h give the cost, and how bounds on g give bounds on the cost.
+
+    criterion    alpha    the cost          a policy's occupation         a measure
+    average      0        g                 long-run share of time        long-run mean
+    discounted   > 0      h + g / alpha     discounted share of time      discounted mean
+    total        0        h, with g = 0     expected time until the end   expected total
+    stages       >= 0     h, with g = 0     expected (discounted) visits  expected (discounted) total
+
+A state has *ended* if none of its pairs has a cost or a move. There h is 0, and nothing is counted any more.
+A model may have many such states.
+
+`Stages` is total cost on an MDP that is already unrolled:
+
+- The first cell of a state's label is its stage, from 0. The start state is at stage 0.
+- No moves form a cycle, and every pair of a state that has not ended moves on with probability 1.
+- A state at stage `count` has one pair, which pays the terminal cost and moves to an ended state.
+
+stages.py unrolls any MDP in discrete time into this form.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from math import inf
 from typing import ClassVar
-
-from lpmdp.mdp.states import Floats
 
 
 class Criterion(ABC):
     name: ClassVar[str]
-    """As in the JSON, and in "the ... cost"."""
-    has_gain: ClassVar[bool]
+    """As in the JSON."""
+    has_gain: ClassVar[bool] = False
     """Whether the cost is g, a long-run rate. Then recurrent classes matter, and h is only relative."""
+    ends: ClassVar[bool] = False
+    """Whether cost adds up until the process ends. Then occupations and measures are totals, not means."""
 
     @property
-    @abstractmethod
     def discount(self) -> float:
         """alpha."""
+        return 0.0
 
     @property
-    @abstractmethod
     def span(self) -> float:
-        """The time over which cost adds up: the cost is this times the mean cost rate."""
+        """The time that one unit of occupation stands for: the cost is span * occupation @ c."""
+        return 1.0
+
+    @property
+    def stages(self) -> int | None:
+        """The number of decisions, if the horizon is finite."""
+        return None
 
     @abstractmethod
     def cost(self, g: float, start_value: float) -> float:
@@ -36,9 +59,9 @@ class Criterion(ABC):
         """Bounds on the cost, from the least score of any pair and the greatest of a policy's pairs."""
         return self.cost(least, start_value), self.cost(greatest, start_value)
 
-    def values(self, relative: Floats, cost: float) -> Floats:
-        """Each state's value, from h less its entry at the start state."""
-        return relative if self.has_gain else relative + cost
+    def phrase(self, objective: str) -> str:
+        """What is optimised, in words. `objective` is "cost" or "reward"."""
+        return f"{self.name} {objective}"
 
 
 @dataclass(frozen=True)
@@ -47,8 +70,6 @@ class Average(Criterion):
 
     name = "average"
     has_gain = True
-    discount = 0.0
-    span = 1.0
 
     def cost(self, g: float, start_value: float) -> float:
         return g
@@ -60,7 +81,6 @@ class Discounted(Criterion):
 
     rate: float
     name = "discounted"
-    has_gain = False
 
     @property
     def discount(self) -> float:
@@ -74,4 +94,44 @@ class Discounted(Criterion):
         return start_value + g / self.rate
 
 
+@dataclass(frozen=True)
+class Total(Criterion):
+    """The expected cost until the process ends, or stays for ever among pairs that cost nothing.
+
+    Where a policy may pay for ever, g marks its total: infinite with a sign, or NaN if it is undefined.
+    """
+
+    name = "total"
+    ends = True
+
+    def cost(self, g: float, start_value: float) -> float:
+        return start_value + g
+
+    def bracket(self, least: float, greatest: float, start_value: float) -> tuple[float, float]:
+        """Scores alone prove nothing while the time to the end is unknown. dp/total.py has the bracket."""
+        return -inf, inf
+
+
+@dataclass(frozen=True)
+class Stages(Total):
+    """The expected cost of `count` decisions and of the last state. `rate` is 1 less the discount factor."""
+
+    count: int
+    rate: float = 0.0
+    name = "stages"
+
+    @property
+    def discount(self) -> float:
+        return self.rate
+
+    @property
+    def stages(self) -> int:
+        return self.count
+
+    def phrase(self, objective: str) -> str:
+        kind = "discounted" if self.rate else "total"
+        return f"{kind} {objective} over {self.count:,} {'stage' if self.count == 1 else 'stages'}"
+
+
 AVERAGE = Average()
+TOTAL = Total()

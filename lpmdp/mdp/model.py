@@ -20,7 +20,7 @@ from scipy.sparse import csr_array
 
 from lpmdp.errors import InputError, suggestion
 from lpmdp.mdp.criteria import AVERAGE, Criterion
-from lpmdp.mdp.states import Floats, Grid, Ints, Lattice, StateSet
+from lpmdp.mdp.states import Floats, Grid, Ints, Lattice, Mask, StateSet
 
 Measure = Callable[[Ints, Ints], Floats]
 """A quantity per unit time, given the states and the numbers of some pairs. Computed on demand."""
@@ -102,6 +102,12 @@ class FiniteMDP:
     @cached_property
     def outflow(self) -> Floats:
         return np.asarray(self.rates.sum(axis=1))
+
+    @cached_property
+    def ended(self) -> Mask:
+        """The states in which no pair has a cost or a move."""
+        still = (self.cost == 0) & (np.diff(self.transitions.indptr) == 0)
+        return np.logical_and.reduceat(still, self.offsets[:-1])
 
     def incidence(self) -> csr_array:
         """Pairs by states, with a 1 at each pair's own state."""

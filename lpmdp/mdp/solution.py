@@ -20,14 +20,14 @@ class FiniteEvaluation:
 
     policy: Policy
     gain: Floats
-    """g in each state. It varies only when the policy has several recurrent classes."""
+    """g in each state. It varies only with several recurrent classes, or with some infinite totals."""
     potential: Potential
     shares: Floats | Callable[[], Floats]
     """The occupation or, for a large model, the solve that gives it when it is first needed."""
 
     @cached_property
     def occupation(self) -> Floats:
-        """The long-run, or discounted, share of time in each state, from the start state. It sums to 1."""
+        """The time in each state, from the start state: its share or, if the criterion ends, its total."""
         return self.shares() if callable(self.shares) else self.shares
 
     @property
@@ -45,11 +45,15 @@ class FiniteEvaluation:
 
     @property
     def values(self) -> Floats:
-        """Discounted values, or relative values that are 0 in the start state."""
-        return self.mdp.criterion.values(self.potential.relative_to(self.mdp.start), self.cost)
+        """Each state's cost to go or, under average cost, its relative value, which is 0 at the start."""
+        criterion, h = self.mdp.criterion, self.potential
+        if criterion.ends:
+            return h.high + h.low + self.gain
+        relative = h.relative_to(self.mdp.start)
+        return relative if criterion.has_gain else relative + self.cost
 
     def mean(self, measure: str) -> float:
-        """The mean of a named measure under `occupation`."""
+        """A named measure under `occupation`: its mean or, if the criterion ends, its expected total."""
         return float(self.occupation @ self.policy.measured(self.mdp.measures[measure]))
 
     def total(self, component: str) -> float:
@@ -60,6 +64,9 @@ class FiniteEvaluation:
         """Each pair's score less g: the rate of loss while that action is taken."""
         priced = self.priced
         score = scores(priced.mdp, priced.potential)[0]
+        if self.mdp.criterion.ends:
+            # An action that risks an infinite total loses without limit.
+            return score + self.mdp.rates @ priced.gain
         score -= np.repeat(priced.gain, np.diff(self.mdp.offsets))
         return score
 

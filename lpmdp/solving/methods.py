@@ -50,8 +50,11 @@ class Settings:
         return bool(self.solver or self.solver_options or self.form or self.method == "lp")
 
     def method_for(self, mdp: FiniteMDP) -> str:
+        """The method that will run."""
         if self.method != "auto":
             return self.method
+        if mdp.criterion.ends and not self.wants_lp:
+            return "pi"
         small = mdp.size <= LP_STATES and mdp.rates.nnz <= LP_TRANSITIONS
         # Only policy iteration has something to show when it is stopped early.
         practical = small and band_work(mdp.rates, mdp.offsets) <= LP_WORK and not progress.is_timed()
@@ -63,6 +66,8 @@ def optimise(
 ) -> FiniteSolution:
     """The checked optimum. Unless the LP was asked for, policy iteration takes over when it fails."""
     method = settings.method_for(mdp)
+    if mdp.criterion.ends and (method != "pi" or constraints):
+        raise InputError("Total cost and stages take only method pi, without constraints.")
     try:
         return _by_method(mdp, replace(settings, method=method), constraints, witness)
     except InfeasibleError:

@@ -3,7 +3,7 @@
 import reprlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 from pydantic import (
@@ -14,14 +14,17 @@ from pydantic import (
     Field,
     ValidationError,
     field_serializer,
+    field_validator,
+    model_serializer,
     model_validator,
 )
 
 from lpmdp.errors import InputError, suggestion
-from lpmdp.mdp.criteria import AVERAGE, Criterion, Discounted
+from lpmdp.mdp.criteria import AVERAGE, TOTAL, Criterion, Discounted, Stages
 from lpmdp.mdp.model import measure_name
 
 SMALLEST, LARGEST = 1e-30, 1e30
+LATER_KEYS = ("total", "stages", "terminal_cost", "terminal_reward")
 
 
 def _number(value: Any) -> Any:
@@ -86,7 +89,7 @@ def _measure(value: Any) -> Any:
 
 
 class Constraint(Parameters):
-    """A bound on the long-run (or discounted) mean of a measure."""
+    """A bound on the mean of a measure or, under total cost and over stages, on its expected total."""
 
     measure: Annotated[Any, AfterValidator(_measure)]
     """A name, or a function of the state and the action."""
@@ -126,10 +129,52 @@ class ModelParameters(Parameters):
     model: str
     discount_rate: Positive | None = None
     constraints: tuple[Constraint, ...] = ()
+    total: bool | None = None
+    """Whether to minimise the expected total cost until the process ends."""
+    stages: Annotated[Integer, Field(ge=1)] | None = None
+    """The number of decisions in a finite horizon."""
+    can_end: ClassVar[bool] = False
+    """Whether this kind of model takes `total` and `stages`."""
+
+    @property
+    def discount(self) -> float:
+        """The discount rate or, in discrete time, one minus the discount factor."""
+        return self.discount_rate or 0.0
 
     @property
     def criterion(self) -> Criterion:
-        return Discounted(self.discount_rate) if self.discount_rate else AVERAGE
+        if self.stages:
+            return Stages(self.stages, self.discount)
+        if self.total:
+            return TOTAL
+        return Discounted(self.discount) if self.discount else AVERAGE
+
+    @field_validator("total", "stages")
+    @classmethod
+    def _needs_an_end(cls, value: Any, info: Any) -> Any:
+        if value and not cls.can_end:
+            cause = "never ends, so its total cost is infinite"
+            if info.field_name == "stages":
+                cause = "runs in continuous time and never ends, so it has no stages"
+            raise ValueError(
+                f"a {cls.model_fields['model'].default} model {cause}. Leave {info.field_name} out for "
+                "average cost, or give a discount rate"
+            )
+        return value or None
+
+    @model_validator(mode="after")
+    def _one_criterion(self) -> Self:
+        if self.total and self.stages:
+            raise ValueError("total and stages are two criteria. Keep one")
+        if self.total and self.discount:
+            raise ValueError("total cost is not discounted. Leave out either total or the discount")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_unset_criteria(self, serialise: Any) -> Any:
+        """A model that does not use these keys has the fingerprint that it would have without them."""
+        keys = serialise(self)
+        return {key: value for key, value in keys.items() if value is not None or key not in LATER_KEYS}
 
 
 def numbered(items: Any) -> Any:

@@ -176,7 +176,7 @@ class Reading(Summary[SystemT]):
         mdp = self.evaluation.mdp
         same_everywhere = mdp.criterion.has_gain and not np.ptp(self.evaluation.gain) > 0
         start = "" if same_everywhere else f" from state {mdp.states[mdp.start]}"
-        return f"{mdp.criterion.name} {mdp.objective}{start}: {self.cost:.10g}"
+        return f"{mdp.criterion.phrase(mdp.objective)}{start}: {self.cost:.10g}"
 
     def provenance(self) -> str:
         return f"Evaluated exactly on {self.evaluation.mdp.size:,} states."

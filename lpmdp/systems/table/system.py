@@ -10,8 +10,9 @@ import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 
 from lpmdp.errors import InputError
-from lpmdp.mdp.criteria import Criterion, Discounted
+from lpmdp.mdp.criteria import TOTAL, Criterion, Stages
 from lpmdp.mdp.model import FiniteMDP, row_entries
+from lpmdp.mdp.stages import unroll
 from lpmdp.presentation import Block, Table
 from lpmdp.systems.parameters import Number
 from lpmdp.systems.paths import assign
@@ -76,6 +77,7 @@ class MDP(System):
     """
 
     reading_type = TableReading
+    can_end = True
     model: Literal["table"] = "table"
     finite: Annotated[InstanceOf[FiniteMDP], Field(exclude=True, repr=False)]
     rows: Annotated[InstanceOf[Rows], Field(exclude=True, repr=False)]
@@ -144,15 +146,26 @@ class MDP(System):
             raise ValueError(
                 "this model runs in continuous time, so it takes a discount rate, not a discount factor"
             )
+        if self.stages and time != "discrete":
+            raise ValueError(
+                f"stages count the steps of a model in discrete time, and this one is {time}. "
+                "Give probabilities per step, or use total"
+            )
         return self
 
     @property
+    def discount(self) -> float:
+        return super().discount if self.discount_factor is None else 1 - self.discount_factor
+
+    @property
     def criterion(self) -> Criterion:
-        if self.discount_factor is not None and self.discount_factor < 1:
-            return Discounted(1 - self.discount_factor)
+        if self.discount_factor == 1 and not self.stages and self.finite.ended.any():
+            return TOTAL
         return super().criterion
 
     def _mdp(self) -> FiniteMDP:
+        if isinstance(self.criterion, Stages):
+            return unroll(self.finite, self.criterion)
         # The loaded MDP keeps what it has cached.
         same = self.criterion == self.finite.criterion
         return self.finite if same else replace(self.finite, criterion=self.criterion)
