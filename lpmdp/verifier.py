@@ -80,6 +80,9 @@ class Axis:
     floor: int | None = None
     ceiling: int | None = None
 
+    def cost(self, level: int) -> Fraction:
+        return self.above * level if level > 0 else -self.below * level if level < 0 else self.at_zero
+
 
 def read_queue(instance: dict[str, Any]) -> tuple[list[Axis], State, bool, Fraction]:
     """The axes, the start state, whether the machine may idle with work to do, and the discount rate."""
@@ -322,6 +325,19 @@ def prove(certificate: dict[str, Any]) -> dict[str, Bounds]:
     return proved
 
 
+def scope(certificate: dict[str, Any]) -> list[str]:
+    """What a reader might take to be proved, and is not."""
+    instance = certificate["instance"]
+    if "base_stock" in instance:
+        return [f"The bounds are for the base stock {instance['base_stock']}."]
+    if "stands_for" in certificate and instance["model"] == "table":
+        return [
+            f"The bounds are for the finite MDP of {len(instance['states']):,} states that the file lists. "
+            "Nothing is proved about the model that it was built from, or about its truncation."
+        ]
+    return []
+
+
 def verify(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Return the claims of a certificate if they are proved. Raise `Unproved` or `Malformed` if not."""
     try:
@@ -346,7 +362,7 @@ def verify(path: str | os.PathLike[str]) -> dict[str, Any]:
                     found and lower <= found[0] and found[1] <= upper,
                     f"the claimed {key} do not follow from the values",
                 )
-        return claims | {"base_stock": certificate["instance"].get("base_stock")}
+        return claims | {"base_stock": certificate["instance"].get("base_stock"), "scope": scope(certificate)}
     except (
         KeyError,
         IndexError,

@@ -14,7 +14,6 @@ from typing import Any
 from lpmdp import progress
 from lpmdp.analysis.compare import rank
 from lpmdp.batch import workers as batch
-from lpmdp.batch.random_models import SIZES, random_instance, require_valid
 from lpmdp.errors import InputError, LpmdpError, choice
 from lpmdp.files import instances
 from lpmdp.files.exports import FORMATS, export
@@ -23,6 +22,8 @@ from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.proofs.certificates import certificate_text
 from lpmdp.proofs.certify import certificate_for
 from lpmdp.solving.solve import solve
+from lpmdp.systems import SYSTEMS, system_class
+from lpmdp.systems.families import Family
 from lpmdp.systems.sampling import Sampling
 from lpmdp.views.presentable import Presentable
 
@@ -59,10 +60,15 @@ class Suite(Presentable):
         return [Table(table.title, table.columns, table.rows[:30], 10), "\n".join([summary, *causes[:3]])]
 
 
+def families() -> dict[str, Family]:
+    """The systems that offer random instances."""
+    return {name: family for name in SYSTEMS if (family := system_class(name).family)}
+
+
 def generate(
     folder: PathLike,
     *,
-    systems: Sequence[str] = tuple(SIZES),
+    systems: Sequence[str] | None = None,
     loads: Sequence[float] = (0.5, 0.7),
     asymmetries: Sequence[float] = (2, 10),
     sizes: Sequence[float] | None = None,
@@ -72,14 +78,18 @@ def generate(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Suite:
-    """Write `count` random instances for each system, load, asymmetry and size. Running again resumes."""
+    """Write `count` random instances for each system, load, asymmetry and size. Running again resumes.
+
+    By default, `systems` are all that have random instances.
+    """
+    offered = families()
     cells = [
         (system, *rest)
-        for system in systems
-        for rest in product(loads, asymmetries, sizes or SIZES[choice("system", system, SIZES)][:1])
+        for system in (offered if systems is None else [choice("system", name, offered) for name in systems])
+        for rest in product(loads, asymmetries, sizes or [offered[system].default_size])
     ]
     for cell in cells:
-        require_valid(*cell)
+        offered[cell[0]].require_valid(*cell)
     kinds = sorted({choice("export format", kind, FORMATS) for kind in exports})
     if not 1 <= count * len(cells) <= INSTANCE_LIMIT:
         raise InputError(
@@ -97,7 +107,7 @@ def generate(
 
     def plans() -> Iterator[tuple[dict[str, Any], str, dict[str, Any]]]:
         for serial, ((system, load, asymmetry, size), number) in enumerate(product(cells, range(count)), 1):
-            fields = random_instance(system, load, asymmetry, int(size), seed, number)
+            fields = offered[system].instance(system, load, asymmetry, int(size), seed, number)
             head = {
                 "name": f"{serial:03}-{system}",
                 "load": float(load),
@@ -147,12 +157,13 @@ def _build(name: str, fields: dict[str, Any], kinds: Sequence[str]) -> dict[str,
     solution = solve(model, method="pi")
     row = {"cost": solution.cost, "error_estimate": solution.error_estimate, "basis": "estimate"}
     contents = {f"{name}.json": (json.dumps(fields, indent=1) + "\n").encode()}
-    if model.model != "fluid":
-        certificate = certificate_for(model)
+    if model.has_certificate:
+        certificate = certificate_for(model, solution.reading.truncation)
         contents[f"{name}.certificate.json"] = certificate_text(certificate).encode()
         row |= {"basis": "certified", **{key: certificate.get(key) for key in ("bounds", "system_bounds")}}
-        # An export is of the certificate's own box, so that its optimum is the certified one.
-        exported = instances.from_fields(certificate["instance"])
+        if certificate["instance"]["model"] == model.model:
+            # An export is of the certificate's own box, so that its optimum is the certified one.
+            exported = instances.from_fields(certificate["instance"])
     with TemporaryDirectory() as scratch:
         for kind in kinds:
             export(exported, path := Path(scratch, f"{name}.{kind}"))

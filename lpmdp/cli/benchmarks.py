@@ -71,7 +71,7 @@ def generate(
 
         suite = lpmdp.generate(
             output,
-            systems=system or ("backorder", "lost-sales", "fluid"),
+            systems=system or None,
             loads=levels("--load", load),
             asymmetries=levels("--asymmetry", asymmetry),
             sizes=levels("--size", size) if size else None,

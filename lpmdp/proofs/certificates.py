@@ -71,7 +71,7 @@ def certificate_text(certificate: dict[str, Any]) -> str:
 
 
 def certify(model: Any, path: PathLike) -> Proof:
-    """Write a certificate of a queue's or a table's optimum, and return what it proves."""
+    """Write a certificate of a model's optimum, and return what it proves."""
     from lpmdp.proofs.certify import certificate_for
 
     require_writable(path)
@@ -90,8 +90,7 @@ def verify(path: PathLike) -> Proof:
         raise InputError(f"{path}: no such file. Give the path of a certificate.")
     try:
         claims = verifier.verify(path)
-        top = claims["base_stock"]
-        return _proof(claims, [] if top is None else [f"The bounds are for the base stock {top}."])
+        return _proof(claims, claims["scope"])
     except verifier.Unproved as failure:
         return Proof(False, notes=(f"{path}: {failure}.",))
     except (verifier.Malformed, OSError, OverflowError) as error:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from math import lcm
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -26,14 +25,12 @@ class Choice:
         )
 
 
-def as_written(number: float) -> Fraction:
-    """The fraction that a person would have written for this float: 2/5 for 0.4, and 1/3 for 0.333..."""
-    decimal, simple = Fraction(repr(float(number))), Fraction(number).limit_denominator(10**6)
-    return simple if float(simple) == number and decimal.denominator > 10**12 else decimal
+Menus = Sequence[Sequence[Choice]]
+"""The choices of each state."""
 
 
 def exact_optimum(
-    menus: Sequence[Sequence[Choice]], discount: Fraction, actions: Sequence[int]
+    menus: Menus, discount: Fraction, actions: Sequence[int]
 ) -> tuple[list[int], list[Fraction], list[Fraction]]:
     """From a nearly optimal policy: an exactly optimal one, its gains and its values."""
     policy = [
@@ -89,9 +86,3 @@ def _solve(equations: Sequence[dict[int, Fraction]], sides: Sequence[Fraction]) 
             matrix[row, column] = fmpq(*entry.as_integer_ratio())
     answer = matrix.solve(fmpq_mat([[fmpq(*side.as_integer_ratio())] for side in sides]))
     return [Fraction(int(x.p), int(x.q)) for x in answer.entries()]
-
-
-def whole_numbers(**vectors: Sequence[Fraction]) -> dict[str, object]:
-    """The vectors over their common denominator, `scale`."""
-    scale = lcm(*(x.denominator for vector in vectors.values() for x in vector))
-    return {"scale": scale} | {name: [int(x * scale) for x in vector] for name, vector in vectors.items()}

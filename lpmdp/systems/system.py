@@ -12,11 +12,13 @@ from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, RuleFunction, action_codes, from_codes
 from lpmdp.mdp.states import Ints
 from lpmdp.presentation import Block, Table
+from lpmdp.systems.families import Family
 from lpmdp.systems.parameters import Constraint, ModelParameters
 from lpmdp.systems.paths import assign, flatten
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
 from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.systems.statements import Statement, TableStatement
 from lpmdp.systems.truncation import Goal, Truncation
 from lpmdp.views.presentable import Presentable
 
@@ -56,6 +58,10 @@ class System(Presentable, ModelParameters, ABC):
     reading_type: ClassVar[type[Reading[Any]]] = Reading
     extrapolates: ClassVar[bool] = False
     """Whether the cost is extrapolated from several MDPs, which magnifies their solver's error."""
+    has_certificate: ClassVar[bool] = True
+    """False where bounds on a finite MDP would say too little about the system to be worth proving."""
+    family: ClassVar[Family | None] = None
+    """The random instances that `generate` draws."""
 
     def discounted(self, rate: float | None = None, factor: float | None = None) -> "System":
         """This system under discounted cost; at a rate of 0, under average cost."""
@@ -78,6 +84,10 @@ class System(Presentable, ModelParameters, ABC):
     def attainable(self, measure: str) -> Attainable:
         """The range of a measure's mean without truncation. A box may offer more, by dropping demand."""
         return Attainable()
+
+    def statement(self, mdp: FiniteMDP) -> Statement:
+        """What a certificate is about, given the MDP of the final truncation. By default, that MDP alone."""
+        return TableStatement.of(mdp)
 
     # Rules
 

@@ -52,7 +52,7 @@ def test_a_seed_gives_the_same_suite_and_resuming_redoes_only_what_is_damaged(su
 
 
 def test_a_failed_instance_is_recorded(cli, monkeypatch):
-    monkeypatch.setattr(suites, "certificate_for", lambda model: 1 / 0)
+    monkeypatch.setattr(suites, "certificate_for", lambda model, truncation: 1 / 0)
     outcome = cli("generate", "-o", "suite", "--size", 1, "--load", 0.5, "--asymmetry", 2, "--workers", 1)
     entries = json.loads(Path("suite/manifest.json").read_text())["instances"]
     assert outcome.status == 1

@@ -1,4 +1,18 @@
+from dataclasses import replace
+from fractions import Fraction
+from typing import Literal
+
+import pytest
+from pydantic import InstanceOf
+
 import lpmdp
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.states import Points
+from lpmdp.proofs.certify import certificate_for
+from lpmdp.systems import statements
+from lpmdp.systems.system import System
+from lpmdp.systems.truncation import Goal, Truncation
+from tests.support import backorder, every_policy, random_table
 
 
 def cheap_waiting(**more):
@@ -18,3 +32,51 @@ def test_wide_bounds_are_called_wide(tmp_path):
     path = tmp_path / "proof.json"
     for proof in (lpmdp.certify(cheap_waiting(truncation={"orders": 60}), path), lpmdp.verify(path)):
         assert any("bounds for the system are wide" in note for note in proof.notes)
+
+
+class Handmade(System):
+    """Offers nothing but a finite MDP."""
+
+    model: Literal["handmade"] = "handmade"
+    finite: InstanceOf[FiniteMDP]
+
+    def truncate(self, goal, like=None):
+        return Truncation(self, self.finite, goal)
+
+
+def finite_mdp(model):
+    return model.truncate(Goal()).mdp
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_system_gets_a_certificate_of_its_finite_mdp(tmp_path, seed):
+    rows, factor = random_table(seed, multichain=seed % 2), 0.9 if seed % 3 else None
+    mdp = finite_mdp(lpmdp.MDP.from_transitions(rows, discount_factor=factor))
+    start = mdp.states.index(1)
+    written = lpmdp.certify(Handmade(finite=replace(mdp, start=start)), path := tmp_path / "proof.json")
+    best = min(values[1] for values in every_policy(rows, factor).values())
+    for proof in (written, lpmdp.verify(path)):
+        assert abs(proof.optimum - best) < 1e-10
+        assert proof.system_bounds is None
+        assert "Nothing is proved about the model that it was built from" in proof.notes[0]
+
+
+def test_states_that_are_no_box_are_quoted_in_continuous_time(tmp_path, monkeypatch):
+    # Holding one unit gives shortfalls 0, 1, 2 with weights 1, 2/5, 4/25, and costs 1, 0, 9.
+    mdp = finite_mdp(backorder((0.4, 1, 1, 9), lower=[-1], upper=[1]))
+    model = Handmade(finite=replace(mdp, states=Points.of(("x",), mdp.grid.mesh())))
+    assert lpmdp.certify(model, tmp_path / "proof.json").optimum == Fraction(61, 39)
+    monkeypatch.setattr(statements, "TRANSITION_LIMIT", 5)
+    with pytest.raises(lpmdp.InputError, match="at most 5 transitions"):
+        lpmdp.certify(model, tmp_path / "proof.json")
+
+
+def test_a_queue_is_certified_on_a_box_whatever_states_were_solved():
+    model = backorder((0.3, 1, 1, 9), (0.2, 1, 1, 4))
+    solution = lpmdp.solve(model, method="pi")
+    truncation = solution.reading.truncation
+    x, y = (truncation.mdp.grid.flat(level) for level in truncation.mdp.grid.mesh())
+    likely = Points.of(("x1", "x2"), (x[x + y > -5], y[x + y > -5]))
+    truncation = replace(truncation, mdp=replace(truncation.mdp, states=likely), trial=None)
+    bounds = certificate_for(model, truncation)["system_bounds"]
+    assert all(abs(end / solution.cost - 1) < 1e-7 for end in bounds)

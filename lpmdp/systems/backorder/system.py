@@ -8,8 +8,10 @@ import numpy as np
 from lpmdp.mdp.model import FiniteMDP, measure_name
 from lpmdp.mdp.states import Ints
 from lpmdp.systems.backorder.build import build
+from lpmdp.systems.backorder.family import FAMILY
 from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.backorder.reading import BackorderReading
+from lpmdp.systems.backorder.statement import BackorderStatement
 from lpmdp.systems.backorder.truncation import GivenBox, GrowingBox
 from lpmdp.systems.backorder.tuning import RULES, best_rule
 from lpmdp.systems.reading import Reading
@@ -23,12 +25,16 @@ class Backorder(BackorderParameters, System):
     """A make-to-stock machine with backorders. The state is (x1, x2, ...); an action is "idle" or a name."""
 
     reading_type = BackorderReading
+    family = FAMILY
     model: Literal["backorder"] = "backorder"
 
     def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> GivenBox:
         if self.truncation:
             return GivenBox(self, build(self, self.truncation), goal)
         return GrowingBox.first(self, goal)
+
+    def statement(self, mdp: FiniteMDP) -> BackorderStatement:
+        return BackorderStatement(self, mdp.lattice)
 
     def attainable(self, measure: str) -> Attainable:
         if self.truncation or not self.criterion.has_gain:

@@ -10,6 +10,7 @@ from lpmdp.errors import InputError
 from lpmdp.systems.fluid import closed_forms, simulation
 from lpmdp.systems.fluid.build import action_labels
 from lpmdp.systems.fluid.charts import ChartedReading
+from lpmdp.systems.fluid.family import FAMILY
 from lpmdp.systems.fluid.parameters import FluidParameters, Part
 from lpmdp.systems.fluid.truncation import FluidGrid
 from lpmdp.systems.reading import Reading
@@ -30,6 +31,8 @@ class Fluid(FluidParameters, System):
 
     reading_type = ChartedReading
     extrapolates = True
+    has_certificate = False
+    family = FAMILY
     model: Literal["fluid"] = "fluid"
 
     @classmethod

@@ -8,11 +8,14 @@ from math import inf
 from typing import Any, Literal
 
 from lpmdp.errors import InputError, UnstableError
+from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import RuleFunction
 from lpmdp.systems.lost_sales import closed_forms, rules
 from lpmdp.systems.lost_sales.build import ACTIONS, build
+from lpmdp.systems.lost_sales.family import FAMILY
 from lpmdp.systems.lost_sales.parameters import LostSalesParameters
 from lpmdp.systems.lost_sales.reading import LostSalesReading
+from lpmdp.systems.lost_sales.statement import LostSalesStatement
 from lpmdp.systems.lost_sales.truncation import GivenQueue, GrowingQueue
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
@@ -31,6 +34,7 @@ class LostSales(LostSalesParameters, System):
     """
 
     reading_type = LostSalesReading
+    family = FAMILY
     model: Literal["lost-sales"] = "lost-sales"
 
     def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> GivenQueue:
@@ -46,6 +50,9 @@ class LostSales(LostSalesParameters, System):
         rate, load = self.stock.production_rate, min(self.orders.load, 0.99)
         alike = self.orders.replace(production_rate=rate, arrival_rate=load * rate)
         return closed_forms.best_base_stock(self.replace(orders=alike))
+
+    def statement(self, mdp: FiniteMDP) -> LostSalesStatement:
+        return LostSalesStatement(self, mdp.lattice)
 
     def attainable(self, measure: str) -> Attainable:
         if measure == "fill_rate" and self.criterion.has_gain and not self.truncation:

@@ -19,9 +19,11 @@ from lpmdp.systems.paths import assign
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Rule
 from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.systems.statements import TableStatement
 from lpmdp.systems.system import System
 from lpmdp.systems.table import sources
 from lpmdp.systems.table.rows import Rows, by_number, finite_mdp
+from lpmdp.systems.table.statement import quote
 from lpmdp.systems.truncation import Goal, Truncation
 
 SHOWN = 30
@@ -172,6 +174,9 @@ class MDP(System):
 
     def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> Truncation[Self]:
         return Truncation(self, self._mdp(), goal)
+
+    def statement(self, mdp: FiniteMDP) -> TableStatement:
+        return quote(self.rows, self.to_dict())
 
     def discounted(self, rate: float | None = None, factor: float | None = None) -> System:
         if rate is None and factor is None:

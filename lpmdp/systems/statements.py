@@ -1,0 +1,127 @@
+"""How a system states itself in a certificate: as a table of transitions, or as a queue on a box.
+
+Either way the result is an `instance` that lpmdp/verifier.py reads. docs/certificates.md has the format.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
+from math import prod
+from typing import Any
+
+from lpmdp.errors import InputError
+from lpmdp.mdp.model import FiniteMDP, row_entries
+
+TRANSITION_LIMIT = 1_000_000
+Row = tuple[int, int, int, *tuple[Fraction, ...]]
+"""The numbers of a state, an action and a next state, then a cell for each further column."""
+
+
+@lru_cache(maxsize=4096)
+def as_written(number: float) -> Fraction:
+    """The fraction that a person would have written for this float: 2/5 for 0.4, and 1/3 for 0.333..."""
+    decimal = Fraction(repr(float(number)))
+    if decimal.denominator <= 10**12:
+        return decimal
+    simple = Fraction(number).limit_denominator(10**6)
+    return simple if float(simple) == number else decimal
+
+
+def require_quotable(transitions: int) -> None:
+    """Refuse a table that is too long for a certificate."""
+    if transitions > TRANSITION_LIMIT:
+        raise InputError(
+            f"A certificate holds at most {TRANSITION_LIMIT:,} transitions, and this MDP has "
+            f"{transitions:,}. Use a smaller model or truncation."
+        )
+
+
+@dataclass(frozen=True)
+class TableStatement:
+    """A finite MDP, row by row. States and actions are numbered as in the MDP that is solved."""
+
+    instance: dict[str, Any]
+    is_whole_system: bool
+    """False if the table only stands for the system, so that nothing is proved about the system itself."""
+
+    @staticmethod
+    def instance_of(
+        states: Iterable[Hashable],
+        actions: Iterable[Hashable],
+        columns: Iterable[str],
+        rows: Iterable[Row],
+        keys: Mapping[str, Any],
+    ) -> dict[str, Any]:
+        """`keys` give the criterion. The first row's state is the start."""
+        return {
+            "model": "table",
+            **keys,
+            "states": list(map(str, states)),
+            "actions": list(map(str, actions)),
+            "columns": ["state", "action", "next_state", *columns],
+            "rows": [[*row[:3], *map(str, row[3:])] for row in rows],
+        }
+
+    @classmethod
+    def of(cls, mdp: FiniteMDP) -> "TableStatement":
+        """Any finite MDP, with the numbers that its builder computed."""
+        require_quotable(mdp.transitions.nnz + len(mdp.cost))
+        discrete, discount = mdp.time == "discrete", mdp.criterion.discount
+        rows: list[Row] = []
+        for state in sorted(range(mdp.size), key=lambda state: state != mdp.start):
+            for pair in range(mdp.offsets[state], mdp.offsets[state + 1]):
+                moves = [(target, as_written(x)) for target, x in row_entries(mdp.transitions, pair)]
+                staying = 1 - sum(weight for _, weight in moves) if discrete else 0
+                if staying > 0 or not moves:
+                    moves.append((state, Fraction(staying)))
+                action, cost = int(mdp.actions[pair]), as_written(mdp.sign * mdp.cost[pair])
+                rows += [(state, action, target, weight, cost) for target, weight in moves]
+        columns = ("probability", mdp.objective) if discrete else ("rate", f"{mdp.objective}_rate")
+        keys = {"discount_factor": round(1 - discount, 15)} if discrete else {"discount_rate": discount}
+        instance = cls.instance_of(mdp.states, mdp.action_labels, columns, rows, keys if discount else {})
+        return cls(instance, is_whole_system=False)
+
+
+@dataclass(frozen=True)
+class LevelBox:
+    """A box of levels. A level is what production raises, so waiting orders are a negative one."""
+
+    low: tuple[int, ...]
+    high: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return prod(high - low + 1 for low, high in zip(self.low, self.high, strict=True))
+
+
+Depths = Callable[[float], Sequence[int]]
+"""How far below zero each level must reach, for a given share of the accuracy that is wanted."""
+
+
+class QueueStatement(ABC):
+    """A queue that the verifier can rebuild from its parameters, and so bound without truncation."""
+
+    signs: tuple[int, ...]
+    """A level is its sign times the state's coordinate. Action 0 idles, and action k raises level k."""
+    box: LevelBox
+    """The user's truncation or, without one, a box that holds the states that were solved."""
+    is_given: bool
+    notes: tuple[str, ...]
+
+    @abstractmethod
+    def instance(self, box: LevelBox) -> dict[str, Any]:
+        """The keys of the system truncated at `box`."""
+
+    @abstractmethod
+    def mdp(self, box: LevelBox, charge_walls: bool = False) -> FiniteMDP:
+        """The system's own finite MDP on `box`."""
+
+    @abstractmethod
+    def deep_boxes(self, depths: Depths) -> tuple[LevelBox, LevelBox]:
+        """Where no truncation is given: a box for the finite MDP, and one for the system's lower bound."""
+
+
+Statement = TableStatement | QueueStatement
+UNCHARGED = "A certificate's box does not charge its walls."
