@@ -12,7 +12,7 @@ from lpmdp import progress
 from lpmdp.errors import ConvergenceError, InputError
 from lpmdp.files.spreadsheets import Numbers, Sheet, label
 from lpmdp.files.tables import from_text
-from lpmdp.systems.table.rows import KNOWN, LABELS, check_columns
+from lpmdp.systems.table.columns import KNOWN, LABELS, check_columns
 from lpmdp.systems.table.sources import Labeller
 from lpmdp.systems.table.system import MDP
 

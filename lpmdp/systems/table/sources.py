@@ -1,18 +1,28 @@
-"""Rows from labelled transitions, from a function, and from the array layouts of other libraries."""
+"""Rows from labelled transitions, from a function, and from a Gymnasium environment.
+
+Where a row's entries have names, as in a data frame, a dict or a named tuple, they are read by name.
+"""
 
 from array import array
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import fields, is_dataclass, replace
+from itertools import chain, islice
+from math import isfinite
+from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array, issparse, vstack
 
 from lpmdp import progress
 from lpmdp.errors import InputError
 from lpmdp.mdp.states import Floats, Ints
-from lpmdp.systems.table.rows import LABELS, Rows, check_columns
+from lpmdp.systems.table.columns import DONE, KNOWN, LABELS, check_columns, flag, is_complete, standard_names
+from lpmdp.systems.table.labels import merged
+from lpmdp.systems.table.rows import Rows, nowhere
 
+COLUMNS = ("state", "action", "next_state", "probability", "cost")
+Cells = Callable[[Any], Sequence[Any]]
+"""Gives a row's entries in the order of the columns."""
 TRANSITIONS_PER_STATE = 30
 """Exploring also stops at this many transitions for each state that the limit allows."""
 
@@ -34,142 +44,212 @@ class Labeller:
 
     def rows(self, numbers: dict[str, Floats]) -> Rows:
         """States are put in the order in which their own rows begin."""
-        states, actions, targets = np.frombuffer(self.codes, dtype=np.intc).reshape(-1, 3).T
-        begins = np.full(len(self.states), len(states))
-        np.minimum.at(begins, states, np.arange(len(states)))
-        order, labels = np.argsort(begins, kind="stable"), list(self.states)
-        rank = np.argsort(order)
-        return Rows(
-            rank[states], actions, rank[targets], numbers, [labels[k] for k in order], list(self.actions)
-        )
+        codes = np.frombuffer(self.codes, dtype=np.intc).reshape(-1, 3).T
+        state_labels, (states, targets) = _in_order(list(self.states), codes[0], codes[2])
+        action_labels, (actions,) = _in_order(list(self.actions), codes[1])
+        return Rows(states, actions, targets, numbers, state_labels, action_labels)
 
 
-def labelled(transitions: Iterable[Sequence[Any]], columns: Sequence[str]) -> Rows:
+def _in_order(labels: list[Hashable], *columns: Ints) -> tuple[list[Hashable], list[Ints]]:
+    """The distinct labels, in the order of the first column, and the columns as positions among them."""
+    labels = [label.item() if isinstance(label, np.generic) else label for label in labels]
+    chosen, length = merged(labels, *columns), len(columns[0])
+    begins = np.where(chosen == np.arange(len(labels)), length, length + 1)
+    np.minimum.at(begins, chosen[columns[0]], np.arange(length))
+    order = np.argsort(begins, kind="stable")
+    rank = np.argsort(order)[chosen]
+    return [labels[k] for k in order[: np.sum(begins <= length)]], [rank[column] for column in columns]
+
+
+def labelled(transitions: Any, columns: Sequence[str] | None = None) -> Rows:
+    """Rows from tuples under the header `columns`, or from rows that name their entries."""
+    remaining = iter(_each_row(transitions))
+    head = list(islice(remaining, 1))
+    columns, cells_of = _layout(head[0] if head else (), columns)
     check_columns(columns)
-    labeller, where = Labeller(), [columns.index(name) for name in LABELS]
-    numbers = [(k, array("d")) for k, name in enumerate(columns) if name not in LABELS]
-    for number, row in enumerate(transitions, 1):
+    labeller, (state, action, target) = Labeller(), (columns.index(name) for name in LABELS)
+    numbers: list[tuple[int, Callable[[Any], float], array[float]]] = [
+        (k, flag if name == DONE else float, array("d"))
+        for k, name in enumerate(columns)
+        if name not in LABELS
+    ]
+    for number, row in enumerate(chain(head, remaining), 1):
         try:
-            if len(row) != len(columns):
-                raise ValueError(f"it has {len(row)} entries")
-            labeller.add(row[where[0]], row[where[1]], row[where[2]])
-            for k, values in numbers:
-                values.append(float(row[k]))
+            if len(cells := cells_of(row)) != len(columns):
+                raise ValueError(f"it has {len(cells)} entries")
+            labels = cells[state], cells[action], cells[target]
+            if labels[0] != labels[0] or labels[1] != labels[1] or labels[2] != labels[2]:
+                raise ValueError("a label is missing")
+            labeller.add(*labels)
+            for k, read, values in numbers:
+                values.append(read(cells[k]))
         except (TypeError, ValueError, KeyError, OverflowError) as error:
             raise InputError(
                 f"row {number}: {row!r:.100} must be ({', '.join(columns)}), with "
-                f"hashable labels and numbers: {error}."
+                f"hashable labels and numbers: {str(error).rstrip('.')}."
             ) from None
-    return labeller.rows({columns[k]: np.array(values) for k, values in numbers})
+    return labeller.rows({columns[k]: np.array(values) for k, _, values in numbers})
 
 
 def explored(
-    start: Hashable, step: Callable[[Any], Iterable[Sequence[Any]]], columns: Sequence[str], limit: int
+    start: Hashable, step: Callable[[Any], Iterable[Any]], columns: Sequence[str] | None, limit: int
 ) -> Rows:
-    check_columns(("state", *columns))
-    target, seen, queue = columns.index("next_state"), {start}, [start]
+    """The rows of every state that `start` can reach. Nothing is explored beyond a row that is done."""
+    try:
+        seen, queue = {start}, [start]
+    except TypeError:
+        raise InputError(f"start must be hashable, such as a tuple, got {start!r:.60}.") from None
+
+    def given() -> Iterator[tuple[Hashable, Any]]:
+        for state in queue:
+            if not isinstance(rows := step(state), Iterable):
+                raise InputError(
+                    f"step must yield rows or return a list, got {rows!r:.60} in state {state!r}."
+                )
+            yield from ((state, row) for row in rows)
+
+    remaining = given()
+    head = list(islice(remaining, 1))
+    names, cells_of = _layout(head[0][1] if head else (), columns, implied=("state",))
+    check_columns(("state", *names))
+    target, done = names.index("next_state"), names.index(DONE) if DONE in names else None
 
     def transitions() -> Iterator[Sequence[Any]]:
-        count = 0
-        for state in queue:
-            for row in step(state):
-                yield state, *row
-                if row[target] not in seen:
-                    seen.add(row[target])
-                    queue.append(row[target])
-                if (count := count + 1) % 100_000 == 0:
-                    progress.report(f"exploring: {len(seen):,} states")
-                if len(seen) > limit or count > TRANSITIONS_PER_STATE * limit:
-                    raise InputError(
-                        f"Exploring stopped at the limit of {limit:,} states or "
-                        f"{TRANSITIONS_PER_STATE * limit:,} "
-                        f"transitions, near state {state!r:.60}. Bound the state space, or raise limit."
-                    )
+        for count, (state, row) in enumerate(chain(head, remaining), 1):
+            try:
+                cells = tuple(cells_of(row))
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"state {state!r}: {row!r:.100} must be ({', '.join(names)}): {error}."
+                ) from None
+            yield state, *cells
+            if cells[target] not in seen and (done is None or flag(cells[done]) != 1):
+                seen.add(cells[target])
+                queue.append(cells[target])
+            if count % 100_000 == 0:
+                progress.report(f"exploring: {len(seen):,} states")
+            if len(seen) > limit or count > TRANSITIONS_PER_STATE * limit:
+                raise InputError(
+                    f"Exploring stopped at the limit of {limit:,} states or "
+                    f"{TRANSITIONS_PER_STATE * limit:,} transitions, near state {state!r:.60}. "
+                    "Bound the state space, or raise limit."
+                )
 
-    return replace(labelled(transitions(), ("state", *columns)), place=lambda _: "")
+    return replace(labelled(transitions(), ("state", *names)), place=nowhere)
 
 
-def _numeric(name: str, values: Any) -> Any:
+def gymnasium(environment: Any) -> tuple[Rows, list[int]]:
+    """The rows of an environment's P, and the states in which it can start, the likeliest first."""
+    inner = getattr(environment, "unwrapped", environment)
+    table = inner if isinstance(inner, Mapping) else getattr(inner, "P", None)
+
+    def items(part: Any) -> Iterable[tuple[Any, Any]]:
+        return part.items() if isinstance(part, Mapping) else enumerate(part)
+
     try:
-        return csr_array(values, dtype=float) if issparse(values) else np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a rectangular array of numbers.") from None
+        transitions = [
+            (state, action, *outcome)
+            for state, menu in items(table)
+            for action, outcomes in items(menu)
+            for outcome in outcomes
+        ]
+    except TypeError:
+        raise InputError(
+            f"The environment must have a table P[state][action] of (probability, next state, reward, "
+            f"terminated), as gymnasium.make('FrozenLake-v1') has, got {inner!s:.60}. "
+            "Without one, write its transitions for MDP.explore."
+        ) from None
+    rows = labelled(transitions, ("state", "action", "probability", "next_state", "reward", DONE))
+    chances = np.asarray(getattr(inner, "initial_state_distrib", ()), dtype=float)
+    return replace(rows, place=nowhere), np.argsort(-chances, kind="stable")[: np.sum(chances > 0)].tolist()
 
 
-def _require_shape(name: str, values: Any, shape: tuple[int, ...], meaning: str) -> None:
-    if values.shape != shape:
-        raise InputError(f"{name} must have shape {shape}, {meaning}, got {values.shape}.")
-
-
-def _from_pairs(states: Ints, actions: Ints, matrix: Any, payoffs: Floats, maximise: bool) -> Rows:
-    """One row of `matrix` and one payoff for each pair. An infinitely bad payoff marks it infeasible."""
-    kept = np.flatnonzero(payoffs != (-np.inf if maximise else np.inf))
-    kept = kept[np.argsort(states[kept], kind="stable")]
-    entries = coo_array(csr_array(matrix)[kept])
-    # A row of zeros gets one entry, so that it is reported and not passed over.
-    empty = np.flatnonzero(np.bincount(entries.row, minlength=len(kept)) == 0)
-    pairs = kept[np.append(entries.row, empty)]
-    numbers = {
-        "probability": np.append(entries.data, np.zeros(len(empty))),
-        "reward" if maximise else "cost": payoffs[pairs],
-    }
-    labels = range(matrix.shape[1]), range(int(actions.max(initial=0)) + 1)
-    return Rows(
-        states[pairs],
-        actions[pairs],
-        np.append(entries.col, states[kept[empty]]),
-        numbers,
-        *labels,
-        lambda _: "",
-    )
-
-
-def quantecon(
-    rewards: Any, transitions: Any, state_indices: Any, action_indices: Any, maximise: bool
-) -> Rows:
-    rewards, matrix = _numeric("rewards", rewards), _numeric("transitions", transitions)
-    if state_indices is None and action_indices is None:
-        if rewards.ndim != 2 or issparse(rewards):
+def _each_row(table: Any) -> Iterable[Any]:
+    """The rows of a data frame, of a dict of columns, or of anything else that can be iterated over."""
+    if hasattr(table, "itertuples"):
+        frame = table.reset_index() if set(table.index.names) - {None, *table.columns} else table
+        rows, names = frame.itertuples(index=False, name=None), list(frame.columns)
+        if len(set(names)) < len(names):
+            raise InputError("Two columns of the data frame have the same name. Keep one.")
+        if names == list(range(len(names))):
+            return rows
+        return (dict(zip(names, row, strict=True)) for row in rows)
+    if isinstance(table, Mapping):
+        lists = all(hasattr(c, "__len__") and not isinstance(c, str | Mapping) for c in table.values())
+        if not lists or len(set(map(len, table.values()))) > 1:
             raise InputError(
-                "rewards must be dense and states by actions, unless state_indices "
-                "and action_indices are given."
+                "A dict of transitions must map each column's name to a list, all of one length."
             )
-        size, count = rewards.shape
-        _require_shape("transitions", matrix, (size, count, size), "states by actions by states")
-        states, actions = np.divmod(np.arange(size * count), count)
-        return _from_pairs(states, actions, matrix.reshape(-1, size), rewards.ravel(), maximise)
-    if matrix.ndim != 2:
-        raise InputError(f"With indices, transitions must be pairs by states, got shape {matrix.shape}.")
-    states, actions = np.asarray(state_indices), np.asarray(action_indices)
-    for name, values in (("rewards", rewards), ("state_indices", states), ("action_indices", actions)):
-        _require_shape(name, values, matrix.shape[:1], "one entry for each row of transitions")
-    for name, values, top in (("state_indices", states, matrix.shape[1]), ("action_indices", actions, 10**7)):
-        if values.dtype.kind not in "iu" or ((values < 0) | (values >= top)).any():
-            raise InputError(f"{name} must be whole numbers from 0 to {top - 1}.")
-    return _from_pairs(states, actions, matrix, rewards, maximise)
+        return (dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True))
+    if isinstance(table, str | bytes) or not isinstance(table, Iterable):
+        raise InputError(
+            f"transitions must be a list of rows or a data frame, got {table!r:.60}. For a file, use load."
+        )
+    return table
 
 
-def mdptoolbox(transitions: Any, rewards: Any, maximise: bool) -> Rows:
-    matrices = [_numeric("transitions", matrix) for matrix in transitions]
-    if not matrices or matrices[0].ndim != 2:
-        raise InputError("transitions must hold one square matrix for each action.")
-    size, count = matrices[0].shape[0], len(matrices)
-    for matrix in matrices:
-        _require_shape("each matrix of transitions", matrix, (size, size), "states by states")
-    stacked = csr_array(vstack([csr_array(matrix) for matrix in matrices]))
-    if (
-        not issparse(rewards)
-        and np.ndim(rewards)
-        and len(rewards)
-        and (issparse(rewards[0]) or np.ndim(rewards[0]) == 2)
+def _named(row: Any) -> Mapping[Any, Any] | None:
+    if isinstance(row, Mapping):
+        return row
+    if hasattr(row, "_asdict"):
+        return row._asdict()
+    if is_dataclass(row):
+        return {field.name: getattr(row, field.name) for field in fields(row)}
+    if names := getattr(getattr(row, "dtype", None), "names", None):
+        return dict(zip(names, row.item(), strict=True))
+    is_series = hasattr(row, "to_dict") and all(isinstance(name, str) for name in row.index)
+    return row.to_dict() if is_series else None
+
+
+def _layout(
+    first: Any, columns: Sequence[str] | None, implied: Sequence[str] = ()
+) -> tuple[list[str], Cells]:
+    """The standard names of the columns of rows like `first`, and how to get their cells.
+
+    `columns` is the header that the user gave, if any. The rows leave out the columns `implied`.
+    """
+
+    def standard(names: Iterable[Any]) -> list[str]:
+        return standard_names([*implied, *map(str, names)])[len(implied) :]
+
+    if columns is not None and not (
+        isinstance(columns, Iterable)
+        and not isinstance(columns, str)
+        and all(isinstance(c, str) for c in columns)
     ):
-        by_transition = vstack([csr_array(_numeric("rewards", matrix)) for matrix in rewards])
-        _require_shape("rewards, stacked,", by_transition, stacked.shape, "like transitions")
-        payoffs = np.asarray(stacked.multiply(by_transition).sum(axis=1)).ravel()
-    else:
-        table = _numeric("rewards", rewards.toarray() if issparse(rewards) else rewards)
-        table = np.tile(table[:, None], count) if table.ndim == 1 else table
-        _require_shape("rewards", table, (size, count), "states by actions")
-        payoffs = table.T.ravel()
-    actions, states = np.divmod(np.arange(size * count), size)
-    return _from_pairs(states, actions, stacked, payoffs, maximise)
+        raise InputError(f"columns must be a list of names, got {columns!r:.60}.")
+    wanted = standard(COLUMNS[len(implied) :] if columns is None else columns)
+    if (entries := _named(first)) is None:
+        return wanted, lambda row: row
+    keys = dict(zip(standard(entries), entries, strict=True))
+    if columns is None and (is_complete([*implied, *keys]) or not isinstance(first, Sequence)):
+        # As in a file, another column is a measure if it holds numbers, and otherwise a remark.
+        wanted = [
+            name for name, key in keys.items() if name in (*KNOWN, DONE) or _is_measure(key, entries[key])
+        ]
+    if set(wanted) <= set(keys):
+        wanted += [DONE] if DONE in keys and DONE not in wanted else []
+        return wanted, _by_name([keys[name] for name in wanted], set(entries))
+    # A header may rename the fields of a tuple, but not against what they say.
+    agrees = all(own == name or own not in (*KNOWN, DONE) for own, name in zip(keys, wanted, strict=False))
+    if not (agrees and isinstance(first, Sequence)):
+        raise InputError(
+            f"The rows have the fields {', '.join(map(str, entries))}, which are not the columns "
+            f"{', '.join(wanted)}. Rename the fields, or give columns that match them."
+        )
+    return wanted, lambda row: row
+
+
+def _is_measure(key: Any, value: Any) -> bool:
+    return key != "Index" and isinstance(value, Real) and isfinite(value)  # pandas adds Index to named rows.
+
+
+def _by_name(keys: Sequence[Any], of_first_row: set[Any]) -> Cells:
+    def cells(row: Any) -> Sequence[Any]:
+        entries = _named(row) or {}
+        if entries.keys() != of_first_row:
+            odd = min(map(str, of_first_row ^ set(entries)))
+            raise ValueError(f"only one of it and the first row has the field {odd!r}")
+        return [entries[key] for key in keys]
+
+    return cells

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from lpmdp.systems.statements import TableStatement, as_written, require_quotable
-from lpmdp.systems.table.rows import KNOWN, Rows
+from lpmdp.systems.table.columns import KNOWN
+from lpmdp.systems.table.rows import Rows
 
 
 def quote(rows: Rows, parameters: Mapping[str, Any]) -> TableStatement:

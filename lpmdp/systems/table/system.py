@@ -1,7 +1,7 @@
 """A user's own MDP as a system: it is its own finite MDP, so nothing is truncated."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from hashlib import sha256
 from itertools import islice
 from typing import Annotated, Any, Literal, Self
@@ -9,73 +9,32 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 
-from lpmdp.errors import InputError
+from lpmdp.errors import InputError, suggestion
 from lpmdp.mdp.criteria import TOTAL, Criterion, Stages
-from lpmdp.mdp.model import FiniteMDP, row_entries
+from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.stages import unroll
 from lpmdp.presentation import Block, Table
 from lpmdp.systems.parameters import Number
 from lpmdp.systems.paths import assign
-from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Rule
 from lpmdp.systems.sampling import Samples, Sampling
 from lpmdp.systems.statements import TableStatement
 from lpmdp.systems.system import System
-from lpmdp.systems.table import sources
-from lpmdp.systems.table.rows import Rows, by_number, finite_mdp
+from lpmdp.systems.table import arrays, sources
+from lpmdp.systems.table.prepare import Changes, prepare
+from lpmdp.systems.table.reading import TableReading
+from lpmdp.systems.table.rows import Rows, finite_mdp
 from lpmdp.systems.table.statement import quote
 from lpmdp.systems.truncation import Goal, Truncation
 
-SHOWN = 30
-COLUMNS = ("state", "action", "next_state", "probability", "cost")
-
-
-@dataclass(frozen=True, eq=False)
-class TableReading(Reading[System]):
-    def _states(self, count: int) -> Table:
-        evaluation, mdp = self.evaluation, self.evaluation.mdp
-        columns = {"value": mdp.sign * evaluation.values + 0.0, "probability": evaluation.occupation}
-        columns |= {"gain": mdp.sign * evaluation.gain + 0.0} if mdp.criterion.has_gain else {}
-        labels = [mdp.action_labels[code] for code in evaluation.policy.actions[:count]]
-        rows = zip(
-            islice(mdp.states, count), labels, *(c[:count].tolist() for c in columns.values()), strict=True
-        )
-        return Table("Policy", ["state", "action", *columns], list(rows))
-
-    def derivatives(self) -> dict[str, tuple[float, float]]:
-        """By the envelope theorem. Raising a probability lowers that of staying by as much."""
-        evaluation, mdp = self.evaluation, self.evaluation.mdp
-        used, values = evaluation.policy.selection.tocoo(), evaluation.priced.values
-        shares = evaluation.occupation[used.row] * used.data * mdp.criterion.span
-        noun, weight = (
-            "cost" if mdp.sign > 0 else "reward",
-            "probability" if mdp.time == "discrete" else "rate",
-        )
-        factor, found = 1 - mdp.criterion.discount if mdp.time == "discrete" else 1.0, {}
-        for state, pair, share in zip(used.row.tolist(), used.col.tolist(), shares.tolist(), strict=True):
-            name = f"{mdp.states[state]}, {mdp.action_labels[mdp.actions[pair]]}"
-            found[f"{noun}[{name}]"] = mdp.sign * float(mdp.cost[pair]), share
-            for target, size in row_entries(mdp.transitions, pair):
-                slope = mdp.sign * factor * share * (values[target] - values[state])
-                found[f"{weight}[{name}, {mdp.states[target]}]"] = float(size), float(slope)
-        return found
-
-    def facts(self) -> dict[str, Any]:
-        size = self.evaluation.mdp.size
-        return {"policy": self._states(size).records()} if size <= 1000 else {}
-
-    def blocks(self) -> list[Block]:
-        mdp = self.evaluation.mdp
-        more = [f"These are the first {SHOWN} of {mdp.size:,} states; --policy FILE.csv saves all."]
-        measures = super().blocks() if len(mdp.measures) > 1 else []
-        return [self._states(SHOWN), *(more if mdp.size > SHOWN else []), *measures]
+DISCOUNT_NAMES = ("discount", "gamma", "beta")
 
 
 class MDP(System):
     """Any finite MDP. Build one with `lpmdp.load("table.csv")` or a constructor below.
 
-    Without a discount the criterion is long-run average cost. Each constructor takes `discount_factor`
-    (discrete time), `discount_rate` (continuous time) and `constraints`.
+    Each constructor takes `discount_factor` (discrete time), `discount_rate` (continuous time), `total`,
+    `stages`, `constraints`, `start` and `rescale`. By default the criterion is long-run average cost.
     """
 
     reading_type = TableReading
@@ -83,32 +42,40 @@ class MDP(System):
     model: Literal["table"] = "table"
     finite: Annotated[InstanceOf[FiniteMDP], Field(exclude=True, repr=False)]
     rows: Annotated[InstanceOf[Rows], Field(exclude=True, repr=False)]
-    """As they were given, for a certificate to quote."""
+    """For a certificate to quote. The first row's state is the start."""
+    changes: Annotated[InstanceOf[Changes], Field(exclude=True, repr=False)]
+    start: Annotated[Any, Field(exclude=True)] = None
+    """The label of the start state, if one was chosen."""
     discount_factor: Annotated[Number, Field(ge=0, le=1)] | None = None
 
     @classmethod
-    def _from_rows(cls, rows: Rows, **options: Any) -> Self:
-        return cls.from_dict({"finite": finite_mdp(rows), "rows": replace(rows, place=by_number), **options})
+    def _from_rows(cls, rows: Rows, rescale: bool = False, **options: Any) -> Self:
+        if not isinstance(rescale, bool | np.bool_):
+            raise InputError(f"rescale must be true or false, got {rescale!r:.60}.")
+        rows, changes = prepare(rows, rescale)
+        return cls.from_dict({**options, "finite": finite_mdp(rows), "rows": rows, "changes": changes})
 
     @classmethod
-    def from_transitions(
-        cls, transitions: Iterable[Sequence[Any]], columns: Sequence[str] = COLUMNS, **options: Any
-    ) -> Self:
-        """From rows like those of a CSV table, with any hashable labels. `columns` is the table's header."""
-        return cls._from_rows(sources.labelled(transitions, tuple(columns)), **options)
+    def from_transitions(cls, transitions: Any, columns: Sequence[str] | None = None, **options: Any) -> Self:
+        """From rows like those of a CSV table, with any hashable labels.
+
+        A data frame, dicts and named tuples are read by name. Plain tuples have the header `columns`, by
+        default (state, action, next_state, probability, cost).
+        """
+        return cls._from_rows(sources.labelled(transitions, columns), **options)
 
     @classmethod
     def explore(
         cls,
         start: Hashable,
-        step: Callable[[Any], Iterable[Sequence[Any]]],
-        columns: Sequence[str] = COLUMNS[1:],
+        step: Callable[[Any], Iterable[Any]],
+        columns: Sequence[str] | None = None,
         *,
         limit: int = 1_000_000,
         **options: Any,
     ) -> Self:
         """From every state that `start` can reach, up to `limit`. `step(state)` yields that state's rows."""
-        return cls._from_rows(sources.explored(start, step, tuple(columns), limit), **options)
+        return cls._from_rows(sources.explored(start, step, columns, limit), **options)
 
     @classmethod
     def from_quantecon(
@@ -123,7 +90,7 @@ class MDP(System):
     ) -> Self:
         """From R[s, a] and Q[s, a, s'], or with indices from R[pair] and Q[pair, s'], dense or sparse."""
         return cls._from_rows(
-            sources.quantecon(rewards, transitions, state_indices, action_indices, maximise), **options
+            arrays.quantecon(rewards, transitions, state_indices, action_indices, maximise), **options
         )
 
     @classmethod
@@ -131,7 +98,53 @@ class MDP(System):
         cls, transitions: Any, rewards: Any, *, maximise: bool = True, **options: Any
     ) -> Self:
         """From P[a][s, s'], dense or sparse, and R[s], R[s, a] or R[a][s, s']."""
-        return cls._from_rows(sources.mdptoolbox(transitions, rewards, maximise), **options)
+        return cls._from_rows(arrays.mdptoolbox(transitions, rewards, maximise), **options)
+
+    @classmethod
+    def from_gymnasium(cls, environment: Any, **options: Any) -> Self:
+        """From a Gymnasium environment that has a table `P`, or from that table. Rewards are maximised."""
+        rows, starts = sources.gymnasium(environment)
+        if starts and options.get("start") is None:
+            options["start"] = starts[0]
+            if len(starts) > 1:
+                rows = rows.noting(
+                    f"The environment starts at random in one of {len(starts):,} states. Unless start names "
+                    f"another, the result is for state {starts[0]}, and values holds those of the others."
+                )
+        return cls._from_rows(rows, **options)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _built_and_started(cls, fields: Any) -> Any:
+        if not isinstance(finite := fields.get("finite"), FiniteMDP):
+            raise ValueError(
+                "a table is read from its own file, or built by a constructor such as MDP.from_transitions"
+            )
+        if name := next((name for name in DISCOUNT_NAMES if name in fields), None):
+            raise ValueError(f"{name} is not a known key. {_discount_advice(finite.time)}")
+        if (label := fields.get("start")) is None:
+            return fields
+        try:
+            start = finite.states.index(label)
+        except KeyError:
+            advice = suggestion(label, islice(finite.states, 2000))
+            raise ValueError(f"start: {label!r:.60} is not a state. {advice}") from None
+        if start == finite.start:
+            return fields
+        return {**fields, "finite": replace(finite, start=start), "rows": fields["rows"].starting_at(start)}
+
+    @model_validator(mode="after")
+    def _rows_fit_the_criterion(self) -> Self:
+        if self.changes.needs_ending and self.criterion.has_gain:
+            raise ValueError(
+                f"{self.changes.needs_ending} If the process ends there, use --total (total=True in Python) "
+                "or a discount: average cost has no ending"
+            )
+        if self.changes.borrowed and any(callable(constraint.measure) for constraint in self.constraints):
+            raise ValueError(
+                "where decisions take no time, a constraint's measure cannot be a function. Make it a column"
+            )
+        return self
 
     @model_validator(mode="after")
     def _discount_fits_the_time(self) -> Self:
@@ -221,3 +234,11 @@ class MDP(System):
         facts |= {"objective": "minimise cost" if mdp.sign > 0 else "maximise reward"}
         facts |= {"start state": mdp.states[mdp.start], "actions": int(np.unique(mdp.actions).size)}
         return [Table("Model: table", ("parameter", "value"), [*facts.items(), *self.parameters().items()])]
+
+
+def _discount_advice(time: str) -> str:
+    if time == "discrete":
+        return "This model runs in discrete time, so give discount_factor, the factor per step"
+    if time == "continuous":
+        return "This model runs in continuous time, so give discount_rate: -ln(factor) per unit of time"
+    return "Discounting a semi-Markov model needs more than mean durations: give rates and discount_rate"

@@ -1,0 +1,122 @@
+"""From the rows that a user gave to the rows that are solved, and that a certificate quotes.
+
+A table has three ways to say that the process ends: a flag on a row, a state without rows, and a cost-free
+absorbing state. The first two become the third.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from lpmdp.errors import InputError, suggestion
+from lpmdp.mdp.states import Ints, Mask
+from lpmdp.systems.table.columns import DONE
+from lpmdp.systems.table.instants import Borrowed, taking_time
+from lpmdp.systems.table.rows import TIMING, Rows, by_number, check_numbers
+from lpmdp.systems.table.sums import summing_to_one
+
+END = "end"
+"""The label of the state that is added if need be, and of the only action of a state without rows."""
+NAMED = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """What preparing the rows did to them."""
+
+    ends: frozenset[Hashable] = frozenset()
+    """The states that were given a row. Their one action is the last of the labels."""
+    needs_ending: str | None = None
+    """Why the table makes no sense under a criterion that has no ending."""
+    borrowed: Borrowed | None = None
+
+
+def prepare(rows: Rows, rescale: bool) -> tuple[Rows, Changes]:
+    """Valid rows in which probabilities sum to 1, every state has a row, and every pair takes time."""
+    if not len(rows.states):
+        raise InputError("There are no transitions. Give at least one.")
+    first, pair = rows.pairs()
+    check_numbers(rows, first, pair)
+    rows, done = _split_done(summing_to_one(rows, pair, rescale))
+    note, needs_ending = _unannounced(rows, done) or (None, None)
+    rows, ends = _absorbing(rows.noting(note) if note else rows, done)
+    rows, borrowed = taking_time(rows)
+    labels = frozenset(rows.state_labels[state] for state in ends)
+    return replace(rows, place=by_number), Changes(labels, needs_ending, borrowed)
+
+
+def _without_rows(rows: Rows) -> Mask:
+    return np.bincount(rows.states, minlength=len(rows.state_labels)) == 0
+
+
+def _split_done(rows: Rows) -> tuple[Rows, Mask]:
+    """The rows without their column of flags, and which of them end the process."""
+    flags, none = rows.numbers.get(DONE), np.zeros(len(rows.states), dtype=bool)
+    if flags is None:
+        return rows, none
+    if not np.isin(flags, (0, 1)).all():
+        note = f"The column {DONE} holds numbers other than 0 and 1, so it is a measure and ends nothing."
+        return rows.noting(note), none
+    return replace(rows, numbers={k: values for k, values in rows.numbers.items() if k != DONE}), flags == 1
+
+
+def _unannounced(rows: Rows, done: Mask) -> tuple[str, str] | None:
+    """If a state has no rows and no flag says that it is an end: a note, and a cause for refusal."""
+    missing = _without_rows(rows)
+    leading = np.flatnonzero(missing[rows.targets] & ~done)
+    missing[rows.targets[done]] = False
+    missing[rows.targets[leading]] = True
+    if not missing.any():
+        return None
+    states = [rows.state_labels[state] for state in np.flatnonzero(missing).tolist()]
+    names = ", ".join(map(repr, states[:NAMED]))
+    names += f" and {len(states) - NAMED:,} more" if len(states) > NAMED else ""
+    first = rows.state_labels[rows.targets[leading[0]]] if len(leading) else states[0]
+    listed = (rows.state_labels[state] for state in np.flatnonzero(~_without_rows(rows)).tolist())
+    guess = suggestion(first, islice(listed, 2000))
+    guess = f" {guess}" if guess.startswith("Did") and isinstance(first, str) else ""
+    subject = f"State {names} has" if len(states) == 1 else f"States {names} have"
+    note = f"{subject} no rows, so the process ends there at no further cost. If not, check the spelling."
+    cause = f"{rows.describe(leading[0])}: the next state" if len(leading) else "State"
+    return note + guess, f"{cause} {first!r} has no actions.{guess or ' Check its spelling.'}"
+
+
+def _absorbing(rows: Rows, done: Mask) -> tuple[Rows, Ints]:
+    """Rows in which each ending is a cost-free absorbing state, and the states that were given a row."""
+    lively = (rows.targets != rows.states) | np.any(
+        [values != 0 for name, values in rows.numbers.items() if name not in TIMING], axis=0
+    )
+    goes_on = np.bincount(rows.states[lively], minlength=len(rows.state_labels)) > 0
+    if "duration" in rows.numbers:
+        # Staying at an end for no time is still staying there, and not a cycle of decisions.
+        durations = rows.numbers["duration"]
+        durations = np.where((durations == 0) & ~goes_on[rows.states], 1.0, durations)
+        rows = replace(rows, numbers={**rows.numbers, "duration": durations})
+    # A flagged row keeps its next state if nothing more can happen there.
+    if (diverted := done & goes_on[rows.targets]).any():
+        label = _unused(rows.state_labels)
+        targets = np.where(diverted, len(rows.state_labels), rows.targets)
+        rows = replace(rows, targets=targets, state_labels=[*rows.state_labels, label])
+    ends = np.flatnonzero(_without_rows(rows))
+    if not len(ends):
+        return rows, ends
+    return replace(
+        rows,
+        states=np.append(rows.states, ends),
+        actions=np.append(rows.actions, np.full(len(ends), len(rows.action_labels))),
+        targets=np.append(rows.targets, ends),
+        numbers={
+            name: np.append(values, np.full(len(ends), float(name in TIMING)))
+            for name, values in rows.numbers.items()
+        },
+        action_labels=[*rows.action_labels, _unused(rows.action_labels)],
+    ), ends
+
+
+def _unused(labels: Sequence[Hashable]) -> str:
+    label, taken = END, set(labels)
+    while label in taken:
+        label = f"({label})"
+    return label
