@@ -12,32 +12,53 @@ from lpmdp.mdp.states import Floats, Grid, Ints, Mask
 from lpmdp.threads import in_blocks
 
 CHUNK = 1 << 18
+ACTION_LIMIT = np.iinfo(np.int16).max
 
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """A jump of `step` in the state's number, at `rate` (a number, or one per state), from `where`."""
+    """A jump of `step` in the state's number, at `rate` (a number, or one per state), from `where`.
+
+    On a grid of several axes use `along`, so that a jump over the end of an axis is caught.
+    """
 
     step: int
     rate: float | Floats
     where: Mask
+    block: int | None = None
+    """The states fall into runs of this many, and the jump must end in its own. None for a single run."""
+
+    @classmethod
+    def along(cls, grid: Grid, axis: int, nodes: int, rate: float | Floats, where: Mask) -> "Move":
+        """A jump of so many `nodes` up an axis of the grid; down it if they are negative."""
+        stride = grid.stride(axis)
+        return cls(nodes * stride, rate, where, block=grid.shape[axis] * stride)
 
 
 @dataclass(frozen=True, eq=False)
 class Action:
+    """The states `where` an action is allowed, and the moves that can happen under it."""
+
     where: Mask
     moves: Sequence[Move]
 
 
 def assemble(actions: Sequence[Action]) -> tuple[Ints, Ints, csr_array]:
-    """The offsets, action codes and transition rows of a `FiniteMDP`."""
+    """The offsets, action codes and transition rows of a `FiniteMDP`.
+
+    Raises `ValueError` if a move would leave the grid, which is a fault in the system that gave it.
+    """
+    if len(actions) > ACTION_LIMIT:
+        raise ValueError(f"A grid can have at most {ACTION_LIMIT:,} actions, got {len(actions):,}.")
     available = np.stack([action.where for action in actions], axis=1)
     size = len(available)
     slots = [(a.where, move) for a in actions for move in sorted(a.moves, key=lambda move: move.step)]
-    lengths = np.zeros((len(actions), size), dtype=np.int8)
-    for row, action in zip(lengths, actions, strict=True):
+    most_moves = max(len(action.moves) for action in actions)
+    lengths = np.zeros((len(actions), size), dtype=np.min_scalar_type(most_moves))
+    for code, action in enumerate(actions):
         for move in action.moves:
-            row += move.where
+            _require_inside(move, action.where, code)
+            lengths[code] += move.where
     offsets = _starts(available.sum(axis=1, dtype=np.int32))
     codes = np.tile(np.arange(len(actions), dtype=np.int16), size)[available.ravel()]
     pointers = _starts(lengths.T.ravel()[available.ravel()])
@@ -61,6 +82,19 @@ def assemble(actions: Sequence[Action]) -> tuple[Ints, Ints, csr_array]:
 
     in_blocks(fill, size)
     return offsets, codes, csr_array((rates, targets, pointers), shape=(len(codes), size))
+
+
+def _require_inside(move: Move, allowed: Mask, code: int) -> None:
+    """Only the states within one step of a run's end can leave it, so only they are looked at."""
+    block = move.block or len(allowed)
+    edge = slice(max(block - move.step, 0), block) if move.step > 0 else slice(0, -move.step)
+    leaving = allowed.reshape(-1, block)[:, edge] & move.where.reshape(-1, block)[:, edge]
+    if leaving.any():
+        run, place = np.argwhere(leaving)[0]
+        raise ValueError(
+            f"Under action {code}, a move of {move.step:+d} leaves the grid from state number "
+            f"{run * block + edge.start + place}. Leave that state out of the move's `where`."
+        )
 
 
 def _starts(lengths: NDArray[Any]) -> Ints:

@@ -33,12 +33,12 @@ def build(system: BackorderParameters, box: Box, what: str = "The truncation box
     x, everywhere = grid.mesh(), np.ones(len(grid), dtype=bool)
 
     demands = [
-        Move(-grid.stride(k), product.demand_rate, grid.flat(x[k] > box.lower[k]))
+        Move.along(grid, k, -1, product.demand_rate, grid.flat(x[k] > box.lower[k]))
         for k, product in enumerate(products)
         if product.demand_rate
     ]
     making = [
-        Action(grid.flat(x[k] < upper[k]), [*demands, Move(grid.stride(k), p.production_rate, everywhere)])
+        Action(grid.flat(x[k] < upper[k]), [*demands, Move.along(grid, k, 1, p.production_rate, everywhere)])
         for k, p in enumerate(products)
     ]
     offsets, actions, rates = assemble([Action(everywhere, demands), *making])
@@ -51,12 +51,8 @@ def build(system: BackorderParameters, box: Box, what: str = "The truncation box
             "holding_cost": product.holding_cost * stock,
             "backorder_cost": product.backorder_cost * backlog,
         }
-        for name, values in {
-            "fill_rate": x[k] > 0,
-            "mean_stock": stock,
-            "mean_backlog": backlog,
-            **parts,
-        }.items():
+        tracked = {"fill_rate": x[k] > 0, "mean_stock": stock, "mean_backlog": backlog, **parts}
+        for name, values in tracked.items():
             measures[measure_name(name, product.name)] = OnGrid(grid, values)
         measures[measure_name("utilisation", product.name)] = OnAction(actions, np.eye(count + 1)[k + 1])
         measures[measure_name("wall", product.name)] = wall = _Wall(system, grid, k)
@@ -110,7 +106,8 @@ class _Wall:
         price = price / own.production_rate
         if not self.system.criterion.has_gain:
             price = np.minimum(price, own.backorder_cost * self.system.criterion.span)
-        cost[(slice(None),) * self.k + (slice(1),)] += own.demand_rate * price
+        at_wall = tuple(slice(1) if j == self.k else slice(None) for j in range(cost.ndim))
+        cost[at_wall] += own.demand_rate * price
 
     def __call__(self, states: Ints, pairs: Ints) -> Floats:
         values = np.zeros(self.grid.shape)

@@ -10,6 +10,7 @@ function exactly as the flow does. This adds drift, so all the rates of the pair
 workload's mean drift is right again. Both factors tend to 1 with the spacing, and stay positive.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -57,16 +58,16 @@ def build(system: FluidParameters, grid: Grid, prune: bool = False) -> FiniteMDP
     for shift in sorted({n - m for m, n in np.argwhere(environment.switching).tolist()}):
         rates = np.diagonal(environment.switching, shift)
         rates = grid.flat(np.pad(rates, (0, shift) if shift > 0 else (-shift, 0))[mode])
-        switching.append(Move(shift, rates, rates > 0))
+        switching.append(Move.along(grid, count, shift, rates, rates > 0))
     actions = []
     for velocity, modes in zip(velocities, offered, strict=True):
         sides = [(k, 1 if speed > 0 else -1) for k, speed in enumerate(velocity) if speed]
-        moves = [Move(s * grid.stride(k), abs(velocity[k]) * jumps[k, s], jumps[k, s] > 0) for k, s in sides]
+        moves = [Move.along(grid, k, s, abs(velocity[k]) * jumps[k, s], jumps[k, s] > 0) for k, s in sides]
         where = grid.flat(modes[mode] & ~dominated(system, velocity, grid) if prune else modes[mode])
         moves += [move for move in switching if (move.where & where).any()]
         if workload and sides:
             pace = grid.flat(1 / (1 + sum(velocity[k] * gains[k, s] for k, s in sides) / workload.drift))
-            moves = [Move(move.step, move.rate * pace, move.where) for move in moves]
+            moves = [replace(move, rate=move.rate * pace) for move in moves]
         actions.append(Action(where, moves))
     offsets, codes, rates = assemble(actions)
 
@@ -115,7 +116,8 @@ def dominated(system: FluidParameters, velocity: Floats, grid: Grid) -> Mask:
     up = np.array([len(corners) > 1 for corners in polytopes])
     for k in np.flatnonzero(rates):
         useful = shares[:, priority >= priority[k]].sum(axis=1)
-        wasteful = wasteful | (x[k] < 0) & (up & (useful < 1 - 1e-9))[mode]
+        wastes_time = up & (useful < 1 - 1e-9)
+        wasteful = wasteful | ((x[k] < 0) & wastes_time[mode])
     return wasteful
 
 

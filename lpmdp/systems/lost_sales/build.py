@@ -27,16 +27,16 @@ def build(system: LostSalesParameters, top: int, wall: OrderLimit) -> FiniteMDP:
     n, s = grid.mesh()
     everywhere = np.ones(len(grid), dtype=bool)
     events = [
-        Move(grid.stride(0), orders.arrival_rate, grid.flat(n < wall.orders)),
-        Move(-1, stock.demand_rate, grid.flat(s > 0)),
+        Move.along(grid, 0, 1, orders.arrival_rate, grid.flat(n < wall.orders)),
+        Move.along(grid, 1, -1, stock.demand_rate, grid.flat(s > 0)),
     ]
     events = [event for event in events if event.rate]
     idle, serve, refill = available(system, top, grid)
     offsets, actions, rates = assemble(
         [
             Action(idle, events),
-            Action(serve, [*events, Move(-grid.stride(0), orders.production_rate, everywhere)]),
-            Action(refill, [*events, Move(1, stock.production_rate, everywhere)]),
+            Action(serve, [*events, Move.along(grid, 0, -1, orders.production_rate, everywhere)]),
+            Action(refill, [*events, Move.along(grid, 1, 1, stock.production_rate, everywhere)]),
         ]
     )
     lost = stock.demand_rate * (s == 0)
