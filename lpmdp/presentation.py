@@ -1,6 +1,6 @@
 """How results describe themselves: sentences, tables and charts as plain data.
 
-Systems and studies fill these in, and `lpmdp.views` renders them for a terminal, a page or matplotlib.
+Readings and results fill these in, and `lpmdp.views` renders them for a terminal, a page or matplotlib.
 So a new system needs no code in the views.
 """
 

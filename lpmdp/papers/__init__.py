@@ -14,6 +14,8 @@ PAPERS = ("backorder", "lost-sales", "fluid")
 
 @dataclass(frozen=True, eq=False)
 class Reproduction(Presentable):
+    """One paper's tables, notes and figures."""
+
     parts: Sequence[Block]
     figures: dict[str, list[Chart]]
     """By the name of the file that each is saved to."""
@@ -33,4 +35,6 @@ class Reproduction(Presentable):
 
 
 def reproduce(paper: str) -> Reproduction:
-    return import_module(f"{__name__}.{choice('paper', paper, PAPERS).replace('-', '_')}").reproduce()
+    """Recompute one of `PAPERS`."""
+    module = choice("paper", paper, PAPERS).replace("-", "_")
+    return import_module(f"{__name__}.{module}").reproduce()

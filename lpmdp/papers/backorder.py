@@ -19,12 +19,14 @@ TABLE_1 = [
 
 
 def case(number: int) -> Backorder:
+    """A case of Table 1, numbered from 1."""
     return Backorder.from_dict(
         {"products": [dict(zip(KEYS, p, strict=True)) for p in TABLE_1[number - 1][:2]]}
     )
 
 
 def reproduce() -> Reproduction:
+    """Table 1 and Figure 2."""
     rows, figures = [], {}
     for number, (first, second, printed) in enumerate(TABLE_1, 1):
         solution = solve(model := case(number))

@@ -35,6 +35,7 @@ def analogue(queue: Backorder) -> Fluid:
 
 
 def reproduce() -> Reproduction:
+    """The three examples of section 6, and a queue beside its fluid analogue."""
     rows, figures = [], dict[str, list[Chart]]()
     for number, (costs, claim) in enumerate(CLAIMS.items(), 1):
         solution, exact = solve(model := example(*costs)), closed_forms.zero_inventory(model)

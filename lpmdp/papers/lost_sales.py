@@ -48,10 +48,12 @@ def _model(rate: float, arrivals: float, demand: float, costs: tuple[float, ...]
 
 
 def at_intensity(a: float, m: float, m2: float, costs: tuple[float, ...] = (1, 1, 1)) -> LostSales:
+    """Chapter 3's model. `costs` are (c, l, h), and the orders arrive at the rate that gives `a`."""
     return _model(1 / m, (1 - m / m2 / a) / m, 1 / m2, costs)
 
 
 def case(name: str, base_stock: int | None = 10, discount_rate: float | None = 0.01) -> LostSales:
+    """A case of Table 4.1, from "A1" to "B3"."""
     rate, arrivals = {"1": (0.55, 0.04), "2": (0.52, 0.07), "3": (0.5, 0.09)}[name[1]]
     costs = {"A": (1, 100, 2), "B": (1, 250, 4)}[name[0]]
     return _model(rate, arrivals, 0.4, costs, base_stock=base_stock, discount_rate=discount_rate)
@@ -69,9 +71,8 @@ def chapter_3() -> Iterator[tuple[dict[str, str], list[Any], list[str]]]:
                 level = ceil(closed_forms.balanced_approximation(model, "printed"))
             else:
                 # The thesis rounds to the nearest in Table 3.4, and up in the others.
-                level = (round if row["table"] == "3.4" else ceil)(
-                    closed_forms.high_demand_approximation(model)
-                )
+                rounding = round if row["table"] == "3.4" else ceil
+                level = rounding(closed_forms.high_demand_approximation(model))
         except InputError:
             pass  # Outside the approximation's conditions the thesis leaves the cells blank too.
         else:
@@ -99,8 +100,9 @@ def as_printed(model: LostSales) -> FiniteMDP:
     """
     assert model.base_stock is not None
     mdp = build(model, model.base_stock, OrderLimit(orders=WALL))
-    killing = csr_array(((mdp.owners == mdp.start) * model.orders.production_rate)[:, None])
-    dropping = mdp.grid.flat(mdp.grid.mesh()[0] == WALL)[mdp.owners] * model.orders.arrival_rate
+    killing = csr_array(np.where(mdp.owners == mdp.start, model.orders.production_rate, 0.0)[:, None])
+    at_wall = mdp.grid.flat(mdp.grid.mesh()[0] == WALL)
+    dropping = np.where(at_wall[mdp.owners], model.orders.arrival_rate, 0.0)
     return replace(
         mdp,
         states=Labels([*mdp.states, "killed"]),
@@ -129,6 +131,7 @@ def efficiencies(name: str, base_stock: int) -> dict[str, list[tuple[Any, Any]]]
 
 
 def chapter_4() -> Iterator[list[Any]]:
+    """A row for each printed efficiency, with its values by the printed and the corrected equations."""
     for row in sorted(_printed("chapter4.csv"), key=lambda row: row["table"]):
         top = int(row["base_stock"])
         for k, computed in enumerate(efficiencies(row["case"], top)[row["start"]], 1):
@@ -193,6 +196,7 @@ def _figures() -> dict[str, list[Chart]]:
 
 
 def reproduce() -> Reproduction:
+    """The tables of chapters 3 and 4, and the figures."""
     columns = [
         "table",
         "case",

@@ -1,5 +1,6 @@
 """The best whole-numbered levels of a rule, by descent."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -16,14 +17,13 @@ def first_level(enough: Callable[[int], bool], start: int) -> int:
         low, high, step = high, high + step, 2 * step
     while low >= 0 and enough(low):
         low, high, step = max(low - step, -1), low, 2 * step
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if enough(middle) else (middle, high)
-    return high
+    return bisect_left(range(high), True, lo=low + 1, key=enough)
 
 
 @dataclass(frozen=True)
 class BestLevel:
+    """The outcome of `best_level`."""
+
     level: int
     highest_tried: int
     shortfall: float
@@ -64,7 +64,8 @@ def best_level(cost: Callable[[int], float], start: int, tolerance: float) -> Be
     best = first_level(stops_falling, start if inside is None else inside)
     while (better := better_than(best)) is not None:
         best = better
-    least, flat = min(seen.values()), at(best + 1) <= at(best) * (1 + slack)
+    least = min(seen.values())
+    flat = at(best + 1) <= at(best) * (1 + slack)
     level = first_level(lambda n: n >= best or at(n) <= least * (1 + slack), best)
     return BestLevel(level, max(seen), at(level) - least + (slack * least if flat else 0.0))
 
@@ -72,11 +73,12 @@ def best_level(cost: Callable[[int], float], start: int, tolerance: float) -> Be
 def best_levels(cost: Callable[[tuple[int, ...]], float], start: Sequence[int]) -> tuple[int, ...]:
     """Levels that no single step, and no exchange of one unit between two products, improves."""
     cost, axes = cache(cost), range(len(start))
-    steps = [{k: side} for k in axes for side in (1, -1)] + [{i: 1, j: -1} for i, j in permutations(axes, 2)]
+    singles = [{k: side} for k in axes for side in (1, -1)]
+    exchanges = [{i: 1, j: -1} for i, j in permutations(axes, 2)]
     best, previous = tuple(start), None
     while best != previous:
         previous = best
-        for step in steps:
+        for step in singles + exchanges:
             while True:
                 trial = tuple(level + step.get(k, 0) for k, level in enumerate(best))
                 if min(trial) < 0 or cost(trial) >= cost(best) * (1 - 1e-9):

@@ -7,6 +7,7 @@ from lpmdp.presentation import Block, Table
 
 
 def fragment(blocks: Sequence[Block]) -> str:
+    """Paragraphs and tables, for a notebook or for part of a page."""
     return "\n".join(_paragraph(block) if isinstance(block, str) else _table(block) for block in blocks)
 
 
@@ -14,10 +15,12 @@ def _paragraph(text: str) -> str:
     return "<p>" + escape(text).replace("\n", "<br>") + "</p>"
 
 
+def _row(cells: Sequence[str]) -> str:
+    return "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>"
+
+
 def _table(table: Table) -> str:
     head = "".join(f'<th scope="col">{escape(name)}</th>' for name in table.columns)
-    body = "\n".join(
-        f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in table.text()
-    )
+    body = "\n".join(_row(row) for row in table.text())
     caption = f"<caption>{escape(table.title)}</caption>"
     return f"<table>{caption}\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}\n</tbody></table>"

@@ -35,6 +35,7 @@ def _literal(text: str) -> str:
 
 
 def draw(chart: Chart, ax: Axes | None = None) -> Axes:
+    """Draw a chart on `ax`, or on new pyplot axes, and return the axes."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -85,9 +86,14 @@ def _edges(centres: Any) -> np.ndarray:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
+def _plottable(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    is_text = array.dtype.kind == "U"
+    return np.array([_literal(text) for text in array]) if is_text else array
+
+
 def _draw_series(series: Series, ax: Axes, colour: str) -> Any:
-    x, y = (np.asarray(values) for values in (series.x, series.y))
-    x, y = (np.array([_literal(v) for v in a]) if a.dtype.kind == "U" else a for a in (x, y))
+    x, y = _plottable(series.x), _plottable(series.y)
     if series.style == "bars":
         bars = ax.barh(y, x, color=colour)
         ax.bar_label(bars, fmt="%.3g", padding=3, fontsize="small")
@@ -112,5 +118,6 @@ def figure(charts: Sequence[Chart]) -> Figure:
 
 
 def require_format(path: Path) -> None:
+    """Refuse a file name whose ending is none of `FORMATS`."""
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"{path}: a plot's name must end in {', '.join(FORMATS)}.")

@@ -93,6 +93,7 @@ def _image(chart: Chart) -> str:
 
 
 def page(title: str, sections: Sequence[Section]) -> str:
+    """The whole page, with its charts embedded."""
     links = "".join(f'<a href="#part-{k}">{escape(section.title)}</a> ' for k, section in enumerate(sections))
     body = "\n".join(
         f'<section id="part-{k}" class="{"failed" if section.failed else ""}">'

@@ -22,10 +22,12 @@ _GAP = 2
 
 
 def printable(text: str) -> str:
+    """The text with each control character but the newline replaced by a question mark."""
     return _CONTROL.sub("?", text)
 
 
 def print_blocks(blocks: Sequence[Block], console: Console | None = None) -> None:
+    """Print paragraphs and tables, by default on standard output."""
     console = console or Console(width=None if sys.stdout and sys.stdout.isatty() else 110)
     for number, block in enumerate(blocks):
         if number:
@@ -47,9 +49,11 @@ def _print_table(table: Table, console: Console) -> None:
         grid.add_column(Text(name), justify="left" if words else "right", width=width, overflow="fold")
     for row in cells:
         grid.add_row(*(Text(cell, style=_STYLES.get(cell, "")) for cell in row))
-    width, console.width = console.width, max(console.width, sum(widths) + _GAP * len(widths))
+    # A table that cannot fit runs past the edge, or Rich would cut its numbers.
+    usual = console.width
+    console.width = max(usual, sum(widths) + _GAP * len(widths))
     console.print(grid)
-    console.width = width
+    console.width = usual
 
 
 def _widths(names: list[str], cells: list[list[str]], room: int) -> list[int]:
@@ -71,6 +75,7 @@ def _widest(texts: Sequence[str]) -> int:
 
 
 def plain_text(blocks: Sequence[Block]) -> str:
+    """What `print_blocks` would print, without colour."""
     buffer = StringIO()
     print_blocks(blocks, Console(file=buffer, width=110, force_jupyter=False, force_terminal=False))
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())

@@ -29,6 +29,7 @@ def quantile(tail: float, ratio: float) -> float:
 
 
 def base_stock_level(product: Product) -> float:
+    """The optimal base stock before it is rounded down."""
     return quantile(product.critical_tail, product.load)
 
 
@@ -56,6 +57,7 @@ def line_tail(first: Product, second: Product) -> float:
 
 
 def switching_level(first: Product, second: Product) -> float:
+    """Theorem 1's line before it is rounded down."""
     return quantile(line_tail(first, second), ranked(first, second)[0].load)
 
 
@@ -79,4 +81,5 @@ def service_time_line(first: Product, second: Product) -> int:
 
 
 def ranked(first: Product, second: Product) -> tuple[Product, Product]:
+    """The two products, with the larger b mu first."""
     return (first, second) if first.priority >= second.priority else (second, first)

@@ -74,7 +74,8 @@ class BackorderReading(QueueReading[BackorderParameters]):
             return {}
         grid, region = self.evaluation.mdp.grid, self.trusted_region
         (first, last), (low, high) = region[axis], region[1 - axis]
-        table, own, other = np.moveaxis(stops, axis, 1), grid.axes[axis][0], grid.axes[1 - axis][0]
+        table = np.moveaxis(stops, axis, 1)
+        own, other = grid.axes[axis][0], grid.axes[1 - axis][0]
         rows = {y: table[y - other, first - own : last - own + 1] for y in range(low, high + 1)}
         return {y: first + int(np.argmax(row)) for y, row in rows.items() if row.any() and not row[0]}
 

@@ -39,11 +39,13 @@ def myopic_actions(
     levels: Sequence[int],
     look_ahead: Literal["service", "sojourn"],
 ) -> Ints:
+    """Among the products below their level, make the one of lowest `myopic_index`."""
     indices = [myopic_index(p, x, look_ahead) for p, x in zip(system.products, grid.mesh(), strict=True)]
     return lowest_index(grid, indices, levels)
 
 
 def priority_actions(system: BackorderParameters, grid: Lattice, levels: Sequence[int]) -> Ints:
+    """Among the products below their level, make the one with the largest b mu."""
     return lowest_index(grid, [np.array(-product.priority) for product in system.products], levels)
 
 

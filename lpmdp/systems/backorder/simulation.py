@@ -8,6 +8,7 @@ from lpmdp.systems.sampling import Samples, Sampling
 
 
 def simulate(system: BackorderParameters, rule: Rule, sampling: Sampling) -> Samples:
+    """Observations of a rule's cost and measures, with no truncation."""
     products, count = system.products, len(system.products)
     queue = events.Queue(
         demand_rates=[product.demand_rate for product in products],

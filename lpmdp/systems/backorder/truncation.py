@@ -33,7 +33,8 @@ def hedging_point(evaluation: FiniteEvaluation) -> tuple[int, ...]:
 
 def capped(system: BackorderParameters, evaluation: FiniteEvaluation) -> list[int]:
     """The products with which the machine waits at the top of the box for long enough to affect the cost."""
-    resting = (evaluation.occupation * (evaluation.policy.actions == 0)).reshape(evaluation.mdp.grid.shape)
+    idle = evaluation.policy.actions == 0
+    resting = np.where(idle, evaluation.occupation, 0.0).reshape(evaluation.mdp.grid.shape)
     return [
         k
         for k, product in enumerate(system.products)
@@ -49,6 +50,8 @@ def resting_at_top(system: BackorderParameters, evaluation: FiniteEvaluation) ->
 
 @dataclass(frozen=True, eq=False)
 class GivenBox(Truncation[BackorderParameters]):
+    """The box that the user gave. It is final, however large its error."""
+
     def error(self, evaluation: FiniteEvaluation) -> float:
         if not capped(self.system, evaluation):
             return wall_error(evaluation)
@@ -61,6 +64,8 @@ class GivenBox(Truncation[BackorderParameters]):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GrowingBox(GivenBox):
+    """An automatic box: its walls move back, and its top is raised, until neither moves the cost."""
+
     walls: Walls
     heights: tuple[int, ...]
     raised: int
@@ -94,7 +99,8 @@ class GrowingBox(GivenBox):
                 "some level, or give a truncation."
             )
         heights = tuple(top + 2 + top // 2 if k in short else top for k, top in enumerate(self.heights))
-        return self._at(self.system, self.goal, walls, heights, self.raised + bool(short))
+        raised = self.raised + 1 if short else self.raised
+        return self._at(self.system, self.goal, walls, heights, raised)
 
     def after_infeasible(self, error: InfeasibleError) -> "GrowingBox":
         """A constraint on service may need more stock than the box allows."""

@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from lpmdp.mdp.model import measure_name
+from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints
 from lpmdp.systems.backorder.parameters import BackorderParameters, Product
 from lpmdp.systems.backorder.rules import longest_queue_actions, myopic_actions, priority_actions
@@ -30,27 +31,30 @@ SEARCH_TOLERANCE = 1e-6
 
 
 def best_rule(system: BackorderParameters, name: str, assess: Assess) -> Rule[BackorderParameters]:
+    """One of `RULES`, at the best hedging point that a search with `assess` finds."""
     if name == "fcfs":
         return _first_come_first_served(system)
 
     def rule(levels: tuple[int, ...]) -> Rule[BackorderParameters]:
         return Rule(system, name, partial(_ACTIONS[name], system, levels=levels), {"hedging_point": levels})
 
-    # Priority and longest queue see only the shortfalls below the levels. Their law does not depend on the
-    # levels, so under average cost one evaluation gives each product's best level as a quantile.
-    invariant = name in ("static-priority", "longest-queue")
-    levels = (0,) * len(system.products)
-    if system.criterion.has_gain:
-        base = rule(levels) if invariant else best_rule(system, "static-priority", assess)
-        if invariant:
-            evaluation = assess(base, SEARCH_TOLERANCE)
-            grid, levels = evaluation.mdp.grid, ()
-            for product, x in zip(system.products, grid.mesh(), strict=True):
-                law = np.bincount(grid.flat(np.maximum(-x, 0)), evaluation.occupation)
-                levels += (int(np.argmax(1 - np.cumsum(law) <= product.critical_tail)),)
-            return rule(levels)
-        levels = base.levels["hedging_point"]
-    return rule(best_levels(lambda z: assess(rule(z), SEARCH_TOLERANCE).cost, levels))
+    if not system.criterion.has_gain:
+        start = (0,) * len(system.products)
+    elif name in ("static-priority", "longest-queue"):
+        # These see only the shortfalls below the levels, whose law does not depend on the levels.
+        return rule(_quantiles(system, assess(rule((0,) * len(system.products)), SEARCH_TOLERANCE)))
+    else:
+        start = best_rule(system, "static-priority", assess).levels["hedging_point"]
+    return rule(best_levels(lambda z: assess(rule(z), SEARCH_TOLERANCE).cost, start))
+
+
+def _quantiles(system: BackorderParameters, at_zero: FiniteEvaluation) -> tuple[int, ...]:
+    """Each product's best level, from the law of its backlog when all the levels are 0."""
+    grid, levels = at_zero.mdp.grid, []
+    for product, x in zip(system.products, grid.mesh(), strict=True):
+        law = np.bincount(grid.flat(np.maximum(-x, 0)), at_zero.occupation)
+        levels.append(int(np.argmax(1 - np.cumsum(law) <= product.critical_tail)))
+    return tuple(levels)
 
 
 def _first_come_first_served(system: BackorderParameters) -> Rule[BackorderParameters]:

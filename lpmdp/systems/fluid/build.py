@@ -36,6 +36,7 @@ def controls(environment: Environment) -> tuple[Floats, Floats]:
 
 
 def action_labels(environment: Environment) -> tuple[tuple[float, ...], ...]:
+    """Each action's velocity, rounded to be a readable label."""
     return tuple(tuple(float(f"{speed:.12g}") for speed in v) for v in controls(environment)[0])
 
 

@@ -22,6 +22,7 @@ def applies(model: FluidParameters, parts: int) -> bool:
 
 
 def by_priority(model: FluidParameters) -> list[int]:
+    """The parts' positions, in falling order of production rate times backorder cost."""
     rates = model.machines[0].production_rates
     return sorted(range(len(rates)), key=lambda k: -rates[k] * model.products[k].backorder_cost)
 
@@ -29,10 +30,10 @@ def by_priority(model: FluidParameters) -> list[int]:
 def _parts(model: FluidParameters, count: int) -> list[tuple[float, float, float, float]]:
     """(mu, d, g^+, g^-) of each part, the higher priority first."""
     if not applies(model, count):
+        wanted = "1 part" if count == 1 else f"{count} parts"
         raise InputError(
-            f"This closed form needs {count} part{'s' * (count > 1)} with linear "
-            f"costs and steady demand, one "
-            "machine that can fail, and average cost. Use solve for other models."
+            f"This closed form needs {wanted} with linear costs and steady demand, one machine that can "
+            "fail, and average cost. Use solve for other models."
         )
     parts = [(model.machines[0].production_rates[k], model.products[k]) for k in by_priority(model)]
     return [(rate, part.demand_rate or 0.0, part.holding_cost, part.backorder_cost) for rate, part in parts]

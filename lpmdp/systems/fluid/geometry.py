@@ -16,6 +16,7 @@ def _scale(points: Floats) -> Floats:
 
 
 def contains(points: Floats, point: Floats) -> bool:
+    """Whether `point` lies in the convex hull of `points`."""
     scale = _scale(np.vstack([points, point]))
     return bool(
         nnls(np.vstack([(points / scale).T, np.ones(len(points))]), np.append(point / scale, 1.0))[1] < 1e-9
@@ -29,6 +30,7 @@ def distinct(points: Floats) -> Floats:
 
 
 def vertices(points: Floats) -> Floats:
+    """The corners of the convex hull of `points`."""
     points = distinct(points)
     for k in reversed(range(len(points))):
         if len(points) > 1 and contains(others := np.delete(points, k, axis=0), points[k]):

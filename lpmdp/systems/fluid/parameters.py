@@ -168,17 +168,22 @@ class FluidParameters(ModelParameters):
                     f"products[{k}].demand_rate is already part of the modes or demand_states. Remove it"
                 )
         for group in ("machines", "demand_states", "modes"):
-            for k, item in enumerate(items := getattr(self, group), 1):
-                for key, value in item:
-                    each, count = (
-                        (group, len(items)) if key == "switching_rates" else ("products", len(self.products))
+            self._check_lengths(group)
+
+    def _check_lengths(self, group: str) -> None:
+        """Switching rates have an entry for each item of their group, and other lists one for each part."""
+        for k, item in enumerate(getattr(self, group), 1):
+            for key, value in item:
+                if not isinstance(value, tuple):
+                    continue
+                each = group if key == "switching_rates" else "products"
+                count = len(getattr(self, each))
+                rows = value if key == "velocities" else [value]
+                if wrong := [len(row) for row in rows if len(row) != count]:
+                    raise ValueError(
+                        f"{group}[{k}].{key} must have {count} entries, one for each of the {each}, "
+                        f"got {wrong[0]}"
                     )
-                    rows = value if key == "velocities" else [value] if isinstance(value, tuple) else []
-                    if wrong := [len(row) for row in rows if len(row) != count]:
-                        raise ValueError(
-                            f"{group}[{k}].{key} must have {count} entries, one for each of "
-                            f"the {each}, got {wrong[0]}"
-                        )
 
     def _check_stability(self, environment: Environment) -> None:
         signs = geometry.blocked_direction(environment.polytopes, environment.shares)

@@ -58,19 +58,17 @@ class FluidReading(Reading[FluidParameters]):
 
     @property
     def meets_tolerance(self) -> bool:
-        return self.truncation.goal.requested is None or self.error_estimate <= self.tolerance * abs(
-            self.cost
-        )
+        if self.truncation.goal.requested is None:
+            return True
+        return self.error_estimate <= self.tolerance * abs(self.cost)
 
     def notes(self) -> list[str]:
         if self.meets_tolerance:
             return []
         return [
             f"The tolerance {self.tolerance:g} was NOT reached: the finest grid, of "
-            f"{self.evaluation.mdp.size:,} "
-            f"states, leaves an estimated relative error of "
-            f"{self._relative_error:.2g}. Ask for "
-            "less, or raise grid_states."
+            f"{self.evaluation.mdp.size:,} states, leaves an estimated relative error of "
+            f"{self._relative_error:.2g}. Ask for less, or raise grid_states."
         ]
 
     def measures(self) -> dict[str, float]:
@@ -147,32 +145,29 @@ class FluidReading(Reading[FluidParameters]):
         """For two parts on one machine: where the higher priority is held while the other is short."""
         if not (self.is_optimal and closed_forms.applies(self.system, 2)):
             return None
-        levels = [self._line_on(evaluation) for evaluation in self._evaluations[-2:]]
-        return (
-            max(0.0, 2 * levels[1] - levels[0])
-            if self.refinement.extrapolate and min(levels) > 0
-            else levels[1]
-        )
+        coarse, fine = (self._line_on(evaluation) for evaluation in self._evaluations[-2:])
+        if self.refinement.extrapolate and min(coarse, fine) > 0:
+            return max(0.0, 2 * fine - coarse)
+        return fine
 
     def _line_on(self, evaluation: FiniteEvaluation) -> float:
         """Where making one part stops being better than making the other, two decay lengths into backlog."""
         high, low = closed_forms.by_priority(self.system)
         grid, rates = evaluation.mdp.grid, self.system.machines[0].production_rates
         x, y = grid.axes[high], grid.axes[low]
-        row, zero = (
-            int(np.searchsorted(y, -2 * self.refinement.scales.length[low])),
-            int(np.searchsorted(x, 0)),
-        )
+        row = int(np.searchsorted(y, -2 * self.refinement.scales.length[low]))
+        zero = int(np.searchsorted(x, 0))
         if self.refinement.workload:
             # Near capacity the two slopes are so nearly equal that the grid's error hides their difference.
             speeds = np.moveaxis(_velocities(evaluation)[..., 0, high], high, 0)
             return float(x[zero + np.argmax(speeds[zero:, row] <= 0)])
         values = np.moveaxis(evaluation.values.reshape(grid.shape)[..., 0], high, 0)
         other = (values[1:, row + 1] - values[1:, row] + values[:-1, row + 1] - values[:-1, row]) / 2
-        advantage = (
-            rates[high] * np.diff(values[:, row]) / np.diff(x) - rates[low] * other / (y[row + 1] - y[row])
-        )[zero:]
-        middles, first = (x[zero + 1 :] + x[zero:-1]) / 2, int(np.argmax(advantage >= 0))
+        making_high = rates[high] * np.diff(values[:, row]) / np.diff(x)
+        making_low = rates[low] * other / (y[row + 1] - y[row])
+        advantage = (making_high - making_low)[zero:]
+        middles = (x[zero + 1 :] + x[zero:-1]) / 2
+        first = int(np.argmax(advantage >= 0))
         around = slice(first - 1, first + 1)
         return float(np.interp(0.0, advantage[around], middles[around])) if first else 0.0
 
@@ -182,8 +177,8 @@ class FluidReading(Reading[FluidParameters]):
 
     def grids(self) -> Table:
         rows = [
-            (p.mdp.size, level.step, p.cost)
-            for level, p in zip(self.refinement.levels, self._evaluations, strict=True)
+            (evaluation.mdp.size, level.step, evaluation.cost)
+            for level, evaluation in zip(self.refinement.levels, self._evaluations, strict=True)
         ]
         return Table("Refinement", ("states", "step", "cost"), rows, digits=8)
 
@@ -205,14 +200,18 @@ class FluidReading(Reading[FluidParameters]):
             "refinement": self.grids().records(),
         }
 
-    def blocks(self) -> list[Block]:
-        lines = [
+    def _cost_sentence(self) -> str:
+        if not self.refinement.extrapolate:
+            return "The cost is that of one grid, without extrapolation."
+        bracket = ", and the bracket is for that" if self.is_optimal else ""
+        return (
             f"The cost is extrapolated from {len(self.refinement.levels)} grids, to an estimated "
-            f"{self._relative_error:.1e} relative. The finest grid's own cost is {self.evaluation.cost:.8g}"
-            + (", and the bracket is for that." if self.is_optimal else ".")
-            if self.refinement.extrapolate
-            else "The cost is that of one grid, without extrapolation."
-        ]
+            f"{self._relative_error:.1e} relative. The finest grid's own cost is "
+            f"{self.evaluation.cost:.8g}{bracket}."
+        )
+
+    def blocks(self) -> list[Block]:
+        lines = [self._cost_sentence()]
         if self.refinement.workload:
             lines.append("Close to capacity the levels below are rough, and have no error estimate.")
         if self.switching_line is not None:
@@ -229,16 +228,14 @@ class FluidReading(Reading[FluidParameters]):
             [name, *(measures[measure_name(key, name)] for key in ("mean_stock", "mean_backlog", "cost"))]
             for name in self.system.names
         ]
-        return [
+        blocks: list[Block] = [
             "\n".join(lines),
             Table("Modes", ("mode", "share of time", "hedging point"), modes),
             Table("Parts", ("part", "mean stock", "mean backlog", "cost rate"), parts, 4),
-            *(
-                [self._boundaries()]
-                if len(self.system.products) == 2 and abs(self.cost) > self.error_estimate and self.boundaries
-                else []
-            ),
         ]
+        if len(self.system.products) == 2 and abs(self.cost) > self.error_estimate and self.boundaries:
+            blocks.append(self._boundaries())
+        return blocks
 
     def derivatives(self) -> None:
         raise InputError(
@@ -260,12 +257,13 @@ class FluidReading(Reading[FluidParameters]):
             rows.append(Quantity("cost, extrapolated", None, cost, limit.error_estimate, chain=limit.cost))
         if closed_forms.applies(self.system, 2):
             figures, line = closed_forms.zero_inventory(self.system), closed_forms.switching_line(self.system)
-            if figures.optimal and min(figures.slacks[27], figures.slacks[28]) > 0.005:
+            margin = min(figures.slacks[27], figures.slacks[28])
+            if figures.optimal and margin > 0.005:
                 rows[0] = Quantity("hedging point on this grid", point, (0.0, 0.0), cell)
                 rows.append(
                     Quantity("cost, extrapolated", None, figures.cost, limit.error_estimate, chain=limit.cost)
                 )
-            if abs(min(figures.slacks[27], figures.slacks[28])) > 0.005:
+            if abs(margin) > 0.005:
                 verdict = point(limit) == (0.0, 0.0)
                 rows.append(Quantity("zero inventory is optimal", None, figures.optimal, chain=verdict))
             rows.append(

@@ -16,6 +16,8 @@ SAFETY = 3
 
 @dataclass(frozen=True, eq=False)
 class Level:
+    """One grid's step, and the answer on it."""
+
     step: float
     evaluation: FiniteEvaluation
     hedging_points: dict[int, Floats]
@@ -24,6 +26,8 @@ class Level:
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
+    """The levels solved so far, from the coarsest to the finest."""
+
     scales: Scales
     levels: tuple[Level, ...]
     workload: Workload | None = None

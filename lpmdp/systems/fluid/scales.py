@@ -104,6 +104,7 @@ def heavy_workload(environment: Environment, discount: float) -> Workload | None
 
 
 def scales_of(system: FluidParameters) -> Scales:
+    """The lengths that a grid must span and resolve for this system."""
     environment, count, discount = system.environment, len(system.products), system.criterion.discount
     units = np.eye(count)
 

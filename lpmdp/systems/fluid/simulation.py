@@ -122,6 +122,7 @@ def _switching_rate(system: FluidParameters) -> float:
 
 
 def simulate(system: FluidParameters, rule: Rule, sampling: Sampling) -> Samples:
+    """Observations of a rule's cost and measures along paths of the flow."""
     sampling.require_no_variant()
     events = 4e6 if rule.actions is None else 4e5
     stretches = sampling.stretches(_switching_rate(system), system.criterion.discount, events)

@@ -107,6 +107,7 @@ class Sheet:
 
 
 def structure(sheets: list[Sheet]) -> list[Finding]:
+    """What the sheets show of convexity and of Theorem 4's threshold form."""
     axes = sheets[0].axes
     grid = Grid(("x",) * len(axes) + ("mode",), (*axes, np.arange(len(sheets))))
 

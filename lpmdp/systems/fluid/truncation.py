@@ -30,6 +30,8 @@ WIDENINGS = 5
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FluidGrid(Truncation[FluidParameters]):
+    """One grid of a sequence, with the answers on the coarser ones."""
+
     refinement: Refinement
     """The levels that have been solved."""
     steps: tuple[float, ...]
@@ -55,7 +57,8 @@ class FluidGrid(Truncation[FluidParameters]):
         solved = replace(self, refinement=replace(self.refinement, levels=levels))
         # Coarse grids spread the surplus more than the model does, so the box is judged on the third.
         if len(levels) == 3 and (pressed := self._pressed(evaluation, step)).any():
-            return self._widened(self.refinement.scales.widened(*(1 + pressed)))
+            lower, upper = np.where(pressed, 2, 1)
+            return self._widened(self.refinement.scales.widened(lower, upper))
         wanted = self.goal.requested
         suffices = wanted and len(levels) > 3 and solved.refinement.cost[1] <= wanted * abs(evaluation.cost)
         return solved.at_level(-1) if suffices or len(levels) == len(self.steps) else solved._next()

@@ -20,6 +20,7 @@ def available(system: LostSalesParameters, top: int, grid: Grid) -> list[Mask]:
 
 
 def build(system: LostSalesParameters, top: int, wall: OrderLimit) -> FiniteMDP:
+    """The finite MDP with at most `top` in stock and `wall.orders` waiting."""
     orders, stock = system.orders, system.stock
     remedy = "Lower base_stock or truncation.orders, or raise the tolerance."
     require_room("The model", (wall.orders + 1) * (top + 1), 3, 3, remedy)
@@ -39,7 +40,7 @@ def build(system: LostSalesParameters, top: int, wall: OrderLimit) -> FiniteMDP:
             Action(refill, [*events, Move.along(grid, 1, 1, stock.production_rate, everywhere)]),
         ]
     )
-    lost = stock.demand_rate * (s == 0)
+    lost = np.where(s == 0, stock.demand_rate, 0.0)
     costs = {
         "waiting_cost": orders.waiting_cost * n,
         "holding_cost": stock.holding_cost * s,

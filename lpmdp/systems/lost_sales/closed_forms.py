@@ -49,7 +49,7 @@ class FifoQueue:
         outstanding, rho = self.base_stock - stock, self.order_load
         marginal = float(_law(self.intensity, self.base_stock)[outstanding])
         if not rho:
-            return marginal * (orders == 0)
+            return marginal if orders == 0 else 0.0
         ways = lgamma(orders + outstanding + 1) - lgamma(orders + 1) - lgamma(outstanding + 1)
         return marginal * exp(ways + orders * log(rho) + (outstanding + 1) * log1p(-rho))
 
@@ -85,8 +85,9 @@ def _figures(
 def fifo(model: LostSalesParameters, base_stock: int | None = None) -> FifoQueue:
     """The queue at this base stock; by default at the model's, or else at the best."""
     _require_product_form(model)
-    top = next((n for n in (base_stock, model.base_stock) if n is not None), None)
-    top = best_base_stock(model) if top is None else top
+    top = model.base_stock if base_stock is None else base_stock
+    if top is None:
+        top = best_base_stock(model)
     if not (isinstance(top, int | np.integer) and 0 <= top <= BASE_STOCK_LIMIT):
         raise InputError(f"base_stock must be a whole number from 0 to {BASE_STOCK_LIMIT:,}, got {top!r}.")
     law, levels = _law(model.intensity, top), np.arange(top + 1)
@@ -135,6 +136,7 @@ def unrounded_level(ratio: float, target: float) -> float:
 
 
 def require_reachable(target: float, ceiling: float) -> None:
+    """Refuse a target fill rate that is not a share, or not below `ceiling`."""
     if not (isfinite(target) and 0 <= target <= 1):
         raise InputError(f"The target fill rate must lie between 0 and 1, got {target!r}.")
     if target >= ceiling * (1 - 1e-15):

@@ -98,7 +98,8 @@ class LostSalesReading(QueueReading[LostSalesParameters]):
             return f"With orders waiting, the policy is not a threshold: at {state} it takes {action}."
         steps = [(n, level) for n, level in curve.items() if level != curve.get(n - 1)]
         words = [f"With orders waiting, make stock first while it is below {steps[0][1]}"]
-        words += [f"from {n} orders, {f'below {level}' if level else 'never'}" for n, level in steps[1:6]]
+        for n, level in steps[1:6]:
+            words.append(f"from {n} orders, below {level}" if level else f"from {n} orders, never")
         if len(steps) > 6:
             words.append(f"from {steps[6][0]} orders the level changes further")
         return "; ".join(words) + "."
@@ -135,8 +136,12 @@ class LostSalesReading(QueueReading[LostSalesParameters]):
     def quantities(self) -> list[Quantity]:
         reach = min(len(self.switching_curve), 20) // 2
         curve = Quantity(f"switching curve at 1 and {reach} orders", lambda r: _levels(r, reach))
-        rows = [Quantity("idling level", attrgetter("idling_level")), *([curve] if reach else [])]
-        return rows + (self._fifo_rows() if self.system.has_product_form else [])
+        rows = [Quantity("idling level", attrgetter("idling_level"))]
+        if reach:
+            rows.append(curve)
+        if self.system.has_product_form:
+            rows += self._fifo_rows()
+        return rows
 
     def _fifo_rows(self) -> list[Quantity]:
         """Chapters 2 and 3 against the solution of a chain with FIFO's law."""

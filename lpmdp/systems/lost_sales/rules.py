@@ -28,6 +28,7 @@ PROTECTED: dict[str, Any] = {
 
 
 def priority_actions(name: str, top: int, grid: Grid) -> Ints:
+    """The action codes of a rule in `PROTECTED`, at the base stock `top`."""
     orders, stock = grid.mesh()
     refill = (stock < top) & ((orders == 0) | (stock < PROTECTED[name]))
     return grid.flat(np.where(refill, STOCK, np.where(orders > 0, ORDERS, IDLE)))
@@ -41,6 +42,7 @@ def order_capacity(system: LostSalesParameters, name: str, top: int) -> float:
 
 
 def fifo_figures(system: LostSalesParameters) -> dict[str, float]:
+    """FIFO's long-run cost and measures, from the product form."""
     queue, stock = fifo(system), system.stock
     lost = stock.demand_rate * (1 - queue.fill_rate)
     return {

@@ -12,6 +12,7 @@ from lpmdp.systems.sampling import Samples, Sampling
 
 
 def simulate(system: LostSalesParameters, top: int, rule: Rule, sampling: Sampling) -> Samples:
+    """Observations of a rule's cost and measures at the base stock `top`, with no limit on orders."""
     orders, stock = system.orders, system.stock
 
     def actions(levels: Grid) -> Ints:

@@ -14,12 +14,16 @@ from lpmdp.systems.truncation import Goal, Truncation
 
 @dataclass(frozen=True, eq=False)
 class GivenQueue(Truncation[LostSalesParameters]):
+    """The limit on waiting orders that the user gave."""
+
     def error(self, evaluation: FiniteEvaluation) -> float:
         return wall_error(evaluation)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GrowingQueue(GivenQueue):
+    """An automatic limit on waiting orders, raised until it no longer moves the cost."""
+
     walls: Walls
 
     @classmethod

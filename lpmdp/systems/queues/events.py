@@ -30,6 +30,8 @@ STOCK, BACKLOG, IN_STOCK, BUSY, LOST = range(5)
 
 @dataclass(frozen=True, eq=False)
 class Queue:
+    """A machine and its rule, as the simulator sees them. Rates and levels are listed by class."""
+
     demand_rates: Sequence[float]
     production_rates: Sequence[float]
     start: Sequence[int]
@@ -59,17 +61,19 @@ def randomised(policy: Policy | None, signs: Sequence[int]) -> list[tuple[Sequen
 def observe(queue: Queue, sampling: Sampling) -> Floats:
     """Observations by statistic by class: the time averages of STOCK to BUSY, and the rate of LOST."""
     equivalent = choice("variant", sampling.variant or "original", ("original", "equivalent")) == "equivalent"
-    run, observations = _Run(queue, equivalent), []
+    simulator = _Simulator(queue, equivalent)
+    observations = []
     for stretch in sampling.stretches(2 * sum(queue.demand_rates), queue.discount):
         if stretch.seeds:
-            run.restart(stretch.seeds)
-        totals = run.advance(stretch.duration)
+            simulator.restart(stretch.seeds)
+        totals = simulator.advance(stretch.duration)
         if stretch.counts:
-            observations.append(totals * (queue.discount or 1 / stretch.duration))
+            weight = queue.discount if queue.discount else 1 / stretch.duration
+            observations.append(weight * totals)
     return np.array(observations)
 
 
-class _Run:
+class _Simulator:
     """Owns the kernel's arrays, and refills or enlarges them when the kernel asks."""
 
     def __init__(self, queue: Queue, equivalent: bool) -> None:
@@ -164,7 +168,7 @@ def _settle(k: int, weighted: float, levels: Ints, clock: Floats, totals: Floats
     elapsed, level = weighted - clock[1 + k], levels[k]
     totals[STOCK, k] += max(level, 0) * elapsed
     totals[BACKLOG, k] += max(-level, 0) * elapsed
-    totals[IN_STOCK, k] += (level > 0) * elapsed
+    totals[IN_STOCK, k] += elapsed if level > 0 else 0.0
     clock[1 + k] = weighted
 
 
@@ -207,7 +211,7 @@ def _events(
                 _settle(k, weighted, levels, clock, totals)
             break
         k = action - 1 if completes else k
-        stream = k + count * completes
+        stream = count + k if completes else k
         draw = draws[stream, used[stream]]
         used[stream] += 1
         if completes:

@@ -16,6 +16,8 @@ from lpmdp.systems.truncation import SystemT
 
 @dataclass(frozen=True, eq=False)
 class QueueReading(Reading[SystemT]):
+    """What the readings of all queues share: where the policy can be trusted."""
+
     def notes(self) -> list[str]:
         if self.error_estimate <= self.tolerance * abs(self.cost):
             return []
