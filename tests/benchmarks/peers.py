@@ -108,7 +108,26 @@ def storm(mdp, truth):
         write_drn(mdp, path := Path(folder, "model.drn"))
         model = stormpy.build_model_from_drn(str(path))
     query = stormpy.parse_properties("Rmin=? [LRA]")[0]
-    return {"Storm": lambda: float(str(stormpy.model_checking(model, query)[mdp.start]).split()[0])}
+
+    def run(environment):
+        result = stormpy.model_checking(model, query, environment=environment)
+        return float(result.get_value(mdp.start))
+
+    def unsound(method):
+        """Without the guarantee. The method is for the states outside the end components."""
+        environment = stormpy.Environment()
+        environment.solver().min_max().method = method
+        return environment
+
+    settings = stormpy.environments
+    environments = {
+        "sound": settings.sound(),
+        "vi": stormpy.Environment(),
+        "vi and pi": unsound(settings.MinMaxMethod.POLICY_ITERATION),
+        # Asking for exactness is how stormpy selects the LP for a long-run average.
+        "lp": settings.exact(),
+    }
+    return {f"Storm {name}": partial(run, environment) for name, environment in environments.items()}
 
 
 def mdpsolver(mdp, truth):

@@ -1,4 +1,4 @@
-"""The speed and memory targets that need no other library."""
+"""Measurements of speed and memory that need no peer's timing."""
 
 import os
 import random
@@ -42,8 +42,8 @@ def lp():
         ("its peak memory (GB)", memory),
         ("its repaired actions", result["repaired_actions"]),
         (f"textbook, default HiGHS alone: {highs.modelStatusToString(highs.getModelStatus())} (s)", textbook),
-        ("ratio (target: at least 5)", textbook / seconds),
-        ("building, passing and reading over HiGHS's own time (target: at most 0.5)", pyomo / solver),
+        ("ratio", textbook / seconds),
+        ("building, passing and reading over HiGHS's own time", pyomo / solver),
     ]
     table(("figure", "value"), rows)
 
@@ -98,7 +98,7 @@ def simulation():
     for horizon in (1e7, 1e8):
         (seconds, cost), memory = isolated(_simulate, horizon)
         rows.append(("lpmdp", horizon, seconds, cost, memory, plain / 5e5 / (seconds / horizon)))
-    table(("simulator", "horizon", "s", "cost", "GB", "speed (target: at least 20)"), rows)
+    table(("simulator", "horizon", "s", "cost", "GB", "speed"), rows)
 
 
 def _fluid(name):
@@ -113,7 +113,7 @@ def fluid():
         for name in ("zero-inventory", "two-parts", "two-machines", "external-resource")
     }
     rows = [(name, seconds, memory, seconds / unit) for name, (seconds, memory) in found.items()]
-    table(("default solve", "s", "GB (target: under 2)", "in LP solves (target: at most 5)"), rows)
+    table(("default solve", "s", "GB", "in LP solves"), rows)
 
 
 def _load(path):
@@ -134,7 +134,7 @@ def tables():
                         f"s{state},{action},s{stream.randrange(states)},{chance},{stream.random():.6f}\n"
                     )
             rows.append((f"{10 * states:,}", *isolated(_load, path)))
-    table(("transitions", "s", "GB (target: under 1)"), rows)
+    table(("transitions", "s", "GB"), rows)
 
 
 def _large(lower, upper):
@@ -211,10 +211,7 @@ def sweep():
         ("instances", "workers", "s", "GB of the main process"),
         [(*key, *found) for key, found in runs.items()],
     )
-    print(
-        f"Two workers are {runs[200, 1][0] / runs[200, 2][0]:.2f} times as fast "
-        f"as one (target: at least 1.6)."
-    )
+    print(f"Two workers are {runs[200, 1][0] / runs[200, 2][0]:.2f} times as fast as one.")
 
 
 def cold_start():
