@@ -1,7 +1,8 @@
 """Every command and snippet in the README and docs/ runs here, page by page, in an empty folder.
 
 A block with a title is saved as that file. `pycon` blocks are doctests, and `console` blocks compare their
-output apart from figures at rounding level. Lines that install or benchmark are checked, and run elsewhere.
+output, with tiny figures held to their order of magnitude.
+Lines that install or benchmark are checked, and run elsewhere.
 """
 
 import doctest
@@ -20,9 +21,30 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
 
+class Tiny:
+    """A number with a negative exponent. Its digits vary by machine, so it equals any within a factor of 10."""
+
+    PATTERN = re.compile(r"-?[\d.]+e-\d+\.?")
+
+    def __init__(self, word):
+        self.value = float(word.rstrip("."))
+
+    def __eq__(self, other):
+        return isinstance(other, Tiny) and 0.1 < self.value / other.value < 10
+
+    def __repr__(self):
+        return f"about {self.value}"
+
+
 def stable(text):
     words = re.sub("─+", "", text).split()
-    return ["0" if re.fullmatch(r"-?[\d.]+e-\d+\.?", word) else word for word in words]
+    return [Tiny(word) if Tiny.PATTERN.fullmatch(word) else word for word in words]
+
+
+def test_a_tiny_figure_must_have_the_right_size():
+    assert stable("error 2.3e-08.") == stable("error 9.1e-09.")
+    for wrong in ("2.3e-03.", "2.3e-10.", "-2.3e-08.", "0"):
+        assert stable("error 2.3e-08.") != stable(f"error {wrong}")
 
 
 def run_command(cli, line):
