@@ -22,7 +22,7 @@ BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | r
 
 
 class Tiny:
-    """A number with a negative exponent. Its digits vary by machine, so it equals any within a factor of 10."""
+    """A number with a negative exponent. Its digits vary by machine, so a factor of 10 is allowed."""
 
     PATTERN = re.compile(r"-?[\d.]+e-\d+\.?")
 
