@@ -91,7 +91,9 @@ def _fits(value: Any, hint: Any) -> bool:
         if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
             return False
         return not isinstance(value, list | tuple) or all(_fits(item, inner[0]) for item in value)
-    return isinstance(value, Integral if kind is int else Real if kind is float else kind)
+    if kind is int:
+        return isinstance(value, Integral)
+    return isinstance(value, Real if kind is float else kind)
 
 
 def _in_words(hint: Any) -> str:

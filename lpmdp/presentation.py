@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Table:
+    """Rows of plain values. Floats are shown to `digits` significant figures."""
+
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
@@ -47,6 +49,8 @@ def show(value: Any, digits: int = 6) -> str:
 
 @dataclass(frozen=True)
 class Series:
+    """Points (x[i], y[i]), under one label in the legend."""
+
     label: str
     x: ArrayLike
     y: ArrayLike
@@ -66,6 +70,8 @@ class Field:
 
 @dataclass(frozen=True)
 class Chart:
+    """One pair of axes: the series, drawn over the field if there is one."""
+
     title: str
     x_label: str
     y_label: str

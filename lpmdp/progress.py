@@ -9,12 +9,14 @@ _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", def
 
 
 def report(message: str) -> None:
+    """Tell the listener, if there is one."""
     if listener := _listener.get():
         listener(message)
 
 
 @contextmanager
 def listening(listener: Callable[[str], None]) -> Iterator[None]:
+    """Pass each message reported within the block to `listener`."""
     token = _listener.set(listener)
     try:
         yield
@@ -26,15 +28,18 @@ _deadline: ContextVar[float | None] = ContextVar("deadline", default=None)
 
 
 def is_timed() -> bool:
+    """Whether a time limit is running."""
     return _deadline.get() is not None
 
 
 def seconds_left() -> float:
+    """Infinite without a time limit, and negative once it has passed."""
     deadline = _deadline.get()
     return float("inf") if deadline is None else deadline - time.monotonic()
 
 
 def out_of_time() -> bool:
+    """Whether a time limit has passed."""
     return seconds_left() <= 0
 
 

@@ -42,16 +42,19 @@ PATIENCE = 60
 
 
 def key_of(*parts: Any) -> str:
+    """A task's key: a hash of `parts` and of lpmdp's version."""
     return sha256(json.dumps([__version__, *parts], default=str).encode()).hexdigest()
 
 
 class Journal:
+    """The row of each finished task, by its key."""
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self.database = database
 
     def get(self, key: str) -> dict[str, Any] | None:
         found = self.database.execute("select row from results where key = ?", (key,)).fetchone()
-        return found and json.loads(found[0])
+        return json.loads(found[0]) if found else None
 
     def put(self, key: str, row: dict[str, Any]) -> None:
         self.database.execute("insert or replace into results values (?, ?)", (key, json.dumps(row)))
@@ -59,6 +62,7 @@ class Journal:
 
 @contextmanager
 def journal_at(path: Path) -> Iterator[Journal]:
+    """Open the journal, and create it if it is not there."""
     try:
         with closing(sqlite3.connect(path, isolation_level=None)) as database:
             database.execute("create table if not exists results (key text primary key, row text)")
@@ -89,15 +93,15 @@ def run_all(tasks: Iterable[Task], record: Record, workers: int | None, schedule
         progress.report(f"{done.total():,} instances done, {done['failed']:,} failed")
 
     workers = workers or threads.cores()
+    if sys.platform == "win32":
+        workers = min(workers, WINDOWS_WORKERS)
     if scheduler:
         _on_cluster(iter(tasks), note, scheduler)
     elif workers == 1:
         for key, work in tasks:
             note(key, attempt(work))
     else:
-        _on_processes(
-            iter(tasks), note, min(workers, WINDOWS_WORKERS) if sys.platform == "win32" else workers
-        )
+        _on_processes(iter(tasks), note, workers)
 
 
 def _drain(
@@ -134,17 +138,22 @@ def _drain(
 
 
 def _on_processes(tasks: Iterator[Task], record: Record, workers: int) -> None:
-    def run(some: Iterator[Task], count: int, record: Record = record) -> list[Task]:
+    def cut_short(some: Iterator[Task], count: int, record: Record = record) -> list[Task]:
+        """Run tasks on `count` new processes. Return those in flight when one died, if one did."""
         context = multiprocessing.get_context("spawn")
         theirs, ours = context.Pipe(duplex=False)
         with theirs, ProcessPoolExecutor(count, context, _start_worker, (theirs,)) as pool, ours:
             return _drain(pool, some, record, lambda: 2 * count)
 
-    while suspects := run(tasks, workers):
+    def can_start() -> bool:
+        empty_task = ("", dict)
+        return not cut_short(iter([empty_task]), 1, record=lambda key, row: None)
+
+    while suspects := cut_short(tasks, workers):
         # A worker died. Run its possible tasks one at a time, so that only a task that kills is failed.
         for task in suspects:
-            if all(run(iter([task]), 1) for _ in range(CRASHES)):
-                if run(iter([("", dict)]), 1, lambda *_: None):
+            if all(cut_short(iter([task]), 1) for _ in range(CRASHES)):
+                if not can_start():
                     raise SolveError(
                         "Worker processes cannot start. In a script, call this under "
                         '`if __name__ == "__main__":`, or use workers=1.'

@@ -189,6 +189,7 @@ def numbered(items: Any) -> Any:
 
 
 def require_distinct(field: str, names: Sequence[str]) -> None:
+    """Refuse a name that is used twice, or is "idle"."""
     for k, name in enumerate(names):
         if name == "idle" or name in names[:k]:
             cause = "is the idle action's name" if name == "idle" else "is used twice"

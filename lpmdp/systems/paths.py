@@ -13,6 +13,7 @@ def _items(fields: Any) -> list[tuple[str, Any]] | None:
 
 
 def flatten(fields: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Each single value in nested fields, with its dotted path. `format` and `model` are left out."""
     if (items := _items(fields)) is None:
         yield path, fields
     for key, value in items or ():

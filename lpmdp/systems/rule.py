@@ -12,6 +12,8 @@ from lpmdp.systems.truncation import SystemT
 
 @dataclass(frozen=True, eq=False)
 class Rule(Generic[SystemT]):
+    """A policy for the whole system, rather than for one truncation."""
+
     system: SystemT
     """The system that it runs on, with any level that it implies filled in."""
     name: str

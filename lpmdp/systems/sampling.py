@@ -30,6 +30,8 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Sampling:
+    """How to simulate: from which seed, for how long, and in which variant of the system."""
+
     seed: int = 0
     horizon: float | None = None
     """The total simulated time. By default, enough for a fixed number of events."""

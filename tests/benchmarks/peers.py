@@ -192,8 +192,6 @@ def fastest(peer, name, discounted, truth):
         found = capped(run, CAP if best is None else 1.3 * best[0] + 0.1)
         if found and (best is None or found[0] < best[0]):
             best = (found[0], abs(found[1] / truth - 1), found[2], method)
-        if best is None:
-            break  # The first is the likeliest, so the others would only use up their caps too.
     return best or (CAP, "", "", f"{peer.__name__}, stopped")
 
 

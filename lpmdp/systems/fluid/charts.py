@@ -57,15 +57,19 @@ def switching_sets(reading: FluidReading) -> list[Chart]:
                 series.append(Series(f"hedging point {point[0]:.4g}", point, height, "star"))
         return [Chart("Relative values by mode", labels[0], "relative value W", series)]
     path, charts = sample_path(system, reading.rule()), []
-    for sheet in [sheet for sheet in reading.sheets if len(sheet.corners) > 1][:4] or reading.sheets[:1]:
+    with_a_choice = [sheet for sheet in reading.sheets if len(sheet.corners) > 1]
+    for sheet in with_a_choice[:4] or reading.sheets[:1]:
         x, y, *fixed = (axis[part] for axis, part in zip(sheet.axes, view, strict=True))
         series = [Series("sample path, all modes", path[:, 0], path[:, 1], "path")]
         if point := reading.hedging_points[sheet.name]:
             series.append(Series(f"hedging point {show(point, 3)}", point[:1], point[1:2], "star"))
         if closed_forms.applies(system, 2):
             level, high = closed_forms.switching_line(system), closed_forms.by_priority(system)[0]
-            ends = [[level] * 2, [(y, x)[high][0], 0.0]][:: 1 - 2 * high]
-            series.append(Series(f"formula: x{high + 1} = {level:.3g}", ends[0], ends[1], "dashed"))
+            label = f"formula: x{high + 1} = {level:.3g}"
+            if high == 0:
+                series.append(Series(label, [level, level], [y[0], 0.0], "dashed"))
+            else:
+                series.append(Series(label, [x[0], 0.0], [level, level], "dashed"))
         names = [f"velocity {show(corner.tolist(), 3)}" for corner in sheet.corners]
         what = "Switching sets" if reading.is_optimal else "Velocities that would improve on the rule"
         title = f"{what}, mode {sheet.name}" + (f", other parts at {show(fixed, 3)}" if fixed else "")
@@ -82,7 +86,9 @@ def polytopes(system: FluidParameters) -> Chart:
             series.append(Series(f"mode {name}", corners[:, 0], [name] * len(corners), "marked"))
             continue
         flat = geometry.vertices(corners[:, :2])
-        x, y = flat[np.argsort(np.arctan2(*(flat - flat.mean(axis=0)).T))].T
+        across, up = (flat - flat.mean(axis=0)).T
+        clockwise = np.argsort(np.arctan2(across, up))
+        x, y = flat[clockwise].T
         series.append(Series(f"mode {name}", x, y, "polygon" if len(x) > 2 else "marked"))
     labels = [f"velocity of part {name}" for name in system.names] + ["mode"]
     return Chart("Velocity polytopes", labels[0], labels[1], series)

@@ -113,7 +113,8 @@ def _observe(system: FluidParameters, rule: Rule, stretches: Iterator[Stretch], 
                 path,
             )
         if stretch.counts:
-            observations.append(totals * (discount or 1 / stretch.duration))
+            weight = discount if discount else 1 / stretch.duration
+            observations.append(weight * totals)
     return np.array(observations)
 
 

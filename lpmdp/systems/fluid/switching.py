@@ -59,7 +59,8 @@ class Sheet:
         for i, j in combinations(range(len(self.corners)), 2):
             middles, normals, sizes = [], [], []
             for k in range(len(self.axes)):
-                before, after = ((slice(None),) * k + (part,) for part in (slice(-1), slice(1, None)))
+                earlier_axes = (slice(None),) * k
+                before, after = (*earlier_axes, slice(-1)), (*earlier_axes, slice(1, None))
                 for side, (a, b) in ((1, (i, j)), (-1, (j, i))):
                     cut = (self.sets[before] == a) & (self.sets[after] == b)
                     cells = self._cells[before][cut]
@@ -69,22 +70,20 @@ class Sheet:
                     )
                     sizes.append(cells)
             points, normal, cells = map(np.vstack, (middles, normals, sizes))
-            orthants = np.sign(points) * (np.abs(points) > 1.5 * cells)
+            orthants = np.where(np.abs(points) > 1.5 * cells, np.sign(points), 0.0)
             kinds: dict[str, list[Floats]] = {}
             for orthant in np.unique(orthants, axis=0):
                 here = (orthants == orthant).all(axis=1)
                 if here.sum() >= (8 if len(self.axes) > 1 else 1):
                     # The flux of each velocity through the boundary, counted from set i towards set j.
                     first, second = self.corners[[i, j]] @ normal[here].sum(axis=0)
-                    kinds.setdefault("attractive" if first > 0 > second else "deflective", []).append(
-                        points[here]
-                    )
+                    kind = "attractive" if first > 0 > second else "deflective"
+                    kinds.setdefault(kind, []).append(points[here])
             velocities = tuple(self.corners[i].tolist()), tuple(self.corners[j].tolist())
             for kind, pieces in kinds.items():
                 curve = np.vstack(pieces)
-                yield Boundary(
-                    self.name, velocities, kind, curve[np.argsort(curve[:, np.ptp(curve, axis=0).argmax()])]
-                )
+                longest_axis = np.ptp(curve, axis=0).argmax()
+                yield Boundary(self.name, velocities, kind, curve[np.argsort(curve[:, longest_axis])])
 
     def _along(self, direction: Floats, cells: float, table: Floats, method: str) -> Floats:
         """`table` a few cells away from each node in a direction; NaN outside the sheet."""
@@ -96,7 +95,7 @@ class Sheet:
         """Theorem 4: moving along v_i - v_j, the policy may switch from i to j but never back."""
         for i, j in permutations(range(len(self.corners)), 2):
             ahead = self._along(self.corners[i] - self.corners[j], 4, self.sets.astype(float), "nearest")
-            yield np.where((self.sets == j) & ~np.isnan(ahead), (ahead == i) * 1.0, np.nan)
+            yield np.where((self.sets == j) & ~np.isnan(ahead), (ahead == i).astype(float), np.nan)
 
     def concavities(self) -> Iterator[Floats]:
         """How far W lies above its chords, along the axes and the edges of the polytope."""

@@ -45,7 +45,9 @@ def build(system: LostSalesParameters, top: int, wall: OrderLimit) -> FiniteMDP:
         "waiting_cost": orders.waiting_cost * n,
         "holding_cost": stock.holding_cost * s,
         "lost_sale_cost": stock.lost_sale_cost * lost,
-        "wall": orders.arrival_rate * _price_of_an_order(system, wall.orders) * (n == wall.orders),
+        "wall": np.where(
+            n == wall.orders, orders.arrival_rate * _price_of_an_order(system, wall.orders), 0.0
+        ),
     }
     tracked = {"fill_rate": s > 0, "waiting_orders": n, "mean_stock": s, "lost_sales": lost, **costs}
     measures: dict[str, Measure] = {name: OnGrid(grid, values) for name, values in tracked.items()}

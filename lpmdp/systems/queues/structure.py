@@ -33,7 +33,8 @@ def finding(name: str, grid: Grid, shortfalls: Iterable[Floats]) -> Finding:
 def shifted(values: Floats, axis: int, step: int) -> Floats:
     """values(y + step e_axis), NaN past the edge."""
     result = np.roll(values, -step, axis)
-    result[(slice(None),) * axis + (-1 if step > 0 else 0,)] = np.nan
+    edge = -1 if step > 0 else 0
+    np.moveaxis(result, axis, 0)[edge] = np.nan
     return result
 
 
