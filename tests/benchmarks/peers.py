@@ -119,13 +119,12 @@ def storm(mdp, truth):
         environment.solver().min_max().method = method
         return environment
 
+    # The exact environment is left out: it needs a rational model, and on this one its answers are wrong.
     settings = stormpy.environments
     environments = {
         "sound": settings.sound(),
         "vi": stormpy.Environment(),
         "vi and pi": unsound(settings.MinMaxMethod.POLICY_ITERATION),
-        # Asking for exactness is how stormpy selects the LP for a long-run average.
-        "lp": settings.exact(),
     }
     return {f"Storm {name}": partial(run, environment) for name, environment in environments.items()}
 
