@@ -60,7 +60,7 @@ class ChainStructure(Presentable):
         groups = [(f"end component {k}", states) for k, states in enumerate(self.end_components[:20], 1)]
         groups += [("transient", self.transient)] if self.transient else []
         rows = [
-            (name, len(states), ", ".join(map(str, states[:8])) + ", ..." * (len(states) > 8))
+            (name, len(states), ", ".join(map(str, states[:8])) + (", ..." if len(states) > 8 else ""))
             for name, states in groups
         ]
         return [f"The model is {self.kind}.", Table("Chain structure", ("set", "size", "states"), rows)]
