@@ -33,7 +33,7 @@ def certificate_for(model: System, truncation: Truncation[System] | None = None)
     else:
         body = {} if statement.is_whole_system else {"stands_for": model.model}
         body |= {"instance": statement.instance, "finite": table_part(statement.instance, truncation, notes)}
-        notes = [*verifier.scope(body), *notes]
+        notes = [*verifier.scope(body), *model.notes(), *notes]
     return {"certificate": 1, **_claims(body), "notes": notes, **body}
 
 

@@ -50,20 +50,24 @@ class Evaluation(Presentable, NamedLevels):
     @property
     def notes(self) -> list[str]:
         """Warnings about this result."""
-        return self.reading.notes()
+        return [*self.model.notes(), *self.reading.notes()]
 
     def _levels(self) -> Mapping[str, Any]:
         return self.reading.levels()
 
     @property
-    def _finite(self) -> FiniteEvaluation:
+    def _on_states(self) -> Reading[System]:
         if not isinstance(self.reading, Reading):
             raise InputError(
                 f"Rule {self.reading.rule().name} was evaluated by formula, as one that depends on the order "
                 "of arrivals must be, so it has no policy, values or distribution by state. Use its cost and "
                 "measures."
             )
-        return self.reading.evaluation
+        return self.reading
+
+    @property
+    def _finite(self) -> FiniteEvaluation:
+        return self._on_states.evaluation
 
     def _by_state(self, values: Floats) -> ByState:
         return ByState(self._finite.mdp.states, self._finite.mdp.sign * values + 0.0)
@@ -81,7 +85,7 @@ class Evaluation(Presentable, NamedLevels):
     @cached_property
     def values(self) -> ByState:
         """Each state's cost to go or, under average cost, its relative value, which is 0 at the start."""
-        return self._by_state(self._finite.values)
+        return self._by_state(self._on_states.values())
 
     @cached_property
     def gains(self) -> ByState | None:
@@ -91,7 +95,7 @@ class Evaluation(Presentable, NamedLevels):
     @property
     def stationary(self) -> ByState:
         """The long-run (or discounted) share of time in each state, from the start state."""
-        return ByState(self._finite.mdp.states, self._finite.occupation)
+        return ByState(self._finite.mdp.states, self._on_states.occupation())
 
     def reduced_costs(self, state: Any) -> dict[Hashable, float]:
         """For each action of a state, the rate of loss while it is taken in place of the policy's."""
@@ -188,7 +192,7 @@ class Solution(Evaluation):
     @property
     def notes(self) -> list[str]:
         """Warnings about this result."""
-        return [*self.reading.optimum.notes, *self.reading.notes()]
+        return [*self.reading.optimum.notes, *super().notes]
 
     @property
     def method(self) -> str:

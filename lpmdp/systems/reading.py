@@ -172,6 +172,14 @@ class Reading(Summary[SystemT]):
         mdp = self.evaluation.mdp
         return {name: self.evaluation.mean(name) for name in mdp.measures if name not in mdp.walls}
 
+    def values(self) -> Floats:
+        """Each state's value, as the user is shown it."""
+        return self.evaluation.values
+
+    def occupation(self) -> Floats:
+        """The time in each state, as the user is shown it."""
+        return self.evaluation.occupation
+
     def headline(self) -> str:
         mdp = self.evaluation.mdp
         same_everywhere = mdp.criterion.has_gain and not np.ptp(self.evaluation.gain) > 0

@@ -72,6 +72,10 @@ class System(Presentable, ModelParameters, ABC):
             )
         return self if rate is None else self.replace(discount_rate=rate or None)
 
+    def notes(self) -> list[str]:
+        """How the input was interpreted, where a user must not miss it. Results repeat these."""
+        return []
+
     # Solving
 
     @abstractmethod

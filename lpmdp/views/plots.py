@@ -63,7 +63,7 @@ def draw(chart: Chart, ax: Axes | None = None) -> Axes:
 
 
 def _draw_field(field: Field, ax: Axes) -> list[tuple[Any, str]]:
-    cells, x, y = np.asarray(field.cells).T, _edges(field.x), _edges(field.y)
+    cells, x, y = np.ma.asarray(field.cells).T, _edges(field.x), _edges(field.y)
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     for axis, values in ((ax.xaxis, field.x), (ax.yaxis, field.y)):
         axis.set_major_locator(MaxNLocator(8, integer=np.asarray(values).dtype.kind == "i", min_n_ticks=1))
@@ -75,7 +75,7 @@ def _draw_field(field: Field, ax: Axes) -> list[tuple[Any, str]]:
     ax.pcolormesh(
         x, y, cells, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(colours) - 0.5, rasterized=True
     )
-    return [(Patch(color=colours[k]), field.categories[k]) for k in np.unique(cells)]
+    return [(Patch(color=colours[k]), field.categories[k]) for k in np.unique(cells.compressed())]
 
 
 def _edges(centres: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ A transition from s to j is given the duration
 
 That is at least `unit` for an instant decision, and `unit` is small enough to keep the other pairs' means
 positive. The leads cancel along any path, so every policy keeps its average and its total of each measure.
-Only the shares of time and the relative values change, and `Borrowed` changes them back.
+Only the shares of time and the relative values change, and the reading changes them back.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +26,8 @@ class Borrowed:
     """For each state. A relative value is short of the true one by the gain times this."""
     durations: Floats
     """Each pair's mean duration as it is solved."""
-    true_durations: Floats
+    kept: Floats
+    """Each pair's true mean duration, as a multiple of that one."""
 
 
 def taking_time(rows: Rows) -> tuple[Rows, Borrowed | None]:
@@ -47,7 +48,11 @@ def taking_time(rows: Rows) -> tuple[Rows, Borrowed | None]:
         name: values * (means / new_means)[pair] if name not in TIMING and rows.accrues(name) else values
         for name, values in rows.numbers.items()
     }
-    return replace(rows, numbers=numbers | {"duration": shifted}), Borrowed(lead, new_means, means)
+    timed = replace(rows, numbers=numbers | {"duration": shifted}).noting(
+        "Each decision with a duration of 0 borrows a little time from the step before it, which changes no "
+        "cost. Exports, certificates and reduced costs are those of that equivalent table."
+    )
+    return timed, Borrowed(lead, new_means, means / new_means)
 
 
 def _depths(rows: Rows, instant: Mask) -> Ints:

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,18 @@ def as_typed(label: Any) -> Hashable:
     if number is not None:
         return number
     return re.sub(r"[\s'\"()\[\]]", "", text).rstrip(",") if "," in text else text
+
+
+def parts(label: Hashable) -> tuple[Any, ...]:
+    """The coordinates of a number, of a tuple, or of a text that spells either. A name has none."""
+    if isinstance(label, tuple):
+        return label
+    if not isinstance(label, str):
+        return (label,) if isinstance(label, Real) else ()
+    if "," not in label:
+        return (float(label),) if _NUMBER.fullmatch(label) else ()
+    cells = [cell.strip(" '\"") for cell in label.strip("()[],").split(",")]
+    return tuple(float(cell) if _NUMBER.fullmatch(cell) else cell for cell in cells)
 
 
 @dataclass(frozen=True, eq=False)

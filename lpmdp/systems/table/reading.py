@@ -1,21 +1,49 @@
 """A policy of a user's MDP, in the user's own labels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from lpmdp.mdp.model import row_entries
-from lpmdp.presentation import Block, Table
+from lpmdp.mdp.states import Floats
+from lpmdp.presentation import Block, Chart, Table
 from lpmdp.systems.reading import Reading
+from lpmdp.systems.table.coordinates import Placed
+from lpmdp.systems.table.instants import Borrowed
 
 SHOWN = 30
 
 
 @dataclass(frozen=True, eq=False)
 class TableReading(Reading[Any]):
+    @property
+    def _borrowed(self) -> Borrowed | None:
+        return self.system.changes.borrowed
+
+    @cached_property
+    def _placed(self) -> Placed | None:
+        return Placed.of(self.system.finite)
+
+    def values(self) -> Floats:
+        evaluation = self.evaluation
+        if self._borrowed is None or not evaluation.mdp.criterion.has_gain:
+            return super().values()
+        lent = evaluation.gain * self._borrowed.lead
+        return evaluation.values + lent - lent[evaluation.mdp.start]
+
+    def occupation(self) -> Floats:
+        if self._borrowed is None:
+            return super().occupation()
+        return self.evaluation.occupation * self.evaluation.policy.per_state(self._borrowed.kept)
+
     def _states(self, count: int) -> Table:
         evaluation, mdp = self.evaluation, self.evaluation.mdp
-        columns = {"value": mdp.sign * evaluation.values + 0.0, "probability": evaluation.occupation}
+        columns = {"value": mdp.sign * self.values() + 0.0, "probability": self.occupation()}
         columns |= {"gain": mdp.sign * evaluation.gain + 0.0} if mdp.criterion.has_gain else {}
         labels = [mdp.action_labels[code] for code in evaluation.policy.actions[:count]]
         rows = zip(
@@ -35,6 +63,11 @@ class TableReading(Reading[Any]):
         factor, found = 1 - mdp.criterion.discount if mdp.time == "discrete" else 1.0, {}
         for state, pair, share in zip(used.row.tolist(), used.col.tolist(), shares.tolist(), strict=True):
             name = f"{mdp.states[state]}, {mdp.action_labels[mdp.actions[pair]]}"
+            if self._borrowed is not None:
+                # An instant decision has no rates, so every pair's cost is taken as paid once.
+                duration = float(self._borrowed.durations[pair])
+                found[f"{noun}[{name}]"] = mdp.sign * float(mdp.cost[pair]) * duration, share / duration
+                continue
             found[f"{noun}[{name}]"] = mdp.sign * float(mdp.cost[pair]), share
             for target, size in row_entries(mdp.transitions, pair):
                 slope = mdp.sign * factor * share * (values[target] - values[state])
@@ -42,7 +75,46 @@ class TableReading(Reading[Any]):
         return found
 
     def notes(self) -> list[str]:
-        return [*self.system.rows.notes, *super().notes()]
+        return [*super().notes(), *self._truncation_notes(), *self._mixing_notes()]
+
+    def _truncation_notes(self) -> list[str]:
+        if self._placed is None:
+            return []
+        # Over stages, the states of the table come once for each stage.
+        size, occupation = self.system.finite.size, self.occupation()
+        share, where = self._placed.busiest_edge(
+            occupation[: len(occupation) // size * size].reshape(-1, size).sum(axis=0)
+        )
+        if not share > self.tolerance:
+            return []
+        return [
+            f"The policy spends {100 * share:.3g}% of its time where {where}. If that limit only cuts off a "
+            "larger model, the error from this truncation is unknown: error_estimate covers the table as "
+            "given. Raise the limit until the cost settles."
+        ]
+
+    def _mixing_notes(self) -> list[str]:
+        policy = self.evaluation.policy
+        if self._borrowed is None or policy.mixture is None:
+            return []
+        mdp, notes = policy.mdp, []
+        for state in np.flatnonzero(np.diff(policy.mixture.indptr) > 1).tolist():
+            shares = dict(row_entries(policy.mixture, state))
+            counts = np.array(list(shares.values())) / self._borrowed.durations[list(shares)]
+            chances = ", ".join(
+                f"{mdp.action_labels[mdp.actions[pair]]!r} with probability {chance:.6g}"
+                for pair, chance in zip(shares, counts / counts.sum(), strict=True)
+            )
+            notes.append(
+                f"Some decisions take no time, so go by these chances and not by the shares: at each "
+                f"decision in state {mdp.states[state]!r}, take {chances}."
+            )
+        return notes
+
+    def state_chart(self, title: str, cells: NDArray[Any], categories: Sequence[Any] = ()) -> Chart:
+        placed = None if self.evaluation.mdp.criterion.stages else self._placed
+        chart = placed and placed.chart(title, cells, [str(name) for name in categories])
+        return chart or super().state_chart(title, cells, categories)
 
     def facts(self) -> dict[str, Any]:
         size = self.evaluation.mdp.size

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import wraps
 from hashlib import sha256
 from itertools import islice
 from typing import Annotated, Any, Literal, Self
@@ -12,6 +13,7 @@ from pydantic import Field, InstanceOf, model_validator
 from lpmdp.errors import InputError, suggestion
 from lpmdp.mdp.criteria import TOTAL, Criterion, Stages
 from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.policy import RuleFunction
 from lpmdp.mdp.stages import unroll
 from lpmdp.presentation import Block, Table
 from lpmdp.systems.parameters import Number
@@ -215,6 +217,19 @@ class MDP(System):
 
     def action_labels(self) -> tuple[Hashable, ...]:
         return self.finite.action_labels
+
+    def notes(self) -> list[str]:
+        return list(self.rows.notes)
+
+    def function_rule(self, function: RuleFunction) -> Rule[Any]:
+        ends, only = self.changes.ends, self.finite.action_labels[-1]
+
+        @wraps(function)
+        def rule(state: Any) -> Hashable:
+            # The user gave these states no action, so their rule has none.
+            return only if state in ends else function(state)
+
+        return super().function_rule(rule if ends else function)
 
     def adopt(self, rule: Rule) -> Rule:
         if rule.source is None:

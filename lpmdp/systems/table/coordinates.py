@@ -1,0 +1,129 @@
+"""Labels that are numbers or tuples, as points: to plot on, and to see where a table may be cut off."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.states import Floats, Ints
+from lpmdp.presentation import Chart, Field, Series, show
+from lpmdp.systems.table.labels import parts
+
+CELLS = 4_000_000
+"""The most that a plot may have."""
+WORDS = 8
+"""The most values that a coordinate of text may have."""
+LEVELS_OF_A_COORDINATE, LEVELS_OF_A_NUMBER = 4, 7
+"""With fewer values it is more likely a mode than a count."""
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    name: str
+    values: NDArray[Any]
+    words: tuple[str, ...] = ()
+    """If the coordinate is text, `values` are positions in these."""
+
+    @classmethod
+    def of(cls, name: str, cells: Sequence[Any]) -> "Coordinate | None":
+        if all(issubclass(kind, Real | np.bool_) for kind in set(map(type, cells))):
+            if not all(abs(cell) < 2**53 for cell in cells):
+                return None
+            values = np.array(cells, dtype=float)
+            return cls(name, values.astype(np.int64) if (values == np.round(values)).all() else values)
+        words = {word: k for k, word in enumerate(dict.fromkeys(map(str, cells)))}
+        if len(words) > WORDS:
+            return None
+        return cls(name, np.array([words[str(cell)] for cell in cells]), tuple(words))
+
+    @property
+    def caption(self) -> str:
+        key = ", ".join(f"{k} is {word}" for k, word in enumerate(self.words))
+        return f"{self.name} ({key})" if key else self.name
+
+    def at(self, point: int) -> str:
+        value = self.values[point].item()
+        return f"{self.name} = {self.words[value] if self.words else show(value)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """The states that are points. Only an end may have a label of another form."""
+
+    states: Ints
+    coordinates: Sequence[Coordinate]
+    mdp: FiniteMDP
+
+    @classmethod
+    def of(cls, mdp: FiniteMDP) -> "Placed | None":
+        first = mdp.states[mdp.start]
+        if not (count := len(parts(first))):
+            return None
+        cells = list(map(parts, mdp.states))
+        fits = np.array(list(map(len, cells))) == count
+        if not (fits | mdp.ended).all():
+            return None
+        columns = zip(*(point for point in cells if len(point) == count), strict=True)
+        found = list(filter(None, map(Coordinate.of, _names(first, count), columns)))
+        if len(found) < count or all(coordinate.words for coordinate in found):
+            return None
+        return cls(np.flatnonzero(fits), found, mdp)
+
+    def chart(self, title: str, cells: NDArray[Any], categories: Sequence[str]) -> Chart | None:
+        """Dots along one coordinate, or a field over two with the others as they are at the start."""
+        cells, (x, *others) = cells[self.states], self.coordinates
+        if not others:
+            dots = Series(title, x.values, np.array(categories)[cells] if categories else cells, "dots")
+            return Chart(title, x.caption, "action" if categories else title, [dots])
+        (y, *further), start = others, int(np.searchsorted(self.states, self.mdp.start))
+        shown = np.ones(len(cells), dtype=bool)
+        for coordinate in further:
+            shown &= coordinate.values == coordinate.values[start]
+        (xs, i), (ys, j) = (np.unique(axis.values[shown], return_inverse=True) for axis in (x, y))
+        if len(xs) * len(ys) > CELLS:
+            return None
+        table = np.ma.masked_array(np.zeros((len(xs), len(ys)), dtype=cells.dtype), True)
+        table[i, j] = cells[shown]
+        fixed = ", ".join(coordinate.at(start) for coordinate in further)
+        heading = f"{title} at {fixed}" if fixed else title
+        return Chart(heading, x.caption, y.caption, field=Field(title, xs, ys, table, categories))
+
+    def busiest_edge(self, occupation: Floats) -> tuple[float, str]:
+        """The greatest share of time at the far end of a count, and where that is. 0 is a natural end."""
+        time = (occupation * ~self.mdp.ended)[self.states]
+        edges = [(0.0, "")]
+        for count in self._counts() if time.sum() > 0 else ():
+            low, high = count.values.min().item(), count.values.max().item()
+            for value, side, is_far in ((high, "greatest", high != 0), (low, "least", low < 0)):
+                share = float(time[count.values == value].sum() / time.sum()) if is_far else 0.0
+                edges.append((share, f"{count.name} is at its {side}, {show(value)}"))
+        return max(edges, key=lambda edge: edge[0])
+
+    def _counts(self) -> list[Coordinate]:
+        if len(self.coordinates) == 1:
+            is_count = len(self.states) >= LEVELS_OF_A_NUMBER and self._moves_in_small_steps()
+            return list(self.coordinates) if is_count else []
+        counts = [
+            coordinate
+            for coordinate in self.coordinates
+            if not coordinate.words and len(np.unique(coordinate.values)) >= LEVELS_OF_A_COORDINATE
+        ]
+        total = Coordinate("the sum of the coordinates", np.sum([count.values for count in counts], axis=0))
+        return [*counts, total] if len(counts) > 1 else counts
+
+    def _moves_in_small_steps(self) -> bool:
+        """A number may be only a name. Between names, a move covers a third of the range on average."""
+        values, moves = np.full(self.mdp.size, np.nan), self.mdp.transitions.tocoo()
+        values[self.states] = self.coordinates[0].values
+        steps = np.abs(values[moves.col] - values[self.mdp.owners[moves.row]])
+        steps = steps[np.isfinite(steps)]
+        return bool(len(steps) and steps.mean() <= np.ptp(self.coordinates[0].values) / 4)
+
+
+def _names(label: Hashable, count: int) -> Sequence[str]:
+    plain = [f"coordinate {k}" for k in range(1, count + 1)] if count > 1 else ["state"]
+    return getattr(label, "_fields", plain)
