@@ -5,24 +5,24 @@ from the instance's parameters, taking 0.4 as 2/5. docs/certificates.md has the 
 
 With h any vector, the score of an action in a state is c + Q h - alpha h. The least score of any action
 bounds the optimal g from below, and the greatest score of a policy's actions bounds it from above. The cost
-is g, or h(start) + g / alpha under discounting.
+is g, or h(start) + g / alpha under discounting. A total cost is h(start), with g = 0.
 """
 
 import json
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import product
 from math import lcm, prod
-from typing import Any
+from typing import Any, NamedTuple
 
-SIZE_LIMIT, STATE_LIMIT, POWER_LIMIT = 100_000_000, 2_000_000, 20_000
+FORMATS = (1, 2)
+SIZE_LIMIT, STATE_LIMIT, POWER_LIMIT, STAGED_ROW_LIMIT = 100_000_000, 2_000_000, 20_000, 5_000_000
 Bounds = tuple[Fraction, Fraction]
 State = tuple[int, ...]
-Pair = tuple[int, int, Fraction, list[tuple[int, Fraction]]]
 
 
 class Malformed(Exception):
@@ -66,6 +66,14 @@ def integers(items: list[Any], size: int) -> list[int]:
     if not all(type(item) is int for item in items):
         raise Malformed("a list of whole numbers holds something else")
     return items
+
+
+def vector(part: dict[str, Any], key: str, size: int) -> list[Fraction]:
+    (scale,) = integers([part["scale"]], 1)
+    return [Fraction(x, scale) for x in integers(part[key], size)]
+
+
+# Queues
 
 
 @dataclass(frozen=True)
@@ -235,87 +243,204 @@ def system_upper_bound(instance: dict[str, Any], part: dict[str, Any]) -> Fracti
     return queue.cost(max([*worst, max(inside) * queue.unit] if inside else worst), lyapunov(queue.start))
 
 
-def read_table(instance: dict[str, Any]) -> tuple[list[Pair], int, Fraction]:
-    """Each pair with its cost rate and its rates, the sign of the costs, and alpha."""
-    fields(instance, optional="model states actions columns rows discount_factor discount_rate")
-    columns, size = instance["columns"][3:], len(instance["states"])
-    sign, lump, accruing = (
-        (-1, "reward", "reward_rate") if {"reward", "reward_rate"} & {*columns} else (1, "cost", "cost_rate")
-    )
-    times = {
-        ("probability",): "discount_factor",
+# Tables
+
+
+class Pair(NamedTuple):
+    action: int
+    cost: Fraction
+    """Per unit time."""
+    moves: dict[int, Fraction]
+    """The positive rate to each other state. In discrete time, a probability times the discount factor."""
+
+    def drift(self, state: int, h: Sequence[Fraction]) -> Fraction:
+        """Q h."""
+        return sum((rate * (h[target] - h[state]) for target, rate in self.moves.items()), Fraction(0))
+
+
+Menus = Sequence[Sequence[Pair]]
+"""The pairs of each state."""
+
+
+class Table(NamedTuple):
+    menus: Menus
+    start: int
+    discount: Fraction
+    sign: int
+    """-1 if the table has rewards, which its pairs then hold as negative costs."""
+
+
+def read_columns(instance: dict[str, Any]) -> list[str]:
+    """The columns after the labels. With the other keys, they must make one model."""
+    labels, columns = instance["columns"][:3], instance["columns"][3:]
+    paid = {"reward", "reward_rate"} & {*columns} or {"cost", "cost_rate"} & {*columns}
+    keys = {
+        ("probability",): "rescale stages terminal discount_factor",
         ("rate",): "discount_rate",
-        ("duration", "probability"): None,
-    }
-    time = tuple(sorted(name for name in columns if name not in (lump, accruing)))
+        ("duration", "probability"): "rescale leads",
+    }.get(tuple(sorted({*columns} - paid)))
+    if labels != ["state", "action", "next_state"] or not (keys and paid) or len({*columns}) < len(columns):
+        raise Malformed("its columns do not make a model")
+    fields(instance, optional=f"model states actions columns rows total {keys}")
     if (
-        instance["columns"][:3] != ["state", "action", "next_state"]
-        or time not in times
-        or not len(time) < len(columns) == len({*columns})
-        or {"discount_factor", "discount_rate"} & {*instance} - {times[time]}
+        any(instance.get(key, True) is not True for key in ("total", "rescale"))
+        or ("total" in instance and {"discount_factor", "discount_rate", "stages"} & {*instance})
+        or ("terminal" in instance) != ("stages" in instance)
     ):
-        raise Malformed("its columns and its discount do not make a model")
+        raise Malformed("its keys do not make a model")
+    return list(columns)
+
+
+def read_table(instance: dict[str, Any]) -> Table:
+    """The rows as an MDP in continuous time. The first row's state is the start."""
+    columns, size, zero = read_columns(instance), len(instance["states"]), Fraction(0)
+    sign, paid = (-1, "reward") if {"reward", "reward_rate"} & {*columns} else (1, "cost")
     factor = number(instance.get("discount_factor", 1))
     discount = 1 - factor + number(instance.get("discount_rate", 0))
     require(factor >= 0 and discount >= 0, "the discount is out of range")
-    grouped: dict[tuple[int, int], list[tuple[int, dict[str, Fraction]]]] = {}
+    leads = [number(lead) for lead in instance.get("leads", [0] * size)]
+
+    def read_pair(state: int, action: int, targets: list[int], rows: list[dict[str, Fraction]]) -> Pair:
+        weights = [row["rate" if "rate" in columns else "probability"] for row in rows]
+        require(min(weights) >= 0, "a probability or a rate is negative")
+        if "probability" in columns:
+            total = sum(weights)
+            require(
+                total and ("rescale" in instance or abs(total - 1) * 10**9 <= 1),
+                "a pair's probabilities do not sum to 1",
+            )
+            if "rescale" in instance or "stages" in instance:
+                weights = [weight / total for weight in weights]
+
+        def mean(cells: Iterator[Fraction]) -> Fraction:
+            return sum((weight * cell for weight, cell in zip(weights, cells, strict=True)), zero)
+
+        (accruing, *others) = {row.get(f"{paid}_rate", zero) for row in rows}
+        require(not others, f"a pair's {paid}_rate differs between its rows")
+        duration = mean(row["duration"] for row in rows) if "duration" in columns else 1
+        cost = accruing * duration + mean(row.get(paid, zero) for row in rows)
+        # Leads lend time to decisions that take none. They cancel along any path.
+        time = duration + mean(leads[state] - leads[j] for j in targets) if "leads" in instance else duration
+        require(duration >= 0 and time > 0, "a pair's duration is not positive")
+        moves: dict[int, Fraction] = {}
+        for target, weight in zip(targets, weights, strict=True):
+            if target != state and weight and factor:
+                moves[target] = moves.get(target, 0) + factor * weight / time
+        return Pair(action, sign * cost / time, moves)
+
+    grouped: dict[tuple[int, int], tuple[list[int], list[dict[str, Fraction]]]] = {}
     for row in instance["rows"]:
         state, action, target = integers(row[:3], 3)
         require(0 <= state < size and 0 <= target < size, "a row names a state that is not listed")
-        grouped.setdefault((state, action), []).append(
-            (target, dict(zip(columns, map(number, row[3:]), strict=True)))
-        )
-    pairs, zero = [], Fraction(0)
-    for (state, action), rows in grouped.items():
-        moves = [(target, cells[time[-1]], cells) for target, cells in rows]
-        total = sum((weight for _, weight, _ in moves), zero)
-        duration = (
-            sum((weight * cells["duration"] for _, weight, cells in moves), zero) if len(time) > 1 else 1
-        )
-        require(
-            min(weight for _, weight, _ in moves) >= 0 and duration > 0, "a weight or a duration is negative"
-        )
-        require("rate" in time or abs(total - 1) * 10**9 <= 1, "a pair's probabilities do not sum to 1")
-        (rate, *others) = {cells.get(accruing, zero) for _, cells in rows}
-        require(not others, f"a pair's {accruing} differs between its rows")
-        cost = rate + sum((weight * cells.get(lump, zero) for _, weight, cells in moves), zero) / duration
-        pairs.append(
-            (
-                state,
-                action,
-                sign * cost,
-                [(target, factor * weight / duration) for target, weight, _ in moves],
-            )
-        )
-    return pairs, sign, discount
+        targets, rows = grouped.setdefault((state, action), ([], []))
+        targets.append(target)
+        rows.append(dict(zip(columns, map(number, row[3:]), strict=True)))
+    menus: list[list[Pair]] = [[] for _ in range(size)]
+    for (state, action), (targets, rows) in grouped.items():
+        menus[state].append(read_pair(state, action, targets, rows))
+    require(all(menus), "a state has no rows")
+    return Table(menus, instance["rows"][0][0], discount, sign)
 
 
-def table_bounds(instance: dict[str, Any], part: dict[str, Any]) -> Bounds:
-    """With a gain for each state, only the actions with Q g = 0 have to score well."""
-    (pairs, sign, discount), size = read_table(instance), len(instance["states"])
-    (scale,) = integers([part["scale"]], 1)
-    gains = part["gains"] if "gains" in part and not discount else [0] * size
-    h, g = ([Fraction(x, scale) for x in integers(vector, size)] for vector in (part["values"], gains))
-    policy, least, most = integers(part["policy"], size), [], []
-    for state, action, cost, moves in pairs:
-        score = cost - discount * h[state] - g[state] + sum(rate * (h[j] - h[state]) for j, rate in moves)
-        slope = sum(rate * (g[j] - g[state]) for j, rate in moves)
-        require(
-            slope == 0 if action == policy[state] else slope >= 0, f"the gains do not fit in state {state}"
-        )
-        least += [score] if slope == 0 else []
-        most += [score] if action == policy[state] else []
-    require(len(most) == size, "the policy takes an action that is not available")
-    start = pairs[0][0]
-    ends = [sign * (h[start] + x / discount if discount else g[start] + x) for x in (min(least), max(most))]
-    return min(ends), max(ends)
+def following(menus: Menus, policy: list[Any]) -> Menus:
+    """The menus with the policy's pairs alone."""
+    actions = zip(menus, integers(policy, len(menus)), strict=True)
+    chosen = [[pair for pair in menu if pair.action == action] for menu, action in actions]
+    require(all(chosen), "the policy takes an action that is not available")
+    return chosen
+
+
+def reached(menus: Menus, start: int) -> set[int]:
+    found, waiting = {start}, [start]
+    while waiting:
+        new = {target for pair in menus[waiting.pop()] for target in pair.moves} - found
+        found |= new
+        waiting += new
+    return found
+
+
+def long_run_bounds(table: Table, part: dict[str, Any]) -> Bounds:
+    """Average or discounted cost. With a gain for each state, only pairs with Q g = 0 have to score well."""
+    (menus, start, discount, _), size = table, len(table.menus)
+    h, chosen = vector(part, "values", size), following(menus, part["policy"])
+    g = vector(part, "gains", size) if "gains" in part and not discount else [Fraction(0)] * size
+    least, most = [], []
+    for state, menu in enumerate(menus):
+        for pair in menu:
+            score = pair.cost + pair.drift(state, h) - discount * h[state] - g[state]
+            slope, is_chosen = pair.drift(state, g), pair is chosen[state][0]
+            require(slope == 0 if is_chosen else slope >= 0, f"the gains do not fit in state {state}")
+            least += [score] if slope == 0 else []
+            most += [score] if is_chosen else []
+    base, span = (h[start], 1 / discount) if discount else (g[start], Fraction(1))
+    return base + span * min(least), base + span * max(most)
+
+
+def total_bound(menus: Menus, start: int, part: dict[str, Any], side: int) -> Fraction:
+    """h(start) bounds the total of any way to use these pairs: from below if `side` is -1, else above.
+
+    A total is h(start), plus the total of the scores, less the h of where the process comes to rest. The
+    ranks show that it cannot go on for ever otherwise. Only for the lower bound may it run up an infinite
+    total of positive scores instead.
+    """
+    h, ranks = vector(part, "values", len(menus)), integers(part["ranks"], len(menus))
+    for state in reached(menus, start):
+        for pair in menus[state]:
+            score = pair.cost + pair.drift(state, h)
+            require(side * score <= 0, f"the values do not bound the total in state {state}")
+            steps = [ranks[target] - ranks[state] for target in pair.moves]
+            if score > 0 or any(step < 0 for step in steps):
+                continue
+            require(pair.cost == 0 and not any(steps), f"the process may never end from state {state}")
+            require(side * h[state] >= 0, f"the value of state {state} ignores that resting there is free")
+    return h[start]
+
+
+def staged_bounds(table: Table, instance: dict[str, Any], part: dict[str, Any]) -> Bounds:
+    """A finite horizon. The values of a stage are out by at most its worst score more than the next's."""
+    (count,), size = integers([instance["stages"]], 1), len(table.menus)
+    if not 0 <= count * len(instance["rows"]) <= STAGED_ROW_LIMIT:
+        raise Malformed(f"its stages times its rows pass the limit of {STAGED_ROW_LIMIT:,}")
+    values, policy = vector(part, "values", count * size), integers(part["policy"], count * size)
+    later = [table.sign * number(cost) for cost in instance["terminal"]]
+    require(len(later) == size, f"there are {len(later)} terminal costs for {size} states")
+    below = above = Fraction(0)
+    for stage in reversed(range(count)):
+        own = slice(stage * size, (stage + 1) * size)
+        h, chosen, least, most = values[own], following(table.menus, policy[own]), [], []
+        for state, menu in enumerate(table.menus):
+            staying = (1 - table.discount) * later[state] - h[state]
+            for pair in menu:
+                least.append(pair.cost + pair.drift(state, later) + staying)
+                most += least[-1:] if pair is chosen[state][0] else []
+        below += min(Fraction(0), *least)
+        above += max(Fraction(0), *most)
+        later = h
+    return later[table.start] + below, later[table.start] + above
+
+
+def table_bounds(certificate: dict[str, Any]) -> Bounds:
+    instance = certificate["instance"]
+    table = read_table(instance)
+    if "total" in instance:
+        lower = total_bound(table.menus, table.start, certificate["below"], -1)
+        chosen = following(table.menus, certificate["above"]["policy"])
+        upper = total_bound(chosen, table.start, certificate["above"], 1)
+    elif "stages" in instance:
+        lower, upper = staged_bounds(table, instance, certificate["finite"])
+    else:
+        lower, upper = long_run_bounds(table, certificate["finite"])
+    return (lower, upper) if table.sign > 0 else (-upper, -lower)
+
+
+# Claims
 
 
 def prove(certificate: dict[str, Any]) -> dict[str, Bounds]:
     """The bounds that a certificate's vectors give, whatever it claims."""
     instance = certificate["instance"]
     if instance["model"] == "table":
-        return {"bounds": table_bounds(instance, certificate["finite"])}
+        return {"bounds": table_bounds(certificate)}
     if instance["model"] not in ("backorder", "lost-sales"):
         raise Malformed(f"the model {instance['model']!r:.40} has no certificates")
     proved = {"bounds": box_bounds(instance, certificate["finite"])}
@@ -326,16 +451,22 @@ def prove(certificate: dict[str, Any]) -> dict[str, Bounds]:
 
 
 def scope(certificate: dict[str, Any]) -> list[str]:
-    """What a reader might take to be proved, and is not."""
-    instance = certificate["instance"]
+    """What the bounds are about, where a reader might take them for something else."""
+    instance, lines = certificate["instance"], []
     if "base_stock" in instance:
-        return [f"The bounds are for the base stock {instance['base_stock']}."]
+        lines.append(f"The bounds are for the base stock {instance['base_stock']}.")
     if "stands_for" in certificate and instance["model"] == "table":
-        return [
+        lines.append(
             f"The bounds are for the finite MDP of {len(instance['states']):,} states that the file lists. "
             "Nothing is proved about the model that it was built from, or about its truncation."
-        ]
-    return []
+        )
+    if "total" in instance:
+        lines.append("The optimum is a total. The policy is sure to end, or to stay where nothing is paid.")
+    if "stages" in instance:
+        lines.append(f"The optimum is a total over a horizon of {instance['stages']:,}.")
+    if "rescale" in instance:
+        lines.append("Probabilities that do not sum to 1 are divided by their sum.")
+    return lines
 
 
 def verify(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -347,10 +478,8 @@ def verify(path: str | os.PathLike[str]) -> dict[str, Any]:
             certificate = json.loads(
                 file.read(SIZE_LIMIT), parse_float=number, parse_constant=number, object_pairs_hook=unique
             )
-        if certificate["certificate"] != 1:
-            raise Malformed(
-                f"its format is {certificate['certificate']!r:.20}, and this verifier reads format 1"
-            )
+        if (version := certificate["certificate"]) not in FORMATS:
+            raise Malformed(f"its format is {version!r:.20}, and this verifier reads formats 1 and 2")
         proved = prove(certificate)
         claims = {key: certificate.get(key) for key in ("bounds", "system_bounds", "optimum")}
         require(claims["bounds"], "it claims no bounds")

@@ -118,6 +118,11 @@ def test_stored_certificates_verify():
     assert lpmdp.verify(STORED / "table.certificate.json").optimum == Fraction(3)
 
 
+@pytest.mark.parametrize(("name", "optimum"), [("total", Fraction(9, 2)), ("stages", Fraction(7, 4))])
+def test_stored_certificates_of_format_2_verify(name, optimum):
+    assert lpmdp.verify(STORED.parent / "format-2" / f"{name}.certificate.json").optimum == optimum
+
+
 def test_a_stored_suite_scores_and_its_seed_still_gives_it(tmp_path):
     assert abs(lpmdp.score(STORED / "suite", "fcfs").gaps["001-backorder"]) < 1e-5
     suite = lpmdp.generate(

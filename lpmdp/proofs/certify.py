@@ -10,11 +10,14 @@ from lpmdp.errors import InputError
 from lpmdp.proofs.parts import as_read
 from lpmdp.proofs.queues import queue_body
 from lpmdp.proofs.rounding import outward
-from lpmdp.proofs.tables import table_part
+from lpmdp.proofs.tables import table_parts
 from lpmdp.solving.solve import truncate
 from lpmdp.systems.statements import QueueStatement
 from lpmdp.systems.system import System
 from lpmdp.systems.truncation import Goal, Truncation
+
+NEW_IN_FORMAT_2 = {"total", "stages", "rescale", "leads"}
+"""An instance without these keys is written in format 1, which earlier verifiers read too."""
 
 
 def certificate_for(model: System, truncation: Truncation[System] | None = None) -> dict[str, Any]:
@@ -32,9 +35,10 @@ def certificate_for(model: System, truncation: Truncation[System] | None = None)
         body = queue_body(statement, truncation.trial, notes)
     else:
         body = {} if statement.is_whole_system else {"stands_for": model.model}
-        body |= {"instance": statement.instance, "finite": table_part(statement.instance, truncation, notes)}
+        body |= {"instance": statement.instance, **table_parts(statement.instance, truncation, notes)}
         notes = [*verifier.scope(body), *model.notes(), *notes]
-    return {"certificate": 1, **_claims(body), "notes": notes, **body}
+    version = 2 if NEW_IN_FORMAT_2 & set(body["instance"]) else 1
+    return {"certificate": version, **_claims(body), "notes": notes, **body}
 
 
 def _claims(body: dict[str, Any]) -> dict[str, Any]:

@@ -1,32 +1,15 @@
 """Policy iteration in rational arithmetic, which turns a small model's optimum into an exact fraction."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from lpmdp.mdp.chain import closed_classes
+from lpmdp.verifier import Menus, Pair
 
 EXACT_STATES = 300
-
-
-@dataclass(frozen=True)
-class Choice:
-    action: int
-    cost: Fraction
-    moves: dict[int, Fraction]
-    """The rate to each other state."""
-
-    def drift(self, state: int, values: Sequence[Fraction]) -> Fraction:
-        return sum(
-            (rate * (values[target] - values[state]) for target, rate in self.moves.items()), Fraction(0)
-        )
-
-
-Menus = Sequence[Sequence[Choice]]
-"""The choices of each state."""
 
 
 def exact_optimum(
@@ -52,7 +35,7 @@ def exact_optimum(
         policy = better
 
 
-def _evaluate(policy: Sequence[Choice], discount: Fraction) -> tuple[list[Fraction], list[Fraction]]:
+def _evaluate(policy: Sequence[Pair], discount: Fraction) -> tuple[list[Fraction], list[Fraction]]:
     size = len(policy)
     edges = np.array(
         [(s, t) for s, choice in enumerate(policy) for t in choice.moves], dtype=np.int32

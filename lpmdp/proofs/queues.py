@@ -23,13 +23,13 @@ from lpmdp.mdp.model import FiniteMDP, row_entries
 from lpmdp.mdp.policy import from_codes
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Ints
-from lpmdp.proofs.exact import Choice, Menus
 from lpmdp.proofs.lyapunov import Workload
 from lpmdp.proofs.parts import TOLERANCE, Part, as_read, exact_part, rounded_part
 from lpmdp.proofs.rounding import WIDE
 from lpmdp.solving.refine import carry_over
 from lpmdp.systems.statements import LevelBox, QueueStatement
 from lpmdp.systems.truncation import DEFAULT_TOLERANCE
+from lpmdp.verifier import Menus, Pair
 
 STATES, DEEPENED_STATES = 1_000_000, 300_000
 DECADES = 13.5
@@ -111,7 +111,7 @@ class Queue:
             cost, menu = sum(costs, Fraction(0)), []
             for pair in range(mdp.offsets[state], mdp.offsets[state + 1]):
                 moves = {target: as_read(rate) for target, rate in row_entries(mdp.rates, pair)}
-                menu.append(Choice(int(mdp.actions[pair]), cost, moves))
+                menu.append(Pair(int(mdp.actions[pair]), cost, moves))
             menus.append(menu)
         return menus
 

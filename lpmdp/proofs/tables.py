@@ -1,6 +1,5 @@
 """Find the vectors that let the verifier bound the optimum of a table."""
 
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -8,32 +7,30 @@ import numpy as np
 from lpmdp import verifier
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.errors import InputError
-from lpmdp.proofs.exact import EXACT_STATES, Choice, Menus
+from lpmdp.proofs.exact import EXACT_STATES
 from lpmdp.proofs.parts import TOLERANCE, Part, as_read, exact_part, rounded_part
+from lpmdp.proofs.stages import staged_part
+from lpmdp.proofs.totals import total_parts
 from lpmdp.systems.truncation import Truncation
 
 
-def table_part(instance: dict[str, Any], truncation: Truncation[Any], notes: list[str]) -> Part:
-    """`instance` lists the truncation's MDP."""
+def table_parts(instance: dict[str, Any], truncation: Truncation[Any], notes: list[str]) -> dict[str, Part]:
+    """A certificate's parts, by their keys. `instance` lists the truncation's MDP."""
+
+    def read() -> verifier.Table:
+        return verifier.read_table(as_read(instance))
+
+    if "stages" in instance:
+        return {"finite": staged_part(read(), instance)}
     trial = truncation.trial
     guess = (trial.policy.pairs, trial.values) if trial else ()
     optimum = policy_iteration(truncation.mdp, TOLERANCE, *guess)
-    part = exact_part(optimum, lambda: _exactly(instance), notes)
+    if "total" in instance:
+        return total_parts(read(), optimum.policy.actions, notes)
+    part = exact_part(optimum, lambda: ((table := read()).menus, table.discount), notes)
     if part is None and np.ptp(optimum.gain) > 0:
         raise InputError(
             "A gain that differs by state is certified only exactly: that needs at most "
             f"{EXACT_STATES} states, and pip install 'lpmdp[exact]'."
         )
-    return part or rounded_part(optimum)
-
-
-def _exactly(instance: dict[str, Any]) -> tuple[Menus, Fraction]:
-    pairs, _, discount = verifier.read_table(as_read(instance))
-    menus: list[list[Choice]] = [[] for _ in instance["states"]]
-    for state, action, cost, moves in pairs:
-        rates: dict[int, Fraction] = {}
-        for target, rate in moves:
-            if target != state and rate:
-                rates[target] = rates.get(target, 0) + rate
-        menus[state].append(Choice(action, cost, rates))
-    return menus, discount
+    return {"finite": part or rounded_part(optimum)}

@@ -79,8 +79,11 @@ class TableStatement:
                 action, cost = int(mdp.actions[pair]), as_written(mdp.sign * mdp.cost[pair])
                 rows += [(state, action, target, weight, cost) for target, weight in moves]
         columns = ("probability", mdp.objective) if discrete else ("rate", f"{mdp.objective}_rate")
-        keys = {"discount_factor": round(1 - discount, 15)} if discrete else {"discount_rate": discount}
-        instance = cls.instance_of(mdp.states, mdp.action_labels, columns, rows, keys if discount else {})
+        # A finite horizon is unrolled already, so its cost is the total, or the present value, of these rows.
+        keys: dict[str, Any] = {"total": True} if mdp.criterion.ends else {}
+        if discount:
+            keys = {"discount_factor": round(1 - discount, 15)} if discrete else {"discount_rate": discount}
+        instance = cls.instance_of(mdp.states, mdp.action_labels, columns, rows, keys)
         return cls(instance, is_whole_system=False)
 
 

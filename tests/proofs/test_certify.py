@@ -2,11 +2,14 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Literal
 
+import numpy as np
 import pytest
 from pydantic import InstanceOf
 
 import lpmdp
+from lpmdp.mdp.criteria import TOTAL, Stages
 from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.stages import unroll
 from lpmdp.mdp.states import Points
 from lpmdp.proofs.certify import certificate_for
 from lpmdp.systems import statements
@@ -59,6 +62,15 @@ def test_any_system_gets_a_certificate_of_its_finite_mdp(tmp_path, seed):
         assert abs(proof.optimum - best) < 1e-10
         assert proof.system_bounds is None
         assert "Nothing is proved about the model that it was built from" in proof.notes[0]
+
+
+def test_any_system_gets_a_certificate_of_a_total_or_a_horizon(prove):
+    rows = [("a", (0, 1), "a", 0.8, 1), ("a", (0, 1), "b", 0.2, 1), ("b", "stay", "b", 1, 0)]
+    mdp, terminal = finite_mdp(lpmdp.MDP.from_transitions(rows)), np.array([10.0, 0.0])
+    assert prove(Handmade(finite=replace(mdp, criterion=TOTAL))).optimum == 5
+    for rate, truth in ((0.0, 1 + 0.8 + 6.4), (0.5, 1 + 0.4 + 1.6)):
+        proof = prove(Handmade(finite=unroll(mdp, Stages(2, rate), terminal)))
+        assert proof.bounds == pytest.approx((truth, truth), abs=1e-12)
 
 
 def test_states_that_are_no_box_are_quoted_in_continuous_time(tmp_path, monkeypatch):

@@ -19,16 +19,6 @@ COSTS |= {"backorder-4": 10.2726384451}
 COSTS |= {f"lost-sales-{row['case'].lower()}": row["optimal"] for row in REFERENCE["discounted"][:6]}
 
 
-@pytest.fixture
-def prove(tmp_path):
-    def certify_and_verify(model):
-        written, read = lpmdp.certify(model, tmp_path / "proof.json"), lpmdp.verify(tmp_path / "proof.json")
-        assert (read.passed, read.bounds, read.system_bounds) == (True, written.bounds, written.system_bounds)
-        return written
-
-    return certify_and_verify
-
-
 def holds(bounds, cost, width):
     """The references have ten decimals, or come from floating point."""
     return (
@@ -143,7 +133,7 @@ def test_a_damaged_or_oversized_file_is_refused(cli):
     text = Path("proof.json").read_text()
     for damaged, message in [
         (text[: len(text) // 2], "cut off"),
-        (text.replace('"certificate": 1', '"certificate": 2'), "reads format 1"),
+        (text.replace('"certificate": 1', '"certificate": 3'), "reads formats 1 and 2"),
         (text.replace('"demand_rate":0.8', '"demand_rate":1e999999999'), "is not a number"),
         (text.replace('"demand_rate":0.8', '"demand_rate":"__import__(1)"'), "is not a number"),
         (text.replace('"lower":[-', '"lower":[-99999'), "the limit"),

@@ -1,4 +1,4 @@
-"""From the rows that a user gave to the rows that are solved, and that a certificate quotes.
+"""From the rows that a user gave to the rows that are solved.
 
 A table has three ways to say that the process ends: a flag on a row, a state without rows, and a cost-free
 absorbing state. The first two become the third.
@@ -26,6 +26,8 @@ NAMED = 10
 class Changes:
     """What preparing the rows did to them."""
 
+    given: Rows
+    """With their endings, but before any arithmetic on their numbers. A certificate quotes these."""
     ends: frozenset[Hashable] = frozenset()
     """The states that were given a row. Their one action is the last of the labels."""
     needs_ending: str | None = None
@@ -39,12 +41,15 @@ def prepare(rows: Rows, rescale: bool) -> tuple[Rows, Changes]:
         raise InputError("There are no transitions. Give at least one.")
     first, pair = rows.pairs()
     check_numbers(rows, first, pair)
+    written = {name: cells for name, cells in rows.numbers.items() if name == "probability"}
     rows, done = _split_done(summing_to_one(rows, pair, rescale))
     note, needs_ending = _unannounced(rows, done) or (None, None)
     rows, ends = _absorbing(rows.noting(note) if note else rows, done)
+    written = {name: np.append(cells, np.ones(len(ends))) for name, cells in written.items()}
+    given = replace(rows, numbers={**rows.numbers, **written}, place=by_number)
     rows, borrowed = taking_time(rows)
     labels = frozenset(rows.state_labels[state] for state in ends)
-    return replace(rows, place=by_number), Changes(labels, needs_ending, borrowed)
+    return replace(rows, place=by_number), Changes(given, labels, needs_ending, borrowed)
 
 
 def _without_rows(rows: Rows) -> Mask:

@@ -1,20 +1,48 @@
 """A table in a certificate: the user's own rows, so that no arithmetic of lpmdp's has to be trusted."""
 
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any
 
+import numpy as np
+
+from lpmdp import verifier
+from lpmdp.errors import InputError
+from lpmdp.mdp.model import FiniteMDP
 from lpmdp.systems.statements import TableStatement, as_written, require_quotable
 from lpmdp.systems.table.columns import KNOWN
+from lpmdp.systems.table.prepare import Changes
 from lpmdp.systems.table.rows import Rows
+from lpmdp.systems.table.sums import SUM_TOLERANCE
 
 
-def quote(rows: Rows, parameters: Mapping[str, Any]) -> TableStatement:
-    """`parameters` are the model's keys."""
+def quote(changes: Changes, mdp: FiniteMDP, parameters: Mapping[str, Any]) -> TableStatement:
+    """`mdp` is the one that is solved, and `parameters` are the model's keys."""
+    rows = changes.given.starting_at(mdp.start)
     require_quotable(len(rows.states))
     numbers = {name: map(as_written, cells.tolist()) for name, cells in rows.numbers.items() if name in KNOWN}
     lines = zip(
         rows.states.tolist(), rows.actions.tolist(), rows.targets.tolist(), *numbers.values(), strict=True
     )
-    keys = {key: value for key, value in parameters.items() if key.startswith("discount")}
+    keys = _criterion(rows, mdp, parameters)
+    if "probability" in numbers:
+        sums = np.bincount(rows.pairs()[1], rows.numbers["probability"])
+        keys |= {"rescale": True} if np.abs(sums - 1).max() > SUM_TOLERANCE else {}
+    if changes.borrowed:
+        keys["leads"] = [str(Fraction(lead)) for lead in changes.borrowed.lead.tolist()]
     instance = TableStatement.instance_of(rows.state_labels, rows.action_labels, numbers, lines, keys)
     return TableStatement(instance, is_whole_system=True)
+
+
+def _criterion(rows: Rows, mdp: FiniteMDP, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    discounts = {key: value for key, value in parameters.items() if key.startswith("discount")}
+    if (count := mdp.criterion.stages) is None:
+        return {"total": True} if mdp.criterion.ends else discounts
+    if count * len(rows.states) > verifier.STAGED_ROW_LIMIT:
+        raise InputError(
+            f"A certificate's stages times its rows are at most {verifier.STAGED_ROW_LIMIT:,}, and this "
+            f"table has {count:,} stages of {len(rows.states):,} rows. Use fewer stages."
+        )
+    size = len(rows.state_labels)
+    terminal = mdp.sign * mdp.cost[mdp.offsets[count * size : (count + 1) * size]]
+    return discounts | {"stages": count, "terminal": [str(as_written(cost)) for cost in terminal.tolist()]}

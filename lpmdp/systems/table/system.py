@@ -44,7 +44,7 @@ class MDP(System):
     model: Literal["table"] = "table"
     finite: Annotated[InstanceOf[FiniteMDP], Field(exclude=True, repr=False)]
     rows: Annotated[InstanceOf[Rows], Field(exclude=True, repr=False)]
-    """For a certificate to quote. The first row's state is the start."""
+    """As they are solved. The first row's state is the start."""
     changes: Annotated[InstanceOf[Changes], Field(exclude=True, repr=False)]
     start: Annotated[Any, Field(exclude=True)] = None
     """The label of the start state, if one was chosen."""
@@ -191,7 +191,7 @@ class MDP(System):
         return Truncation(self, self._mdp(), goal)
 
     def statement(self, mdp: FiniteMDP) -> TableStatement:
-        return quote(self.rows, self.to_dict())
+        return quote(self.changes, mdp, self.to_dict())
 
     def discounted(self, rate: float | None = None, factor: float | None = None) -> System:
         if rate is None and factor is None:
