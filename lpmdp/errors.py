@@ -12,6 +12,10 @@ class InputError(LpmdpError, ValueError):
     """The model, a file or an argument is wrong or past a limit. The command line exits with 2."""
 
 
+class EndlessError(InputError):
+    """The best total cost is infinite or undefined."""
+
+
 class UnstableError(InputError):
     """A policy lets a queue grow without bound, so its average cost is infinite."""
 

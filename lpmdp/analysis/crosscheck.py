@@ -9,7 +9,7 @@ import numpy as np
 from lpmdp.analysis.lp_audit import LP_TOLERANCE, Audit, allowance, excess_cost
 from lpmdp.analysis.solver_trials import SolverTrial, try_solvers
 from lpmdp.dp.evaluation import evaluate
-from lpmdp.errors import InfeasibleError, InputError, SolveError
+from lpmdp.errors import EndlessError, InfeasibleError, InputError, SolveError
 from lpmdp.mdp.bellman import allowed_width
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteSolution
@@ -197,7 +197,7 @@ def check_truncation(
         try:
             optima[method] = optimise(truncation.mdp, settings, model.constraints, audit)
         except InputError as refusal:
-            if method != "vi":
+            if method != "vi" or isinstance(refusal, EndlessError):
                 raise
             notes.append(f"Value iteration does not apply. {refusal}")
         except InfeasibleError:
@@ -236,10 +236,10 @@ def compare_optima(truncation: Truncation[System], optima: Mapping[str, FiniteSo
 
     # Each policy is evaluated afresh, so a right cost cannot hide a wrong policy.
     excess = {method: excess_cost(optimum.policy, judge) for method, optimum in optima.items()}
-    scale = max(allowed, fine * float(np.abs(judge.gain).max())) if np.ptp(judge.gain) else allowed
+    scale = max(allowed, fine * float(np.abs(judge.gain).max())) if judge.has_several_gains else allowed
     rows.append(_row("excess cost of the policy", excess, scale, around=0.0))
     ties = {method: _tied(optimum, judge, fine) for method, optimum in optima.items()}
-    if not np.ptp(judge.gain):
+    if not judge.has_several_gains:
         wrong = {method: int((~tied).sum()) for method, tied in ties.items()}
         rows.append(_row("states with another action", wrong, 0, around=0))
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lpmdp.errors import InputError
+from lpmdp.errors import EndlessError
 from lpmdp.mdp.chain import closed_classes, end_components, reached, staying_pairs
 from lpmdp.mdp.criteria import AVERAGE
 from lpmdp.mdp.endings import Endings
@@ -19,15 +19,12 @@ BALANCED = 1e-13
 REMEDY = "Give the cycle a way to end, or use average or discounted cost."
 
 
-class EndlessError(InputError):
-    """The total is infinite or undefined."""
-
-
 def finite_endings(mdp: FiniteMDP, average: Callable[[FiniteMDP], FiniteEvaluation]) -> Endings:
     """The MDP's endings, if its least total is finite. `average` optimises an MDP under average cost."""
     endings = Endings.of(mdp)
     if mdp.cost.min() < 0 and not mdp.criterion.stages:
-        _require_costly_cycles(replace(endings, traps=np.zeros(mdp.size, dtype=bool)), average)
+        whole = replace(endings, rests=endings.cycles, traps=np.zeros(mdp.size, dtype=bool))
+        _require_costly_cycles(whole, average)
     if endings.traps[mdp.start]:
         # This policy pays for ever only among the traps, if it can reach them at all.
         policy = Policy(mdp, least(mdp, -(mdp.rates @ endings.traps)))
@@ -93,4 +90,5 @@ def _part(mdp: FiniteMDP, states: Mask, pairs: Mask) -> FiniteMDP:
         start=0,
         criterion=AVERAGE,
         hints=Hints(),
+        may_rest=None,
     )

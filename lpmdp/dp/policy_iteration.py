@@ -15,7 +15,7 @@ from lpmdp.dp import rational
 from lpmdp.dp.backward import backward_induction
 from lpmdp.dp.cycles import finite_endings
 from lpmdp.dp.evaluation import attempt, band_work, is_accurate
-from lpmdp.dp.total import total_iteration
+from lpmdp.dp.total import lift, total_iteration
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, scores
 from lpmdp.mdp.chain import reachability, reached, route_to
@@ -74,6 +74,14 @@ def exact_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolu
         if not rational.fits(mdp):
             raise
     return rational.rational_iteration(mdp, tolerance, pairs)
+
+
+def in_fractions(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
+    """Policy iteration without rounding, for an MDP that `rational.fits`."""
+    if not mdp.criterion.ends:
+        return rational.rational_iteration(mdp, tolerance, pairs)
+    endings = endings_of(mdp)
+    return lift(endings, rational.rational_iteration(endings.merged, tolerance, endings.merge_pairs(pairs)))
 
 
 def endings_of(mdp: FiniteMDP) -> Endings:

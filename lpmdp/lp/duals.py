@@ -12,6 +12,7 @@ from lpmdp.lp.forms import build, units
 from lpmdp.lp.solvers import Solved, Solver
 from lpmdp.mdp.bellman import Potential, scores
 from lpmdp.mdp.chain import end_components
+from lpmdp.mdp.endings import Endings
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import least
 from lpmdp.mdp.states import Floats, Ints, Mask
@@ -29,7 +30,7 @@ def choose_form(mdp: FiniteMDP, form: str | None) -> str:
             "Use the multichain form, which is the default for it."
         )
     if not mdp.criterion.has_gain and form == "multichain":
-        raise InputError("The multichain form is for average cost. Under discounting, use the default form.")
+        raise InputError("The multichain form is for average cost. Use the default form.")
     return form or ("multichain" if count > 1 else "all-states")
 
 
@@ -94,6 +95,8 @@ def dual_policy(solved: Solved) -> Ints:
         recurrent, transient = np.split(solved.primal, 2)
         settled = np.add.reduceat(recurrent, mdp.offsets[:-1]) > 1e-6
         return np.where(settled, least(mdp, -recurrent), _way_out(mdp, transient, settled))
+    if mdp.criterion.ends:
+        return Endings.of(mdp).greedy(program.potential(solved.duals))
     return least(mdp, scores(mdp, Potential.of(program.potential(solved.duals)))[0])
 
 

@@ -7,13 +7,17 @@ With x the occupation of each pair, (B x)(s) = outflow of s - inflow of s + alph
     multichain   min c'x   B x = 0,               x(s) + (B y)(s) = 1
 
 In each, the duals of the balance rows are the values h, and the duals of the mass rows the gain g.
+
+Total cost and stages have the discounted forms. The row of an ended state counts only its own x, which makes
+its dual 0. Where the process may stay for ever at no cost, a further column lets flow stop.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.sparse import block_array, csr_array, vstack
+from scipy.sparse import block_array, csr_array, diags_array, eye_array, hstack, vstack
 
+from lpmdp.mdp.endings import Endings
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.states import Floats, Ints
 
@@ -31,6 +35,8 @@ class Program:
     """The states that have a balance row."""
     time_unit: float
     cost_unit: float
+    stops: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
+    """The states in which flow may stop. Their columns come last."""
 
     def potential(self, duals: Floats) -> Floats:
         """h in the model's own units."""
@@ -55,6 +61,10 @@ def build(mdp: FiniteMDP, form: str, *, scaled: bool, reference: int = 0, horizo
     """`horizon`, for the all-states form, is T per state in the model's time."""
     time, money = units(mdp) if scaled else (1.0, 1.0)
     balance, cost = csr_array(-time * mdp.generator().T), mdp.cost / money
+    if mdp.criterion.ends:
+        return _until_the_end(
+            Program(mdp, form, balance, np.ones(mdp.size), cost, np.arange(mdp.size), time, money)
+        )
     states, pairs = np.arange(mdp.size), len(cost)
     total = csr_array(np.ones((1, pairs)))
     if not mdp.criterion.has_gain:
@@ -73,3 +83,16 @@ def build(mdp: FiniteMDP, form: str, *, scaled: bool, reference: int = 0, horizo
     matrix = csr_array(matrix)
     matrix.eliminate_zeros()
     return Program(mdp, form, matrix, rhs, cost, states, time, money)
+
+
+def _until_the_end(plain: Program) -> Program:
+    """The program B x = 1, with its ends. No flow starts in a trap, since it could never all leave."""
+    mdp = plain.mdp
+    endings = Endings.of(mdp)
+    stops = np.flatnonzero(endings.rests >= 0)
+    balance = diags_array(~mdp.ended * 1.0) @ plain.matrix + diags_array(mdp.ended * 1.0) @ mdp.incidence().T
+    matrix = csr_array(hstack([balance, eye_array(mdp.size, format="csc")[:, stops]]))
+    matrix.eliminate_zeros()
+    sources = plain.balanced == mdp.start if plain.form == "textbook" else ~endings.traps
+    cost = np.append(plain.cost, np.zeros(len(stops)))
+    return replace(plain, matrix=matrix, rhs=sources * 1.0, cost=cost, stops=stops)

@@ -42,6 +42,9 @@ def pyomo_model(
         if program.form == "multichain":
             model.transient = Var(model.occupation.index_set(), domain=NonNegativeReals)
             variables += model.transient.values()
+        if len(program.stops):
+            model.stop = Var([state_keys[state] for state in program.stops], domain=NonNegativeReals)
+            variables += model.stop.values()
         model.cost = Objective(expr=dot(program.cost, variables))
         sides = zip(rows(program.matrix, variables), program.rhs.tolist(), strict=True)
         equations = list(map(EqualityExpression, sides))
@@ -88,6 +91,8 @@ def dual_model(program: Program, state_keys: Sequence[Any], pair_keys: Sequence[
             model.drift = Constraint(
                 pair_keys, rule=dict(zip(pair_keys, bounds[len(pair_keys) :], strict=True))
             )
+        if stops := [state_keys[state] for state in program.stops]:
+            model.stop = Constraint(stops, rule=dict(zip(stops, bounds[len(pair_keys) :], strict=True)))
         model.dual = Suffix(direction=Suffix.IMPORT)
     return model
 

@@ -35,6 +35,8 @@ class Criterion(ABC):
     """Whether the cost is g, a long-run rate. Then recurrent classes matter, and h is only relative."""
     ends: ClassVar[bool] = False
     """Whether cost adds up until the process ends. Then occupations and measures are totals, not means."""
+    occupation_name: ClassVar[str] = "probability"
+    """The heading of a state's occupation in a table."""
 
     @property
     def discount(self) -> float:
@@ -103,6 +105,7 @@ class Total(Criterion):
 
     name = "total"
     ends = True
+    occupation_name = "occupation"
 
     def cost(self, g: float, start_value: float) -> float:
         return start_value + g
@@ -119,6 +122,7 @@ class Stages(Total):
     count: int
     rate: float = 0.0
     name = "stages"
+    occupation_name = "probability"
 
     @property
     def discount(self) -> float:

@@ -3,6 +3,7 @@
 A *free cycle* is an end component of pairs that cost nothing. Within it the process moves at will, and it
 may stay for ever at a total of 0. So each becomes one state, with its members' other pairs and one more that
 stops. A *trap* is a state from which every policy may pay for ever. Pairs that risk one are left out.
+Under side constraints a pair without cost may still add to a measure, and `may_rest` then limits the stops.
 
 What remains is a stochastic shortest path problem (Bertsekas and Tsitsiklis, "An analysis of stochastic
 shortest path problems"), provided that its cycles cost more than nothing on average.
@@ -14,8 +15,16 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from lpmdp.mdp.bellman import Potential
-from lpmdp.mdp.chain import closed_classes, end_components, leads_to, reachability, route_to, staying_pairs
+from lpmdp.mdp.bellman import Potential, scores
+from lpmdp.mdp.chain import (
+    closed_classes,
+    end_components,
+    leads_to,
+    reachability,
+    reached,
+    route_to,
+    staying_pairs,
+)
 from lpmdp.mdp.model import FiniteMDP, Hints
 from lpmdp.mdp.policy import Policy, least
 from lpmdp.mdp.states import Floats, Ints, Labels, Mask
@@ -26,20 +35,23 @@ class Endings:
     mdp: FiniteMDP
     cycles: Ints
     """The number of each state's free cycle, or -1. An ended state is in none."""
+    rests: Ints
+    """The same for the parts of free cycles in which the process may stay for ever."""
     traps: Mask
 
     @classmethod
     def of(cls, mdp: FiniteMDP) -> "Endings":
         cycles, traps = np.full(mdp.size, -1), np.zeros(mdp.size, dtype=bool)
         if mdp.criterion.stages:
-            return cls(mdp, cycles, traps)
+            return cls(mdp, cycles, cycles, traps)
         if (free := (mdp.cost == 0) & ~mdp.ended[mdp.owners]).any():
             cycles = end_components(mdp, free)
+        rests = cycles if mdp.may_rest is None else end_components(mdp, free & mdp.may_rest)
         while True:
             safe = mdp.rates @ traps == 0
-            stuck = ~leads_to(reachability(mdp, safe), mdp.ended | (cycles >= 0))
+            stuck = ~leads_to(reachability(mdp, safe), mdp.ended | (rests >= 0))
             if np.array_equal(stuck, traps):
-                return cls(mdp, cycles, traps)
+                return cls(mdp, cycles, rests, traps)
             traps = stuck
 
     @property
@@ -72,7 +84,7 @@ class Endings:
         """For each pair of `merged`: its state there, and the pair that it stands for, or -1 if it stops."""
         kept = np.flatnonzero(self.usable & ~self.circling)
         end = self.places[~self.traps].max(initial=-1) + 1
-        stops = np.append(np.unique(self.places[self.cycles >= 0]), end)
+        stops = np.append(np.unique(self.places[self.rests >= 0]), end)
         owners = np.append(self.places[self.mdp.owners[kept]], stops)
         order = np.argsort(owners, kind="stable")
         return owners[order], np.append(kept, np.full(len(stops), -1))[order]
@@ -99,6 +111,7 @@ class Endings:
             measures={},
             start=int(self.places[mdp.start]),
             hints=Hints(),
+            may_rest=None,
         )
 
     def merge_pairs(self, pairs: Ints) -> Ints:
@@ -117,21 +130,36 @@ class Endings:
         return merged
 
     def lift_pairs(self, merged_pairs: Ints) -> Ints:
-        """A policy of `merged` on the MDP. The members of a free cycle make for the one that leaves it."""
+        """A policy of `merged` on the MDP. The members of a free cycle make for its exit, or for its rest."""
         if self.is_plain:
             return merged_pairs
         mdp, chosen = self.mdp, self._pairs[1][merged_pairs]
         chosen = chosen[chosen >= 0]
-        pairs = least(mdp, np.where(self.circling, 0, 1))
+        resting = mdp.free & staying_pairs(mdp, self.rests)
+        pairs = least(mdp, np.select([resting, self.circling], [0, 1], 2))
         pairs[mdp.owners[chosen]] = chosen
         leaves = np.isin(self.places, self.places[mdp.owners[chosen]])
-        routed = route_to(mdp, pairs, ~(leaves & self.circling[pairs]), self.circling)
+        there = self.traps | ~self.circling[pairs] | (~leaves & resting[pairs])
+        routed = route_to(mdp, pairs, there, self.circling)
         assert routed is not None
         return routed
+
+    def greedy(self, values: Floats) -> Ints:
+        """The pairs of least score. In a free cycle all scores tie, so the choice is made on `merged`."""
+        score, _ = scores(self.merged, Potential.of(self.merge_values(values)))
+        return self.lift_pairs(least(self.merged, score))
 
     def lift_values(self, h: Potential) -> Potential:
         """Values of `merged` on the MDP, with 0 in the traps."""
         return h if self.is_plain else Potential(h.high[self.places], h.low[self.places])
+
+
+def lasting_states(policy: Policy) -> Mask:
+    """The states short of the end in which the policy, from the start state, can stay for ever."""
+    if policy.mdp.criterion.stages:
+        return np.zeros(policy.mdp.size, dtype=bool)
+    recurrent = (closed_classes(policy.rates) >= 0) & ~policy.mdp.ended
+    return recurrent & reached(policy.rates, policy.mdp.start)
 
 
 def endless_totals(policy: Policy, cost: Floats, classes: Ints | None = None) -> Floats:

@@ -63,6 +63,9 @@ class FiniteMDP:
     negligible: float = 0.0
     """A cost rate that brackets need not resolve, since the system counts their width in its own error."""
 
+    may_rest: Mask | None = None
+    """Under total cost, the only pairs that the process may use for ever. By default, all that are free."""
+
     @property
     def size(self) -> int:
         return len(self.offsets) - 1
@@ -103,10 +106,15 @@ class FiniteMDP:
     def outflow(self) -> Floats:
         return np.asarray(self.rates.sum(axis=1))
 
+    @property
+    def free(self) -> Mask:
+        """The pairs that add nothing to a total, however long they are used."""
+        return self.cost == 0 if self.may_rest is None else self.may_rest
+
     @cached_property
     def ended(self) -> Mask:
         """The states in which no pair has a cost or a move."""
-        still = (self.cost == 0) & (np.diff(self.transitions.indptr) == 0)
+        still = self.free & (np.diff(self.transitions.indptr) == 0)
         return np.logical_and.reduceat(still, self.offsets[:-1])
 
     def incidence(self) -> csr_array:
@@ -123,6 +131,10 @@ class FiniteMDP:
         if name not in self.measures:
             raise InputError(f"Unknown measure {name!r}. {suggestion(name, self.measures)}")
         return self.measures[name](self.owners, np.arange(len(self.cost)))
+
+    def counted(self, per_pair: Floats) -> Floats:
+        """A measure as the criterion counts it: once the process has ended, not at all."""
+        return np.where(self.ended[self.owners], 0.0, per_pair) if self.criterion.ends else per_pair
 
     def pairs_of(self, actions: Ints) -> Ints:
         """The pair that takes action code `actions[s]` in each state s; -1 where it is unavailable."""

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import inf
 from typing import Any
 
 import numpy as np
 
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import Potential, allowed_width, bracket, scores
+from lpmdp.mdp.endings import lasting_states
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
-from lpmdp.mdp.states import Floats
+from lpmdp.mdp.states import Floats, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,10 @@ class FiniteEvaluation:
         return self.mdp.criterion.cost(float(self.gain[self.mdp.start]), self.potential.at(self.mdp.start))
 
     @property
+    def has_several_gains(self) -> bool:
+        return self.mdp.criterion.has_gain and bool(np.ptp(self.gain) > 0)
+
+    @property
     def values(self) -> Floats:
         """Each state's cost to go or, under average cost, its relative value, which is 0 at the start."""
         criterion, h = self.mdp.criterion, self.potential
@@ -52,9 +58,25 @@ class FiniteEvaluation:
         relative = h.relative_to(self.mdp.start)
         return relative if criterion.has_gain else relative + self.cost
 
+    @cached_property
+    def lasting(self) -> Mask:
+        """If the criterion ends: the states in which the time is infinite. `occupation` has 0 for them."""
+        return lasting_states(self.policy) if self.mdp.criterion.ends else np.zeros(self.mdp.size, dtype=bool)
+
+    @property
+    def times(self) -> Floats:
+        """`occupation`, with its infinite entries."""
+        return np.where(self.lasting, np.inf, self.occupation)
+
+    def expected(self, per_state: Floats) -> float:
+        """A quantity under `occupation`: its mean or, if the criterion ends, its expected total."""
+        for_ever = per_state[self.lasting]
+        endless = (inf if (for_ever > 0).any() else 0.0) - (inf if (for_ever < 0).any() else 0.0)
+        return float(self.occupation @ per_state) + endless
+
     def mean(self, measure: str) -> float:
-        """A named measure under `occupation`: its mean or, if the criterion ends, its expected total."""
-        return float(self.occupation @ self.policy.measured(self.mdp.measures[measure]))
+        """`expected`, for a named measure."""
+        return self.expected(self.policy.measured(self.mdp.measures[measure]))
 
     def total(self, component: str) -> float:
         """A cost component's share of `cost`."""
@@ -65,8 +87,9 @@ class FiniteEvaluation:
         priced = self.priced
         score = scores(priced.mdp, priced.potential)[0]
         if self.mdp.criterion.ends:
-            # An action that risks an infinite total loses without limit.
-            return score + self.mdp.rates @ priced.gain
+            # An action that risks an infinite total loses without limit, unless the total is that already.
+            finite = np.isfinite(priced.gain)[self.mdp.owners]
+            return np.where(finite, score + self.mdp.rates @ priced.gain, 0.0)
         score -= np.repeat(priced.gain, np.diff(self.mdp.offsets))
         return score
 

@@ -8,10 +8,13 @@ import numpy as np
 from lpmdp import progress
 from lpmdp.dp import rational
 from lpmdp.dp.evaluation import evaluate, passage
-from lpmdp.errors import ConvergenceError, InputError, SolveError
-from lpmdp.lp.constraints import Limit, Mixture, generate_columns
+from lpmdp.dp.policy_iteration import in_fractions, policy_iteration
+from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, SolveError
+from lpmdp.lp.constraints import Limit, Mixture, credit, generate_columns
 from lpmdp.mdp.bellman import Potential, allowed_width
 from lpmdp.mdp.chain import closed_classes, reached
+from lpmdp.mdp.criteria import AVERAGE
+from lpmdp.mdp.endings import Endings
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, checked
@@ -20,7 +23,26 @@ from lpmdp.systems.parameters import Constraint
 
 
 def limits_of(constraints: Sequence[Constraint], mdp: FiniteMDP) -> list[Limit]:
-    return [Limit(str(c), _values(c, mdp), c.bound, 1 if c.at_least is None else -1) for c in constraints]
+    """The constraints as numbers for each pair."""
+    return [
+        Limit(
+            str(c), mdp.counted(_values(c, mdp)), c.bound, 1 if c.at_least is None else -1, mdp.criterion.ends
+        )
+        for c in constraints
+    ]
+
+
+def limited(mdp: FiniteMDP, limits: Sequence[Limit]) -> FiniteMDP:
+    """The MDP in which the totals that `limits` bound must be finite, as well as that of the cost."""
+    if not (limits and mdp.criterion.ends):
+        return mdp
+    resting = replace(mdp, may_rest=mdp.free & np.all([limit.values == 0 for limit in limits], axis=0))
+    if Endings.of(resting).traps[mdp.start] and not Endings.of(mdp).traps[mdp.start]:
+        raise InfeasibleError(
+            f"No policy keeps {' and '.join(map(str, limits))} with finite totals: each can be caught in a "
+            "cycle where a measure keeps adding up. Make the measure 0 where the process rests."
+        )
+    return resting
 
 
 def _values(constraint: Constraint, mdp: FiniteMDP) -> np.ndarray:
@@ -51,7 +73,7 @@ def constrain(
 ) -> FiniteSolution:
     """`solve` finds the optimum of an unconstrained MDP."""
     limits = limits_of(constraints, mdp)
-    mixture = generate_columns(mdp, limits, solve, tolerance)
+    mixture = generate_columns(limited(mdp, limits), limits, solve, _gaining_cycle, tolerance)
     try:
         if mixture.converged:
             return _finished(mdp, limits, mixture, tolerance)
@@ -61,12 +83,24 @@ def constrain(
     return _unfinished(mdp, limits, mixture)
 
 
+def _gaining_cycle(mdp: FiniteMDP) -> Floats:
+    """The recurrent class that gains fastest, as its share of time in each pair."""
+    optimum = policy_iteration(replace(mdp, criterion=AVERAGE, may_rest=None), 1e-10)
+    if not (optimum.converged and optimum.gain.min() < 0):
+        raise ConvergenceError(
+            "At the constraints' prices, a cycle's gains and losses cancel. Change a bound slightly."
+        )
+    within = replace(optimum.mdp, start=int(np.argmin(optimum.gain)))
+    return evaluate(Policy(within, optimum.policy.pairs)).occupation @ optimum.policy.selection
+
+
 def _finished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture, tolerance: float) -> FiniteSolution:
     for policy in _policies(mdp, mixture):
         evaluation = evaluate(policy)
         if _attains(evaluation, limits, mixture, tolerance):
             break
     else:
+        _require_one_way_to_end(mdp, mixture)
         if _classes_reached(policy) == 1 and _classes_used(policy, mixture) == 1:
             raise ConvergenceError(
                 "The policy that mixes the constrained optimum missed its cost or its constraints when it "
@@ -77,13 +111,15 @@ def _finished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture, toleran
             "different recurrent classes, and lpmdp found no stationary policy that does so. Use "
             "discounting, or change the constraints."
         )
-    last = mixture.priced[-1]
+    last, refund = mixture.priced[-1], credit(limits, mixture.prices)
     lower, upper = mixture.lower, evaluation.cost + _saving(evaluation, limits, mixture)
     if upper - lower > allowed_width(policy, evaluation.cost, tolerance) and rational.fits(mdp):
         # Large prices leave the priced solve a wider allowance for rounding than this one has.
-        lower = max(lower, rational.rational_iteration(last.mdp, tolerance, last.policy.pairs).bounds[0])
+        lower = max(lower, in_fractions(last.mdp, tolerance, last.policy.pairs).bounds[0] - refund)
     record = last.lp and replace(
-        last.lp, repaired_actions=sum(answer.lp.repaired_actions for answer in mixture.priced if answer.lp)
+        last.lp,
+        cost=last.lp.cost - refund,
+        repaired_actions=sum(answer.lp.repaired_actions for answer in mixture.priced if answer.lp),
     )
     return checked(
         evaluation,
@@ -95,6 +131,22 @@ def _finished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture, toleran
         constraints=tuple(zip(_means(evaluation, limits), mixture.prices.tolist(), strict=True)),
         lagrangian=last,
     )
+
+
+def _require_one_way_to_end(mdp: FiniteMDP, mixture: Mixture) -> None:
+    """Under total cost, say why no stationary policy may have the mixture's occupation."""
+    if mixture.circling.any():
+        state = mdp.states[mdp.owners[np.argmax(mixture.circling)]]
+        raise SolveError(
+            f"The constraints are best met by going round a cycle through state {state!r}, and lpmdp found "
+            "no stationary policy that enters it as often as that needs. Use stages or a discount."
+        )
+    if (lasting := _mixed(mixture, lambda part: part.lasting * 1.0)).any():
+        raise SolveError(
+            f"The constrained optimum, {mdp.sign * mixture.cost + 0.0:.10g}, draws lots between staying for "
+            f"ever in state {mdp.states[mdp.owners[np.argmax(lasting)]]!r} and leaving it, which no "
+            "stationary policy does. Give that state an action that ends the process."
+        )
 
 
 def _unfinished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture) -> FiniteSolution:
@@ -111,12 +163,13 @@ def _unfinished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture) -> Fi
         len(mixture.priced),
         converged=False,
     )
-    if not len(mixture.weights):
+    if not len(mixture.weights) or mixture.circling.any():
         return answer
     mixed = _mixed(mixture, lambda part: part.occupation)
     policy = Policy.from_weights(mdp, mixed, policy.pairs)
     # There is no time to evaluate. With one class to settle in, the mixed occupation is the policy's own.
-    if _classes_reached(policy) > 1 or _classes_used(policy, mixture) > 1:
+    rests = _mixed(mixture, lambda part: part.lasting * 1.0).any()
+    if rests or _classes_reached(policy) > 1 or _classes_used(policy, mixture) > 1:
         return answer
     shares = np.add.reduceat(mixed, mdp.offsets[:-1])
     gain = np.full(mdp.size, shares @ policy.per_state(mdp.cost))
@@ -139,9 +192,15 @@ def _mixed(mixture: Mixture, times: Callable[[FiniteSolution], Floats]) -> Float
 
 def _policies(mdp: FiniteMDP, mixture: Mixture) -> Iterator[Policy]:
     """Stationary policies that may have the mixture's occupation, the plainest first."""
-    fallback, shares = mixture.priced[-1].policy.pairs, _mixed(mixture, lambda part: part.occupation)
+    fallback = mixture.priced[-1].policy.pairs.copy()
+    shares = _mixed(mixture, lambda part: part.occupation) + mixture.circling
+    resting = np.flatnonzero(_mixed(mixture, lambda part: part.lasting * 1.0))
+    fallback[mdp.owners[resting]] = resting
     # Where a policy spends next to no time its action seldom matters, and would only add randomness.
     yield Policy.from_weights(mdp, np.where(shares > 1e-15, shares, 0.0), fallback)
+    if mdp.criterion.ends:
+        yield Policy.from_weights(mdp, shares, fallback)
+        return
     # Mixing the transient states too sends the right share to each class (Hordijk and Kallenberg).
     settled = np.logical_or.reduceat(shares > 0, mdp.offsets[:-1])[mdp.owners]
     passing = _mixed(mixture, lambda part: passage(part.policy))
@@ -163,21 +222,23 @@ def _classes_used(policy: Policy, mixture: Mixture) -> int:
 
 
 def _means(evaluation: FiniteEvaluation, limits: Sequence[Limit]) -> list[float]:
-    return [float(evaluation.occupation @ evaluation.policy.per_state(limit.values)) for limit in limits]
+    return [evaluation.expected(evaluation.policy.per_state(limit.values)) for limit in limits]
 
 
 def _saving(evaluation: FiniteEvaluation, limits: Sequence[Limit], mixture: Mixture) -> float:
     """What the policy gains, at the shadow prices, where rounding lets it miss a constraint."""
-    excess = [evaluation.occupation @ evaluation.policy.per_state(limit.excess) for limit in limits]
+    excess = [
+        evaluation.expected(evaluation.policy.per_state(limit.excess)) - limit.budget for limit in limits
+    ]
     return float(mixture.prices @ np.maximum(excess, 0.0))
 
 
 def _attains(
     evaluation: FiniteEvaluation, limits: Sequence[Limit], mixture: Mixture, tolerance: float
 ) -> bool:
-    broken = any(
-        limit.side * (mean - limit.bound) > 1e-8 * max(abs(limit.bound), 1e-3 * np.abs(limit.values).max())
+    kept = all(
+        limit.side * (mean - limit.bound) <= 1e-8 * max(abs(limit.bound), 1e-3 * np.abs(limit.values).max())
         for limit, mean in zip(limits, _means(evaluation, limits), strict=True)
     )
     allowed = allowed_width(evaluation.policy, evaluation.cost, tolerance)
-    return not broken and abs(evaluation.cost - mixture.cost) <= allowed
+    return kept and np.isfinite(evaluation.cost) and abs(evaluation.cost - mixture.cost) <= allowed

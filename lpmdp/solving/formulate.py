@@ -7,7 +7,7 @@ import numpy as np
 from pyomo.core import Constraint, Expression, Objective, Var, maximize, value
 
 from lpmdp.dp.evaluation import evaluate
-from lpmdp.dp.policy_iteration import policy_iteration
+from lpmdp.dp.policy_iteration import endings_of, policy_iteration
 from lpmdp.errors import InputError, SolverError, choice
 from lpmdp.lp import model as pyomo_forms
 from lpmdp.lp.duals import HORIZON_MARGIN, choose_form, dual_cost, dual_policy
@@ -18,7 +18,7 @@ from lpmdp.mdp.limits import require_memory
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, least
 from lpmdp.mdp.solution import LpRecord
-from lpmdp.solving.constrained import limits_of
+from lpmdp.solving.constrained import limited, limits_of
 from lpmdp.solving.methods import repairs, verify_and_repair
 from lpmdp.solving.results import Evaluation, Solution
 from lpmdp.solving.solve import goal_for, read, truncate
@@ -52,13 +52,16 @@ def formulate(model: System, form: str | None = None, *, tolerance: float | None
     if model.constraints and form != "textbook":
         raise InputError(f"The {form} form cannot carry side constraints. Use the textbook form.")
     truncation = truncate(model, goal)
-    mdp = truncation.mdp
+    limits = limits_of(model.constraints, truncation.mdp)
+    mdp = limited(truncation.mdp, limits)
+    if mdp.criterion.ends:
+        endings_of(mdp)  # It names the cycle that would make the LP infeasible or unbounded.
     require_memory(f"A Pyomo model of {mdp.size:,} states", 1000 * mdp.rates.nnz, "Use a smaller model.")
     if form == "discounted" and mdp.criterion.has_gain:
         raise InputError("The discounted form needs a discount. Give the model a discount rate or factor.")
     natural = choose_form(mdp, None if form in ("discounted", "dual", "textbook") else form)
     primal = "textbook" if form in ("dual", "textbook") and natural != "multichain" else natural
-    program = _program(mdp, "all-states" if form == "dual" and mdp.criterion.discount else primal)
+    program = _program(mdp, "all-states" if form == "dual" and not mdp.criterion.has_gain else primal)
     if natural == "multichain" and form in ("dual", "textbook"):
         # From the start state alone, the objective is that state's gain.
         program = replace(program, rhs=np.append(np.zeros(mdp.size), np.arange(mdp.size) == mdp.start))
@@ -69,11 +72,12 @@ def formulate(model: System, form: str | None = None, *, tolerance: float | None
         lp.cost.sense = maximize
     if form == "textbook":
         variables, share = list(lp.occupation.values()), 1 / mdp.criterion.span
-        means = {name: pyomo_forms.dot(share * mdp.measure(name), variables) for name in mdp.measures}
+        means = {
+            name: pyomo_forms.dot(share * mdp.counted(mdp.measure(name)), variables) for name in mdp.measures
+        }
         lp.measure = Expression(list(means), rule=means)
     lp._origin = _Origin(truncation, program, _fingerprint(lp))
     if model.constraints:
-        limits = limits_of(model.constraints, mdp)
         sides = [pyomo_forms.dot(share * k.side * k.values, variables) <= k.side * k.bound for k in limits]
         lp.side = Constraint(range(1, len(sides) + 1), rule=dict(enumerate(sides, 1)))
     return lp

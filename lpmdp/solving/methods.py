@@ -8,9 +8,9 @@ import numpy as np
 
 from lpmdp import progress
 from lpmdp.dp.evaluation import band_work
-from lpmdp.dp.policy_iteration import exact_iteration, margin, policy_iteration
+from lpmdp.dp.policy_iteration import endings_of, exact_iteration, margin, policy_iteration
 from lpmdp.dp.value_iteration import value_iteration
-from lpmdp.errors import InfeasibleError, InputError, SolveError, SolverError, choice
+from lpmdp.errors import EndlessError, InfeasibleError, InputError, SolveError, SolverError, choice
 from lpmdp.mdp.limits import require_memory
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteSolution, LpRecord
@@ -53,8 +53,8 @@ class Settings:
         """The method that will run."""
         if self.method != "auto":
             return self.method
-        if mdp.criterion.ends and not self.wants_lp:
-            return "pi"
+        if mdp.criterion.stages and not self.wants_lp:
+            return "pi"  # It is backward induction, which one pass completes.
         small = mdp.size <= LP_STATES and mdp.rates.nnz <= LP_TRANSITIONS
         # Only policy iteration has something to show when it is stopped early.
         practical = small and band_work(mdp.rates, mdp.offsets) <= LP_WORK and not progress.is_timed()
@@ -66,11 +66,9 @@ def optimise(
 ) -> FiniteSolution:
     """The checked optimum. Unless the LP was asked for, policy iteration takes over when it fails."""
     method = settings.method_for(mdp)
-    if mdp.criterion.ends and (method != "pi" or constraints):
-        raise InputError("Total cost and stages take only method pi, without constraints.")
     try:
         return _by_method(mdp, replace(settings, method=method), constraints, witness)
-    except InfeasibleError:
+    except (InfeasibleError, EndlessError):
         raise
     except (SolveError, InputError) as failure:
         if method == "lp" and not settings.wants_lp:
@@ -131,11 +129,13 @@ def _through_lp(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> 
     names = [settings.solver or "highs"]
     if not (settings.solver or settings.solver_options) and mdp.size <= SIMPLEX_STATES:
         names.append("highs-simplex")
+    # Flow could circle a free cycle without limit, which interior-point solvers cannot bear.
+    endings = endings_of(mdp) if mdp.criterion.ends else None
     failures = []
     for name in names:
         solver = Solver(name, settings.solver_options)
         try:
-            solved = solve_lp(mdp, settings.form, solver)
+            solved = solve_lp(endings.merged if endings else mdp, settings.form, solver)
             break
         except SolverError as failure:
             failures.append(failure)
@@ -144,7 +144,7 @@ def _through_lp(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> 
             raise failures[0]
         note = "The LP did not finish in time and has no policy, so this is policy iteration's first guess."
         return replace(policy_iteration(mdp, settings.tolerance), notes=(note,))
-    pairs = dual_policy(solved)
+    pairs = endings.lift_pairs(dual_policy(solved)) if endings else dual_policy(solved)
     optimum = verify_and_repair(mdp, pairs, settings.tolerance)
     record = LpRecord(
         solver.name,
@@ -172,4 +172,4 @@ def repairs(optimum: FiniteSolution, pairs: Ints, tolerance: float) -> int:
     if not changed.any():
         return 0
     tied = np.abs(optimum.reduced_costs()[pairs]) <= margin(optimum, tolerance)
-    return int((changed & ~tied).sum()) if np.ptp(optimum.gain) == 0 else int(changed.sum())
+    return int(changed.sum()) if optimum.has_several_gains else int((changed & ~tied).sum())
