@@ -46,7 +46,7 @@ def check_total(seed, scales=(1,)):
 
 
 def test_total_cost_agrees_with_brute_force():
-    verdicts = [check_total(seed) for seed in range(30)]
+    verdicts = [check_total(seed) for seed in range(6, 36)]
     assert {"is infinite", "minus infinity"} <= {v for v in verdicts if isinstance(v, str)}
 
 
