@@ -63,7 +63,8 @@ def draw(chart: Chart, ax: Axes | None = None) -> Axes:
 
 
 def _draw_field(field: Field, ax: Axes) -> list[tuple[Any, str]]:
-    cells, x, y = np.ma.asarray(field.cells).T, _edges(field.x), _edges(field.y)
+    cells: Any = np.ma.asarray(field.cells).T
+    x, y = _edges(field.x), _edges(field.y)
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     for axis, values in ((ax.xaxis, field.x), (ax.yaxis, field.y)):
         axis.set_major_locator(MaxNLocator(8, integer=np.asarray(values).dtype.kind == "i", min_n_ticks=1))
