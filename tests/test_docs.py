@@ -65,7 +65,9 @@ def run_command(cli, line):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_page_runs(page, cli, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
+    # A page may register a system, which must not outlive its test.
     monkeypatch.setitem(SYSTEMS, "admission", "")
+    del SYSTEMS["admission"]
     names = {}
     for kind, title, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         if title:
