@@ -50,7 +50,7 @@ def taking_time(rows: Rows) -> tuple[Rows, Borrowed | None]:
     }
     timed = replace(rows, numbers=numbers | {"duration": shifted}).noting(
         "Each decision with a duration of 0 borrows a little time from the step before it, which changes no "
-        "cost. Exports, certificates and reduced costs are those of that equivalent table."
+        "cost. Exports and reduced costs are those of that equivalent table."
     )
     return timed, Borrowed(lead, new_means, means / new_means)
 
