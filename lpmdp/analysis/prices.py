@@ -13,6 +13,7 @@ from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.solving.constrained import limits_of
 from lpmdp.solving.solve import solve, truncate
 from lpmdp.systems.parameters import Constraint
+from lpmdp.systems.paths import dotted
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
@@ -81,7 +82,7 @@ class Sensitivity(Presentable):
     derivatives: dict[str, float]
 
     def __getitem__(self, parameter: str) -> float:
-        return self.derivatives[parameter]
+        return self.derivatives[parameter if parameter in self.derivatives else dotted(parameter)]
 
     def blocks(self) -> list[Block]:
         rows = [

@@ -1,6 +1,5 @@
-"""Solve a grid or a table of instances, and write a tidy CSV."""
+"""Solve a grid or a table of instances, and write a tidy table."""
 
-import csv
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,15 +11,15 @@ from typing import Any
 
 from lpmdp.batch import workers as batch
 from lpmdp.errors import InputError, suggestion
+from lpmdp.files.cells import Numbers
 from lpmdp.files.instances import load, shipped
-from lpmdp.files.spreadsheets import Numbers, Sheet, label
-from lpmdp.files.tables import write_table
-from lpmdp.files.text import PathLike, reading, require_writable
+from lpmdp.files.tables import open_table, write_table
+from lpmdp.files.text import PathLike, require_writable
 from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.solving.methods import Settings
 from lpmdp.solving.solve import solve
 from lpmdp.systems.levels import LEVELS
-from lpmdp.systems.paths import flatten
+from lpmdp.systems.paths import spellings
 from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
 
@@ -42,7 +41,7 @@ Case = dict[str, Any]
 
 @dataclass(frozen=True)
 class Sweep(Presentable):
-    """A finished sweep. Its rows are in the CSV file at `path`."""
+    """A finished sweep. Its rows are in the CSV file or workbook at `path`."""
 
     path: Path
     parameters: tuple[str, ...]
@@ -52,10 +51,9 @@ class Sweep(Presentable):
     """How many of the solved rows came from the journal of an earlier run."""
 
     def _rows(self) -> Iterator[dict[str, Any]]:
-        with self.path.open(encoding="utf-8", newline="") as file:
-            yield from (
-                {key: _number_or_text(cell) for key, cell in row.items()} for row in csv.DictReader(file)
-            )
+        with open_table(self.path, _columns(self.parameters)) as sheet:
+            for _, cells in sheet.rows():
+                yield dict(zip(sheet.columns, map(_number_or_text, map(sheet.label, cells)), strict=True))
 
     def table(self) -> Table:
         return Table("Sweep", _columns(self.parameters), [list(row.values()) for row in self._rows()])
@@ -107,15 +105,17 @@ def sweep(
     *,
     vary: Mapping[str, Sequence[Any]] | None = None,
     table: PathLike | None = None,
+    sheet: str | None = None,
     method: str = "pi",
     tolerance: float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Sweep:
-    """Solve `model` at each combination in `vary`, or at each row of the CSV `table`, or both.
+    """Solve `model` at each combination in `vary`, or at each row of `table`, or both.
 
-    Parameters go by their dotted paths, such as "products.1.demand_rate". A table's `instance` column names
-    a model for that row. Results are journalled beside `output`, so running again resumes.
+    Parameters go by their dotted paths, such as "products.1.demand_rate". The table is a CSV file or a
+    workbook's `sheet`, and its `instance` column names a model for that row. Results are journalled beside
+    `output`, a CSV file or workbook, so running again resumes.
     """
     require_writable(output := Path(output))
     Settings(method, tolerance=1e-8 if tolerance is None else tolerance)
@@ -126,7 +126,9 @@ def sweep(
         raise InputError(
             "There is nothing to sweep. Give a parameter and its values, or a table of instances."
         )
-    columns, rows = _read_cases(Path(table), model) if table else ([], [{}])
+    if sheet is not None and not table:
+        raise InputError("A sheet was named, but there is no table. Give the workbook as the table.")
+    columns, rows = _read_cases(Path(table), sheet, model) if table else ([], [{}])
     inputs = (
         [Path(table), *{Path(table).parent / row["instance"] for row in rows if row.get("instance")}]
         if table
@@ -185,32 +187,15 @@ def sweep(
     return Sweep(output, parameters, counts["ok"], counts["failed"], reused)
 
 
-def _known_paths(model: System) -> list[str]:
-    paths = [path for path, _ in flatten(model.model_dump()) if not path.endswith(".name")]
-    names = {
-        path.removesuffix(".name"): name
-        for path, name in model.parameters().items()
-        if path.endswith(".name")
-    }
-    aliases = [
-        path.replace(item, f"{item.rpartition('.')[0]}.{alias}", 1)
-        for item, name in names.items()
-        for alias in (name, "*")
-        for path in paths
-        if path.startswith(f"{item}.")
-    ]
-    return list(dict.fromkeys([*paths, *aliases]))
-
-
 def _require_parameter(model: Any, path: str) -> None:
-    if path not in LABELS and path not in (known := _known_paths(model)):
+    if path not in LABELS and path not in (known := spellings(model.model_dump())):
         raise InputError(f"The model has no parameter {path!r}. {suggestion(path, known)}")
 
 
-def _read_cases(path: Path, model: System | None) -> tuple[list[str], list[Case]]:
-    with reading(path, 100_000_000) as encoding, path.open(encoding=encoding, newline="") as file:
-        sheet = Sheet(file, [*(_known_paths(model) if model else ()), *LABELS], least=1)
-        numbered = list(islice(sheet, CASE_LIMIT + 1))
+def _read_cases(path: Path, name: str | None, model: System | None) -> tuple[list[str], list[Case]]:
+    paths = spellings(model.model_dump()) if model else []
+    with open_table(path, [*paths, *LABELS], least=1, sheet=name, flag="--table-sheet") as sheet:
+        numbered = list(islice(sheet.rows(paths), CASE_LIMIT + 1))
         if not numbered:
             raise InputError("The table has no rows. Give one for each instance.")
         texts = {name: [cells[k] for _, cells in numbered] for k, name in enumerate(sheet.columns) if name}
@@ -220,9 +205,13 @@ def _read_cases(path: Path, model: System | None) -> tuple[list[str], list[Case]
 
         def value(name: str, cell: str, line: int) -> Any:
             if name in LABELS or not cell.strip():
-                return label(cell) or None
+                return sheet.label(cell) or None
             truth = {"true": True, "false": False}.get(cell.strip().lower())
-            return float(numbers.column(name, [cell], [line])[0]) if truth is None else truth
+            return (
+                float(numbers.column(name, [cell], lambda _: sheet.place(line))[0])
+                if truth is None
+                else truth
+            )
 
         return list(texts), [
             {n: value(n, texts[n][k], line) for n in texts} for k, (line, _) in enumerate(numbered)

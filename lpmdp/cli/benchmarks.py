@@ -1,7 +1,9 @@
 """The commands for exact benchmarks: certificates, suites and sweeps."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -12,6 +14,7 @@ from lpmdp.cli.common import (
     Seed,
     Tolerance,
     emit,
+    key_values,
     levels,
     running,
     save_plot,
@@ -100,13 +103,16 @@ def score(
 
 
 def sweep(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The CSV file of results.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The results, as .csv or .xlsx.")],
     flags: ModelFlags,
     instance: Annotated[str | None, typer.Argument(help="The instance whose parameters vary.")] = None,
     vary: Annotated[
         list[str] | None, typer.Option(help="PATH=A,B,C or PATH=FROM:TO:COUNT. Repeatable.")
     ] = None,
-    table: Annotated[Path | None, typer.Option(help="A CSV file with a row for each instance.")] = None,
+    table: Annotated[
+        Path | None, typer.Option(help="A CSV file or workbook with a row per instance.")
+    ] = None,
+    table_sheet: Annotated[str | None, typer.Option(help="The table's sheet, if not --sheet.")] = None,
     method: Annotated[str, typer.Option(help="pi, lp, vi or auto.")] = "pi",
     tolerance: Tolerance = None,
     workers: Workers = None,
@@ -117,16 +123,26 @@ def sweep(
     """Solve a grid or a table of instances. Running it again resumes."""
     with running(as_json, output, plot=plot):
         import lpmdp
+        from lpmdp.files.workbooks import is_workbook
 
         parts = [item.partition("=") for item in vary or ()]
         if len({path for path, _, _ in parts}) < len(parts):
             raise InputError("--vary names a parameter twice. Put its values in one list.")
-        if not instance and flags != ModelFlags():
-            raise InputError("The model flags need an INSTANCE. Give one, or a column for each in the table.")
+        varied: dict[str, Sequence[Any]] = {
+            path.strip(): levels(f"The values in --vary {path}=...", text) for path, _, text in parts
+        }
+        if table and table_sheet is None and not (instance and is_workbook(Path(instance))):
+            table_sheet, flags = flags.sheet, replace(flags, sheet=None)
+        if not instance:
+            # Each row has its own model, so a change becomes a column.
+            varied = {path: [value] for path, value in key_values("--set", flags.changes).items()} | varied
+            if replace(flags, changes=None) != ModelFlags():
+                raise InputError("That model flag needs an INSTANCE. Give one, or use --set or a column.")
         result = lpmdp.sweep(
             flags.load(instance, keep=[output]) if instance else None,
             output,
-            vary={path.strip(): levels(f"The values in --vary {path}=...", text) for path, _, text in parts},
+            vary=varied,
+            sheet=table_sheet,
             table=table,
             method=method,
             tolerance=tolerance,

@@ -14,7 +14,7 @@ import typer
 from lpmdp.errors import InputError, LpmdpError
 from lpmdp.presentation import Block, Chart
 
-Instance = Annotated[str, typer.Argument(help="A TOML, JSON or CSV file, or a name from `lpmdp instances`.")]
+Instance = Annotated[str, typer.Argument(help="A TOML, JSON, CSV, xlsx or DRN file, or a shipped name.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Tolerance = Annotated[float | None, typer.Option(help="Relative accuracy of the cost. Default: 1e-8.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw the result to this PNG, SVG or PDF file.")]
@@ -103,6 +103,7 @@ def key_values(flag: str, items: Sequence[str] | None) -> dict[str, Any]:
     pairs = {}
     for item in items or ():
         key, equals, text = item.partition("=")
+        key, text = key.strip(), text.strip()
         if not (key and equals):
             raise InputError(f"{flag} must look like KEY=VALUE, got {item!r}.")
         try:

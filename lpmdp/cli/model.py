@@ -37,6 +37,10 @@ class UnconstrainedFlags:
         list[str] | None, _flag("--set", "Such as products.1.demand_rate=0.3. Repeatable.", "PATH=VALUE")
     ] = None
     sheet: Annotated[str | None, _flag("--sheet", "The workbook's sheet to read.", "NAME")] = None
+    reward_model: Annotated[
+        str | None, _flag("--reward-model", "The reward model of a DRN file to optimise.", "NAME")
+    ] = None
+    sense: Annotated[str | None, _flag("--sense", "For a DRN file: minimise or maximise.", "SENSE")] = None
 
     def load(self, instance: str, keep: Sequence[Path | None] = ()) -> Any:
         """The model as the flags describe it. No path in `keep` may overwrite its file."""

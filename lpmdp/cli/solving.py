@@ -39,7 +39,7 @@ def solve(
     time_limit: Annotated[
         float | None, typer.Option(help="Stop after this many seconds, with exit 1.")
     ] = None,
-    policy: Annotated[Path | None, typer.Option(help="Write a row per state to this CSV file.")] = None,
+    policy: Annotated[Path | None, typer.Option(help="Write a row per state to this .csv or .xlsx.")] = None,
     plot: Plot = None,
     explain: Annotated[
         bool, typer.Option("--explain", help="For a small model: the LP, its duals and more.")

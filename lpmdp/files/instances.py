@@ -7,13 +7,23 @@ from pathlib import Path
 from typing import Any
 
 from lpmdp.errors import InputError, suggestion
+from lpmdp.files import drn, matrices, products
+from lpmdp.files.formats import refuse_foreign, syntax_advice, text_format
+from lpmdp.files.spreadsheets import Sheet
+from lpmdp.files.tables import TABLE_LIMIT, open_table, require_no_sheet
 from lpmdp.files.text import PathLike, reading
+from lpmdp.files.transitions import read_transitions
+from lpmdp.files.workbooks import Workbook, in_sheet, is_workbook, listed, open_workbook
+from lpmdp.mdp.limits import require_memory
 from lpmdp.systems import SYSTEMS, system_class
 from lpmdp.systems.paths import assign
+from lpmdp.systems.table.columns import HEADERS
+from lpmdp.systems.table.rows import Rows
 
-SIZE_LIMIT, TABLE_LIMIT = 1_000_000, 2_000_000_000
+SIZE_LIMIT = 1_000_000
 FORMAT = 1
 CRITERION_KEYS = ("discount_rate", "discount_factor", "total", "stages")
+COLUMNS = (*HEADERS, *products.RATES, *products.NAMES)
 
 
 def folder() -> Path:
@@ -42,27 +52,53 @@ def locate(instance: PathLike) -> Path:
 
 
 def load(
-    instance: PathLike, *, changes: Mapping[str, Any] | None = None, sheet: str | None = None, **keys: Any
+    instance: PathLike,
+    *,
+    changes: Mapping[str, Any] | None = None,
+    sheet: str | None = None,
+    reward_model: str | None = None,
+    sense: str | None = None,
+    **keys: Any,
 ) -> Any:
-    """Read a model from a TOML, JSON or CSV file, or by the name of a shipped instance.
+    """Read a model from a TOML, JSON, CSV or DRN file or a workbook, or by the name of a shipped instance.
 
     `keys`, such as `discount_rate`, take the place of the file's before the model is validated, and a
     criterion among them replaces the file's. `changes` then sets parameters by their dotted paths.
+    `sheet` is for a workbook; `reward_model` and `sense`, "minimise" or "maximise", are for a DRN file.
     """
     path, changes = locate(instance), changes or {}
-    if sheet is not None:
-        raise InputError(f"{path}: only a workbook has sheets. Leave out the sheet.")
-    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
-        return _read_table(path, keys, changes)
+    kind = "workbook" if is_workbook(path) else text_format(path)
+    if kind != "drn" and (reward_model, sense) != (None, None):
+        raise InputError(
+            f"{path}: only a DRN file takes a reward model or a sense. Leave that out. "
+            "A table is maximised if its column is called reward."
+        )
+    if kind == "workbook":
+        with open_workbook(path) as book:
+            return _from_workbook(book, sheet, keys, changes)
+    refuse_foreign(path)
+    require_no_sheet(path, sheet)
+    if kind == "table":
+        with open_table(path, COLUMNS) as table:
+            return _from_table(table, keys, changes)
+    if kind == "drn":
+        with reading(path, TABLE_LIMIT) as encoding, path.open(encoding=encoding) as file:
+            require_memory("Reading the model", 20 * path.stat().st_size, "Build it from arrays instead.")
+            rows, stated = drn.read_drn(file, reward_model, sense)
+            return _from_rows(rows, _overridden(stated, keys), changes)
     with reading(path, SIZE_LIMIT) as encoding:
         return _from_file(parse(path.read_text(encoding=encoding), path.suffix.lower()), keys, changes)
+
+
+def _overridden(fields: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
+    replaced = CRITERION_KEYS if set(keys) & set(CRITERION_KEYS) else ()
+    return {key: value for key, value in fields.items() if key not in replaced} | dict(keys)
 
 
 def _from_file(fields: Any, keys: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
     if not isinstance(fields, dict):
         return from_fields(fields)
-    replaced = CRITERION_KEYS if set(keys) & set(CRITERION_KEYS) else ()
-    fields = {key: value for key, value in fields.items() if key not in replaced} | dict(keys)
+    fields = _overridden(fields, keys)
     if not changes:
         return from_fields(fields)
     try:
@@ -73,18 +109,43 @@ def _from_file(fields: Any, keys: Mapping[str, Any], changes: Mapping[str, Any])
     return model.with_parameters(changes)
 
 
-def _read_table(path: Path, keys: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
-    """A table of transitions or, if it has no states, of products."""
-    from lpmdp.files import products, transitions
-    from lpmdp.files.spreadsheets import Sheet
-    from lpmdp.mdp.limits import require_memory
+def _from_rows(rows: Rows, keys: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
+    from lpmdp.systems.table.system import MDP
 
-    with reading(path, TABLE_LIMIT) as encoding, path.open(encoding=encoding, newline="") as file:
-        require_memory("Reading the table", 15 * path.stat().st_size, "Build the model from arrays instead.")
-        sheet = Sheet(file, (*transitions.KNOWN, *products.RATES, *products.NAMES))
-        if "state" not in sheet.columns and set(sheet.columns) & set(products.RATES):
-            return _from_file(products.read_products(sheet), keys, changes)
-        return transitions.read_transitions(sheet, assign(keys, changes))
+    return MDP._from_rows(rows, **assign(keys, changes))
+
+
+def _from_table(table: Sheet, keys: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
+    """A table of transitions or, if it has no states, of products."""
+    if "state" not in table.columns and set(table.columns) & set(products.RATES):
+        return _from_file(products.read_products(table), keys, changes)
+    return _from_rows(read_transitions(table), keys, changes)
+
+
+def _from_workbook(
+    book: Workbook, sheet: str | None, keys: Mapping[str, Any], changes: Mapping[str, Any]
+) -> Any:
+    def is_table(name: str) -> bool:
+        """Nearly, so that a sheet with one bad heading is refused and not passed over for another."""
+        columns = set(book.columns(name, COLUMNS))
+        words = [column for column in columns if len(column) > 1]  # A matrix may have states a, c and p.
+        return len(columns & set(products.RATES)) >= 3 or len(words) >= 4 or columns >= {"s", "a", "s'"}
+
+    def fit(name: str) -> int:
+        holds_model = is_table(name) or matrices.holds_costs(book, name)
+        return 2 if holds_model else int(len(book.columns(name, COLUMNS)) >= 3)
+
+    name = book.choose(sheet, fit)
+    if not is_table(name) and matrices.holds_costs(book, name):
+        return _from_rows(matrices.read_matrices(book, name), keys, changes)
+    if len(book.columns(name, COLUMNS)) < 2:
+        raise InputError(
+            f"No model was found on {listed(book.visible if sheet is None else [name])}. A table has a "
+            f"header such as state, action, next_state, probability, cost, or "
+            f"name, {', '.join(products.RATES)}. {matrices.LAYOUT}"
+        )
+    with in_sheet(name):
+        return _from_table(Sheet.of_cells(book.rows(name), COLUMNS, 2), keys, changes)
 
 
 def parse(text: str, suffix: str) -> Any:
@@ -95,8 +156,7 @@ def parse(text: str, suffix: str) -> Any:
         raise
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"This is not valid {'JSON' if is_json else 'TOML'}: {error}. Write numbers with a decimal "
-            "point and text in straight double quotes."
+            f"This is not valid {'JSON' if is_json else 'TOML'}: {error}. {syntax_advice(text, error)}"
         ) from None
 
 

@@ -3,8 +3,9 @@
 from typing import Any
 
 from lpmdp.errors import InputError
-from lpmdp.files.spreadsheets import Numbers, Sheet, label
-from lpmdp.files.tables import from_text
+from lpmdp.files.cells import Numbers
+from lpmdp.files.spreadsheets import TOTALS, Sheet
+from lpmdp.systems.table.columns import squeezed
 
 NAMES = ("name", "product")
 RATES = ("demand_rate", "production_rate", "holding_cost", "backorder_cost")
@@ -14,7 +15,7 @@ PRODUCT_LIMIT = 50
 def read_products(sheet: Sheet) -> dict[str, Any]:
     """The keys of an instance file. Other columns are remarks."""
     rows = []
-    for row in sheet:
+    for row in sheet.rows(RATES):
         rows.append(row)
         if len(rows) > PRODUCT_LIMIT:
             raise InputError(f"A table of products has at most {PRODUCT_LIMIT} rows, one for each product.")
@@ -31,15 +32,17 @@ def read_products(sheet: Sheet) -> dict[str, Any]:
             "--constraint 'fill_rate[NAME] >= 0.95'."
         )
     texts = {name: [cells[k] for _, cells in rows] for k, name in enumerate(sheet.columns)}
-    numbers = Numbers([texts[name] for name in RATES], sheet.delimiter)
-    columns = {name: numbers.column(name, texts[name], [line for line, _ in rows]).tolist() for name in RATES}
     names = next((texts[name] for name in NAMES if name in texts), [""] * len(rows))
-    if len(rows) > 1 and label(names[-1]).lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
-        raise InputError(
-            f"line {rows[-1][0]}: {names[-1]!r} looks like a total, not a product. Delete that row."
-        )
+    places = [sheet.place(number) for number, _ in rows]
+    if len(rows) > 1 and squeezed(names[-1]) in TOTALS:
+        raise InputError(f"{places[-1]}: {names[-1]!r} looks like a total, not a product. Delete that row.")
+    for k, (_, cells) in enumerate(rows):
+        if empty := [name for name in RATES if not texts[name][k].strip()]:
+            raise InputError(f"{places[k]}: {empty[0]} is empty. {sheet.remedy(cells)}")
+    numbers = Numbers([texts[name] for name in RATES], sheet.delimiter)
+    columns = {name: numbers.column(name, texts[name], places.__getitem__).tolist() for name in RATES}
     products = [
-        {"name": from_text(label(name)) or None} | {key: columns[key][k] for key in RATES}
+        {"name": sheet.label(name) or None} | {key: columns[key][k] for key in RATES}
         for k, name in enumerate(names)
     ]
     return {"model": "backorder", "products": products}

@@ -1,150 +1,160 @@
-"""Read a CSV table as spreadsheets save it: any delimiter, title rows, and numbers as people write them."""
+"""A table as people lay it out: under titles, among blank rows, with any spelling of its header."""
 
 import csv
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
-from typing import TextIO
-from unicodedata import normalize
+from itertools import chain, islice
+from typing import Self, TextIO
 
-import numpy as np
-
-from lpmdp.errors import InputError
-from lpmdp.mdp.states import Floats
+from lpmdp import progress
+from lpmdp.errors import ConvergenceError, InputError
+from lpmdp.files.cells import Date, Numbers, Stored, Unusable, from_text, label
+from lpmdp.systems.table.columns import squeezed
 
 DELIMITERS = ",;\t|"
 TITLE_ROWS = 50
+SPAN_LIMIT = 50_000_000
+"""The most cells that a file may leave out. They cost time, but add nothing to its size."""
+TOTALS = ("total", "totals", "sum", "grandtotal", "subtotal", "rowsum", "rowtotal")
+Row = tuple[int, list[str]]
+"""A row's number, from 1, and its cells."""
 
 
-def header_name(cell: str, known: Collection[str]) -> str:
-    """A known column, whatever its case and spacing; any other in lower case with underscores."""
-    text, squeezed = cell.strip(), _squeezed(cell)
-    # A dotted path may hold a product's name, which must stay as it is.
-    unknown = text if "." in text else re.sub(r"[\s-]+", "_", text.lower())
-    return text if text in known else next((name for name in known if _squeezed(name) == squeezed), unknown)
+def header_namer(known: Collection[str]) -> Callable[[str], str]:
+    """Gives a known column, whatever its case and spacing, and any other in lower case with underscores."""
+    exact, spellings = set(known), {squeezed(name): name for name in reversed(list(known))}
+
+    def name(cell: str) -> str:
+        text = cell.strip()
+        # An index counts from 0 in brackets and from 1 after a dot, so one is no spelling of the other.
+        if text in exact or re.search(r"\[\d+\]", text):
+            return text
+        # A dotted path may hold a product's name, which must stay as it is.
+        unknown = text if "." in text else re.sub(r"[\s-]+", "_", text.lower())
+        return spellings.get(squeezed(text.strip("'") if text.startswith("'") else text), unknown)
+
+    return name
 
 
-def _squeezed(text: str) -> str:
-    return re.sub(r"[\W_]", "", text).lower()
+def find_header(rows: Sequence[Sequence[str]], known: Collection[str]) -> tuple[int, list[str]]:
+    """The position of the first row that has most of the known names, and those names."""
+    name, names = header_namer(known), set(known)
+    found = [[n for n in dict.fromkeys(map(name, filter(None, cells))) if n in names] for cells in rows]
+    return max(enumerate(found), key=lambda row: len(row[1]), default=(0, []))
+
+
+def _no_header(known: Collection[str]) -> InputError:
+    return InputError(f"No header row was found. It names the columns, from {', '.join(list(known)[:10])}.")
 
 
 class Sheet:
-    """The rows below the header, each with its line number. The header is the row with most known names."""
+    """The rows below a header, each with its number and with as many cells as there are `columns`."""
 
-    def __init__(self, file: TextIO, known: Collection[str], least: int = 2) -> None:
-        head, candidates = [line[:20_000] for line in islice(file, TITLE_ROWS)], [(0, 0, 0, ",")]
-        for delimiter in DELIMITERS:
-            for number, line in enumerate(head):
-                with suppress(csv.Error):
-                    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                    candidates.append(
-                        (
-                            len({header_name(c, known) for c in cells} & set(known)),
-                            -number,
-                            -DELIMITERS.index(delimiter),
-                            delimiter,
-                        )
-                    )
-        matches, before, _, self.delimiter = max(candidates)
-        if matches < least:
-            raise InputError(
-                f"No header row was found. It names the columns, from {', '.join(list(known)[:16])}."
-            )
+    def __init__(self, rows: Iterator[Row], known: Collection[str], delimiter: str | None) -> None:
+        """`rows` start at the header. A workbook's sheet has no `delimiter`."""
+        self._rows, self.delimiter = rows, delimiter
+        self._header = next(rows)[1]
+        self.columns = list(map(header_namer(known), self._header))
+
+    @classmethod
+    def of_text(cls, file: TextIO, known: Collection[str], least: int) -> Self:
+        """The header has at least `least` known names. The delimiter is the one that shows most of them."""
+        head = [line[:20_000] for line in islice(file, TITLE_ROWS)]
+        headers = {d: find_header([_split(line, d) for line in head], known) for d in DELIMITERS}
+        delimiter = max(headers, key=lambda d: (len(headers[d][1]), -headers[d][0]))
+        before, names = headers[delimiter]
+        if len(names) < least:
+            raise _no_header(known)
         file.seek(0)
-        self._skipped = len(list(islice(file, -before)))
-        self._reader = csv.reader(file, delimiter=self.delimiter, skipinitialspace=True, strict=True)
-        self._header = next(self._cells())
-        self.columns = [header_name(cell, known) for cell in self._header]
+        return cls(_text_rows(islice(file, before, None), delimiter, before), known, delimiter)
 
-    def _cells(self) -> Iterator[list[str]]:
-        try:
-            yield from self._reader
-        except csv.Error as error:
-            raise InputError(
-                f"line {self._skipped + self._reader.line_num}: {error}. Check the quotes."
-            ) from None
+    @classmethod
+    def of_cells(cls, rows: Iterator[Row], known: Collection[str], least: int) -> Self:
+        """From the rows of a workbook's sheet."""
+        head = list(islice(rows, TITLE_ROWS))
+        before, names = find_header([cells for _, cells in head], known)
+        if len(names) < least:
+            raise _no_header(known)
+        return cls(chain(head[before:], rows), known, None)
 
-    def __iter__(self) -> Iterator[tuple[int, list[str]]]:
-        width = len(self.columns)
-        for cells in self._cells():
-            line = self._skipped + self._reader.line_num
+    def place(self, number: int) -> str:
+        return f"{'line' if self.delimiter else 'row'} {number}"
+
+    def remedy(self, cells: Sequence[str]) -> str:
+        """What to do about a row that lacks a cell."""
+        filled = [cell.strip() for cell in cells if cell.strip()]
+        if any(squeezed(cell) in TOTALS for cell in filled[:1]):
+            return "If the row is a total, delete it."
+        if len(filled) == 1:
+            return f"If the row is a remark ({filled[0][:30]!r}), delete it or move it above the header."
+        return "Fill it in on every row, with no merged cells."
+
+    def label(self, cell: str) -> str:
+        """A cell as a name. In text, the apostrophe that keeps a name from being a formula is removed."""
+        return from_text(label(cell)) if self.delimiter else label(cell)
+
+    def rows(self, numeric: Collection[str] = ()) -> Iterator[Row]:
+        """The rows that are not blank. A first row with no number in the `numeric` columns is refused."""
+        rows, where = self._filled(), [k for k, name in enumerate(self.columns) if name in numeric]
+        for number, cells in islice(rows, 1):
+            texts = [cells[k] for k in where]
+            if len(texts) > 1 and "".join(texts).strip() and not any(map(_may_be_number, texts)):
+                shown = ", ".join(repr(text.strip()[:20]) for text in texts[:4])
+                raise InputError(
+                    f"{self.place(number)} looks like a row of units or a second header, since it has "
+                    f"{shown} in place of numbers. Delete it."
+                )
+            yield number, cells
+        yield from rows
+
+    def _filled(self) -> Iterator[Row]:
+        width, missing = len(self.columns), 0
+        for count, (number, cells) in enumerate(self._rows, 1):
+            if count % 20_000 == 0:
+                keep_time(self.place(number))
+            if not (text := "".join(cells).strip()):
+                continue
+            if text.startswith(("```", "~~~")) and not text.strip("`~"):
+                raise InputError(f"{self.place(number)} is a code fence ({text[:3]}). Delete both fences.")
             if len(cells) != width:
-                if "".join(cells[width:]).strip():
+                # In a workbook, a cell beyond the header is a remark. In text it may be half of a number.
+                if self.delimiter and "".join(cells[width:]).strip():
                     raise InputError(
-                        f"line {line} has {len(cells)} cells and the header {width}. "
-                        f"Put quotes around a cell "
-                        f"that holds a {self.delimiter!r}, or write decimals with a point."
+                        f"line {number} has {len(cells)} cells and the header {width}. Put quotes around "
+                        f"a cell that holds a {self.delimiter!r}, or write decimals with a point."
                     )
+                if (missing := missing + max(0, width - len(cells))) > SPAN_LIMIT:
+                    raise InputError(f"The header has {width:,} columns, most of them empty. Delete those.")
                 cells = (cells + [""] * width)[:width]
-            if cells != self._header and "".join(cells).strip():
-                yield line, cells
+            if cells != self._header and (self.delimiter or any(cells)):
+                yield number, cells
 
 
-def label(cell: str) -> str:
-    return cell.strip() if cell.isascii() else normalize("NFC", cell.strip())
+def keep_time(place: str) -> None:
+    """Say how far a long reading has come, and end it if its time is up."""
+    progress.report(f"reading {place}")
+    if progress.out_of_time():
+        raise ConvergenceError(f"The time limit ended the reading at {place}. Raise it.")
 
 
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_THOUSANDS = {
-    ".": re.compile(r"[+-]?\d{1,3}(,\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[+-]?\d{1,3}(\.\d{3})+(,\d*)?"),
-}
+def _may_be_number(cell: str) -> bool:
+    with suppress(InputError):
+        Numbers([], ",").parse(cell)
+        return True
+    return isinstance(cell, Stored | Date | Unusable) or bool(re.match(r"[\s+-]*[\d.,]*\d(?!/[^\W\d])", cell))
 
 
-def _bare(cell: str) -> str:
-    return re.sub(r"[\s'$\u20ac\u00a3]", "", cell).replace("\u2212", "-")
+def _split(line: str, delimiter: str) -> list[str]:
+    with suppress(csv.Error):
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    return []
 
 
-def _mark_shown(text: str) -> str | None:
-    """The decimal mark that a number proves. 1,000 and 1.000 prove none."""
-    marks = re.findall("[.,]", text)
-    if not marks or _GROUPED.fullmatch(text):
-        return None
-    return {",": ".", ".": ","}[marks[0]] if len(marks) > 1 and len(set(marks)) == 1 else marks[-1]
-
-
-class Numbers:
-    """Reads 0.25, 0,25, 1/4, 25% and 1 000. The file's other numbers decide what 1,000 means."""
-
-    def __init__(self, columns: Sequence[Sequence[str]], delimiter: str) -> None:
-        self._plain = delimiter != ";" and not any("," in cell for column in columns for cell in column)
-        cells = set() if self._plain else {cell for column in columns for cell in column}
-        marks = {_mark_shown(part) for cell in cells for part in _bare(cell).rstrip("%").split("/")} - {None}
-        self.mark = "." if self._plain else marks.pop() if len(marks) == 1 else None
-
-    def column(self, name: str, cells: Sequence[str], lines: Sequence[int]) -> Floats:
-        if self._plain:
-            with suppress(ValueError):
-                return np.array(cells, dtype=float)
-        parsed: dict[str, float] = {}
-        for cell, line in zip(cells, lines, strict=True):
-            if cell not in parsed:
-                try:
-                    parsed[cell] = self.parse(cell)
-                except InputError as error:
-                    raise InputError(f"line {line}: {name} {error}") from None
-        return np.array([parsed[cell] for cell in cells])
-
-    def parse(self, cell: str) -> float:
-        text = _bare(cell)
-        try:
-            if re.search(r"\d\s+(?!\d{3}(?!\d|/))\d", cell):
-                raise ValueError
-            parts = [self._decimal(part) for part in text.removesuffix("%").split("/", 1)]
-            return parts[0] / (parts[1] if len(parts) > 1 else 1) / (100 if text.endswith("%") else 1)
-        except InputError:
-            raise
-        except (ValueError, ZeroDivisionError):
-            shown = repr(cell.strip()[:40]) if text else "an empty cell"
-            raise InputError(f"must be a number such as 0.25, 1/4 or 25%, got {shown}.") from None
-
-    def _decimal(self, text: str) -> float:
-        mark = _mark_shown(text) or self.mark
-        if mark is None and _GROUPED.fullmatch(text):
-            raise InputError(
-                f"{text!r} could have a decimal mark or a thousands separator. Write it without one."
-            )
-        if _THOUSANDS[mark or "."].fullmatch(text):
-            text = text.replace("." if mark == "," else ",", "")
-        return float(text.replace(",", ".") if mark == "," else text)
+def _text_rows(lines: Iterable[str], delimiter: str, before: int) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        for cells in reader:
+            yield before + reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"line {before + reader.line_num}: {error}. Check the quotes.") from None

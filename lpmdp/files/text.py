@@ -13,18 +13,25 @@ from lpmdp.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, by its mark or its zero bytes."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if head[:200].count(0) > len(head[:200]) // 3:
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return None
+
+
 def encoding_of(path: Path) -> str:
-    """UTF-16 or UTF-32 by its mark or its zero bytes, else UTF-8 if valid, else Windows-1252."""
+    """UTF-16 or UTF-32, else UTF-8 if valid, else Windows-1252."""
     with path.open("rb") as file:
         head = file.read(1 << 16)
         if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
             raise InputError("This is a workbook, archive or PDF, not text. Save it as CSV, TOML or JSON.")
-        if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-            return "utf-32"
-        if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            return "utf-16"
-        if head[:200].count(0) > len(head[:200]) // 3:
-            return "utf-16-be" if head[0] == 0 else "utf-16-le"
+        if wide := wide_encoding(head):
+            return wide
         decoder = codecs.getincrementaldecoder("utf-8")()
         try:
             while head:
@@ -36,15 +43,31 @@ def encoding_of(path: Path) -> str:
     return "utf-8-sig"
 
 
+def head_of(path: Path) -> bytes:
+    """A file's first bytes, or none if it cannot be read."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(1 << 16)
+    return b""
+
+
 @contextmanager
 def reading(path: Path, limit: int) -> Iterator[str]:
-    """Check a file's size and yield its encoding. Any error in reading it is given the file's name."""
+    """Check a text file's size and yield its encoding. Any error in reading it is given the file's name."""
+    with checked(path, limit):
+        yield encoding_of(path)
+
+
+@contextmanager
+def checked(path: Path, limit: int) -> Iterator[None]:
+    """Check a file's size, and give its name to any error in reading it."""
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             raise InputError("This is not a file. Give the path of one.")
         if (size := path.stat().st_size) > limit:
             raise InputError(f"The file has {size:,} bytes; the limit for its kind is {limit:,}.")
-        yield encoding_of(path)
+        yield
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     except UnicodeError:

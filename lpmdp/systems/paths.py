@@ -1,6 +1,11 @@
-"""Nested parameters under dotted paths, such as products.1.demand_rate. Lists count from 1."""
+"""Nested parameters under dotted paths, such as products.1.demand_rate. Lists count from 1.
 
-from collections.abc import Iterator, Mapping
+An entry of a model's own table `parameters` goes by its bare name too. An element of one can be written as in
+the model's expressions, where lists count from 0: rates[0] is rates.1, and parameters.rates.1.
+"""
+
+import re
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from lpmdp.errors import InputError, suggestion
@@ -17,20 +22,65 @@ def flatten(fields: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     if (items := _items(fields)) is None:
         yield path, fields
     for key, value in items or ():
-        if key not in ("format", "model"):
+        if path or key not in ("format", "model"):
             yield from flatten(value, f"{path}.{key}" if path else key)
 
 
+def _declared(fields: Mapping[str, Any]) -> Mapping[str, Any]:
+    return declared if isinstance(declared := fields.get("parameters"), Mapping) else {}
+
+
+def dotted(path: str) -> str:
+    """The shortest spelling of a declared parameter: rates.1 for parameters.rates[0]."""
+    return re.sub(r"\[(\d{1,9})\]", lambda index: f".{int(index[1]) + 1}", path.removeprefix("parameters."))
+
+
 def _keys(fields: Mapping[str, Any], path: str) -> list[str]:
-    """The steps of a path. An entry of the table `parameters` goes by its bare name too."""
-    keys, declared = path.split("."), fields.get("parameters")
-    is_declared = isinstance(declared, Mapping) and keys[0] in declared
-    leads_into_another_table = len(keys) > 1 and keys[0] in fields
-    return ["parameters", *keys] if is_declared and not leads_into_another_table else keys
+    """The steps of a path."""
+    keys = dotted(path).split(".")
+    leads_into_another_table = len(keys) > 1 and path.partition(".")[0] in fields.keys() - {"parameters"}
+    is_declared = keys[0] in _declared(fields) and not leads_into_another_table
+    return ["parameters", *keys] if is_declared else path.split(".")
 
 
-def assign(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy of `fields` with the changes. A list's item goes by its number, by its name, or * for all."""
+def by_path(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Each value under the shortest path that leads to it."""
+    return {
+        dotted(path) if _keys(fields, dotted(path)) == path.split(".") else path: value
+        for path, value in flatten(fields)
+    }
+
+
+def spellings(fields: Mapping[str, Any]) -> list[str]:
+    """Every path to a single value: by number, by name, by * and, if it is declared, by index."""
+
+    def below(part: Any, path: str) -> Iterator[str]:
+        if (items := _items(part)) is None:
+            yield path
+        for key, item in items or ():
+            steps = [f".{key}"]
+            if not isinstance(part, Mapping):
+                steps += [f".{item['name']}"] if isinstance(item, Mapping) and item.get("name") else []
+                steps += [".*", f"[{int(key) - 1}]"] if path.startswith(".parameters.") else [".*"]
+            for step in steps if key not in ("format", "model", "name") or path == ".parameters" else ():
+                yield from below(item, path + step)
+
+    paths = [path[1:] for path in below(fields, "")]
+    return list(dict.fromkeys([*(path.removeprefix("parameters.") for path in paths), *paths]))
+
+
+def assign(
+    fields: Mapping[str, Any], changes: Mapping[str, Any], allowed: Collection[str] | None = None
+) -> dict[str, Any]:
+    """A copy of `fields` with the changes. A list's item goes by its number, by its name, or * for all.
+
+    A change may add a key, but declares no parameter. A new key at the top must be among any `allowed`.
+    """
+
+    def unknown(path: str) -> InputError:
+        return InputError(
+            f"The model has no parameter {path!r}. {suggestion(path, [*by_path(fields), *(allowed or ())])}"
+        )
 
     def changed(part: Any, keys: list[str], path: str, value: Any) -> Any:
         if not keys:
@@ -41,12 +91,15 @@ def assign(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
         hits = [key for key, item in items or () if isinstance(item, Mapping) and item.get("name") == keys[0]]
         hits = hits or [key for key, _ in items or () if keys[0] in (key, "*")]
         if not (items and hits):
-            raise InputError(
-                f"The model has no parameter {path!r}. {suggestion(path, dict(flatten(fields)))}"
-            )
+            raise unknown(path)
         return [changed(item, keys[1:], path, value) if key in hits else item for key, item in items]
 
     result = dict(fields)
     for path, value in changes.items():
-        result = changed(result, _keys(result, path), path, value)
+        keys = _keys(result, path)
+        if keys[0] == "parameters" and keys[1:2] and keys[1] not in _declared(result):
+            raise unknown(path)
+        if allowed is not None and keys[0] not in (*result, *allowed):
+            raise unknown(path)
+        result = changed(result, keys, path, value)
     return result

@@ -14,7 +14,7 @@ from lpmdp.mdp.states import Ints
 from lpmdp.presentation import Block, Table
 from lpmdp.systems.families import Family
 from lpmdp.systems.parameters import Constraint, ModelParameters
-from lpmdp.systems.paths import assign, flatten
+from lpmdp.systems.paths import assign, by_path
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
 from lpmdp.systems.sampling import Samples, Sampling
@@ -137,11 +137,12 @@ class System(Presentable, ModelParameters, ABC):
 
     def parameters(self) -> dict[str, Any]:
         """Each parameter under its dotted path. Lists count from 1: products.1.demand_rate."""
-        return dict(flatten(self.to_dict()))
+        return by_path(self.to_dict())
 
     def with_parameters(self, changes: Mapping[str, Any]) -> Self:
         """A copy with the parameters at these dotted paths changed."""
-        return self.from_dict(assign(self.model_dump(exclude_none=True), changes))
+        keys = [name for name in type(self).model_fields if name not in ("format", "model")]
+        return self.from_dict(assign(self.model_dump(exclude_none=True), changes, keys))
 
     def fingerprint(self) -> str:
         """Text that two models share only if they are the same."""
