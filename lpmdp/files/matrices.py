@@ -27,6 +27,8 @@ LAYOUT = (
     "action, and for each action a sheet of that name, with the states down the side and along the top."
 )
 Key = Callable[[str], Hashable]
+Entry = tuple[int, int, int, float, int]
+"""A state, action, next state and weight, and the number of the sheet's row."""
 
 
 def _state(text: str) -> Hashable:
@@ -124,8 +126,9 @@ def _grid(book: Workbook, name: str, wanted: Collection[Hashable], key: Key, wha
     ]
     position = {k: j for j, k in enumerate(columns)}
     grid = Grid([], [names[k] for k in columns], {}, ([], [k + 1 for k in columns]))
-    for number, cells in body:
-        own, text = {position[k]: c for k, c in cells.items() if k in position}, label(cells.get(side, ""))
+    for number, by_column in body:
+        own = {position[k]: cell for k, cell in by_column.items() if k in position}
+        text = label(by_column.get(side, ""))
         if own and not text:
             raise InputError(f"row {number} has no label at its side. Give it one, or delete the row.")
         if text and (key(text) in wanted or squeezed(text) not in TOTALS):
@@ -189,11 +192,12 @@ class _Matrices:
                 )
         return [at[key(text)] for text in labels]
 
-    def entries(self, action: int, weight: str) -> list[tuple[int, int, int, float, int]]:
-        """An action's transitions: state, action, next state, weight, and the number of the sheet's row."""
+    def entries(self, action: int, weight: str) -> list[Entry]:
+        """An action's transitions."""
         grid = _grid(self.book, self.sheets[_action(self.actions[action])], self.state_at, _state, "states")
         down, across = (self._find(x, self.state_at, _state, self.states) for x in (grid.down, grid.across))
-        found, leaving, diagonal = [], defaultdict[int, float](float), {}
+        found: list[Entry] = []
+        leaving, diagonal = defaultdict[int, float](float), {}
         for (row, column), value in grid.numbers(weight).items():
             state, target = down[row], across[column]
             if (state, action) in self.excluded or not (value or (state, action) in self.payoffs):
