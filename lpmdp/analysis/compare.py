@@ -65,12 +65,17 @@ class Comparison(Presentable):
     rows: tuple[Ranked, ...]
     descriptions: Mapping[str, str]
     constrained: bool = False
+    notes: tuple[str, ...] = ()
 
     def __getitem__(self, rule: str) -> Ranked:
         return {row.rule: row for row in self.rows}[rule]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"cost": self.rows[0].cost, "rules": [row.to_dict() for row in self.rows]}
+        return {
+            "cost": self.rows[0].cost,
+            "rules": [row.to_dict() for row in self.rows],
+            "notes": list(self.notes),
+        }
 
     def table(self) -> Table:
         records = [row.to_dict() for row in self.rows]
@@ -92,6 +97,7 @@ class Comparison(Presentable):
             lines.append(
                 "A simulated rule has no exact evaluation; its error is a 95% confidence half-width."
             )
+        lines += [f"Note: {note}" for note in self.notes]
         return [replace(table, rows=rows), *(["\n".join(lines)] if lines else [])]
 
     def charts(self) -> list[Chart]:
@@ -138,7 +144,10 @@ def rank(
             rows.append(Ranked(name, inf, inf, 0.0, "unstable", 0.0))
     rows.sort(key=lambda row: row.gap)
     return Comparison(
-        (_evaluated("optimal", optimum, optimum), *rows), model.rules(), bool(model.constraints)
+        (_evaluated("optimal", optimum, optimum), *rows),
+        model.rules(),
+        bool(model.constraints),
+        tuple(model.notes()),
     )
 
 

@@ -46,6 +46,7 @@ class Simulation(Presentable):
     seed: int
     samples: dict[str, Floats]
     """The observations of "cost" and of each measure."""
+    notes: tuple[str, ...] = ()
 
     @property
     def cost(self) -> Estimate:
@@ -69,6 +70,7 @@ class Simulation(Presentable):
             "confidence": CONFIDENCE,
             **figures,
             "measures": measures,
+            "notes": list(self.notes),
         }
 
     def table(self) -> Table:
@@ -102,7 +104,9 @@ def simulate(
 
 
 def simulate_rule(rule: Rule, sampling: Sampling) -> Simulation:
-    return Simulation(rule.name, sampling.seed, rule.system.simulate(rule, sampling))
+    return Simulation(
+        rule.name, sampling.seed, rule.system.simulate(rule, sampling), tuple(rule.system.notes())
+    )
 
 
 def side_by_side(runs: Sequence[Simulation]) -> list[Block]:
@@ -110,7 +114,10 @@ def side_by_side(runs: Sequence[Simulation]) -> list[Block]:
     if len(runs) > 1:
         rows.insert(1, [f"cost less {runs[0].rule}", "", *(str(run.minus(runs[0])) for run in runs[1:])])
     title = f"Simulated estimates with {CONFIDENCE:.0%} confidence intervals (seed {runs[0].seed})"
-    return [Table(title, ["measure", *(run.rule for run in runs)], rows)]
+    return [
+        Table(title, ["measure", *(run.rule for run in runs)], rows),
+        *(f"Note: {note}" for note in runs[0].notes),
+    ]
 
 
 def running_means(runs: Sequence[Simulation]) -> Chart:

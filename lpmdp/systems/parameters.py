@@ -236,9 +236,8 @@ def _explain(root: type[BaseModel], error: ValidationError) -> str:
                 lines.append(f"{field} is empty. Give at least one.")
         elif kind == "value_error":
             cause = str(context["error"]).rstrip(".")
-            lines.append(
-                f"{field}{' ' if cause.startswith('must') else ': '}{cause}." if field else f"{cause}."
-            )
+            cause += "" if cause.endswith("?") else "."
+            lines.append(f"{field}{' ' if cause.startswith('must') else ': '}{cause}" if field else cause)
         else:
             cause = _CAUSES[kind].format(**context) if kind in _CAUSES else f"is wrong ({problem['msg']})"
             lines.append(f"{field} {cause}, got {reprlib.repr(problem['input'])}.")
@@ -249,7 +248,7 @@ def _keys(model: type[BaseModel], location: Sequence[int | str]) -> list[str]:
     for part in location[:-1]:
         if isinstance(part, str):
             model = next(_models(model.model_fields[part].annotation), model)
-    return list(model.model_fields)
+    return [name for name, field in model.model_fields.items() if field.repr]
 
 
 def _models(annotation: Any) -> Iterator[type[BaseModel]]:

@@ -35,7 +35,8 @@ NEEDED = {
     WEIGHTS: "the chance of a transition, or its rate in continuous time",
     OBJECTIVES: "what is minimised or maximised",
 }
-FLAGS = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0, "": 0.0}
+FLAGS = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
+BLANKS = ("", "none", "nan")
 
 
 def squeezed(name: str) -> str:
@@ -64,6 +65,9 @@ def standard_names(header: Sequence[str]) -> list[str]:
                 f"{' or '.join(group)}. Give that name to the one that is."
             )
         names[found[0]] = _MEANINGS[squeezed(names[found[0]])]
+    # Two flags may differ, as where done also marks a time limit, so neither is a mere measure.
+    if other := next((name for name in names if _MEANINGS.get(squeezed(name)) == DONE), None):
+        raise InputError(f"The columns {DONE} and {other} could both say that the process ends. Keep one.")
     return names
 
 
@@ -95,14 +99,14 @@ def _remedy(group: tuple[str, ...], columns: Sequence[str]) -> str:
         for close in get_close_matches(squeezed(name), meanings, n=1, cutoff=0.85):
             if meanings[close] in group:
                 return f"There is one called {name!r}. Did you mean {meanings[close]!r}?"
-    rename = f", or rename the one that does among {', '.join(map(repr, others[:8]))}" if others else ""
-    return f"It holds {NEEDED[group]}. Add it{rename}."
+    return f"It holds {NEEDED[group]}. Add it, or rename the column that holds that."
 
 
 def flag(cell: Any) -> float:
     """A cell of the column `DONE` as a number."""
     try:
-        return FLAGS[text] if (text := str(cell).strip().lower()) in FLAGS else float(cell)
+        text = str(cell).strip().lower()
+        return 0.0 if text in BLANKS else FLAGS[text] if text in FLAGS else float(cell)
     except (TypeError, ValueError):
         raise InputError(
             f"{DONE} says whether the process ends, so it must be true or false, got {cell!r:.40}. "

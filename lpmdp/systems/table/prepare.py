@@ -4,16 +4,18 @@ A table has three ways to say that the process ends: a flag on a row, a state wi
 absorbing state. The first two become the third.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from itertools import islice
 
 import numpy as np
 
-from lpmdp.errors import InputError, suggestion
+from lpmdp.errors import InputError
 from lpmdp.mdp.states import Ints, Mask
 from lpmdp.systems.table.columns import DONE
 from lpmdp.systems.table.instants import Borrowed, taking_time
+from lpmdp.systems.table.labels import parts
 from lpmdp.systems.table.rows import TIMING, Rows, by_number, check_numbers
 from lpmdp.systems.table.sums import summing_to_one
 
@@ -80,12 +82,20 @@ def _unannounced(rows: Rows, done: Mask) -> tuple[str, str] | None:
     names += f" and {len(states) - NAMED:,} more" if len(states) > NAMED else ""
     first = rows.state_labels[rows.targets[leading[0]]] if len(leading) else states[0]
     listed = (rows.state_labels[state] for state in np.flatnonzero(~_without_rows(rows)).tolist())
-    guess = suggestion(first, islice(listed, 2000))
-    guess = f" {guess}" if guess.startswith("Did") and isinstance(first, str) else ""
+    guess = _guess(first, islice(listed, 2000))
     subject = f"State {names} has" if len(states) == 1 else f"States {names} have"
     note = f"{subject} no rows, so the process ends there at no further cost. If not, check the spelling."
     cause = f"{rows.describe(leading[0])}: the next state" if len(leading) else "State"
     return note + guess, f"{cause} {first!r} has no actions.{guess or ' Check its spelling.'}"
+
+
+def _guess(label: Hashable, known: Iterable[Hashable]) -> str:
+    """The label that may have been meant: one that is spelt alike, or the number that this text spells."""
+    spellings = {str(other).casefold(): other for other in known}
+    # One number is no slip for another.
+    cutoff = 1 if parts(label) else 0.7
+    close = get_close_matches(str(label).casefold(), spellings, n=1, cutoff=cutoff)
+    return f" Did you mean {spellings[close[0]]!r}?" if close else ""
 
 
 def _absorbing(rows: Rows, done: Mask) -> tuple[Rows, Ints]:

@@ -16,7 +16,16 @@ import numpy as np
 from lpmdp import progress
 from lpmdp.errors import InputError
 from lpmdp.mdp.states import Floats, Ints
-from lpmdp.systems.table.columns import DONE, KNOWN, LABELS, check_columns, flag, is_complete, standard_names
+from lpmdp.systems.table.columns import (
+    DONE,
+    KNOWN,
+    LABELS,
+    OBJECTIVES,
+    check_columns,
+    flag,
+    is_complete,
+    standard_names,
+)
 from lpmdp.systems.table.labels import merged
 from lpmdp.systems.table.rows import Rows, nowhere
 
@@ -53,6 +62,11 @@ class Labeller:
 def _in_order(labels: list[Hashable], *columns: Ints) -> tuple[list[Hashable], list[Ints]]:
     """The distinct labels, in the order of the first column, and the columns as positions among them."""
     labels = [label.item() if isinstance(label, np.generic) else label for label in labels]
+    if any(type(label) is int for label in labels):
+        # 1 and 1.0 are one key, which keeps the type that came first.
+        labels = [
+            int(label) if isinstance(label, float) and label.is_integer() else label for label in labels
+        ]
     chosen, length = merged(labels, *columns), len(columns[0])
     begins = np.where(chosen == np.arange(len(labels)), length, length + 1)
     np.minimum.at(begins, chosen[columns[0]], np.arange(length))
@@ -65,7 +79,7 @@ def labelled(transitions: Any, columns: Sequence[str] | None = None) -> Rows:
     """Rows from tuples under the header `columns`, or from rows that name their entries."""
     remaining = iter(_each_row(transitions))
     head = list(islice(remaining, 1))
-    columns, cells_of = _layout(head[0] if head else (), columns)
+    columns, cells_of, notes = _layout(head[0] if head else (), columns)
     check_columns(columns)
     labeller, (state, action, target) = Labeller(), (columns.index(name) for name in LABELS)
     numbers: list[tuple[int, Callable[[Any], float], array[float]]] = [
@@ -88,7 +102,7 @@ def labelled(transitions: Any, columns: Sequence[str] | None = None) -> Rows:
                 f"row {number}: {row!r:.100} must be ({', '.join(columns)}), with "
                 f"hashable labels and numbers: {str(error).rstrip('.')}."
             ) from None
-    return labeller.rows({columns[k]: np.array(values) for k, _, values in numbers})
+    return replace(labeller.rows({columns[k]: np.array(values) for k, _, values in numbers}), notes=notes)
 
 
 def explored(
@@ -110,7 +124,7 @@ def explored(
 
     remaining = given()
     head = list(islice(remaining, 1))
-    names, cells_of = _layout(head[0][1] if head else (), columns, implied=("state",))
+    names, cells_of, notes = _layout(head[0][1] if head else (), columns, implied=("state",))
     check_columns(("state", *names))
     target, done = names.index("next_state"), names.index(DONE) if DONE in names else None
 
@@ -135,7 +149,7 @@ def explored(
                     "Bound the state space, or raise limit."
                 )
 
-    return replace(labelled(transitions(), ("state", *names)), place=nowhere)
+    return replace(labelled(transitions(), ("state", *names)), place=nowhere, notes=notes)
 
 
 def gymnasium(environment: Any) -> tuple[Rows, list[int]]:
@@ -168,6 +182,7 @@ def _each_row(table: Any) -> Iterable[Any]:
     """The rows of a data frame, of a dict of columns, or of anything else that can be iterated over."""
     if hasattr(table, "itertuples"):
         frame = table.reset_index() if set(table.index.names) - {None, *table.columns} else table
+        frame = frame.astype(object).where(frame.notna(), np.nan) if frame.isna().any(axis=None) else frame
         rows, names = frame.itertuples(index=False, name=None), list(frame.columns)
         if len(set(names)) < len(names):
             raise InputError("Two columns of the data frame have the same name. Keep one.")
@@ -185,7 +200,7 @@ def _each_row(table: Any) -> Iterable[Any]:
         raise InputError(
             f"transitions must be a list of rows or a data frame, got {table!r:.60}. For a file, use load."
         )
-    return table
+    return np.asarray(table) if isinstance(table, np.matrix) else table
 
 
 def _named(row: Any) -> Mapping[Any, Any] | None:
@@ -203,8 +218,8 @@ def _named(row: Any) -> Mapping[Any, Any] | None:
 
 def _layout(
     first: Any, columns: Sequence[str] | None, implied: Sequence[str] = ()
-) -> tuple[list[str], Cells]:
-    """The standard names of the columns of rows like `first`, and how to get their cells.
+) -> tuple[list[str], Cells, tuple[str, ...]]:
+    """The standard names of the columns of rows like `first`, how to get their cells, and any notes.
 
     `columns` is the header that the user gave, if any. The rows leave out the columns `implied`.
     """
@@ -220,7 +235,7 @@ def _layout(
         raise InputError(f"columns must be a list of names, got {columns!r:.60}.")
     wanted = standard(COLUMNS[len(implied) :] if columns is None else columns)
     if (entries := _named(first)) is None:
-        return wanted, lambda row: row
+        return wanted, _by_position, ()
     keys = dict(zip(standard(entries), entries, strict=True))
     if columns is None and (is_complete([*implied, *keys]) or not isinstance(first, Sequence)):
         # As in a file, another column is a measure if it holds numbers, and otherwise a remark.
@@ -229,7 +244,9 @@ def _layout(
         ]
     if set(wanted) <= set(keys):
         wanted += [DONE] if DONE in keys and DONE not in wanted else []
-        return wanted, _by_name([keys[name] for name in wanted], set(entries))
+        return wanted, _by_name([keys[name] for name in wanted], set(entries)), ()
+    if columns is None and len(keys) == len(wanted) and (last := list(keys)[-1]) in OBJECTIVES:
+        wanted[-1] = last
     # A header may rename the fields of a tuple, but not against what they say.
     agrees = all(own == name or own not in (*KNOWN, DONE) for own, name in zip(keys, wanted, strict=False))
     if not (agrees and isinstance(first, Sequence)):
@@ -237,7 +254,14 @@ def _layout(
             f"The rows have the fields {', '.join(map(str, entries))}, which are not the columns "
             f"{', '.join(wanted)}. Rename the fields, or give columns that match them."
         )
-    return wanted, lambda row: row
+    guess = (
+        f"The fields {', '.join(map(str, entries))} were read as {', '.join(wanted)}. If not, give columns."
+    )
+    return wanted, _by_position, (guess,) if columns is None else ()
+
+
+def _by_position(row: Any) -> Sequence[Any]:
+    return row
 
 
 def _is_measure(key: Any, value: Any) -> bool:

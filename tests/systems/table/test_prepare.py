@@ -22,7 +22,9 @@ def solve(rows, columns=None, **keys):
     return lpmdp.solve(MDP.from_transitions(rows, columns, **keys), method="pi")
 
 
-@pytest.mark.parametrize(("name", "no", "yes"), [("done", 0, 1), ("Terminated", "False", "TRUE")])
+@pytest.mark.parametrize(
+    ("name", "no", "yes"), [("done", 0, 1), ("Terminated", "False", "TRUE"), ("done", None, True)]
+)
 def test_nothing_follows_a_row_that_is_done(name, no, yes):
     rows = [("shelf", "pick", "bench", 1, -1, no), ("bench", "pack", "shelf", 1, 10, yes)]
     assert solve(rows, (*HEAD, "reward", name), discount_factor=0.9).cost == pytest.approx(8)
@@ -42,6 +44,16 @@ def test_a_state_without_rows_is_an_end_that_a_note_names():
     assert solution.cost == pytest.approx(9)
     assert "State 'sold' has no rows" in solution.notes[0]
     assert lpmdp.evaluate(solution.model, {"listed": "sell", "wanted": "sell"}).cost == pytest.approx(6)
+
+
+def test_notes_on_the_input_reach_other_results(tmp_path):
+    model = MDP.from_transitions(SALE, discount_factor=0.9)
+    for result in (
+        lpmdp.simulate(model, horizon=5000),
+        lpmdp.compare(model),
+        lpmdp.certify(model, tmp_path / "a.json"),
+    ):
+        assert "State 'sold' has no rows" in str(result)
 
 
 def test_average_cost_refuses_a_state_without_rows():

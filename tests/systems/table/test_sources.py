@@ -47,6 +47,7 @@ def solved(constructor, *arguments, **keys):
         FRAME[HEADER[::-1]].assign(remark="none"),
         FRAME.set_index(["state", "action"]),
         FRAME.set_axis(["S", "A", "s'", "Prob", "r"], axis=1),
+        FRAME.astype({"next_state": float}),
         FRAME.to_dict("records"),
         FRAME.to_dict("list"),
         FRAME.to_records(index=False),
@@ -60,6 +61,19 @@ def test_named_entries_are_read_by_name_and_rewards_are_maximised(table):
     solution = solved(MDP.from_transitions, table)
     assert dict(solution.values) == pytest.approx(dict(enumerate(VALUES)), abs=1e-9)
     assert list(solution.measures) == ["reward"]
+
+
+def test_fields_that_are_not_understood_go_by_position_with_a_note():
+    row = namedtuple("Row", "here move there odds reward")
+    solution = solved(MDP.from_transitions, map(row._make, ROWS))
+    assert solution.cost == pytest.approx(VALUES[0])
+    assert f"were read as {', '.join(HEADER)}" in solution.notes[0]
+
+
+def test_a_matrix_of_rows():
+    assert solved(MDP.from_transitions, np.array(ROWS).view(np.matrix), HEADER).cost == pytest.approx(
+        VALUES[0]
+    )
 
 
 def test_a_header_never_overrules_the_names_of_fields():
@@ -113,13 +127,22 @@ def test_the_start_can_be_chosen_and_changed(tmp_path):
         (lambda: MDP.from_quantecon(R, P), "Use from_mdptoolbox"),
         (lambda: MDP.from_mdptoolbox(np.array([P[0], P[1], P[1]]).transpose(1, 2, 0), R), r"\[s, s', a\]"),
         (lambda: MDP.from_mdptoolbox(MATRICES, REWARDS.rename({"new": "fresh"})), "Use the same labels"),
-        (lambda: MDP.from_mdptoolbox(MATRICES, R, start="usd"), "Did you mean 'used'"),
+        (lambda: MDP.from_mdptoolbox(MATRICES, R, start="usd"), r"Did you mean 'used'\?$"),
         (lambda: MDP.from_mdptoolbox(P, R, discount=0.9), "give discount_factor"),
         (
             lambda: MDP.from_transitions(FRAME.rename(columns={"probability": "rate"}), gamma=1),
             "discount_rate",
         ),
         (lambda: MDP.from_transitions(FRAME.assign(next_state=np.nan)), "a label is missing"),
+        (lambda: MDP.from_transitions(FRAME.assign(action=pd.NA)), "a label is missing"),
+        (
+            lambda: MDP.from_transitions(FRAME.astype({"next_state": str})),
+            r"'0' has no actions. Did you mean 0\?",
+        ),
+        (
+            lambda: MDP.from_transitions(FRAME.assign(done=False, terminated=True)),
+            "both say that the process ends",
+        ),
         (lambda: MDP.from_transitions("table.csv"), "use load"),
         (lambda: MDP.explore([0], lambda state: []), "start must be hashable"),
         (lambda: MDP.from_gymnasium(gymnasium.make("CartPole-v1")), "must have a table P"),
@@ -152,7 +175,7 @@ def test_an_alias_is_a_measure_where_the_table_has_the_column():
 def test_no_hint_reverses_the_chain(name):
     with pytest.raises(lpmdp.InputError, match="next_state is missing") as refusal:
         check_columns(standard_names([name, "action", "state", "probability", "cost"]))
-    assert "Did you mean" not in str(refusal.value)
+    assert name not in str(refusal.value)
 
 
 def test_a_number_is_one_label_however_it_is_written():
