@@ -463,7 +463,9 @@ def scope(certificate: dict[str, Any]) -> list[str]:
     if "total" in instance:
         lines.append("The optimum is a total. The policy is sure to end, or to stay where nothing is paid.")
     if "stages" in instance:
-        lines.append(f"The optimum is a total over a horizon of {instance['stages']:,}.")
+        lines.append(
+            f"The horizon is {instance['stages']:,} {'stage' if instance['stages'] == 1 else 'stages'}."
+        )
     if "rescale" in instance:
         lines.append("Probabilities that do not sum to 1 are divided by their sum.")
     return lines

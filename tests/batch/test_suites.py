@@ -6,6 +6,8 @@ import pytest
 
 import lpmdp
 from lpmdp.batch import suites
+from lpmdp.solving import solve as solving
+from lpmdp.solving.refine import settle
 
 OPTIONS = {
     "loads": [0.3],
@@ -49,6 +51,13 @@ def test_a_seed_gives_the_same_suite_and_resuming_redoes_only_what_is_damaged(su
     assert (tmp_path / "002-lost-sales.json").stat().st_ino == untouched
     other = lpmdp.generate(tmp_path, systems=["backorder", "lost-sales"], **OPTIONS | {"seed": 6})
     assert other.instances[0]["cost"] != suite.instances[0]["cost"]
+
+
+def test_an_instance_is_truncated_once_for_its_cost_and_its_certificate(tmp_path, monkeypatch):
+    settled = []
+    monkeypatch.setattr(solving, "settle", lambda *arguments: settled.append(1) or settle(*arguments))
+    (entry,) = lpmdp.generate(tmp_path, systems=["backorder"], **OPTIONS | {"exports": []}).instances
+    assert (entry["basis"], len(settled)) == ("certified", 1)
 
 
 def test_a_failed_instance_is_recorded(cli, monkeypatch):

@@ -2,11 +2,16 @@ import json
 from fractions import Fraction
 from functools import cache
 
+import numpy as np
 import pytest
 
 import lpmdp
 from lpmdp import verifier
+from lpmdp.mdp.criteria import Stages
+from lpmdp.mdp.stages import unroll
 from lpmdp.proofs import stages
+from lpmdp.proofs.certify import certificate_for
+from lpmdp.systems.truncation import Goal, Truncation
 from tests.support import random_table
 
 MACHINE = [
@@ -44,6 +49,14 @@ def test_rounded_values_of_rewards_agree_with_recursion_and_with_solve(prove, mo
     model = lpmdp.MDP.from_transitions(rows, columns, stages=7, discount_factor=0.95)
     for truth in (float(by_recursion(rows, 7, 0.95, max)), lpmdp.solve(model, method="pi").cost):
         assert prove(model).bounds == pytest.approx((truth, truth), abs=1e-12)
+
+
+@pytest.mark.parametrize(("objective", "truth"), [("cost", "39/10"), ("reward", "63/10")])
+def test_what_is_paid_after_the_last_stage_counts(objective, truth):
+    # With one stage left, good is worth 3, and worn 6 by mending or 14 by running.
+    model = lpmdp.MDP.from_transitions(MACHINE, ("state", "action", "next_state", "probability", objective))
+    staged = unroll(model.finite, Stages(2), np.array([0.0, 10.0]))
+    assert certificate_for(model, Truncation(model, staged, Goal()))["optimum"] == truth
 
 
 @pytest.mark.parametrize(
