@@ -227,7 +227,10 @@ def _expected(matrix: Any, rewards: Any, maximise: bool) -> Floats:
     moves, given = coo_array(matrix), csr_array(rewards)
     moves.eliminate_zeros()
     earned = moves.data * given[moves.row, moves.col] if moves.nnz else moves.data
-    means = np.bincount(moves.row, earned, size).astype(float)
+    # A model's fingerprint depends on the order of this sum.
+    terms = csr_array((earned, (moves.row, moves.col)), shape=matrix.shape)
+    terms.eliminate_zeros()
+    means = terms.sum(axis=1)
     # An infeasible pair may have no transitions at all.
     marked = (given == _barred(maximise)).sum(axis=1) > 0
     means[marked & (np.bincount(moves.row, minlength=size) == 0)] = _barred(maximise)

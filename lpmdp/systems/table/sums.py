@@ -1,7 +1,10 @@
 """Probabilities that do not sum to 1: rescale what rounding explains, and find the cause of the rest."""
 
+import re
+from collections.abc import Hashable
 from dataclasses import replace
 from difflib import SequenceMatcher
+from unicodedata import normalize
 
 import numpy as np
 
@@ -89,7 +92,7 @@ def _advice(rows: Rows, pair: Ints, sums: Floats, row: int) -> str:
             target = rows.state_labels[rows.targets[copy]]
             return f"A row is there twice ({rows.place(copy)}next state {target!r}). Remove the duplicate."
     if (stray := _misspelt(rows, pair, sums, row)) is not None:
-        return f"The rest is under another spelling ({rows.describe(stray)}). Spell the two alike."
+        return f"The rest seems to be under another spelling ({rows.describe(stray)}). Spell the two alike."
     if 0.98 < total < 1:
         return (
             f"If a distribution's tail was cut, add the missing {1 - total:.3g} to the last outcome, "
@@ -109,11 +112,16 @@ def _misspelt(rows: Rows, pair: Ints, sums: Floats, row: int) -> int | None:
         (rows.states, rows.actions, rows.action_labels),
         (rows.actions, rows.states, rows.state_labels),
     ):
-        name = str(labels[differing[row]]).casefold()[:100]
         for other in np.flatnonzero(completes & (same == same[row]) & (pair != pair[row]))[:100]:
-            spelling = str(labels[differing[other]]).casefold()[:100]
-            # Names that differ in a digit, such as level1 and level2, are meant to differ.
-            same_digits = [*filter(str.isdigit, name)] == [*filter(str.isdigit, spelling)]
-            if same_digits and SequenceMatcher(None, name, spelling).ratio() >= 0.7:
+            if _alike(labels[differing[row]], labels[differing[other]]):
                 return int(other)
     return None
+
+
+def _alike(*labels: Hashable) -> bool:
+    """Whether one label is the other with a slip, or with marks or words around it."""
+    short, long = sorted((normalize("NFKC", str(label)[:100]).casefold() for label in labels), key=len)
+    # Names that differ in a digit, such as level1 and level2, are meant to differ.
+    if [*filter(str.isdigit, short)] != [*filter(str.isdigit, long)]:
+        return False
+    return short in re.split(r"\W+", long) or SequenceMatcher(None, short, long).ratio() >= 0.7

@@ -44,7 +44,7 @@ class MDP(System):
     model: Literal["table"] = "table"
     finite: Annotated[InstanceOf[FiniteMDP], Field(exclude=True, repr=False)]
     rows: Annotated[InstanceOf[Rows], Field(exclude=True, repr=False)]
-    """As they are solved. The first row's state is the start."""
+    """As they are solved."""
     changes: Annotated[InstanceOf[Changes], Field(exclude=True, repr=False)]
     start: Annotated[Any, Field(exclude=True)] = None
     """The label of the start state, if one was chosen."""
@@ -131,9 +131,7 @@ class MDP(System):
         except KeyError:
             advice = suggestion(label, islice(finite.states, 2000))
             raise ValueError(f"start: {label!r:.60} is not a state. {advice}") from None
-        if start == finite.start:
-            return fields
-        return {**fields, "finite": replace(finite, start=start), "rows": fields["rows"].starting_at(start)}
+        return fields if start == finite.start else {**fields, "finite": replace(finite, start=start)}
 
     @model_validator(mode="after")
     def _rows_fit_the_criterion(self) -> Self:

@@ -31,6 +31,15 @@ def test_nothing_follows_a_row_that_is_done(name, no, yes):
     assert solve(rows, (*HEAD, "reward", name), total=True).cost == pytest.approx(9)
 
 
+def test_a_file_with_other_headers_and_a_flag(tmp_path):
+    path = tmp_path / "packing.csv"
+    path.write_text("to,a,from,p,r,terminated\nbench,pick,shelf,1,-1,False\nshelf,pack,bench,1,10,True\n")
+    for start, value in (("shelf", 8), ("bench", 10)):
+        assert lpmdp.solve(
+            lpmdp.load(path, discount_factor=0.9, start=start), method="pi"
+        ).cost == pytest.approx(value)
+
+
 def test_exploring_stops_at_a_row_that_is_done():
     def step(count):
         yield {"action": "up", "next_state": count + 1, "probability": 1, "cost": 2, "done": count == 3}
@@ -91,6 +100,8 @@ def test_rescaling_on_request():
         (lottery(2, 3), "call the column rate"),
         ([*lottery(0.75, 0.25), ("s", "go", 1, 0.25, 0)], r"there twice \(row 5"),
         ([*lottery(0.5, 0.375, action="wait"), ("s", "WAIT", 0, 0.125, 0)], "another spelling .*'WAIT'"),
+        ([*lottery(0.5, 0.375), ("s", "**go**", 0, 0.125, 0)], "another spelling"),
+        ([*lottery(0.5, action="level1"), ("s", "level2", 0, 0.5, 0)], "may be missing"),
     ],
 )
 def test_the_advice_fits_the_sum(rows, advice):
