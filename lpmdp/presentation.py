@@ -66,6 +66,8 @@ class Field:
     y: ArrayLike
     cells: ArrayLike
     categories: Sequence[str] = ()
+    y_names: Sequence[str] = ()
+    """What to write along the axis in place of y."""
 
 
 @dataclass(frozen=True)

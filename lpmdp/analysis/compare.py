@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from math import inf, isfinite
+from math import inf, isfinite, isnan
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,7 @@ class Ranked(NamedLevels):
     levels: Mapping[str, Any] = field(default_factory=dict, hash=False)
     """The rule's tuned parameters."""
     worst_efficiency: float | None = None
-    """Under discounting: the least efficiency over the states whose values the walls leave alone."""
+    """Except under average cost: the least efficiency over the states whose values the walls leave alone."""
     worst_state: Any = None
     meets_constraints: bool | None = None
     """None if the model has no constraints, or if a simulation or formula cannot tell."""
@@ -142,7 +142,7 @@ def rank(
             rows.append(_rank(name, model, rule_of(model, given, optimum.reading), optimum, sampling))
         except UnstableError:
             rows.append(Ranked(name, inf, inf, 0.0, "unstable", 0.0))
-    rows.sort(key=lambda row: row.gap)
+    rows.sort(key=lambda row: inf if isnan(row.gap) else row.gap)
     return Comparison(
         (_evaluated("optimal", optimum, optimum), *rows),
         model.rules(),
@@ -169,14 +169,16 @@ def _figures(cost: float, optimum: Solution) -> tuple[float, float, float]:
     if cost == best:
         return cost, 0.0, 100.0
     gap = 100 * sign * (cost - best) / abs(best) if best else inf
+    if gap == inf and not isfinite(cost):
+        return cost, gap, 0.0
     return cost, gap, 100 / (1 + gap / 100) if sign > 0 else 100 - gap
 
 
 def _evaluated(name: str, result: Evaluation, optimum: Solution) -> Ranked:
     reading, constraints = result.reading, optimum.model.constraints
     if isinstance(reading, Reading):
-        shares, policy = reading.evaluation.occupation, reading.evaluation.policy
-        means = [float(shares @ policy.per_state(k.values)) for k in limits_of(constraints, policy.mdp)]
+        expected, policy = reading.evaluation.expected, reading.evaluation.policy
+        means = [expected(policy.per_state(k.values)) for k in limits_of(constraints, policy.mdp)]
         intervals = [(mean, mean) for mean in means]
     else:
         known = {measure: (mean, mean) for measure, mean in result.measures.items()}
@@ -198,7 +200,10 @@ def _simulated(name: str, rule: Rule[System], optimum: Solution, sampling: Sampl
 def _with_worst_state(ranked: Ranked, rule: Rule[System], best: Reading[System]) -> Ranked:
     mdp = best.evaluation.mdp
     own = read(best.truncation, evaluate(rule.system.policy(rule, mdp)))
-    states = np.flatnonzero(own.accurate_values() & best.accurate_values() & (own.evaluation.values > 0))
+    comparable = np.isfinite(best.evaluation.values)
+    states = np.flatnonzero(
+        own.accurate_values() & best.accurate_values() & (own.evaluation.values > 0) & comparable
+    )
     if not len(states):
         return ranked
     ratios = 100 * best.evaluation.values[states] / own.evaluation.values[states]

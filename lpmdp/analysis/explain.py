@@ -1,12 +1,12 @@
-"""A small model's LP written out, with its duals, reduced costs and the steps of policy iteration."""
+"""A small model's LP written out, with its duals, reduced costs and the steps of its method."""
 
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from lpmdp.dp.policy_iteration import first_policy, gain_drift, steps
+from lpmdp.analysis.steps import method_steps
+from lpmdp.dp.policy_iteration import gain_drift
 from lpmdp.errors import InputError
 from lpmdp.lp.duals import choose_form
 from lpmdp.lp.forms import build
@@ -43,7 +43,8 @@ def explain(solution: Solution) -> Explanation:
     if len(mdp.cost) > PAIR_LIMIT:
         raise InputError(
             f"An explanation is for at most {PAIR_LIMIT} state-action pairs, and this model has "
-            f"{len(mdp.cost):,}. Give it a small truncation, or try the instance maintenance."
+            f"{len(mdp.cost):,}. Give it {'fewer stages' if mdp.criterion.stages else 'a small truncation'}, "
+            "or try the instance maintenance."
         )
     pairs = [
         f"{mdp.states[s]}, {mdp.action_labels[a]}"
@@ -57,7 +58,8 @@ def explain(solution: Solution) -> Explanation:
             f"({'; '.join(map(str, solution.model.constraints))}) add a row each. Below, each "
             "pair's cost includes their shadow prices, which makes the problem an unconstrained one."
         )
-    parts += [*_duals(priced, multichain), *_slackness(optimum, pairs, multichain), *_iteration(priced.mdp)]
+    parts += [*_duals(priced, multichain), *_slackness(optimum, pairs, multichain)]
+    parts += method_steps(priced.mdp, solution.method)
     return Explanation(tuple(parts))
 
 
@@ -73,6 +75,7 @@ def _sum(coefficients: np.ndarray, names: list[str]) -> str:
 def _program(mdp: FiniteMDP, pairs: list[str], multichain: bool) -> list[Block]:
     program = build(mdp, "multichain" if multichain else "textbook", scaled=False)
     names = [f"{letter}[{pair}]" for letter in ("xy" if multichain else "x") for pair in pairs]
+    names += [f"stop[{mdp.states[state]}]" for state in program.stops]
     rows = [f"balance[{state}]" for state in mdp.states] + (
         [f"mass[{s}]" for s in mdp.states] if multichain else ["mass"]
     )
@@ -81,10 +84,15 @@ def _program(mdp: FiniteMDP, pairs: list[str], multichain: bool) -> list[Block]:
         f"  {name}:  {_sum(row, names)} = {side:g}"
         for name, row, side in zip(rows, program.matrix.toarray(), program.rhs, strict=False)
     ]
-    meaning = "the long-run share of time spent" if mdp.criterion.has_gain else "the discounted time spent"
+    meaning = mdp.criterion.occupation_meaning
     extra = " y >= 0 is the time spent before the chain settles." if multichain else ""
+    if mdp.criterion.ends:
+        extra = " One unit enters at the start state. Once the process has ended, nothing is counted."
+        extra += (
+            " stop[s] >= 0 is the chance of staying on for ever at no cost." if len(program.stops) else ""
+        )
     return [
-        f"The linear program. x[s, a] >= 0 is {meaning} in state s taking action "
+        f"The linear program. x[s, a] >= 0 is the {meaning} in state s taking action "
         f"a. A balance row sets the flow "
         f"out of a state against the flow in.{extra}",
         "\n".join(lines),
@@ -97,7 +105,7 @@ def _duals(optimum: FiniteEvaluation, multichain: bool) -> list[Block]:
     meaning = (
         f"the extra {noun}, against {start}, of starting in"
         if mdp.criterion.has_gain
-        else f"the optimal discounted {noun} from"
+        else f"the optimal {'discounted' if mdp.criterion.discount else 'total'} {noun} from"
     )
     if multichain:
         meaning = f"the {noun} in excess of the gain, up to a constant for each recurrent class, from"
@@ -127,7 +135,8 @@ def _slackness(optimum: FiniteEvaluation, pairs: list[str], multichain: bool) ->
     verdicts = np.select(
         [taken, worse, losses == 0, losses < 0], ["taken", "leads to a worse gain", "ties", "better"], "worse"
     )
-    exact = not (shares * losses).any() and "better" not in verdicts
+    products = shares * np.where(shares > 0, losses, 0.0)
+    exact = not products.any() and "better" not in verdicts
     finding = (
         "each is 0, so time is spent only in pairs that lose nothing."
         if exact
@@ -139,7 +148,7 @@ def _slackness(optimum: FiniteEvaluation, pairs: list[str], multichain: bool) ->
             pairs,
             shares.tolist(),
             losses.tolist(),
-            (shares * losses).tolist(),
+            products.tolist(),
             verdicts.tolist(),
             strict=True,
         )
@@ -153,23 +162,4 @@ def _slackness(optimum: FiniteEvaluation, pairs: list[str], multichain: bool) ->
         "A reduced cost is the rate of loss while that action is taken. "
         "Complementary slackness is the column of "
         f"products: {finding}",
-    ]
-
-
-def _iteration(mdp: FiniteMDP) -> list[Block]:
-    rows, previous = [], None
-    for number, evaluation in enumerate(islice(steps(mdp, 1e-8, first_policy(mdp)), PAIR_LIMIT), 1):
-        policy = dict(evaluation.policy)
-        changes = [
-            f"{state}: {action}"
-            for state, action in policy.items()
-            if not previous or previous[state] != action
-        ]
-        rows.append((number, mdp.sign * evaluation.cost + 0.0, "; ".join(changes)))
-        previous = policy
-    return [
-        Table(
-            "Policy iteration", ("step", "cost" if mdp.sign > 0 else "reward", "actions, then changes"), rows
-        ),
-        "A step moves states to pairs that lead to a better gain, or else to pairs of negative reduced cost.",
     ]

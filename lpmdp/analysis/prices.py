@@ -116,7 +116,9 @@ def sensitivity(model: System) -> Sensitivity:
 def _by_parameter(reading: Reading[System]) -> dict[str, tuple[float, float]]:
     """Hold the occupation, values and prices fixed, and differentiate the scores. They are all but linear."""
     system, optimum = reading.system, reading.optimum
-    values, prices = Potential.of(optimum.priced.values), [price for _, price in optimum.constraints]
+    # The optimal policy never meets the states whose total is infinite.
+    values = Potential.of(np.nan_to_num(optimum.priced.values, posinf=0.0))
+    prices = [price for _, price in optimum.constraints]
 
     def mean_score(path: str, number: float) -> float:
         mdp = truncate(system.with_parameters({path: number}), reading.truncation.goal).mdp

@@ -33,7 +33,7 @@ def sections_for(model: System, tolerance: float | None) -> tuple[Solution, list
     too_large = [f"Left out, because the model has more than {CHECKED_STATES:,} states."]
 
     description, written_out, kind = model.blocks(), [], mdp.criterion.name
-    if mdp.size <= 5000:
+    if mdp.size <= 5000 and not mdp.criterion.stages:
         structure = structure_of(mdp)
         description = [*description, structure.blocks()[0]]
         kind = "multichain" if structure.kind == "multichain" and mdp.criterion.has_gain else kind
@@ -54,28 +54,27 @@ def sections_for(model: System, tolerance: float | None) -> tuple[Solution, list
         result = check_truncation(reading.truncation, solved=(reading.optimum, audit))
         return Section("Cross-check", result.blocks(), failed=not result.passed)
 
+    share = "time until the end" if mdp.criterion.ends else "share of time"
     shares = np.log10(np.maximum(solution.stationary.array, 1e-12))
-    logarithmic = len(mdp.states.columns) > 1
+    logarithmic = len(mdp.states.columns) > (2 if mdp.criterion.stages else 1)
     charts = [
         reading.state_chart(
-            *(
-                ("log10 share of time", shares)
-                if logarithmic
-                else ("share of time", solution.stationary.array)
-            )
+            *((f"log10 {share}", shares) if logarithmic else (share, solution.stationary.array))
         ),
         reading.state_chart("relative value" if mdp.criterion.has_gain else "value", solution.values.array),
     ]
     start = (
         "Relative values are 0 in the start state."
         if mdp.criterion.has_gain
-        else "The share of time is discounted, from the start state."
+        else f"This is the {mdp.criterion.occupation_meaning} in each state, from the start state."
     )
     return solution, [
         Section("Policy and service", solution.blocks(), solution.charts(), failed=not solution.converged),
         Section("Model", description),
         Section("Linear program", written_out, program=kind),
-        Section("Stationary distribution and values", [start], charts),
+        Section(
+            f"{'Occupation' if mdp.criterion.ends else 'Stationary distribution'} and values", [start], charts
+        ),
         _or_why_not("Rules", rules),
         _or_why_not("Cross-check", check),
     ]

@@ -40,7 +40,19 @@ def write_export(model: System, path: PathLike, form: str | None, tolerance: flo
         )
     mdp = truncate(model, goal_for(tolerance, "lp")).mdp
     {"csv": _write_csv, "npz": _write_arrays, "drn": write_drn}[kind](mdp, path)
-    if kind == "npz" and mdp.criterion.has_gain:
+    if mdp.criterion.stages:
+        discount = mdp.criterion.discount
+        return [
+            "The file has a copy of the states for each stage, and then an end. Its optimum is "
+            + (
+                f"that under a discount factor of {1 - discount:g}."
+                if discount
+                else "its total until the end."
+            )
+        ]
+    if kind == "csv" and mdp.criterion.ends:
+        return ["A table holds no criterion. Give --total again when you solve the file."]
+    if kind == "npz" and not mdp.criterion.discount:
         return [
             "The model has no discount, so discount_factor is 1, and QuantEcon cannot solve it over an "
             "infinite horizon. For QuantEcon, export it with a discount rate or factor."
@@ -139,7 +151,8 @@ def _write_arrays(mdp: FiniteMDP, path: PathLike) -> None:
 def write_drn(mdp: FiniteMDP, path: PathLike) -> None:
     matrix, cost, factor = uniformised(mdp)
     noun, best = ("cost", "Rmin") if mdp.sign > 0 else ("reward", "Rmax")
-    query = f"{best}=? [LRA]" if mdp.criterion.has_gain else f"{best}=? [Cdiscount={factor!r}]"
+    undiscounted = "LRA" if mdp.criterion.has_gain else "C"
+    query = f"{best}=? [{f'Cdiscount={factor!r}' if mdp.criterion.discount else undiscounted}]"
     with replacing(path) as temporary, temporary.open("w", encoding="ascii") as file:
         file.write(f"// The optimum is {query}\n@type: MDP\n@parameters\n\n@reward_models\n{noun}\n")
         file.write(f"@nr_states\n{mdp.size}\n@nr_choices\n{len(cost)}\n@model\n")

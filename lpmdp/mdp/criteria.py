@@ -53,6 +53,13 @@ class Criterion(ABC):
         """The number of decisions, if the horizon is finite."""
         return None
 
+    @property
+    def occupation_meaning(self) -> str:
+        """What the LP's x is, in words."""
+        if self.has_gain:
+            return "long-run share of time spent"
+        return "discounted time spent" if self.discount else "expected time spent"
+
     @abstractmethod
     def cost(self, g: float, start_value: float) -> float:
         """The cost from a state whose h is `start_value`."""

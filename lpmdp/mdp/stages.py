@@ -63,6 +63,11 @@ class _Repeated:
         return np.where(after < 0, self.each_stage[pairs % len(self.each_stage)], self.last[after.clip(0)])
 
 
+def without_stage(label: tuple[Any, ...]) -> Any:
+    """The label of an unrolled state, as it would be without a horizon."""
+    return label[1] if len(label) == 2 else label[1:]
+
+
 def unroll(mdp: FiniteMDP, criterion: Stages, terminal: Floats | None = None) -> FiniteMDP:
     """`terminal` is what each state costs after the last stage or, for a model with rewards, earns."""
     count, size, pairs = criterion.count, mdp.size, len(mdp.cost)

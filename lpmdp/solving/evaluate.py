@@ -9,6 +9,7 @@ from lpmdp.errors import InputError, choice
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation
+from lpmdp.mdp.stages import without_stage
 from lpmdp.mdp.states import Lattice
 from lpmdp.solving.refine import refine
 from lpmdp.solving.results import Evaluation
@@ -53,7 +54,7 @@ def rule_of(model: System, given: Any, solved: Reading[System] | None = None) ->
     if isinstance(given, Policy) and isinstance(given.mdp.states, Lattice):
         return _from_policy(model, given)
     if isinstance(given, Mapping):
-        return model.function_rule(_Lookup(given))
+        return model.function_rule(_Lookup(given, bool(model.criterion.stages)))
     if not callable(given):
         raise InputError(f"rule must be a name, a function or a mapping, got a {type(given).__name__}.")
     return model.function_rule(given)
@@ -71,10 +72,12 @@ def _from_policy(model: System, policy: Policy) -> Rule[System]:
 class _Lookup:
     __name__ = "mapping"
 
-    def __init__(self, mapping: Mapping[Any, Hashable]) -> None:
-        self.mapping = mapping
+    def __init__(self, mapping: Mapping[Any, Hashable], staged: bool) -> None:
+        self.mapping, self.staged = mapping, staged
 
     def __call__(self, state: Any) -> Hashable:
+        if self.staged and state not in self.mapping and without_stage(state) in self.mapping:
+            state = without_stage(state)  # This action is for every stage.
         try:
             return self.mapping[state]
         except KeyError:

@@ -11,6 +11,7 @@ from lpmdp.mdp.policy import ByState, Policy
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart, Table
+from lpmdp.solving.advice import criterion_notes
 from lpmdp.solving.unfinished import UnfinishedReading
 from lpmdp.systems.levels import NamedLevels
 from lpmdp.systems.reading import Finding, Reading, Summary
@@ -34,7 +35,7 @@ class Evaluation(Presentable, NamedLevels):
 
     @property
     def cost(self) -> float:
-        """The long-run average cost, or the discounted cost from the start state."""
+        """The long-run average cost, or the discounted or total cost from the start state."""
         return self.reading.cost
 
     @cached_property
@@ -44,13 +45,14 @@ class Evaluation(Presentable, NamedLevels):
 
     @cached_property
     def measures(self) -> dict[str, float]:
-        """The mean of each named measure under `stationary`."""
+        """Each named measure under `stationary`: its mean or, if the criterion ends, its total."""
         return self.reading.measures()
 
     @property
     def notes(self) -> list[str]:
         """Warnings about this result."""
-        return [*self.model.notes(), *self.reading.notes()]
+        advice = criterion_notes(self.model, self._finite) if isinstance(self.reading, Reading) else []
+        return [*self.model.notes(), *self.reading.notes(), *advice]
 
     def _levels(self) -> Mapping[str, Any]:
         return self.reading.levels()
@@ -94,7 +96,7 @@ class Evaluation(Presentable, NamedLevels):
 
     @property
     def stationary(self) -> ByState:
-        """The long-run (or discounted) share of time in each state, from the start state."""
+        """From the start state: the share of time in each state or, if the criterion ends, the time."""
         return ByState(self._finite.mdp.states, self._on_states.occupation())
 
     def reduced_costs(self, state: Any) -> dict[Hashable, float]:
@@ -152,13 +154,14 @@ class Evaluation(Presentable, NamedLevels):
 
 def policy_rows(result: Evaluation) -> tuple[list[str], Iterator[list[Any]]]:
     """The columns of the policy file, and its rows one at a time."""
-    policy, mdp = result.policy, result.policy.mdp
-    numbers = {"value": result.values.array, "probability": result.stationary.array}
+    policy, mdp, stages = result.policy, result.policy.mdp, result.policy.mdp.criterion.stages
+    numbers = {"value": result.values.array, mdp.criterion.occupation_name: result.stationary.array}
     if result.gains is not None:
         numbers["gain"] = result.gains.array
     rows = (
         [*mdp.states.cells(state), mdp.action_labels[code], *map(float, rest)]
         for state, code, *rest in zip(mdp.states, policy.actions, *numbers.values(), strict=True)
+        if not stages or mdp.states.cells(state)[0] < stages
     )
     return [*mdp.states.columns, "action", *numbers], rows
 
@@ -245,7 +248,9 @@ class Solution(Evaluation):
         if isinstance(self.reading, UnfinishedReading):
             stopped = f"Stopped on {self.states:,} states, with the optimum in [{lower:.10g}, {upper:.10g}]."
             return f"{stopped}\nThe policy so far has {headline}." if isfinite(self.cost) else stopped
-        how = f"Solved by {METHOD_NAMES[self.method]} on {self.states:,} states"
+        backward = self._finite.mdp.criterion.stages and self.method != "lp"
+        method = "backward induction" if backward else METHOD_NAMES[self.method]
+        how = f"Solved by {method} on {self.states:,} states"
         if record := self.reading.optimum.lp:
             how += f" ({record.solver}, {record.form} form, {record.repaired_actions} actions repaired)"
         return f"Optimal {headline}\n{how}.\nThe Bellman bracket is {upper - lower:.2g} wide."

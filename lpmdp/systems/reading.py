@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
+from lpmdp.mdp.stages import without_stage
 from lpmdp.mdp.states import Floats, Grid, Lattice, Mask
 from lpmdp.presentation import Block, Chart, Table
 from lpmdp.systems.charts import View, labelled_chart, lattice_chart
@@ -99,7 +100,8 @@ class Summary(ABC, Generic[SystemT]):
     def blocks(self) -> list[Block]:
         """The policy and its measures, for a person."""
         rows = list(self.measures().items())
-        return [Table("Measures", ("measure", "mean"), rows)] if rows else []
+        heading = "expected total" if self.system.criterion.ends else "mean"
+        return [Table("Measures", ("measure", heading), rows)] if rows else []
 
     def charts(self) -> list[Chart]:
         return []
@@ -178,12 +180,14 @@ class Reading(Summary[SystemT]):
 
     def occupation(self) -> Floats:
         """The time in each state, as the user is shown it."""
-        return self.evaluation.occupation
+        return self.evaluation.times
 
     def headline(self) -> str:
         mdp = self.evaluation.mdp
         same_everywhere = mdp.criterion.has_gain and not np.ptp(self.evaluation.gain) > 0
-        start = "" if same_everywhere else f" from state {mdp.states[mdp.start]}"
+        label = mdp.states[mdp.start]
+        label = without_stage(label) if mdp.criterion.stages else label
+        start = "" if same_everywhere else f" from state {label}"
         return f"{mdp.criterion.phrase(mdp.objective)}{start}: {self.cost:.10g}"
 
     def provenance(self) -> str:

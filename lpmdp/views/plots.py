@@ -68,6 +68,8 @@ def _draw_field(field: Field, ax: Axes) -> list[tuple[Any, str]]:
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     for axis, values in ((ax.xaxis, field.x), (ax.yaxis, field.y)):
         axis.set_major_locator(MaxNLocator(8, integer=np.asarray(values).dtype.kind == "i", min_n_ticks=1))
+    if field.y_names:
+        ax.set_yticks(np.asarray(field.y), [_literal(name) for name in field.y_names])
     if not field.categories:
         mesh = ax.pcolormesh(x, y, cells, cmap="cividis", rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, label=_literal(field.label))

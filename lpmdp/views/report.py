@@ -24,6 +24,11 @@ img { width: 33rem; max-width: 100%; vertical-align: top; }
 math { display: block math; font-size: 1.15rem; margin: 0.6rem 0 0.6rem 1.5rem; width: fit-content; }
 .failed { border-left: 4px solid #d55e00; padding-left: 1rem; }
 """
+ENDINGS = {
+    "total": " Under total cost &alpha; is 0, and h is 0 in the states that have ended.",
+    "stages": " Each stage has its own copy of the states, and the last copy pays the terminal cost. "
+    "Without a discount &alpha; is 0.",
+}
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -51,8 +56,10 @@ def _program(kind: str) -> str:
         return f"{out}<mo>&minus;</mo>{_sum('i', 'a')}{_call('q', 'i', 'a', 's')}{_call(x, 'i', 'a')}"
 
     x, equals, every = _call("x", "s", "a"), "<mo>=</mo>", "for each state s"
+    has_gain = kind in ("average", "multichain")
+    every += " that has not ended" if kind in ("total", "stages") else ""
     lines = [_line("minimise", f"{_sum('s', 'a')}{_call('c', 's', 'a')}{x}", "over x &ge; 0")]
-    if kind == "discounted":
+    if not has_gain:
         lines.append(
             _line(
                 "balance",
@@ -61,6 +68,7 @@ def _program(kind: str) -> str:
             )
         )
         note = "&alpha; is the discount rate, and w a positive weight on each state."
+        note += ENDINGS.get(kind, "")
     else:
         lines.append(_line("balance", f"{net_outflow('x')}{equals}<mn>0</mn>", every))
         total = (
@@ -74,7 +82,7 @@ def _program(kind: str) -> str:
             "that every dual is determined."
         )
     change = f"<mo>[</mo>{_call('h', 'j')}<mo>&minus;</mo>{_call('h', 's')}<mo>]</mo>"
-    left = f"<mi>&alpha;</mi>{_call('h', 's')}" if kind == "discounted" else "<mi>g</mi>"
+    left = f"<mi>&alpha;</mi>{_call('h', 's')}" if not has_gain else "<mi>g</mi>"
     best = f"<munder><mo>min</mo><mi>a</mi></munder>{_call('c', 's', 'a')}"
     best += f"<mo>+</mo>{_sum('j')}{_call('q', 's', 'a', 'j')}{change}"
     return (

@@ -39,11 +39,11 @@ class TableReading(Reading[Any]):
     def occupation(self) -> Floats:
         if self._borrowed is None:
             return super().occupation()
-        return self.evaluation.occupation * self.evaluation.policy.per_state(self._borrowed.kept)
+        return self.evaluation.times * self.evaluation.policy.per_state(self._borrowed.kept)
 
     def _states(self, count: int) -> Table:
         evaluation, mdp = self.evaluation, self.evaluation.mdp
-        columns = {"value": mdp.sign * self.values() + 0.0, "probability": self.occupation()}
+        columns = {"value": mdp.sign * self.values() + 0.0, mdp.criterion.occupation_name: self.occupation()}
         columns |= {"gain": mdp.sign * evaluation.gain + 0.0} if mdp.criterion.has_gain else {}
         labels = [mdp.action_labels[code] for code in evaluation.policy.actions[:count]]
         rows = zip(
@@ -61,7 +61,10 @@ class TableReading(Reading[Any]):
             "probability" if mdp.time == "discrete" else "rate",
         )
         factor, found = 1 - mdp.criterion.discount if mdp.time == "discrete" else 1.0, {}
+        resting = mdp.ended | evaluation.lasting
         for state, pair, share in zip(used.row.tolist(), used.col.tolist(), shares.tolist(), strict=True):
+            if mdp.criterion.ends and (not np.isfinite(values[state]) or resting[state]):
+                continue  # Any cost there would make the total infinite.
             name = f"{mdp.states[state]}, {mdp.action_labels[mdp.actions[pair]]}"
             if self._borrowed is not None:
                 # An instant decision has no rates, so every pair's cost is taken as paid once.
@@ -81,7 +84,7 @@ class TableReading(Reading[Any]):
         if self._placed is None:
             return []
         # Over stages, the states of the table come once for each stage.
-        size, occupation = self.system.finite.size, self.occupation()
+        size, occupation = self.system.finite.size, np.nan_to_num(self.occupation(), posinf=0.0)
         share, where = self._placed.busiest_edge(
             occupation[: len(occupation) // size * size].reshape(-1, size).sum(axis=0)
         )
@@ -112,7 +115,7 @@ class TableReading(Reading[Any]):
         return notes
 
     def state_chart(self, title: str, cells: NDArray[Any], categories: Sequence[Any] = ()) -> Chart:
-        placed = None if self.evaluation.mdp.criterion.stages else self._placed
+        placed = self._placed
         chart = placed and placed.chart(title, cells, [str(name) for name in categories])
         return chart or super().state_chart(title, cells, categories)
 

@@ -2,17 +2,25 @@
 
 import numpy as np
 
+from lpmdp import progress
 from lpmdp.compiling import compiled
 from lpmdp.errors import InputError
 from lpmdp.mdp.chain import closed_classes
+from lpmdp.mdp.endings import lasting_states
 from lpmdp.mdp.policy import Policy
-from lpmdp.mdp.states import Floats, Ints
-from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.mdp.states import Floats, Ints, Mask
+from lpmdp.systems.sampling import BATCHES, EVENT_LIMIT, Samples, Sampling
+
+EVENTS, MOST_RUNS, PILOT_RUNS = 4e6, 5000, 20
+"""By default: the jumps of all runs to the end, the most runs in a batch, and the runs that size it."""
+LONGEST_RUN = 10**8
 
 
 def simulate(policy: Policy, sampling: Sampling) -> Samples:
     sampling.require_no_variant()
     mdp, chain = policy.mdp, policy.rates
+    if mdp.criterion.ends:
+        return _totals(policy, sampling)
     if mdp.criterion.has_gain and closed_classes(chain).max() > 0:
         raise InputError(
             "The policy has several recurrent classes, and one run would see only one. Use evaluate."
@@ -40,6 +48,68 @@ def simulate(policy: Policy, sampling: Sampling) -> Samples:
         if stretch.counts:
             observations.append(tracked @ spent / spent.sum())
     return dict(zip(["cost", *names], np.array(observations).T, strict=True))
+
+
+def _totals(policy: Policy, sampling: Sampling) -> Samples:
+    """Each observation is the mean of a batch of runs from the start to the end."""
+    mdp, chain, lasting = policy.mdp, policy.rates, lasting_states(policy)
+    tracked = {"cost": mdp.sign * policy.per_state(mdp.cost)}
+    if (paying := lasting & (tracked["cost"] != 0)).any():
+        raise InputError(
+            f"The policy can go round a cycle through state {mdp.states[int(np.argmax(paying))]!r} for ever, "
+            f"so its total {mdp.objective} is not finite and no run would show it. Use evaluate."
+        )
+    measured = {name: policy.measured(m) for name, m in mdp.measures.items() if name not in mdp.components}
+    tracked |= {name: values for name, values in measured.items() if not values[lasting].any()}
+    over, outflow = mdp.ended | lasting, chain.sum(axis=1)
+    walk = over, mdp.criterion.discount, chain.indptr, chain.indices, chain.data, outflow
+
+    def batch(number: int, runs: int) -> tuple[Floats, float]:
+        spent, random = np.zeros(mdp.size), np.random.default_rng([sampling.seed, number])
+        if (jumps := _runs(mdp.start, runs, random, spent, *walk)) < 0:
+            raise InputError(
+                f"A run had not ended after {LONGEST_RUN:,} jumps. Use evaluate, which is exact."
+            )
+        return spent / runs, max(jumps / runs, 1.0)
+
+    # The runs are counted beforehand, since stopping at a given time would favour the short ones.
+    spent, jumps = batch(BATCHES, PILOT_RUNS)
+    wanted = sampling.horizon / (spent.sum() or 1.0) if sampling.horizon else EVENTS / jumps
+    if wanted * jumps > EVENT_LIMIT:
+        raise InputError(
+            f"This simulation needs about {wanted * jumps:.1e} events; the limit is {EVENT_LIMIT:.0e}. "
+            "Shorten the horizon."
+        )
+    runs = max(1, round(wanted / BATCHES if sampling.horizon else min(wanted / BATCHES, MOST_RUNS)))
+    table, observations = np.array(list(tracked.values())), []
+    for number in range(BATCHES):
+        progress.report(f"simulating: {number / BATCHES:.0%}")
+        observations.append(table @ batch(number, runs)[0])
+    return dict(zip(tracked, np.array(observations).T, strict=True))
+
+
+@compiled()
+def _runs(
+    start: int, runs: int, random: np.random.Generator, spent: Floats, over: Mask, discount: float,
+    starts: Ints, targets: Ints, rates: Floats, outflow: Floats,
+) -> int:  # fmt: skip
+    """Add each visit's mean discounted length to `spent`. Returns the jumps, or -1 if a run is too long."""
+    jumps = 0
+    for _ in range(runs):
+        state, weight, limit = start, 1.0, jumps + LONGEST_RUN
+        while not over[state]:
+            weight /= outflow[state] + discount
+            spent[state] += weight
+            weight *= outflow[state]
+            if weight == 0:
+                break
+            if (jumps := jumps + 1) > limit:
+                return -1
+            entry, chance = starts[state], random.random() * outflow[state]
+            while chance >= rates[entry] and entry + 1 < starts[state + 1]:
+                entry, chance = entry + 1, chance - rates[entry]
+            state = targets[entry]
+    return jumps
 
 
 @compiled()

@@ -14,7 +14,8 @@ from lpmdp.errors import InputError, suggestion
 from lpmdp.mdp.criteria import TOTAL, Criterion, Stages
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import RuleFunction
-from lpmdp.mdp.stages import unroll
+from lpmdp.mdp.stages import END, unroll
+from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Table
 from lpmdp.systems.parameters import Number
 from lpmdp.systems.paths import assign
@@ -23,6 +24,7 @@ from lpmdp.systems.sampling import Samples, Sampling
 from lpmdp.systems.statements import TableStatement
 from lpmdp.systems.system import System
 from lpmdp.systems.table import arrays, sources
+from lpmdp.systems.table.horizon import TERMINAL, StagedReading, terminal_values, without_terminal_column
 from lpmdp.systems.table.prepare import Changes, prepare
 from lpmdp.systems.table.reading import TableReading
 from lpmdp.systems.table.rows import Rows, finite_mdp
@@ -49,6 +51,9 @@ class MDP(System):
     start: Annotated[Any, Field(exclude=True)] = None
     """The label of the start state, if one was chosen."""
     discount_factor: Annotated[Number, Field(ge=0, le=1)] | None = None
+    terminal_cost: dict[Any, Number] | None = None
+    """Over stages: what some states cost after the last one. A column of this name does the same."""
+    terminal_reward: dict[Any, Number] | None = None
 
     @classmethod
     def _from_rows(cls, rows: Rows, rescale: bool = False, **options: Any) -> Self:
@@ -168,6 +173,21 @@ class MDP(System):
             )
         return self
 
+    @model_validator(mode="after")
+    def _terminal_values_fit(self) -> Self:
+        if self.stages:
+            self.terminal()
+        elif name := next((name for name in TERMINAL if getattr(self, name) is not None), None):
+            raise ValueError(f"{name} is paid after the last stage. Give stages, or leave it out")
+        return self
+
+    def terminal(self) -> Floats | None:
+        """What each state costs or earns after the last stage, if any does."""
+        return terminal_values(self.finite, self.rows, dict(self))
+
+    def reading_class(self) -> type[TableReading]:
+        return StagedReading if self.stages else TableReading
+
     @property
     def discount(self) -> float:
         return super().discount if self.discount_factor is None else 1 - self.discount_factor
@@ -180,7 +200,7 @@ class MDP(System):
 
     def _mdp(self) -> FiniteMDP:
         if isinstance(self.criterion, Stages):
-            return unroll(self.finite, self.criterion)
+            return unroll(without_terminal_column(self.finite), self.criterion, self.terminal())
         # The loaded MDP keeps what it has cached.
         same = self.criterion == self.finite.criterion
         return self.finite if same else replace(self.finite, criterion=self.criterion)
@@ -194,7 +214,7 @@ class MDP(System):
     def discounted(self, rate: float | None = None, factor: float | None = None) -> System:
         if rate is None and factor is None:
             return self
-        return self.replace(discount_rate=rate or None, discount_factor=factor)
+        return self.replace(discount_rate=rate or None, discount_factor=factor, total=None)
 
     def with_parameters(self, changes: Mapping[str, Any]) -> Self:
         return self.replace(**assign(self.model_dump(exclude_none=True), changes))
@@ -214,7 +234,7 @@ class MDP(System):
         return digest.hexdigest()
 
     def action_labels(self) -> tuple[Hashable, ...]:
-        return self.finite.action_labels
+        return (*self.finite.action_labels, END) if self.stages else self.finite.action_labels
 
     def notes(self) -> list[str]:
         return list(self.rows.notes)
@@ -225,15 +245,23 @@ class MDP(System):
         @wraps(function)
         def rule(state: Any) -> Hashable:
             # The user gave these states no action, so their rule has none.
-            return only if state in ends else function(state)
+            if self.stages and state[0] >= self.stages:
+                return END
+            return only if (state[1] if self.stages else state) in ends else function(state)
 
-        return super().function_rule(rule if ends else function)
+        return super().function_rule(rule if ends or self.stages else function)
 
     def adopt(self, rule: Rule) -> Rule:
         if rule.source is None:
             raise InputError("The policy belongs to another kind of model. Solve this model instead.")
         # Go by the labels, since another table may list its states in another order.
         source = rule.source
+        if self.stages and not source.mdp.criterion.stages:
+            if source.mixture is not None:
+                raise InputError("A policy that randomises cannot be repeated over stages. Solve this model.")
+            return replace(self.function_rule(lambda state: source.get(state[1])), name=rule.name)
+        if (source.mdp.criterion.stages or 0) != (self.stages or 0):
+            raise InputError("The policy was made for another number of stages. Solve this model instead.")
         return replace(self.function_rule(source.get), name=rule.name, source=source)
 
     def simulate(self, rule: Rule, sampling: Sampling) -> Samples:
