@@ -75,7 +75,8 @@ def _value_iteration(mdp: FiniteMDP) -> list[Block]:
     if endings:
         rule = (
             f"A sweep sets h(s) to the best, over the actions, of the expected {mdp.objective} until the "
-            "state changes plus the expected h of the next state. The sweeps go on until a bracket confirms h."
+            "state changes plus the expected h of the next state. The sweeps go on until "
+            "a bracket confirms h."
         )
     else:
         rule = (

@@ -88,7 +88,10 @@ def test_the_users_own_lp_has_the_optimum(form, start, truth):
 
 @pytest.mark.parametrize(
     ("name", "keys", "measure", "bound"),
-    [("commute", {"total": True}, "fare", 3), ("replacement", {"stages": 8, "discount_factor": 0.9}, "purchases", 0.5)],
+    [
+        ("commute", {"total": True}, "fare", 3),
+        ("replacement", {"stages": 8, "discount_factor": 0.9}, "purchases", 0.5),
+    ],
 )
 def test_side_constraints_agree_with_the_lp_that_has_them_as_rows(name, keys, measure, bound):
     model = lpmdp.load(name, **keys, constraints=[{"measure": measure, "at_most": bound}])
