@@ -95,4 +95,4 @@ def _until_the_end(plain: Program) -> Program:
     matrix.eliminate_zeros()
     sources = plain.balanced == mdp.start if plain.form == "textbook" else ~endings.traps
     cost = np.append(plain.cost, np.zeros(len(stops)))
-    return replace(plain, matrix=matrix, rhs=sources * 1.0, cost=cost, stops=stops)
+    return replace(plain, matrix=matrix, rhs=sources.astype(float), cost=cost, stops=stops)

@@ -1,5 +1,7 @@
 """Which states lead to which: closed classes of a policy, and end components of an MDP."""
 
+from itertools import count
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
@@ -8,12 +10,15 @@ from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import least
 from lpmdp.mdp.states import Ints, Mask
 
+PLAIN_ROUNDS = 4
+"""A round over the whole graph may peel off one state, so later rounds are helped by `without_dead_ends`."""
+
 
 def closed_classes(rates: csr_array) -> Ints:
     """Number the recurrent classes of a chain from 0; transient states get -1."""
-    count, labels = connected_components(rates, connection="strong")
+    number, labels = connected_components(rates, connection="strong")
     sources = np.repeat(labels, np.diff(rates.indptr))
-    closed = np.ones(count, dtype=bool)
+    closed = np.ones(number, dtype=bool)
     closed[sources[sources != labels[rates.indices]]] = False
     return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
 
@@ -40,16 +45,39 @@ def end_components(mdp: FiniteMDP, allowed: Mask | None = None) -> Ints:
     """
     staying = np.ones(len(mdp.cost), dtype=bool) if allowed is None else allowed.copy()
     rows = np.repeat(np.arange(len(staying)), np.diff(mdp.rates.indptr))
-    while True:
+    for rounds in count(1):
         _, labels = connected_components(reachability(mdp, staying), connection="strong")
         leaving = rows[labels[mdp.rates.indices] != labels[mdp.owners[rows]]]
         if not staying[leaving].any():
             break
         staying[leaving] = False
+        if rounds >= PLAIN_ROUNDS:
+            staying = without_dead_ends(mdp, staying, np.zeros(mdp.size, dtype=bool))
     inside = np.logical_or.reduceat(staying, mdp.offsets[:-1])
     components = np.full(mdp.size, -1)
     components[inside] = np.unique(labels[inside], return_inverse=True)[1]
     return components
+
+
+def without_dead_ends(mdp: FiniteMDP, pairs: Mask, exempt: Mask) -> Mask:
+    """`pairs`, less those that can lead to a state which none of the remaining ones leaves.
+
+    An `exempt` state is never a dead end. The time is linear, however long the chain of consequences.
+    """
+    kept = pairs.copy()
+    exits = np.bincount(mdp.owners[kept & (np.diff(mdp.rates.indptr) > 0)], minlength=mdp.size) + exempt
+    entering, dead = csr_array(mdp.rates.T), np.flatnonzero(exits == 0).tolist()
+    # Memory views give plain integers, which a loop reads several times faster.
+    starts, sources, owners = entering.indptr.data, entering.indices.data, mdp.owners.data
+    is_kept, left = kept.data, exits.data
+    for state in dead:
+        for pair in sources[starts[state] : starts[state + 1]]:
+            if is_kept[pair]:
+                is_kept[pair] = False
+                left[owners[pair]] -= 1
+                if not left[owners[pair]]:
+                    dead.append(owners[pair])
+    return kept
 
 
 def staying_pairs(mdp: FiniteMDP, components: Ints) -> Mask:

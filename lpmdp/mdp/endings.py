@@ -24,6 +24,7 @@ from lpmdp.mdp.chain import (
     reached,
     route_to,
     staying_pairs,
+    without_dead_ends,
 )
 from lpmdp.mdp.model import FiniteMDP, Hints
 from lpmdp.mdp.policy import Policy, least
@@ -47,12 +48,12 @@ class Endings:
         if (free := (mdp.cost == 0) & ~mdp.ended[mdp.owners]).any():
             cycles = end_components(mdp, free)
         rests = cycles if mdp.may_rest is None else end_components(mdp, free & mdp.may_rest)
+        ends, safe = mdp.ended | (rests >= 0), np.ones(len(mdp.cost), dtype=bool)
         while True:
-            safe = mdp.rates @ traps == 0
-            stuck = ~leads_to(reachability(mdp, safe), mdp.ended | (rests >= 0))
+            stuck = ~leads_to(reachability(mdp, safe), ends)
             if np.array_equal(stuck, traps):
                 return cls(mdp, cycles, rests, traps)
-            traps = stuck
+            traps, safe = stuck, without_dead_ends(mdp, safe & ~stuck[mdp.owners], ends)
 
     @property
     def is_plain(self) -> bool:

@@ -18,7 +18,7 @@ from lpmdp.mdp.endings import Endings
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, checked
-from lpmdp.mdp.states import Floats
+from lpmdp.mdp.states import Floats, Mask
 from lpmdp.systems.parameters import Constraint
 
 
@@ -141,7 +141,7 @@ def _require_one_way_to_end(mdp: FiniteMDP, mixture: Mixture) -> None:
             f"The constraints are best met by going round a cycle through state {state!r}, and lpmdp found "
             "no stationary policy that enters it as often as that needs. Use stages or a discount."
         )
-    if (lasting := _mixed(mixture, lambda part: part.lasting * 1.0)).any():
+    if (lasting := _resting(mixture)).any():
         raise SolveError(
             f"The constrained optimum, {mdp.sign * mixture.cost + 0.0:.10g}, draws lots between staying for "
             f"ever in state {mdp.states[mdp.owners[np.argmax(lasting)]]!r} and leaving it, which no "
@@ -168,7 +168,7 @@ def _unfinished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture) -> Fi
     mixed = _mixed(mixture, lambda part: part.occupation)
     policy = Policy.from_weights(mdp, mixed, policy.pairs)
     # There is no time to evaluate. With one class to settle in, the mixed occupation is the policy's own.
-    rests = _mixed(mixture, lambda part: part.lasting * 1.0).any()
+    rests = _resting(mixture).any()
     if rests or _classes_reached(policy) > 1 or _classes_used(policy, mixture) > 1:
         return answer
     shares = np.add.reduceat(mixed, mdp.offsets[:-1])
@@ -190,11 +190,16 @@ def _mixed(mixture: Mixture, times: Callable[[FiniteSolution], Floats]) -> Float
     return total
 
 
+def _resting(mixture: Mixture) -> Mask:
+    """Under total cost, the pairs among which some policy of the mixture stays for ever."""
+    return _mixed(mixture, lambda part: part.lasting.astype(float)) > 0
+
+
 def _policies(mdp: FiniteMDP, mixture: Mixture) -> Iterator[Policy]:
     """Stationary policies that may have the mixture's occupation, the plainest first."""
     fallback = mixture.priced[-1].policy.pairs.copy()
     shares = _mixed(mixture, lambda part: part.occupation) + mixture.circling
-    resting = np.flatnonzero(_mixed(mixture, lambda part: part.lasting * 1.0))
+    resting = np.flatnonzero(_resting(mixture))
     fallback[mdp.owners[resting]] = resting
     # Where a policy spends next to no time its action seldom matters, and would only add randomness.
     yield Policy.from_weights(mdp, np.where(shares > 1e-15, shares, 0.0), fallback)

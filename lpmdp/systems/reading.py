@@ -70,6 +70,10 @@ class Summary(ABC, Generic[SystemT]):
         """The estimated distance from `cost` to the cost of the true system."""
         return 0.0
 
+    @property
+    def measure_heading(self) -> str:
+        return "mean"
+
     @abstractmethod
     def measures(self) -> dict[str, float]: ...
 
@@ -100,8 +104,7 @@ class Summary(ABC, Generic[SystemT]):
     def blocks(self) -> list[Block]:
         """The policy and its measures, for a person."""
         rows = list(self.measures().items())
-        heading = "expected total" if self.system.criterion.ends else "mean"
-        return [Table("Measures", ("measure", heading), rows)] if rows else []
+        return [Table("Measures", ("measure", self.measure_heading), rows)] if rows else []
 
     def charts(self) -> list[Chart]:
         return []
@@ -169,6 +172,10 @@ class Reading(Summary[SystemT]):
     def meets_tolerance(self) -> bool:
         """False if the system could not be approximated as closely as was asked."""
         return True
+
+    @property
+    def measure_heading(self) -> str:
+        return "expected total" if self.evaluation.mdp.criterion.ends else "mean"
 
     def measures(self) -> dict[str, float]:
         mdp = self.evaluation.mdp

@@ -129,3 +129,17 @@ def test_a_constraint_can_ask_for_rounds_of_a_cycle(method):
     assert solution.cost == pytest.approx(11, rel=1e-9)
     assert solution.constraints[0].shadow_price == pytest.approx(2)
     assert solution.policy.probabilities(0) == pytest.approx({"practise": 0.75, "leave": 0.25})
+
+
+@pytest.mark.parametrize("ruin_ends", [True, False])
+def test_a_long_free_walk_is_not_peeled_one_state_at_a_time(ruin_ends):
+    """A fair gambler reaches the top with a chance in proportion to his wealth."""
+    top = 20_000
+    rows = [(x, "bet", x + d, 0.5, -1.0 * (x + d == top), 0) for x in range(1, top) for d in (1, -1)]
+    rows += [(0, "sit", 0, 1, 0 if ruin_ends else 1, 0), (top, "sit", top, 1, 0, 0)]
+    model = table(rows, total=True, start=top // 4)
+    if ruin_ends:
+        assert lpmdp.solve(model, method="pi").cost == pytest.approx(-0.25, rel=1e-12)
+    else:
+        with pytest.raises(lpmdp.InputError, match=r"infinite.*through state 0"):
+            lpmdp.solve(model)
