@@ -123,7 +123,7 @@ def sweep(
     """Solve a grid or a table of instances. Running it again resumes."""
     with running(as_json, output, plot=plot):
         import lpmdp
-        from lpmdp.files.workbooks import is_workbook
+        from lpmdp.files.workbooks.book import is_workbook
 
         parts = [item.partition("=") for item in vary or ()]
         if len({path for path, _, _ in parts}) < len(parts):

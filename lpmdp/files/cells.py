@@ -69,8 +69,12 @@ _THOUSANDS = {
 }
 
 
+_NARROW = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
+"""The minus sign, and the full-width characters of East Asian keyboards."""
+
+
 def _bare(cell: str) -> str:
-    return re.sub(r"[\s'$\u20ac\u00a3]", "", cell).replace("\u2212", "-")
+    return re.sub(r"[\s'$\u20ac\u00a3]", "", cell.translate(_NARROW))
 
 
 def _mark_shown(text: str) -> str | None:

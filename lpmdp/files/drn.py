@@ -28,9 +28,9 @@ def read_drn(file: Iterable[str], reward_model: Any, sense: Any) -> tuple[Rows, 
 
     The reward models other than the chosen one become measures.
     """
-    lines = ((number, text) for number, line in enumerate(file, 1) if (text := line.strip()))
+    lines = enumerate(file, 1)
     header = _header(lines)
-    kind, names = " ".join(header.get("type", ())).upper(), " ".join(header.get("reward_models", ())).split()
+    kind = " ".join(header.get("type", ())).upper()
     if kind not in TYPES:
         raise InputError(
             f"The model's @type is {kind or 'missing'}, and lpmdp reads {', '.join(TYPES)}. "
@@ -38,7 +38,8 @@ def read_drn(file: Iterable[str], reward_model: Any, sense: Any) -> tuple[Rows, 
         )
     if header.get("parameters") or "interval" in str(header.get("value_type")).lower():
         raise InputError("The model has parameters or intervals. Export it with a number for each.")
-    body = _Body(dict(re.findall(r"(\$\w+)\s*:\s*(\S+)", "\n".join(header.get("placeholders", ())))), names)
+    placeholders = dict(re.findall(r"(\$\w+)\s*:\s*(\S+)", "\n".join(header.get("placeholders", ()))))
+    body = _Body(placeholders, " ".join(header.get("reward_models", ())))
     body.read(lines)
     body.require_whole(header)
 
@@ -79,16 +80,16 @@ def _header(lines: Lines) -> dict[str, list[str]]:
     """The lines of each section, up to @model."""
     header: dict[str, list[str]] = {}
     section: list[str] = []
-    for _, text in lines:
-        if text == "@model":
+    for _, line in lines:
+        if (text := line.strip()) == "@model":
             return header
         if text.startswith("@"):
             name, _, value = text[1:].partition(":")
             section = header[name.strip()] = value.split()
         elif _QUERY.match(text):
             header["query"] = [text]
-        elif not text.startswith("//"):
-            section.append(text)
+        elif text and not text.startswith("//"):
+            section.append(line.rstrip("\r\n") if section is header.get("reward_models") else text)
     raise InputError("A DRN file lists its states after a line @model, and this has none. Export it again.")
 
 
@@ -116,7 +117,7 @@ class _Body:
     """What follows @model: states, each with its actions, each with its transitions."""
 
     placeholders: dict[str, str]
-    names: list[str]
+    reward_models: str
     states: int = 0
     starts: list[int] = field(default_factory=list)
     actions: dict[str, int] = field(default_factory=dict)
@@ -126,12 +127,15 @@ class _Body:
         self.pair_of_row, self.targets, self.weights = array("q"), array("q"), array("d")
         # By the reward model's position: the states or pairs that have a reward other than 0, and theirs.
         self.rewards: dict[tuple[str, int], tuple[array[int], array[float]]] = {}
+        self.names = self.reward_models.split()
         self._used: dict[str, int] = {}
 
     def read(self, lines: Lines) -> None:
-        for count, (number, text) in enumerate(lines, 1):
-            if count % 100_000 == 0:
+        for number, line in lines:
+            if number % 100_000 == 0:
                 keep_time(f"line {number}")
+            if not (text := line.strip()):
+                continue
             try:
                 if text[0].isdigit():
                     self._transition(text)
@@ -191,8 +195,10 @@ class _Body:
         if not rewards:
             return
         values = rewards.split(",")
-        self.names = self.names or ["unnamed"]
-        if len(values) != len(self.names):
+        if position == 0 and len(values) > len(self.names):
+            # Storm writes a space after each name, even after an empty one.
+            self.names = [name or "unnamed" for name in self.reward_models.removesuffix(" ").split(" ")]
+        if len(values) != len(set(self.names)):
             raise InputError(
                 f"there are {len(values)} rewards, but @reward_models names {len(self.names)}. "
                 "Give each reward model a name, and write decimals with a point."

@@ -100,14 +100,18 @@ def _has(pattern: str, text: str) -> bool:
 
 
 def _has_model_key(text: str) -> bool:
-    return _has(r'model\s*=\s*["\']', text) or (text.lstrip().startswith("{") and '"model"' in text)
+    return (_has(r'model\s*=\s*["\']', text) and not _has(r"(from \S+ )?import \w", text)) or (
+        text.lstrip().startswith("{") and '"model"' in text
+    )
 
 
 def _is_table(text: str) -> bool:
     """Whether a line looks like the header of transitions or products."""
     words = r"(?i)\b(prob|rate|demand)"
     return any(
-        re.search(words, line) and "=" not in line and max(map(line.count, ",;\t|")) >= 3
+        re.search(words, line)
+        and not re.search(r"=|^\s*(#|//|\*)", line)
+        and max(map(line.count, ",;\t|")) >= 3
         for line in text.splitlines()[:50]
     )
 

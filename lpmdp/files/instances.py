@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from lpmdp.errors import InputError, suggestion
-from lpmdp.files import drn, matrices, products
+from lpmdp.files import drn, products
 from lpmdp.files.formats import refuse_foreign, syntax_advice, text_format
 from lpmdp.files.spreadsheets import Sheet
 from lpmdp.files.tables import TABLE_LIMIT, open_table, require_no_sheet
 from lpmdp.files.text import PathLike, reading
 from lpmdp.files.transitions import read_transitions
-from lpmdp.files.workbooks import Workbook, in_sheet, is_workbook, listed, open_workbook
+from lpmdp.files.workbooks import matrices
+from lpmdp.files.workbooks.book import Workbook, in_sheet, is_workbook, listed, open_workbook
 from lpmdp.mdp.limits import require_memory
 from lpmdp.systems import SYSTEMS, system_class
 from lpmdp.systems.paths import assign
@@ -149,6 +150,8 @@ def _from_workbook(
 
 
 def parse(text: str, suffix: str) -> Any:
+    if not text.strip():
+        raise InputError("The file is empty. Give it a model.")
     is_json = suffix == ".json" or text.lstrip().startswith("{")
     try:
         return json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
@@ -173,7 +176,10 @@ def from_fields(fields: Any) -> Any:
     if not isinstance(fields, Mapping) or not isinstance(fields.get("model"), str):
         raise InputError(f"The key 'model' is missing or is not text. Set it to one of {', '.join(SYSTEMS)}.")
     if fields.get("format", FORMAT) != FORMAT:
-        raise InputError(f"format must be {FORMAT}, got {fields['format']!r}. A newer lpmdp may read it.")
+        remedy = (
+            "A newer lpmdp may read it." if isinstance(fields["format"], int) else "Write it as a number."
+        )
+        raise InputError(f"format must be {FORMAT}, got {fields['format']!r}. {remedy}")
     kind = system_class(fields["model"])
     if "discount_factor" in fields and "discount_factor" not in kind.model_fields:
         # The nearest key is discount_rate, but the same number there is another model.

@@ -99,7 +99,7 @@ class Sheet:
         rows, where = self._filled(), [k for k, name in enumerate(self.columns) if name in numeric]
         for number, cells in islice(rows, 1):
             texts = [cells[k] for k in where]
-            if len(texts) > 1 and "".join(texts).strip() and not any(map(_may_be_number, texts)):
+            if len(texts) > 1 and "".join(texts).strip() and not any(map(may_be_number, texts)):
                 shown = ", ".join(repr(text.strip()[:20]) for text in texts[:4])
                 raise InputError(
                     f"{self.place(number)} looks like a row of units or a second header, since it has "
@@ -138,11 +138,14 @@ def keep_time(place: str) -> None:
         raise ConvergenceError(f"The time limit ended the reading at {place}. Raise it.")
 
 
-def _may_be_number(cell: str) -> bool:
+def may_be_number(cell: str) -> bool:
+    """Whether a cell is a number, or was meant as one."""
+    if isinstance(cell, Stored | Date | Unusable):
+        return True
     with suppress(InputError):
         Numbers([], ",").parse(cell)
         return True
-    return isinstance(cell, Stored | Date | Unusable) or bool(re.match(r"[\s+-]*[\d.,]*\d(?!/[^\W\d])", cell))
+    return bool(re.match(r"[\s+-]*[\d.,]*\d(?!\s*/\s*[^\W\d])", cell))
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -12,7 +12,7 @@ from lpmdp.files.cells import as_text
 from lpmdp.files.formats import refuse_foreign
 from lpmdp.files.spreadsheets import Sheet
 from lpmdp.files.text import PathLike, reading, replacing
-from lpmdp.files.workbooks import in_sheet, is_workbook, open_workbook, write_workbook
+from lpmdp.files.workbooks.book import in_sheet, is_workbook, open_workbook, write_workbook
 from lpmdp.mdp.limits import require_memory
 
 TABLE_LIMIT = 2_000_000_000

@@ -78,9 +78,8 @@ def assign(
     """
 
     def unknown(path: str) -> InputError:
-        return InputError(
-            f"The model has no parameter {path!r}. {suggestion(path, [*by_path(fields), *(allowed or ())])}"
-        )
+        advice = suggestion(path.removeprefix("parameters."), [*by_path(fields), *(allowed or ())])
+        return InputError(f"The model has no parameter {path!r}. {advice}")
 
     def changed(part: Any, keys: list[str], path: str, value: Any) -> Any:
         if not keys:

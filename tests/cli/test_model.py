@@ -70,3 +70,12 @@ def test_a_declared_parameter_goes_by_its_bare_name():
         "costs": {"holding": "y"},
         "stages": 3,
     }
+
+
+def test_set_applies_to_each_instance_of_a_sweeps_table(cli):
+    Path("plant.csv").write_text(OVERLOADED.replace("A,2", "A,0.1"))
+    Path("cases.csv").write_text("instance\nplant.csv\n")
+    flags = ["--table", "cases.csv", "--set", "products.A.demand_rate = 0.5", "--workers", 1]
+    assert cli("sweep", *flags, "-o", "out.csv").status == 0
+    header, row = (line.split(",") for line in Path("out.csv").read_text().splitlines())
+    assert abs(float(row[header.index("cost")]) - (9 / 8 + 17 / 8)) < 1e-7
