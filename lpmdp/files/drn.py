@@ -97,7 +97,7 @@ def _criterion(query: str) -> dict[str, Any]:
     """The keys for a query that `write_drn` states."""
     if found := re.fullmatch(r"Cdiscount=([\d.e+-]+)", query):
         return {"discount_factor": found[1]}
-    return {}
+    return {"total": True} if query == "C" else {}
 
 
 def _chosen(names: list[str], name: Any) -> str:

@@ -88,6 +88,7 @@ LABELS = ("state", "action", "next_state")
     [
         (("probability", "cost"), {}),
         (("probability", "reward"), {"discount_factor": 0.9, "start": "b"}),
+        (("probability", "cost"), {"stages": 3}),
         (("rate", "reward_rate"), {}),
         (("rate", "cost_rate"), {"discount_rate": 0.1, "start": "b"}),
     ],
