@@ -188,12 +188,12 @@ def sweep(
 
 
 def _require_parameter(model: Any, path: str) -> None:
-    if path not in LABELS and path not in (known := spellings(model.model_dump())):
+    if path not in LABELS and path not in (known := spellings(model.model_dump(by_alias=True))):
         raise InputError(f"The model has no parameter {path!r}. {suggestion(path, known)}")
 
 
 def _read_cases(path: Path, name: str | None, model: System | None) -> tuple[list[str], list[Case]]:
-    paths = spellings(model.model_dump()) if model else []
+    paths = spellings(model.model_dump(by_alias=True)) if model else []
     with open_table(path, [*paths, *LABELS], least=1, sheet=name, flag="--table-sheet") as sheet:
         numbered = list(islice(sheet.rows(paths), CASE_LIMIT + 1))
         if not numbered:

@@ -21,7 +21,7 @@ from lpmdp.cli.model import ModelFlags
 def export(
     instance: Instance,
     flags: ModelFlags,
-    output: Annotated[Path, typer.Option("--output", "-o", help="A .lp, .mps, .csv, .npz or .drn file.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .lp, .mps, .csv, .xlsx, .npz or .drn.")],
     form: Annotated[
         str | None, typer.Option(help="textbook (default), all-states, dual, discounted or multichain.")
     ] = None,

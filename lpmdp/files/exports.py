@@ -1,4 +1,4 @@
-"""Write a model for other tools: its LP as LP or MPS, and its MDP as CSV, NumPy arrays or Storm's DRN."""
+"""Write a model for other tools: its LP as LP or MPS, and its MDP as a table, NumPy arrays or Storm's DRN."""
 
 import re
 from collections.abc import Iterator
@@ -15,11 +15,11 @@ from lpmdp.mdp.model import FiniteMDP, row_entries
 from lpmdp.solving.solve import goal_for, truncate
 from lpmdp.systems.system import System
 
-FORMATS = ("lp", "mps", "csv", "npz", "drn")
+FORMATS = ("lp", "mps", "csv", "xlsx", "npz", "drn")
 
 
 def export(model: System, path: PathLike, *, form: str | None = None, tolerance: float | None = None) -> None:
-    """Write the model in the format that the file's ending names: .lp, .mps, .csv, .npz or .drn.
+    """Write the model in the format that the file's ending names: .lp, .mps, .csv, .xlsx, .npz or .drn.
 
     An LP is by default in the textbook form, whose optimal objective is the optimal cost. An MPS file always
     minimises, so an objective to maximise is negated. QuantEcon can solve an .npz only if it is discounted.
@@ -39,7 +39,7 @@ def write_export(model: System, path: PathLike, form: str | None, tolerance: flo
             f"A .{kind} file holds the MDP alone, with no LP form or constraints. Export .lp or .mps."
         )
     mdp = truncate(model, goal_for(tolerance, "lp")).mdp
-    {"csv": _write_csv, "npz": _write_arrays, "drn": write_drn}[kind](mdp, path)
+    {"csv": _write_table, "xlsx": _write_table, "npz": _write_arrays, "drn": write_drn}[kind](mdp, path)
     if mdp.criterion.stages:
         discount = mdp.criterion.discount
         return [
@@ -50,14 +50,14 @@ def write_export(model: System, path: PathLike, form: str | None, tolerance: flo
                 else "its total until the end."
             )
         ]
-    if kind == "csv" and mdp.criterion.ends:
+    if kind in ("csv", "xlsx") and mdp.criterion.ends:
         return ["A table holds no criterion. Give --total again when you solve the file."]
     if kind == "npz" and not mdp.criterion.discount:
         return [
             "The model has no discount, so discount_factor is 1, and QuantEcon cannot solve it over an "
             "infinite horizon. For QuantEcon, export it with a discount rate or factor."
         ]
-    if kind == "csv" and not mdp.criterion.has_gain:
+    if kind in ("csv", "xlsx") and not mdp.criterion.has_gain:
         return ["A table holds no discount. Give it again when you solve the file."]
     return []
 
@@ -113,7 +113,7 @@ def uniformised(mdp: FiniteMDP) -> tuple[csr_array, np.ndarray, float]:
     return matrix, mdp.cost / (rate + mdp.criterion.discount), rate / (rate + mdp.criterion.discount)
 
 
-def _write_csv(mdp: FiniteMDP, path: PathLike) -> None:
+def _write_table(mdp: FiniteMDP, path: PathLike) -> None:
     discrete, noun = mdp.time == "discrete", "cost" if mdp.sign > 0 else "reward"
     matrix = uniformised(mdp)[0] if discrete else mdp.transitions
     states, actions = [str(state) for state in mdp.states], [str(action) for action in mdp.action_labels]

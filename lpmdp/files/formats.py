@@ -7,8 +7,13 @@ from pathlib import Path
 from typing import Literal
 
 from lpmdp.errors import InputError
+from lpmdp.files import products
+from lpmdp.files.spreadsheets import DELIMITERS, TITLE_ROWS, find_header
 from lpmdp.files.text import head_of, wide_encoding
+from lpmdp.systems.table.columns import HEADERS
 
+COLUMNS = (*HEADERS, *products.RATES, *products.NAMES)
+"""The headings of the tables that hold a model."""
 AS_TABLE = "a CSV table with the columns state, action, next_state, probability and cost"
 AS_WORKBOOK = "Save it as .xlsx or CSV."
 AS_ARRAYS = "and pass the arrays to lpmdp.MDP.from_mdptoolbox or from_quantecon."
@@ -42,7 +47,7 @@ FOREIGN = (
         "a PRISM model",
         ".prism .pm .nm .sm",
         _by_storm("--prism FILE --buildfull"),
-        mark=r"endmodule\b|(mdp|dtmc|ctmc)\s*$",
+        mark=r"endmodule\b",
     ),
     Foreign(
         "part of a model in the explicit format of PRISM or Storm",
@@ -107,13 +112,9 @@ def _has_model_key(text: str) -> bool:
 
 def _is_table(text: str) -> bool:
     """Whether a line looks like the header of transitions or products."""
-    words = r"(?i)\b(prob|rate|demand)"
-    return any(
-        re.search(words, line)
-        and not re.search(r"=|^\s*(#|//|\*)", line)
-        and max(map(line.count, ",;\t|")) >= 3
-        for line in text.splitlines()[:50]
-    )
+    rows = [re.split(f"[{DELIMITERS}]", line[:2000]) for line in text.splitlines()[:TITLE_ROWS]]
+    rows = [cells for cells in rows if not re.search(r"=|#|//", cells[0])]  # A key or a comment.
+    return len(find_header(rows, COLUMNS)[1]) >= 4
 
 
 def text_format(path: Path) -> Literal["keys", "table", "drn"]:

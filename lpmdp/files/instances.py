@@ -8,7 +8,7 @@ from typing import Any
 
 from lpmdp.errors import InputError, suggestion
 from lpmdp.files import drn, products
-from lpmdp.files.formats import refuse_foreign, syntax_advice, text_format
+from lpmdp.files.formats import COLUMNS, refuse_foreign, syntax_advice, text_format
 from lpmdp.files.spreadsheets import Sheet
 from lpmdp.files.tables import TABLE_LIMIT, open_table, require_no_sheet
 from lpmdp.files.text import PathLike, reading
@@ -18,13 +18,11 @@ from lpmdp.files.workbooks.book import Workbook, in_sheet, is_workbook, listed, 
 from lpmdp.mdp.limits import require_memory
 from lpmdp.systems import SYSTEMS, system_class
 from lpmdp.systems.paths import assign
-from lpmdp.systems.table.columns import HEADERS
 from lpmdp.systems.table.rows import Rows
 
 SIZE_LIMIT = 1_000_000
 FORMAT = 1
 CRITERION_KEYS = ("discount_rate", "discount_factor", "total", "stages")
-COLUMNS = (*HEADERS, *products.RATES, *products.NAMES)
 
 
 def folder() -> Path:

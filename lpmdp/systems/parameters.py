@@ -75,7 +75,7 @@ class Parameters(BaseModel, metaclass=_PlainErrors):
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of an instance file."""
-        return self.model_dump(mode="json", exclude_none=True)
+        return self.model_dump(mode="json", exclude_none=True, by_alias=True)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some parameters changed, validated again."""

@@ -145,8 +145,8 @@ class System(Presentable, ModelParameters, ABC):
 
     def with_parameters(self, changes: Mapping[str, Any]) -> Self:
         """A copy with the parameters at these dotted paths changed."""
-        keys = [name for name in type(self).model_fields if name not in ("format", "model")]
-        return self.from_dict(assign(self.model_dump(exclude_none=True), changes, keys))
+        keys = [field.alias or name for name, field in type(self).model_fields.items()]
+        return self.from_dict(assign(self.model_dump(exclude_none=True, by_alias=True), changes, keys))
 
     def fingerprint(self) -> str:
         """Text that two models share only if they are the same."""

@@ -57,6 +57,7 @@ def test_what_a_file_holds_counts_for_more_than_its_name(tmp_path):
         assert load(tmp_path / name, TOML) == lpmdp.load("backorder-4")
     for name in ("a.dat", "a.xls", "a.toml"):
         assert load(tmp_path / name, CSV).finite.cost.tolist() == [3]
+    assert load(tmp_path / "a.dat", "mdp\ns\ta\ts'\tp\tc\n0\t0\t0\t1\t3\n").finite.cost.tolist() == [3]
 
 
 @pytest.mark.parametrize(

@@ -248,3 +248,8 @@ def test_a_sweep_from_a_workbook_to_a_workbook(cli):
     assert abs(row[header.index("cost")] - (9 / 8 + 17 / 8)) < 1e-7
     assert cli("sweep", "backorder-one-product", *flags, "--sheet", "cases").status == 0
     assert "no sheet 'other'" in cli("sweep", "model.xlsx", *flags, "--table-sheet", "other").err
+
+
+def test_an_exported_workbook_is_read_back():
+    lpmdp.export(lpmdp.load(save(MATRICES)), "table.xlsx")
+    assert abs(solved("table.xlsx").cost - 2) < 1e-12

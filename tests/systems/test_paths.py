@@ -1,4 +1,5 @@
 import pytest
+from pydantic import Field
 
 import lpmdp
 from lpmdp.analysis.prices import Sensitivity
@@ -38,3 +39,13 @@ def test_parameters_are_listed_by_their_bare_names():
 def test_a_wrong_path_declares_nothing(path):
     with pytest.raises(lpmdp.InputError, match=r"no parameter .*Did you mean"):
         assign(FIELDS, {path: 9}, ["discount_rate"])
+
+
+class Declared(lpmdp.Backorder):
+    values: dict[str, float | list[float]] = Field(alias="parameters")
+
+
+def test_a_model_with_parameters_of_its_own():
+    model = Declared.from_dict(lpmdp.load("backorder-4").to_dict() | {"parameters": {"a": 1, "b": [2, 3]}})
+    changed = model.with_parameters({"a": 4, "b[1]": 5, "discount_rate": 0.1})
+    assert changed.parameters() == model.parameters() | {"a": 4, "b.2": 5, "discount_rate": 0.1}
