@@ -4,11 +4,15 @@ For any h that is 0 at the end, a policy's total is h(start) plus the total of i
 score of h + u at least 0 for every pair, no policy that ends costs less than (h + u)(start). Such a u is the
 least total of the scores, each lowered a little to leave room for rounding. It is found by policy iteration,
 but the bound rests only on the inequality, which is checked. The policy's upper bound is its mirror image.
+
+Where free moves join states of nearly one value, a policy can linger for 1e15 steps, and the room for rounding
+adds up. The lower bound then comes from an easier problem, in which each such plateau is a single state.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -17,9 +21,9 @@ from lpmdp.dp import rational
 from lpmdp.dp.backward import backward_induction
 from lpmdp.dp.evaluation import Totals, occupation
 from lpmdp.errors import ConvergenceError
-from lpmdp.mdp.bellman import EPSILON, Potential, drift, scores
+from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, drift, scores
 from lpmdp.mdp.chain import leads_to
-from lpmdp.mdp.endings import Endings
+from lpmdp.mdp.endings import Endings, without_plateaus
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, least
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, checked
@@ -31,6 +35,8 @@ TIE = 1e-14
 """Two actions are tied if one use of either changes the state's value by less than this share."""
 ROUNDS = 100
 """The most policies that the search for a lower bound tries."""
+FLAT = (1e-4, 1e-2, 1.0)
+"""Neighbours are on one plateau if their values differ by these shares of the allowed width, tried in turn."""
 
 
 def total_iteration(endings: Endings, tolerance: float, pairs: Ints) -> FiniteSolution:
@@ -55,7 +61,9 @@ def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
             raise ConvergenceError(
                 f"Policy iteration was still changing actions after {iterations:,} iterations. Use method lp."
             )
-    bounds = bracket(totals, evaluation.potential)
+    bounds = bracket(
+        totals, evaluation.potential, allowed_width(evaluation.policy, evaluation.cost, tolerance)
+    )
     return checked(evaluation, bounds, tolerance, "pi", iterations=iterations)
 
 
@@ -86,19 +94,48 @@ def evaluation_at(policy: Policy, h: Potential) -> FiniteEvaluation:
     return FiniteEvaluation(policy, np.zeros(policy.mdp.size), h, partial(occupation, policy))
 
 
-def bracket(totals: Totals, h: Potential) -> tuple[float, float]:
-    """A lower bound on the optimum and an upper bound on the policy's cost, each infinite if unproved."""
+def bracket(totals: Totals, h: Potential, width: float) -> tuple[float, float]:
+    """A lower bound on the optimum and an upper bound on the policy's cost, each infinite if unproved.
+
+    The search for the lower one ends when they are within `width`.
+    """
+    upper = _upper(totals, h)
+    for share in () if totals.policy.mdp.criterion.stages else FLAT:
+        if upper - (lower := _lower_by_plateaus(totals.policy, h, share * width)) <= width:
+            return lower, upper
+    return _lower(totals, h), upper
+
+
+def _room(score: Floats, error: Floats, pairs: Ints) -> Floats:
+    room = (np.abs(score) + error)[pairs] / 16
+    return room + 1e-9 * room.max()
+
+
+def _upper(totals: Totals, h: Potential) -> float:
     mdp, pairs = totals.policy.mdp, totals.policy.pairs
     score, error = scores(mdp, h)
-    room = (np.abs(score) + error)[pairs] / 16
-    room += 1e-9 * room.max()
-    below = _least_total(totals, score - error, room)
-    rise, _ = totals.of((score + error)[pairs] + room)
+    rise, _ = totals.of((score + error)[pairs] + _room(score, error, pairs))
     change, rounding = _drift(mdp, rise)
-    proved = ((score + error + change + rounding)[pairs] <= 0).all()
-    above = rise.at(mdp.start) if proved else np.inf
-    value = h.at(mdp.start)
-    return value + below - 4 * EPSILON * abs(value), value + above + 4 * EPSILON * abs(value)
+    if not ((score + error + change + rounding)[pairs] <= 0).all():
+        return np.inf
+    return h.at(mdp.start) + rise.at(mdp.start) + 4 * EPSILON * abs(h.at(mdp.start))
+
+
+def _lower(totals: Totals, h: Potential) -> float:
+    mdp = totals.policy.mdp
+    score, error = scores(mdp, h)
+    below = _least_total(totals, score - error, _room(score, error, totals.policy.pairs))
+    return h.at(mdp.start) + below - 4 * EPSILON * abs(h.at(mdp.start))
+
+
+def _lower_by_plateaus(policy: Policy, h: Potential, flat: float) -> float:
+    """The lower bound of the easier problem, or minus infinity if there is no plateau."""
+    if (easier := without_plateaus(policy.mdp, policy.pairs, h.high, flat)) is None:
+        return -np.inf
+    for evaluation, totals in islice(steps(*easier), ROUNDS):  # noqa: B007
+        if progress.out_of_time():
+            return -np.inf
+    return _lower(totals, evaluation.potential)
 
 
 def _drift(mdp: FiniteMDP, u: Potential) -> tuple[Floats, Floats]:

@@ -119,7 +119,7 @@ def _confirmed(policy: Policy, h: Potential, tolerance: float, iterations: int) 
     allowed = allowed_width(policy, cost, tolerance)
     if (np.abs(h.high - own.high) > np.maximum(allowed, tolerance * np.abs(own.high))).any():
         return None
-    lower, upper = total.bracket(totals, own)
+    lower, upper = total.bracket(totals, own, allowed / 2)
     bounds = min(lower, cost), max(upper, cost)
     if not bounds[1] - bounds[0] <= allowed:
         return None

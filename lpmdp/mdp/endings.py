@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from lpmdp.mdp.bellman import Potential, scores
 from lpmdp.mdp.chain import (
@@ -153,6 +154,27 @@ class Endings:
     def lift_values(self, h: Potential) -> Potential:
         """Values of `merged` on the MDP, with 0 in the traps."""
         return h if self.is_plain else Potential(h.high[self.places], h.low[self.places])
+
+
+def without_plateaus(
+    mdp: FiniteMDP, pairs: Ints, values: Floats, flat: float
+) -> tuple[FiniteMDP, Ints] | None:
+    """An easier shortest path problem, with a policy like `pairs`. None if it would be the same problem.
+
+    In it the process moves at will between states that a free move joins and whose values are within `flat`.
+    """
+    moves = reachability(mdp, mdp.cost == 0).tocoo()
+    level = (np.abs(values[moves.row] - values[moves.col]) <= flat) & ~mdp.ended[moves.col]
+    if not level.any():
+        return None
+    joined = csr_array((moves.data[level], (moves.row[level], moves.col[level])), shape=moves.shape)
+    plateaus, nowhere = np.full(mdp.size, -1), np.full(mdp.size, -1)
+    labels = connected_components(joined, directed=False)[1]
+    plateaus[~mdp.ended] = np.unique(labels[~mdp.ended], return_inverse=True)[1]
+    levelled = Endings(mdp, plateaus, nowhere, np.zeros(mdp.size, dtype=bool))
+    # Joining states can close new free cycles. They are merged too, but are no place to rest.
+    easier = Endings.of(replace(levelled.merged, may_rest=levelled.merged.ended[levelled.merged.owners]))
+    return easier.merged, easier.merge_pairs(levelled.merge_pairs(pairs))
 
 
 def lasting_states(policy: Policy) -> Mask:

@@ -143,3 +143,21 @@ def test_a_long_free_walk_is_not_peeled_one_state_at_a_time(ruin_ends):
     else:
         with pytest.raises(lpmdp.InputError, match=r"infinite.*through state 0"):
             lpmdp.solve(model)
+
+
+def test_a_lake_on_which_one_can_linger_almost_for_ever():
+    """Much of it has nearly one value. Plain sweeps from 0 stay below the optimum, and come close to it."""
+    side, steps = 20, [(1, 0), (0, 1), (-1, 0), (0, -1)]
+    ends, rows = np.random.default_rng(0).random(side**2) < 0.1, []
+    ends[0], ends[-1] = False, True
+    for state, action in np.ndindex(side**2, 4):
+        for turn, chance in ((0, 0.8), (1, 0.1), (3, 0.1)):
+            x, y = np.clip(np.add(divmod(state, side), steps[(action + turn) % 4]), 0, side - 1).tolist()
+            target = state if ends[state] else x * side + y
+            rows.append((state, action, target, chance, -1.0 * (state != target == side**2 - 1), 0))
+    _, _, targets, chances, costs, _ = np.array(rows).T.reshape(6, -1, 4, 3)
+    values = np.zeros(side**2)
+    for _ in range(2000):
+        values = (chances * (costs + values[targets.astype(int)])).sum(axis=2).min(axis=1)
+    lower, upper = lpmdp.solve(table(rows, total=True), method="pi").bounds
+    assert lower <= values[0] <= upper + 1e-9
