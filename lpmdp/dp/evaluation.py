@@ -120,10 +120,16 @@ class Totals:
         self.policy, self.classes = policy, closed_classes(policy.rates)
         self.passing = self.classes < 0
         kept = diags_array(self.passing.astype(float))
-        rates = csr_array(kept @ policy.rates @ kept)
-        rates.eliminate_zeros()
-        killing = np.where(self.passing, policy.rates @ ~self.passing + policy.mdp.criterion.discount, 1.0)
-        ways = [Substitution] if policy.mdp.criterion.stages else _factorisations(rates)
+        self._rates = csr_array(kept @ policy.rates @ kept)
+        self._rates.eliminate_zeros()
+        leaving = policy.rates @ ~self.passing + policy.mdp.criterion.discount
+        self._killing = np.where(self.passing, leaving, 1.0)
+        self.release()
+
+    def release(self) -> None:
+        """Forget the factors, so that two policies' need never be held at once. A solve makes them again."""
+        rates, killing = self._rates, self._killing
+        ways = [Substitution] if self.policy.mdp.criterion.stages else _factorisations(rates)
         self._untried = (partial(factorise, rates, killing) for factorise in ways)
         self._factors: Factors | None = None
 

@@ -5,8 +5,8 @@ score of h + u at least 0 for every pair, no policy that ends costs less than (h
 least total of the scores, each lowered a little to leave room for rounding. It is found by policy iteration,
 but the bound rests only on the inequality, which is checked. The policy's upper bound is its mirror image.
 
-Where free moves join states of nearly one value, a policy can linger for 1e15 steps, and the room for rounding
-adds up. The lower bound then comes from an easier problem, in which each such plateau is a single state.
+Where free moves join states of nearly one value, a policy can linger for 1e15 steps, and the room for
+rounding adds up. The lower bound then comes from an easier problem, in which each plateau is a single state.
 """
 
 from collections.abc import Iterator
@@ -36,7 +36,7 @@ TIE = 1e-14
 ROUNDS = 100
 """The most policies that the search for a lower bound tries."""
 FLAT = (1e-4, 1e-2, 1.0)
-"""Neighbours are on one plateau if their values differ by these shares of the allowed width, tried in turn."""
+"""Neighbours share a plateau if their values differ by these shares of the allowed width, tried in turn."""
 
 
 def total_iteration(endings: Endings, tolerance: float, pairs: Ints) -> FiniteSolution:
@@ -79,6 +79,7 @@ def steps(mdp: FiniteMDP, pairs: Ints) -> Iterator[tuple[FiniteEvaluation, Total
         better = _switch(mdp, pairs, np.where((score + error)[best] < (score - error)[pairs], best, pairs))
         if np.array_equal(better, pairs):
             return
+        totals.release()
         pairs = better
 
 
@@ -161,6 +162,7 @@ def _least_total(totals: Totals, cost: Floats, room: Floats) -> float:
         if np.array_equal(better, pairs):
             room = np.maximum(room, -2 * slack[pairs])
         else:
+            totals.release()
             pairs, totals = better, Totals(Policy(mdp, better))
     return -np.inf
 

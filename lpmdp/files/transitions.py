@@ -12,7 +12,7 @@ from lpmdp.errors import InputError
 from lpmdp.files.cells import Numbers, label
 from lpmdp.files.spreadsheets import Sheet
 from lpmdp.mdp.states import Floats
-from lpmdp.systems.table.columns import DONE, KNOWN, LABELS, check_columns, flag, standard_names
+from lpmdp.systems.table.columns import DONE, KNOWN, LABELS, TERMINAL, check_columns, flag, standard_names
 from lpmdp.systems.table.rows import Rows
 from lpmdp.systems.table.sources import Labeller
 
@@ -42,9 +42,10 @@ def read_transitions(sheet: Sheet) -> Rows:
     reader = Numbers([column for name, column in named.items() if name in KNOWN], sheet.delimiter)
     numbers = {DONE: _flags(named.pop(DONE), place)} if DONE in named else {}
     for name, column in named.items():
-        with suppress(*(() if name in KNOWN else (InputError,))):
+        is_needed = name in (*KNOWN, *TERMINAL)
+        with suppress(*(() if is_needed else (InputError,))):
             values = reader.column(name, column, place)
-            if name in KNOWN or np.isfinite(values).all():
+            if is_needed or np.isfinite(values).all():
                 numbers[name] = values
     return replace(labeller.rows(numbers), place=lambda row: f"{place(row)}: ")
 

@@ -157,7 +157,7 @@ def test_a_lake_on_which_one_can_linger_almost_for_ever():
             rows.append((state, action, target, chance, -1.0 * (state != target == side**2 - 1), 0))
     _, _, targets, chances, costs, _ = np.array(rows).T.reshape(6, -1, 4, 3)
     values = np.zeros(side**2)
-    for _ in range(2000):
+    for _ in range(6000):
         values = (chances * (costs + values[targets.astype(int)])).sum(axis=2).min(axis=1)
     lower, upper = lpmdp.solve(table(rows, total=True), method="pi").bounds
     assert lower <= values[0] <= upper + 1e-9

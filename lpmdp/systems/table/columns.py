@@ -11,6 +11,7 @@ LABELS = ("state", "action", "next_state")
 WEIGHTS = ("probability", "rate")
 OBJECTIVES = ("cost", "cost_rate", "reward", "reward_rate")
 KNOWN = (*LABELS, *WEIGHTS, "duration", *OBJECTIVES)
+TERMINAL = ("terminal_cost", "terminal_reward")
 DONE = "done"
 """The column that says whether a transition ends the process."""
 

@@ -14,10 +14,10 @@ from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart, Field, Table
 from lpmdp.systems.charts import NAMED_STATES
 from lpmdp.systems.reading import Reading
+from lpmdp.systems.table.columns import TERMINAL
 from lpmdp.systems.table.reading import SHOWN, TableReading
 from lpmdp.systems.table.rows import Rows
 
-TERMINAL = ("terminal_cost", "terminal_reward")
 SPELLS = 8
 """The most changes of action that are written out for one state."""
 

@@ -24,7 +24,8 @@ from lpmdp.systems.sampling import Samples, Sampling
 from lpmdp.systems.statements import TableStatement
 from lpmdp.systems.system import System
 from lpmdp.systems.table import arrays, sources
-from lpmdp.systems.table.horizon import TERMINAL, StagedReading, terminal_values, without_terminal_column
+from lpmdp.systems.table.columns import TERMINAL
+from lpmdp.systems.table.horizon import StagedReading, terminal_values, without_terminal_column
 from lpmdp.systems.table.prepare import Changes, prepare
 from lpmdp.systems.table.reading import TableReading
 from lpmdp.systems.table.rows import Rows, finite_mdp
