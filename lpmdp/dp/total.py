@@ -10,6 +10,7 @@ rounding adds up. The lower bound then comes from an easier problem, in which ea
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -53,10 +54,14 @@ def total_iteration(endings: Endings, tolerance: float, pairs: Ints) -> FiniteSo
 
 
 def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
-    for iterations, (evaluation, totals) in enumerate(steps(mdp, pairs), 1):  # noqa: B007
+    for iterations, (evaluation, totals) in enumerate(steps(mdp, pairs), 1):
         progress.report(f"policy iteration {iterations} on {mdp.size:,} states")
         if progress.out_of_time():
-            return stopped(evaluation.policy, evaluation.potential, "pi", iterations)
+            answer = stopped(evaluation.policy, evaluation.potential, "pi", iterations)
+            with suppress(ConvergenceError):
+                if np.isfinite(upper := _upper(totals, evaluation.potential)):
+                    return replace(answer, gain=evaluation.gain, bounds=(answer.bounds[0], upper))
+            return answer
         if iterations > ITERATIONS + mdp.size:
             raise ConvergenceError(
                 f"Policy iteration was still changing actions after {iterations:,} iterations. Use method lp."

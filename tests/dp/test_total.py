@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import lpmdp
+from lpmdp import progress
 from tests.dp.exact_totals import (
     COLUMNS,
     awkward_rows,
@@ -161,3 +162,11 @@ def test_a_lake_on_which_one_can_linger_almost_for_ever():
         values = (chances * (costs + values[targets.astype(int)])).sum(axis=2).min(axis=1)
     lower, upper = lpmdp.solve(table(rows, total=True), method="pi").bounds
     assert lower <= values[0] <= upper + 1e-9
+
+
+def test_a_search_that_is_cut_short_has_a_true_bracket(monkeypatch):
+    rows = [(0, "slow", 0, 0.9, 1, 0), (0, "slow", 1, 0.1, 1, 0), (0, "fast", 1, 1, 4, 0), (1, 0, 1, 1, 0, 0)]
+    monkeypatch.setattr(progress, "out_of_time", lambda: True)
+    stopped = lpmdp.solve(table(rows, total=True), method="pi")
+    assert (stopped.converged, stopped.policy[0]) == (False, "slow")
+    assert stopped.bounds == pytest.approx((0, 10))
