@@ -30,6 +30,8 @@ from .solving.results import Solution as Solution
 from .solving.solve import solve as solve
 from .systems.backorder.parameters import Product as Product
 from .systems.backorder.system import Backorder as Backorder
+from .systems.declared.system import Events as Events
+from .systems.declared.system import Periods as Periods
 from .systems.fluid.system import Fluid as Fluid
 from .systems.lost_sales.system import LostSales as LostSales
 from .systems.parameters import Constraint as Constraint
@@ -42,11 +44,13 @@ __all__ = [
     "Constraint",
     "ConvergenceError",
     "Evaluation",
+    "Events",
     "Fluid",
     "InfeasibleError",
     "InputError",
     "LostSales",
     "LpmdpError",
+    "Periods",
     "Product",
     "Solution",
     "SolveError",

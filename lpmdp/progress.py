@@ -24,6 +24,17 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
+@contextmanager
+def within(heading: str) -> Iterator[None]:
+    """Put a heading, if there is one, before what is reported in the block."""
+    outer = _listener.get()
+    if not (outer and heading):
+        yield
+        return
+    with listening(lambda message: outer(f"{heading}; {message}")):
+        yield
+
+
 _deadline: ContextVar[float | None] = ContextVar("deadline", default=None)
 
 

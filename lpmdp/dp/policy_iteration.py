@@ -27,6 +27,8 @@ from lpmdp.mdp.states import Floats, Ints, Mask
 
 ITERATIONS = 1000
 """Exact iteration stops with an error after this many steps, plus one for each state."""
+WILD = 30
+"""It also stops after this many evaluations that are plainly wrong, since those only lead it in circles."""
 SEARCH_WORK = 1e8
 """Above this `band_work`, the inexact search beats a factorisation per step."""
 THIN = 100
@@ -162,10 +164,16 @@ def first_policy(mdp: FiniteMDP) -> Ints:
 
 def steps(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[FiniteEvaluation]:
     """Each policy on the way, evaluated. The last cannot be improved."""
-    anchor, connected = mdp.anchor, True
+    anchor, connected, wild = mdp.anchor, True, 0
     while True:
         policy = Policy(mdp, pairs)
-        evaluation, classes, _ = attempt(policy, policy.per_state(mdp.cost), anchor)
+        cost = policy.per_state(mdp.cost)
+        evaluation, classes, residual = attempt(policy, cost, anchor)
+        if not residual <= 1e-3 * np.abs(cost).max() and (wild := wild + 1) > WILD:
+            raise ConvergenceError(
+                "Policy iteration keeps meeting policies whose equations floating point cannot solve: some "
+                "states are left too rarely. Check that the model is stable, or discount it."
+            )
         anchor = anchor if callable(evaluation.shares) else int(np.argmax(evaluation.shares))
         gains = np.where(classes >= 0, evaluation.gain, np.inf)
         if connected and classes.max() > 0 and np.ptp(gains[classes >= 0]) > margin(evaluation, tolerance):

@@ -13,7 +13,7 @@ Self-loops cancel in Q h and are not stored, so a probability of 1e-10 is never 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -36,6 +36,8 @@ class Hints:
     """Roughly the mean time to reach it."""
     actions: Ints | None = None
     """The action codes of a reasonable policy."""
+    values: Floats | None = None
+    """Roughly that policy's values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,8 @@ class FiniteMDP:
     sign: int = 1
     """-1 when the user maximises rewards, which `cost` then holds negated."""
     hints: Hints = Hints()
+    action_columns: tuple[str, ...] = ("action",)
+    """What an action decides. With several decisions, its label is a tuple of them."""
     negligible: float = 0.0
     """A cost rate that brackets need not resolve, since the system counts their width in its own error."""
 
@@ -142,6 +146,11 @@ class FiniteMDP:
         matches = np.flatnonzero(self.actions == np.repeat(actions, np.diff(self.offsets)))
         pairs[self.owners[matches]] = matches
         return pairs
+
+    def action_cells(self, code: int) -> tuple[Any, ...]:
+        """An action as one cell for each of `action_columns`."""
+        label, count = self.action_labels[code], len(self.action_columns)
+        return label if count > 1 and isinstance(label, tuple) else (label,) * count
 
     def available(self, state: int) -> list[Hashable]:
         codes = self.actions[self.offsets[state] : self.offsets[state + 1]]

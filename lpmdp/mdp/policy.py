@@ -25,6 +25,8 @@ class Policy(Mapping[Any, Hashable]):
     """The likeliest pair of each state."""
     mixture: csr_array | None = None
     """States by pairs: the probabilities of a policy that randomises."""
+    beyond: RuleFunction | None = None
+    """The action in a state of the system that the MDP does not have. It raises `KeyError` for no state."""
 
     @classmethod
     def from_weights(cls, mdp: FiniteMDP, weights: Floats, fallback: Ints) -> "Policy":
@@ -89,11 +91,21 @@ class Policy(Mapping[Any, Hashable]):
         return {state: self.probabilities(state) for state in states}
 
     def __getitem__(self, state: Any) -> Hashable:
-        return self.mdp.action_labels[self.mdp.actions[self.pairs[self.mdp.states.index(state)]]]
+        try:
+            index = self.mdp.states.index(state)
+        except KeyError:
+            if self.beyond is None:
+                raise
+        else:
+            return self.mdp.action_labels[self.mdp.actions[self.pairs[index]]]
+        return self.beyond(state)
 
     def nearest(self, point: tuple[Any, ...]) -> Hashable:
         """The action in the state that is nearest to a point."""
-        (state,) = self.mdp.lattice.nearest(tuple(np.array([x]) for x in point))
+        if self.beyond is not None:
+            with suppress(KeyError):
+                return self[point]
+        (state,) = self.mdp.lattice.nearest(tuple(np.array([x]) for x in self.mdp.lattice.point(point)))
         return self.mdp.action_labels[self.mdp.actions[self.pairs[state]]]
 
     def __iter__(self) -> Iterator[Any]:

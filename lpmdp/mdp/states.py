@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from math import prod
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 Coordinates = tuple[NDArray[Any], ...]
 """A batch of points: one array for each coordinate. The arrays broadcast against each other."""
+Batch = NDArray[np.int32]
+"""Whole-numbered points as one array, with a row for each coordinate."""
 Region = tuple[tuple[int, int], ...]
 """The least and greatest value of each coordinate."""
 
@@ -72,10 +75,15 @@ class Lattice(StateSet):
     def __len__(self) -> int:
         return prod(self.shape)
 
-    def index(self, label: Any) -> int:
+    def point(self, label: Any) -> tuple[Any, ...]:
+        """The coordinates that a label stands for, in the set or not. Raises `KeyError` if it is no point."""
         point = label if isinstance(label, tuple) else (label,)
-        numeric = len(point) == len(self.columns) and np.array(point).dtype.kind in "biuf"
-        found = self.locate(tuple(np.array([x]) for x in point))[0] if numeric else -1
+        if len(point) != len(self.columns) or not all(isinstance(x, Real | np.bool_) for x in point):
+            raise KeyError(f"{label!r} is not a state. Give a number for each of {', '.join(self.columns)}")
+        return point
+
+    def index(self, label: Any) -> int:
+        (found,) = self.locate(tuple(np.array([x]) for x in self.point(label)))
         if found < 0:
             ranges = zip(self.columns, self.mesh(), strict=True)
             span = ", ".join(f"{name} {x.min()} to {x.max()}" for name, x in ranges)
@@ -181,16 +189,20 @@ class Points(Lattice):
     columns: tuple[str, ...]
     box: Region
     keys: Ints
+    labels: tuple[tuple[Hashable, ...] | None, ...]
+    """For each coordinate, what users call its values 0, 1, ..., or None if they use the numbers."""
 
     @classmethod
-    def of(cls, columns: Sequence[str], points: Coordinates) -> "Points":
+    def of(
+        cls, columns: Sequence[str], points: Coordinates, labels: tuple[tuple[Hashable, ...] | None, ...] = ()
+    ) -> "Points":
         """The distinct points of a batch, which must not be empty."""
         box = tuple((int(x.min()), int(x.max())) for x in points)
         if prod(high - low + 1 for low, high in box) >= 2**63:
             raise InputError(
                 "The states' ranges multiply to more than 2^63. Use fewer or narrower variables."
             )
-        return cls(tuple(columns), box, np.unique(_keys(box, points)))
+        return cls(tuple(columns), box, _sorted_set(_keys(box, points)), labels or (None,) * len(box))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -205,10 +217,24 @@ class Points(Lattice):
         return self._coordinates
 
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
-        return zip(*(x.tolist() for x in self.mesh()), strict=True)
+        columns = zip(self.mesh(), self.labels, strict=True)
+        cells = (map(names.__getitem__, x.tolist()) if names else x.tolist() for x, names in columns)
+        return zip(*cells, strict=True)
 
     def __getitem__(self, index: int) -> tuple[Any, ...]:
-        return tuple(x[index].item() for x in self.mesh())
+        columns = zip(self.mesh(), self.labels, strict=True)
+        return tuple(names[x[index]] if names else x[index].item() for x, names in columns)
+
+    def point(self, label: Any) -> tuple[Any, ...]:
+        cells = list(label) if isinstance(label, tuple) else [label]
+        for k, (cell, names) in enumerate(zip(cells, self.labels, strict=False)):
+            if names and cell not in names:
+                raise KeyError(f"{label!r} is not a state: {self.columns[k]} is one of {list(names)[:16]}")
+            cells[k] = names.index(cell) if names else cell
+        point = super().point(tuple(cells))
+        if not all(abs(x) < 2**31 and x == int(x) for x in point):
+            raise KeyError(f"{label!r} is not a state. Give whole numbers")
+        return point
 
     def locate(self, points: Coordinates) -> Ints:
         keys = _keys(self.box, points)
@@ -227,6 +253,11 @@ class Points(Lattice):
             flat = [x.ravel()[outside] for x in np.broadcast_arrays(*points)]
             found[outside] = self._tree.query(np.column_stack(flat))[1]
         return found
+
+
+def _sorted_set(keys: Ints) -> Ints:
+    keys = np.sort(keys)  # np.unique is many times slower, as it hashes them first.
+    return keys[np.append(True, keys[1:] != keys[:-1])]
 
 
 def _keys(box: Region, points: Coordinates) -> Ints:

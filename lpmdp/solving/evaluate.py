@@ -36,7 +36,7 @@ def evaluate_rule(rule: Rule[System], goal: Goal) -> Evaluation | None:
     """By formula where there is one, else state by state. None if the rule can only be simulated."""
     if rule.exact is not None:
         return Evaluation(Formula(rule, rule.exact))
-    return None if rule.actions is None else Evaluation(_reading(rule, goal))
+    return Evaluation(_reading(rule, goal)) if rule.is_by_state else None
 
 
 def rule_of(model: System, given: Any, solved: Reading[System] | None = None) -> Rule[System]:
@@ -90,8 +90,8 @@ def _reading(rule: Rule[System], goal: Goal) -> Reading[System]:
     def on(mdp: FiniteMDP, _: FiniteEvaluation | None = None) -> FiniteEvaluation:
         return evaluate_policy(rule.system.policy(rule, mdp))
 
-    truncation = refine(rule.system.truncate(replace(goal, method="pi", optimises=False)), on)
-    return read(truncation, truncation.trial or on(truncation.mdp))
+    truncation = refine(rule.system.truncate_for(rule, replace(goal, method="pi", optimises=False)), on)
+    return replace(read(truncation, truncation.trial or on(truncation.mdp)), given=rule)
 
 
 def _assess(rule: Rule[System], tolerance: float) -> FiniteEvaluation:

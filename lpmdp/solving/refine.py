@@ -9,7 +9,7 @@ import numpy as np
 
 from lpmdp import progress
 from lpmdp.dp.policy_iteration import first_policy
-from lpmdp.errors import InfeasibleError
+from lpmdp.errors import ConvergenceError, InfeasibleError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation, ran_out
 from lpmdp.mdp.states import Floats, Ints, Lattice
@@ -41,15 +41,27 @@ def refine(
     finished = None
     while not truncation.is_final:
         try:
-            previous = solve(truncation.mdp, previous)
+            with progress.within(truncation.status):
+                previous = solve(truncation.mdp, previous)
         except InfeasibleError as error:
             truncation = truncation.after_infeasible(error)
+            continue
+        except ConvergenceError as error:
+            if progress.out_of_time():
+                raise
+            truncation = truncation.after_stall(error)
             continue
         if ran_out(previous):
             raise OutOfTime(*(finished or (truncation, previous)))
         if progress.is_timed() and isfinite(truncation.error(previous)):
             finished = truncation, previous
-        truncation = truncation.after(previous)
+        try:
+            with progress.within(truncation.status):
+                truncation = truncation.after(previous)
+        except ConvergenceError:
+            if not progress.out_of_time():
+                raise
+            raise OutOfTime(*(finished or (truncation, previous))) from None
     return truncation
 
 
@@ -83,6 +95,8 @@ def _search(model: System, level: OpenLevel, goal: Goal, solve: Solve) -> Trunca
 
 def carry_over(previous: FiniteEvaluation | None, mdp: FiniteMDP) -> tuple[Ints | None, Floats | None]:
     """The previous policy and values at the states of another MDP, as a first guess."""
+    if mdp.hints.values is not None and (previous is None or previous.mdp.states is not mdp.states):
+        return first_policy(mdp), mdp.hints.values
     if previous is None or previous.mdp.action_labels != mdp.action_labels:
         return None, None
     old, new = previous.mdp.states, mdp.states

@@ -79,10 +79,10 @@ class Evaluation(Presentable, NamedLevels):
         """The number of states."""
         return self._finite.mdp.size
 
-    @property
+    @cached_property
     def policy(self) -> Policy:
         """A mapping from state to action."""
-        return self._finite.policy
+        return self._on_states.policy()
 
     @cached_property
     def values(self) -> ByState:
@@ -159,11 +159,11 @@ def policy_rows(result: Evaluation) -> tuple[list[str], Iterator[list[Any]]]:
     if result.gains is not None:
         numbers["gain"] = result.gains.array
     rows = (
-        [*mdp.states.cells(state), mdp.action_labels[code], *map(float, rest)]
+        [*mdp.states.cells(state), *mdp.action_cells(code), *map(float, rest)]
         for state, code, *rest in zip(mdp.states, policy.actions, *numbers.values(), strict=True)
         if not stages or mdp.states.cells(state)[0] < stages
     )
-    return [*mdp.states.columns, "action", *numbers], rows
+    return [*mdp.states.columns, *mdp.action_columns, *numbers], rows
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ SYSTEMS = {
     "backorder": "lpmdp.systems.backorder.system:Backorder",
     "lost-sales": "lpmdp.systems.lost_sales.system:LostSales",
     "fluid": "lpmdp.systems.fluid.system:Fluid",
+    "events": "lpmdp.systems.declared.system:Events",
+    "periods": "lpmdp.systems.declared.system:Periods",
 }
 """The `model` key of an instance file, and the class that it names. A new system adds one line."""
 

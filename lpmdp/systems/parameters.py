@@ -3,7 +3,7 @@
 import reprlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
 
 import numpy as np
 from pydantic import (
@@ -57,13 +57,15 @@ class _PlainErrors(ModelMetaclass):
 
     def __call__(cls: Any, *arguments: Any, **fields: Any) -> Any:
         if arguments:
-            names = ", ".join(name for name in cls.model_fields if name not in ("model", "format"))
+            names = ", ".join(name for name in key_names(cls) if name not in ("model", "format"))
             raise InputError(f"{cls.__name__} takes its parameters by name: {names}.")
         return cls.from_dict(fields)
 
 
 class Parameters(BaseModel, metaclass=_PlainErrors):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, serialize_by_alias=True
+    )
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:
@@ -79,7 +81,14 @@ class Parameters(BaseModel, metaclass=_PlainErrors):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some parameters changed, validated again."""
-        return self.from_dict({**dict(self), **changes})
+        return self.from_dict(
+            {**{key: getattr(self, name) for key, name in key_names(type(self)).items()}, **changes}
+        )
+
+
+def key_names(kind: type[BaseModel]) -> dict[str, str]:
+    """The keys of an instance file, and the attribute that holds each."""
+    return {field.alias or name: name for name, field in kind.model_fields.items()}
 
 
 def _measure(value: Any) -> Any:
@@ -207,6 +216,7 @@ _CAUSES = {
     "int_from_float": "must be a whole number",
     "int_parsing": "must be a whole number",
     "tuple_type": "must be a list (in TOML, a list of tables has [[double brackets]])",
+    "dict_type": "must be a table of keys and values",
     "model_type": "must be a table of keys and values",
     "literal_error": "must be {expected}",
 }
@@ -221,7 +231,7 @@ def _explain(root: type[BaseModel], error: ValidationError) -> str:
         location, kind, context = problem["loc"], problem["type"], problem.get("ctx", {})
         field = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in location).lstrip(".")
         if kind == "extra_forbidden":
-            misplaced = len(location) > 1 and location[-1] in root.model_fields
+            misplaced = len(location) > 1 and location[-1] in key_names(root)
             remedy = (
                 "Move it above the first table."
                 if misplaced
@@ -245,10 +255,14 @@ def _explain(root: type[BaseModel], error: ValidationError) -> str:
 
 
 def _keys(model: type[BaseModel], location: Sequence[int | str]) -> list[str]:
+    is_key = True  # False for a name that the user chose.
     for part in location[:-1]:
-        if isinstance(part, str):
-            model = next(_models(model.model_fields[part].annotation), model)
-    return [name for name, field in model.model_fields.items() if field.repr]
+        if is_key and isinstance(part, str):
+            annotation = model.model_fields[key_names(model)[part]].annotation
+            model, is_key = next(_models(annotation), model), get_origin(annotation) is not dict
+        else:
+            is_key = True
+    return [key for key, name in key_names(model).items() if model.model_fields[name].repr]
 
 
 def _models(annotation: Any) -> Iterator[type[BaseModel]]:

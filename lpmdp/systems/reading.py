@@ -148,6 +148,8 @@ class Reading(Summary[SystemT]):
     truncation: Truncation[SystemT]
     evaluation: FiniteEvaluation
     evaluate: Evaluate
+    given: Rule[SystemT] | None = None
+    """The rule that was evaluated. None for an optimum."""
     approximation: ClassVar[str] = "truncation"
     """What `error_estimate` is the error of, in a sentence."""
 
@@ -180,6 +182,10 @@ class Reading(Summary[SystemT]):
     def measures(self) -> dict[str, float]:
         mdp = self.evaluation.mdp
         return {name: self.evaluation.mean(name) for name in mdp.measures if name not in mdp.walls}
+
+    def policy(self) -> Policy:
+        """The policy, as the user holds it."""
+        return self.evaluation.policy
 
     def values(self) -> Floats:
         """Each state's value, as the user is shown it."""

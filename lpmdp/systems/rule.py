@@ -26,6 +26,11 @@ class Rule(Generic[SystemT]):
     source: Policy | None = None
     """The computed policy that it extends."""
 
+    @property
+    def is_by_state(self) -> bool:
+        """Whether the state is all that it needs, so that it can be evaluated exactly."""
+        return self.actions is not None
+
 
 Assess = Callable[[Rule[Any], float], FiniteEvaluation]
 """Evaluates a rule to a relative tolerance. A system tunes its named rules with it."""

@@ -13,7 +13,7 @@ from lpmdp.mdp.policy import Policy, RuleFunction, action_codes, from_codes
 from lpmdp.mdp.states import Ints
 from lpmdp.presentation import Block, Table
 from lpmdp.systems.families import Family
-from lpmdp.systems.parameters import Constraint, ModelParameters
+from lpmdp.systems.parameters import Constraint, ModelParameters, key_names
 from lpmdp.systems.paths import assign, by_path
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
@@ -86,6 +86,10 @@ class System(Presentable, ModelParameters, ABC):
     def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> Truncation[Any]:
         """The first finite MDP to solve. `like` is the final one at another value of the open level."""
 
+    def truncate_for(self, rule: Rule[Any], goal: Goal) -> Truncation[Any]:
+        """The first finite MDP on which to evaluate a rule. It need hold no other actions."""
+        return self.truncate(goal)
+
     def open_level(self) -> OpenLevel | None:
         return None
 
@@ -145,7 +149,7 @@ class System(Presentable, ModelParameters, ABC):
 
     def with_parameters(self, changes: Mapping[str, Any]) -> Self:
         """A copy with the parameters at these dotted paths changed."""
-        keys = [field.alias or name for name, field in type(self).model_fields.items()]
+        keys = list(key_names(type(self)))
         return self.from_dict(assign(self.model_dump(exclude_none=True, by_alias=True), changes, keys))
 
     def fingerprint(self) -> str:

@@ -7,7 +7,7 @@ It replies with the next truncation to solve, or with a final one.
 from dataclasses import dataclass, replace
 from typing import Generic, Self, TypeVar
 
-from lpmdp.errors import InfeasibleError
+from lpmdp.errors import ConvergenceError, InfeasibleError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.systems.search import BestLevel
@@ -51,6 +51,11 @@ class Truncation(Generic[SystemT]):
     search: BestLevel | None = None
     """How the system's open level was chosen, if it has one."""
 
+    @property
+    def status(self) -> str:
+        """What the earlier truncations have shown, for a user who is waiting."""
+        return ""
+
     def error(self, evaluation: FiniteEvaluation) -> float:
         """The estimated distance from `evaluation.cost` to the system's cost; infinite if unknown."""
         return 0.0
@@ -61,6 +66,10 @@ class Truncation(Generic[SystemT]):
 
     def after_infeasible(self, error: InfeasibleError) -> "Truncation[SystemT]":
         """A truncation with more room to meet the constraints. Raises if more room would not help."""
+        raise error
+
+    def after_stall(self, error: ConvergenceError) -> "Truncation[SystemT]":
+        """A truncation that may be easier to solve. Raises if there is none."""
         raise error
 
     def settled(self, evaluation: FiniteEvaluation) -> Self:

@@ -1,0 +1,1 @@
+"""The language in which users declare a model: expressions, laws, events and periods. See docs/models.md."""

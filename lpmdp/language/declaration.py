@@ -1,0 +1,203 @@
+"""The keys that both kinds of model have, read into variables and expressions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lpmdp.errors import InputError, suggestion
+from lpmdp.language.nodes import Node, in_order, variable
+from lpmdp.language.scope import (
+    DECISION,
+    DRAW,
+    LEVEL,
+    PARAMETER,
+    STATE,
+    Expression,
+    Scope,
+    constant,
+    require_name,
+    spelt,
+)
+from lpmdp.language.variables import Variable, state_variable
+from lpmdp.mdp.criteria import Criterion
+from lpmdp.mdp.dynamics import Axis
+
+FEW = 6
+"""A variable with at most this many values is a mode."""
+STAGE = "stage"
+SECTIONS = {
+    "parameters": PARAMETER,
+    "state": STATE,
+    "decisions": DECISION,
+    "random": DRAW,
+    "let": "expression",
+}
+Keys = Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class NamedRule:
+    decide: tuple[Expression, ...]
+    """An expression for each decision."""
+    ranges: Mapping[str, tuple[int, int]]
+    """The least and the greatest value of each level that is tuned."""
+
+
+class Declaration:
+    """A model file's keys, read and checked. Under a finite horizon the first variable is the stage."""
+
+    def __init__(self, keys: Keys, criterion: Criterion) -> None:
+        self.criterion = criterion
+        listed = [given for section in ("state", "decisions") for given in keys[section].values()]
+        choices = (choice for given in listed if not isinstance(given, Mapping) for choice in given)
+        self.labels = tuple(dict.fromkeys(choice for choice in choices if isinstance(choice, str)))
+        roles = _roles(keys, criterion)
+        parameters = {name: constant(value) for name, value in keys["parameters"].items()}
+        unread = {name: variable(name) for name, role in roles.items() if name not in parameters}
+        self.decisions = tuple(
+            Variable(name) if isinstance(given, Mapping) else Variable.listed(name, given, self.labels)
+            for name, given in keys["decisions"].items()
+        )
+        named = [
+            Variable.listed(n, g, self.labels) for n, g in keys["state"].items() if not isinstance(g, Mapping)
+        ]
+        terms = parameters | unread | {v.name: v.term() for v in (*named, *self.decisions)}
+        self.scope = Scope(terms, roles, keys["let"], self.labels)
+        self._read_state(keys)
+        self._read_decisions(keys)
+        until = keys.get("until")
+        self.until = None if until is None else self.scope.number("until", until, [STATE])
+        self.rules = {name: self._read_rule(name, rule, parameters) for name, rule in keys["rules"].items()}
+        self.parts: dict[str, Expression] = {}
+        """The named costs, rewards and measures."""
+        self.weights: dict[str, int] = {}
+        """1 for each cost and -1 for each reward."""
+
+    def _read_state(self, keys: Keys) -> None:
+        read = [state_variable(name, given, self.scope) for name, given in keys["state"].items()]
+        if self.criterion.stages:
+            read.insert(0, (Variable(STAGE, low=0, high=self.criterion.stages + 1), 0))
+        self.variables = tuple(found for found, _ in read)
+        self.start = np.array([[start] for _, start in read], dtype=np.int32)
+        self.axes = tuple(self._axis(found) for found in self.variables)
+
+    def _axis(self, of: Variable) -> Axis:
+        few = of.low is not None and of.high is not None and of.high - of.low < FEW
+        is_stage = bool(self.criterion.stages) and of.name == STAGE
+        return Axis(of.name, of.low, of.high, of.choices, few or of.has_labels or is_stage)
+
+    def _read_decisions(self, keys: Keys) -> None:
+        self.action_columns = tuple(keys["decisions"])
+        self.ranges: list[tuple[Expression, ...]] = []
+        """The least and the greatest value of each decision."""
+        for k, (name, given) in enumerate(keys["decisions"].items()):
+            ends = given if isinstance(given, Mapping) else {"min": 0, "max": len(given) - 1}
+            self.ranges.append(
+                tuple(
+                    self.scope.number(f"decisions.{name}.{e}", ends[e], [STATE, DECISION])
+                    for e in ("min", "max")
+                )
+            )
+            for end in self.ranges[-1]:
+                if later := sorted(end.node.names & set(self.action_columns[k:])):
+                    end.source.refuse(
+                        f"{later[0]} is not decided yet. Use only decisions listed above {name}."
+                    )
+        self.allowed = tuple(
+            self.scope.number(f"allowed[{k}]", text, [STATE, DECISION])
+            for k, text in enumerate(keys["allowed"], 1)
+        )
+
+    def _read_rule(self, name: str, rule: Keys, parameters: Keys) -> NamedRule:
+        key, ranges = f"rules.{name}", {}
+        for level, ends in rule["tune"].items():
+            low, high = (self.scope.whole(f"{key}.tune.{level}.{end}", ends[end]) for end in ("min", "max"))
+            if low > high:
+                raise InputError(
+                    f"{key}.tune.{level}: min is {low}, above the max of {high}. Change one of them."
+                )
+            ranges[level] = low, high
+        require_known(f"{key}.decide", rule["decide"], self.decisions, "decision")
+        scope, decide = (
+            self.scope.changed({level: variable(level) for level in ranges if level in parameters}),
+            [],
+        )
+        for decision in self.decisions:
+            if decision.name not in rule["decide"]:
+                raise InputError(
+                    f"{key}.decide has nothing for {decision.name}. Give each decision an expression."
+                )
+            given = rule["decide"][decision.name]
+            decide.append(decision.setting(scope, f"{key}.decide.{decision.name}", given, [STATE, LEVEL]))
+            if foreign := sorted(decide[-1].node.names - {*ranges, *(v.name for v in self.variables)}):
+                decide[-1].source.refuse(f"{foreign[0]} belongs to another rule. Add it to {key}.tune.")
+        return NamedRule(tuple(decide), ranges)
+
+    def read_parts(self, keys: Keys, scope: Scope, roles: Sequence[str]) -> None:
+        for section, weight in (("costs", 1), ("rewards", -1), ("measures", 0)):
+            for name, text in keys[section].items():
+                self.add_part(name, scope.number(f"{section}.{name}", text, roles), weight)
+
+    def add_part(self, name: str, expression: Expression, weight: int) -> None:
+        if name in self.parts:
+            raise InputError(
+                f"{expression.source.key} and {self.parts[name].source.key} would both be the measure "
+                f"{name!r}. Rename one."
+            )
+        self.parts[name] = expression
+        if weight:
+            self.weights[name] = weight
+
+    def read_update(
+        self, key: str, update: Keys, scope: Scope, roles: Sequence[str]
+    ) -> dict[int, Expression]:
+        """The new value of each variable that an update sets, under the variable's place in the state."""
+        own = self.variables[1:] if self.criterion.stages else self.variables
+        require_known(key, update, own, "state variable")
+        return {
+            k: found.setting(scope, f"{key}.{found.name}", update[found.name], roles)
+            for k, found in enumerate(self.variables)
+            if found.name in update
+        }
+
+    def finish(self, others: Sequence[Node]) -> None:
+        """Call this once the parts are read. `others` are the model's remaining expressions."""
+        if not self.weights:
+            raise InputError("The model has nothing to optimise. Add a table of costs or of rewards.")
+        self.sign = -1 if -1 in self.weights.values() else 1
+        self.measure_names = tuple(self.parts)
+        expressions = [*self.parts.values(), *self.allowed, *(end for ends in self.ranges for end in ends)]
+        nodes = in_order([*others, *(expression.node for expression in expressions)])
+        numbers = (item for at in nodes for item in (at, *at.arguments) if item.is_number and item.value)
+        sizes = [1.0, *(abs(item.value) for item in numbers)]
+        self.constants = min(sizes), max(sizes)
+
+
+def require_known(key: str, given: Keys, variables: Sequence[Variable], role: str) -> None:
+    names = [known.name for known in variables]
+    for name in given:
+        if name not in names:
+            raise InputError(f"{key}.{name}: there is no {role} {name!r}. {suggestion(name, names)}")
+
+
+def _roles(keys: Keys, criterion: Criterion) -> dict[str, str]:
+    """What each name is, other than a named expression. No name may be two things."""
+    roles = {STAGE: STATE} if criterion.stages else {}
+    owners = {STAGE: "the finite horizon's own counter"} if criterion.stages else {}
+    for section, role in SECTIONS.items():
+        for name in keys.get(section, ()):
+            key = f"{section}.{name}"
+            require_name(key, name)
+            if spelt(name) in owners:
+                raise InputError(f"{key}: the name is taken by {owners[spelt(name)]}. Rename one of them.")
+            owners[spelt(name)] = key
+            roles |= {} if section == "let" else {name: role}
+    for rule, given in keys["rules"].items():
+        for name in given["tune"]:
+            require_name(key := f"rules.{rule}.tune.{name}", name)
+            if spelt(name) in owners and roles.get(name) not in (PARAMETER, LEVEL):
+                raise InputError(f"{key}: the name is taken by {owners[spelt(name)]}. Rename one of them.")
+            roles[name] = LEVEL  # It may stand in for a parameter, which is a number everywhere else.
+    return roles

@@ -1,0 +1,180 @@
+"""What both kinds of model do on a batch of states: actions, rules, and errors that name a state."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from lpmdp.errors import InputError
+from lpmdp.language.declaration import Declaration
+from lpmdp.language.nodes import Values, variable
+from lpmdp.language.scope import (
+    DRAW,
+    Expression,
+)
+from lpmdp.language.variables import LARGEST, SLACK, Variable
+from lpmdp.mdp.dynamics import CHUNK, NO_ACTION, Dynamics, Overflow, ragged
+from lpmdp.mdp.stages import END
+from lpmdp.mdp.states import Batch, Floats, Ints, Mask
+
+ACTION_LIMIT = 10_000
+"""The most actions in one state, before `allowed` is applied."""
+
+
+class DeclaredDynamics(Declaration, Dynamics):
+    # Values on a batch
+
+    def values(self, states: Batch, actions: Batch | None = None) -> Values:
+        given = {v.stored: column.astype(float) for v, column in zip(self.variables, states, strict=True)}
+        if actions is not None:
+            given |= {
+                v.stored: column.astype(float) for v, column in zip(self.decisions, actions, strict=True)
+            }
+        return Values(states.shape[1], given)
+
+    def finite(self, expression: Expression, known: Values, where: Mask | None = None) -> Floats:
+        """An expression's values, which must be finite `where` they are used. Elsewhere they are 0."""
+        values = known[expression.node]
+        if where is not None:
+            values = np.where(where, values, 0.0)
+        if not np.isfinite(values).all():
+            row = int(np.argmin(np.isfinite(values)))
+            remedy = "Guard it with A if CONDITION else B."
+            self.fail(expression, known, row, known.failure(expression.node, row), remedy)
+        return values
+
+    def stored(
+        self, target: Variable, expression: Expression, known: Values, rows: Ints | None = None
+    ) -> Floats:
+        """A variable's new values, in some rows or in all, as the whole numbers that stand for them."""
+        values = known[expression.node] if rows is None else known[expression.node][rows]
+        stored = target.store(values)
+        if np.isnan(stored).any():
+            bad = int(np.argmax(np.isnan(stored)))
+            row = bad if rows is None else int(rows[bad])
+            self.finite(expression, known, np.arange(known.size) == row)
+            self.fail(expression, known, row, *target.refusal(values[bad], self.labels))
+        return stored
+
+    def fail(self, expression: Expression, known: Values, row: int, cause: str, remedy: str) -> NoReturn:
+        source = expression.source
+        raise InputError(
+            f"{source.key}: {cause} {self.situation(known, row)}. {remedy}\n    {source.text[:200]}"
+        )
+
+    def situation(self, known: Values, row: int) -> str:
+        """The state, and the action and the draws as far as they are known, in words."""
+
+        def listed(variables: Sequence[Variable]) -> str:
+            given = [v for v in variables if v.stored in known.given]
+            return ", ".join(f"{v.name} = {v.label(int(known[v.stored][row]))!r}" for v in given)
+
+        draws = [
+            name for name, role in self.scope.roles.items() if role == DRAW and variable(name) in known.given
+        ]
+        drawn = ", ".join(f"{name} = {known[variable(name)][row]:g}" for name in draws)
+        parts = {"in state": listed(self.variables), "under action": listed(self.decisions), "with": drawn}
+        return " ".join(f"{word} ({text})" for word, text in parts.items() if text)
+
+    # States and actions
+
+    def ended(self, states: Batch) -> Mask:
+        over = states[0] > self.criterion.stages if self.criterion.stages else super().ended(states)
+        return (
+            over if self.until is None else over | (self.finite(self.until, self.values(states), ~over) != 0)
+        )
+
+    def deciding(self, states: Batch) -> Mask:
+        """The states in which a decision is taken."""
+        going = ~self.ended(states)
+        return going & (states[0] < self.criterion.stages) if self.criterion.stages else going
+
+    def pairs(self, states: Batch) -> tuple[Ints, Batch]:
+        deciding = self.deciding(states)
+        owners = np.flatnonzero(deciding)
+        known = self.values(states[:, owners])
+        for decision, ends in zip(self.decisions, self.ranges, strict=True):
+            low, high = self._ends(ends, known)
+            counts = np.maximum(high - low + 1, 0)
+            self._require_few(np.bincount(owners, counts).astype(float), states)
+            rows, places = ragged(counts.astype(np.intp))
+            owners, known = owners[rows], known.rows(rows, {decision.stored: low[rows] + places})
+        for condition in self.allowed:
+            rows = np.flatnonzero(self.finite(condition, known))
+            owners, known = owners[rows], known.rows(rows)
+        stuck = deciding & (np.bincount(owners, minlength=len(deciding)) == 0)
+        if stuck.any():
+            raise InputError(
+                f"No action is allowed {self.situation(self.values(states), int(np.argmax(stuck)))}. "
+                "Widen the decisions' ranges or loosen allowed, so that every state keeps one."
+            )
+        actions = np.array([known[d.stored] for d in self.decisions], dtype=np.int32)
+        idle = np.flatnonzero(~deciding)
+        places = np.searchsorted(owners, idle)
+        return np.insert(owners, places, idle), np.insert(actions, places, NO_ACTION, axis=1)
+
+    def _ends(
+        self, ends: Sequence[Expression], known: Values, where: Mask | None = None
+    ) -> tuple[Floats, Floats]:
+        low, high = (self.finite(end, known, where) for end in ends)
+        return np.ceil(low - SLACK).clip(-LARGEST, None), np.floor(high + SLACK).clip(None, LARGEST)
+
+    def _require_few(self, counts: Floats, states: Batch) -> None:
+        if counts.max(initial=0) > ACTION_LIMIT:
+            where = self.situation(self.values(states), int(np.argmax(counts)))
+            raise InputError(
+                f"decisions: there are {counts.max():,.0f} actions or more {where}; the limit is "
+                f"{ACTION_LIMIT:,}. Narrow the ranges, or count in larger units."
+            )
+        if counts.sum() > 16 * CHUNK:
+            raise Overflow("decisions: too many actions at once. Narrow the ranges.")
+
+    def is_allowed(self, states: Batch, actions: Batch) -> Mask:
+        """Whether each state may take its action. A decision must be due in all of them."""
+        known, allowed = self.values(states, actions), np.ones(states.shape[1], dtype=bool)
+        for ends, chosen in zip(self.ranges, actions, strict=True):
+            low, high = self._ends(ends, known, allowed)
+            allowed &= (low <= chosen) & (chosen <= high)
+        for condition in self.allowed:
+            allowed &= self.finite(condition, known, allowed) != 0
+        return allowed
+
+    def nearest_actions(self, states: Batch, wanted: Batch) -> Batch:
+        deciding = self.deciding(states)
+        actions, due = np.where(deciding, wanted, NO_ACTION), np.flatnonzero(deciding)
+        barred = due[~self.is_allowed(states[:, due], wanted[:, due])]
+        actions[:, barred] = super().nearest_actions(states[:, barred], wanted[:, barred])
+        return actions
+
+    def decided(self, who: str, decide: Callable[[Batch], Batch], states: Batch) -> Batch:
+        """A rule's action in each state. It is asked where a decision is due, and must be allowed."""
+        actions = np.full((len(self.decisions), states.shape[1]), NO_ACTION, dtype=np.int32)
+        due = np.flatnonzero(self.deciding(states))
+        actions[:, due] = decide(states[:, due])
+        if len(barred := due[~self.is_allowed(states[:, due], actions[:, due])]):
+            first = slice(barred[0], barred[0] + 1)
+            choices = [repr(self.action_label(tuple(a))) for a in self.pairs(states[:, first])[1].T.tolist()]
+            shown = choices if len(choices) <= 12 else [*choices[:3], "...", choices[-1]]
+            raise InputError(
+                f"Rule {who} chooses {self.action_label(tuple(actions[:, barred[0]].tolist()))!r} "
+                f"{self.situation(self.values(states[:, first]), 0)}, where that is not allowed. "
+                f"Choose from {', '.join(shown)}."
+            )
+        return actions
+
+    def by_rule(self, name: str, levels: Mapping[str, int], states: Batch) -> Batch:
+        """What a named rule decides in each state, at these levels."""
+        fixed = {variable(level): np.float64(value) for level, value in levels.items()}
+        known = Values(states.shape[1], {**self.values(states).given, **fixed})
+        pairs = zip(self.decisions, self.rules[name].decide, strict=True)
+        return np.array(
+            [self.stored(decision, expression, known) for decision, expression in pairs], dtype=np.int32
+        )
+
+    def action_label(self, action: tuple[int, ...]) -> Hashable:
+        if action[0] == NO_ACTION:
+            return END
+        labels = tuple(
+            decision.label(stored) for decision, stored in zip(self.decisions, action, strict=True)
+        )
+        return labels[0] if len(labels) == 1 else labels

@@ -1,0 +1,203 @@
+"""The laws of a period's draws, as lists of outcomes for a whole batch of arguments."""
+
+import ast
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, xlog1py, xlogy
+
+from lpmdp.errors import suggestion
+from lpmdp.language.expressions import Source
+from lpmdp.language.nodes import Node, variable
+from lpmdp.language.scope import DECISION, DRAW, STATE, Scope
+from lpmdp.mdp.dynamics import Overflow, ragged
+from lpmdp.mdp.states import Floats, Ints, Mask
+
+OUTCOME_LIMIT = 100_000
+"""The most values of one draw, and the most next states of one pair."""
+ENTRY_LIMIT = 6_000_000
+"""The most outcomes that are held at once, before equal ones are merged."""
+FAINT, CUT = 1e-18, 1e-14
+"""Outcomes less likely than the first are cut off. Those of one draw add up to less than the second."""
+
+
+@dataclass(frozen=True)
+class Law:
+    arguments: tuple[str, ...]
+    condition: str
+    """What `is_valid` asks, in words."""
+    is_valid: Callable[..., Mask]
+    support: Callable[..., tuple[Any, Any]]
+    """The least and the greatest outcome that is worth listing."""
+    log_weight: Callable[..., Floats]
+    """Of an outcome, up to a constant."""
+    has_tail: bool = True
+
+
+def _is_whole(x: Floats) -> Mask:
+    return x == np.floor(x)
+
+
+def _around(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """A range that holds every outcome above `FAINT`, if the tail is at most a negative binomial's."""
+    scale = np.maximum(variance / np.where(mean > 0, mean, 1.0), 1.0)
+    spread = 10 * np.sqrt(variance)
+    return np.maximum(np.floor(mean - spread), 0), np.where(
+        variance > 0, np.ceil(mean + spread + 42 * scale), mean
+    )
+
+
+def _binomial_support(n: Floats, p: Floats) -> tuple[Floats, Floats]:
+    spread = 10 * np.sqrt(n * p * (1 - p)) + 42
+    return np.maximum(np.floor(n * p - spread), 0), np.minimum(np.ceil(n * p + spread), n)
+
+
+def _negative_binomial(k: Floats, mean: Floats, variance: Floats) -> Floats:
+    successes = mean**2 / (variance - mean)
+    return gammaln(k + successes) - gammaln(k + 1) + xlog1py(k, -mean / variance)
+
+
+LAWS = {
+    "poisson": Law(
+        ("mean",),
+        "a mean of at least 0",
+        lambda mean: mean >= 0,
+        lambda mean: _around(mean, mean),
+        lambda k, mean: xlogy(k, mean) - gammaln(k + 1),
+    ),
+    "geometric": Law(
+        ("mean",),
+        "a mean of at least 0",
+        lambda mean: mean >= 0,
+        lambda mean: (0 * mean, np.ceil(42 * (mean + 1))),
+        lambda k, mean: xlogy(k, mean / (1 + mean)),
+    ),
+    "binomial": Law(
+        ("n", "p"),
+        "a whole n of at least 0, and p from 0 to 1",
+        lambda n, p: _is_whole(n) & (n >= 0) & (p >= 0) & (p <= 1),
+        _binomial_support,
+        lambda k, n, p: xlogy(k, p) + xlog1py(n - k, -p) - gammaln(k + 1) - gammaln(n - k + 1),
+    ),
+    "bernoulli": Law(
+        ("p",),
+        "p from 0 to 1",
+        lambda p: (p >= 0) & (p <= 1),
+        lambda p: (0 * p, 0 * p + 1),
+        lambda k, p: xlogy(k, p) + xlog1py(1 - k, -p),
+        has_tail=False,
+    ),
+    "uniform": Law(
+        ("low", "high"),
+        "whole numbers, with low at most high",
+        lambda low, high: _is_whole(low) & _is_whole(high) & (low <= high),
+        lambda low, high: (low, high),
+        lambda k, low, high: 0 * k,
+        has_tail=False,
+    ),
+    "negative_binomial": Law(
+        ("mean", "variance"),
+        "a mean above 0, and a variance above the mean",
+        lambda mean, variance: (mean > 0) & (variance > mean),
+        _around,
+        _negative_binomial,
+    ),
+}
+SIGNATURES = {**{name: law.arguments for name, law in LAWS.items()}, "discrete": ("values", "probabilities")}
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    name: str
+    source: Source
+    law: str
+    arguments: tuple[Node, ...]
+    """For "discrete": the values, then their probabilities."""
+
+    @classmethod
+    def read(cls, name: str, text: str, scope: Scope) -> "Draw":
+        source = Source.of(f"random.{name}", text)
+        call, reader = source.tree(), scope.reader(source)
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            source.refuse("a draw is one law, such as poisson(5). Put further arithmetic under let.", call)
+        if (law := call.func.id) not in SIGNATURES:
+            source.refuse(f"unknown law {law!r}. {suggestion(law, SIGNATURES)}", call.func)
+        names = SIGNATURES[law]
+        parts = dict(zip(names, call.args, strict=False)) | {str(k.arg): k.value for k in call.keywords}
+        if set(parts) != set(names) or len(call.args) + len(call.keywords) != len(names):
+            source.refuse(f"the arguments do not fit. Write {law}({', '.join(names)}).", call)
+        terms = [reader.term(parts[argument]) for argument in names]
+        scope.require_roles(source, call, tuple(terms), (STATE, DECISION, DRAW))
+        if law == "discrete":
+            values, chances = terms
+            if not (
+                isinstance(values, tuple) and isinstance(chances, tuple) and 0 < len(values) == len(chances)
+            ):
+                source.refuse("discrete takes two lists of one length: discrete([0, 2], [0.3, 0.7]).", call)
+            terms = [*values, *chances]
+        return cls(name, source, law, tuple(reader.as_number(term, call) for term in terms))
+
+    @property
+    def node(self) -> Node:
+        return variable(self.name)
+
+    @property
+    def has_tail(self) -> bool:
+        return self.law in LAWS and LAWS[self.law].has_tail
+
+    def is_valid(self, arguments: Sequence[Floats]) -> Mask:
+        finite = np.isfinite(arguments).all(axis=0)
+        if self.law in LAWS:
+            return finite & LAWS[self.law].is_valid(*arguments)
+        chances = np.array(arguments[len(arguments) // 2 :])
+        return finite & (chances >= 0).all(axis=0) & (np.abs(chances.sum(axis=0) - 1) <= 1e-9)
+
+    def refusal(self, arguments: Sequence[float]) -> tuple[str, str]:
+        """Why the law cannot take these arguments, and the remedy."""
+        if self.law in LAWS:
+            shown = ", ".join(f"{argument:g}" for argument in arguments)
+            return f"this is {self.law}({shown})", f"It needs {LAWS[self.law].condition}."
+        chances = arguments[len(arguments) // 2 :]
+        if min(chances) < 0:
+            return f"a probability is {min(chances):g}", "Keep each at 0 or above."
+        return (
+            f"the probabilities sum to {sum(chances):.10g}",
+            "Make them sum to 1; a fraction such as 1/3 is fine.",
+        )
+
+    def outcomes(self, arguments: Sequence[Floats]) -> tuple[Ints, Floats, Floats]:
+        """The row, the value and the probability of each outcome. The arguments must be valid."""
+        size = len(arguments[0])
+        if self.law in LAWS:
+            rows, values, weights = self._listed(LAWS[self.law], arguments)
+        else:
+            half = len(arguments) // 2
+            rows = np.repeat(np.arange(size), half)
+            values, weights = np.ravel(arguments[:half], order="F"), np.ravel(arguments[half:], order="F")
+        kept = weights > (FAINT * np.bincount(rows, weights, size)[rows] if self.has_tail else 0.0)
+        rows, values, weights = rows[kept], values[kept], weights[kept]
+        return rows, values, weights / np.bincount(rows, weights, size)[rows]
+
+    def _listed(self, law: Law, arguments: Sequence[Floats]) -> tuple[Ints, Floats, Floats]:
+        low, high = law.support(*arguments)
+        counts = high - low + 1
+        if counts.max(initial=0) > OUTCOME_LIMIT:
+            self.source.refuse(
+                f"this draw has about {counts.max():.3g} outcomes; the limit is {OUTCOME_LIMIT:,}. "
+                "Count in larger units."
+            )
+        require_entries(counts.sum())
+        rows, places = ragged(counts.astype(np.intp))
+        values = low[rows] + places
+        logs = law.log_weight(values, *(argument[rows] for argument in arguments))
+        return rows, values, np.exp(logs - np.maximum.reduceat(logs, np.flatnonzero(places == 0))[rows])
+
+
+def require_entries(count: float) -> None:
+    if count > ENTRY_LIMIT:
+        raise Overflow(
+            f"random: one state and action have {count:.3g} joint outcomes; the limit is {ENTRY_LIMIT:,}. "
+            "Use fewer draws, or count in larger units."
+        )

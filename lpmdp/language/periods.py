@@ -1,0 +1,124 @@
+"""A model in discrete time. Each period: decide, draw, pay, update."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from lpmdp.errors import InputError
+from lpmdp.language.declaration import Keys
+from lpmdp.language.dynamics import DeclaredDynamics
+from lpmdp.language.laws import CUT, OUTCOME_LIMIT, Draw
+from lpmdp.language.nodes import Values
+from lpmdp.language.outcomes import draw_in, joint, mean, needed_draws
+from lpmdp.language.scope import DECISION, DRAW, STATE, Expression, ordered
+from lpmdp.language.variables import Variable
+from lpmdp.mdp.criteria import Criterion
+from lpmdp.mdp.dynamics import NO_ACTION, Moves
+from lpmdp.mdp.states import Batch, Floats, Ints
+
+ROLES = (STATE, DECISION, DRAW)
+DRAW_LIMIT = 100
+TERMINAL = {"terminal_cost": 1, "terminal_reward": -1}
+
+
+class PeriodDynamics(DeclaredDynamics):
+    time = "discrete"
+
+    def __init__(self, keys: Keys, criterion: Criterion) -> None:
+        super().__init__(keys, criterion)
+        if len(keys["random"]) > DRAW_LIMIT:
+            raise InputError(
+                f"random has {len(keys['random'])} draws; the limit is {DRAW_LIMIT}. Combine some."
+            )
+        draws = {name: Draw.read(name, text, self.scope) for name, text in keys["random"].items()}
+        uses = {name: set().union(*(a.names for a in draw.arguments)) for name, draw in draws.items()}
+        self.draws = [draws[name] for name in ordered("random", uses)]
+        """Each comes after those that it uses."""
+        self.cut = CUT * sum(draw.has_tail for draw in self.draws)
+        self.update = self.read_update("update", keys["update"], self.scope, ROLES)
+        self.read_parts(keys, self.scope, ROLES)
+        for name, weight in TERMINAL.items():
+            if criterion.stages and keys.get(name) is not None:
+                self.add_part(name, self.scope.number(name, keys[name], [STATE]), weight)
+        arguments = [argument for draw in self.draws for argument in draw.arguments]
+        self.finish([*arguments, *(expression.node for expression in self.update.values())])
+
+    @property
+    def end(self) -> Batch:
+        """Under a finite horizon, the state that follows the terminal cost."""
+        return np.vstack([np.array([[self.variables[0].high]], dtype=np.int32), self.start[1:]])
+
+    def _closing(self, states: Batch) -> Ints:
+        """The rows that are at the end of a finite horizon."""
+        if not self.criterion.stages:
+            return np.arange(0)
+        return np.flatnonzero((states[0] == self.criterion.stages) & ~self.ended(states))
+
+    def moves(self, states: Batch, actions: Batch) -> Moves:
+        due = np.flatnonzero(actions[0] != NO_ACTION)
+        known = self.values(states[:, due], actions[:, due])
+        rows, chances, values = joint([new.node for new in self.update.values()], self.draws, known)
+        self._require_few_outcomes(rows, known)
+        targets = states.take(due[rows], axis=1)
+        for k, new in self.update.items():
+            stored = self.variables[k].store(values[new.node])
+            if (bad := np.isnan(stored)).any():
+                self._diagnose(new, self.variables[k], known, rows[np.argmax(bad)])
+            targets[k] = stored
+        if (bad := np.isnan(chances)).any():
+            self._drawn(self.draws, known.rows(rows[[np.argmax(bad)]]))
+        if not self.criterion.stages:
+            return Moves(due[rows], chances, targets)
+        targets[0] += 1
+        closing = self._closing(states)
+        return Moves(
+            np.append(due[rows], closing),
+            np.append(chances, np.ones(len(closing))),
+            np.hstack([targets, self.end.repeat(len(closing), axis=1)]),
+        )
+
+    def _require_few_outcomes(self, rows: Ints, known: Values) -> None:
+        if (counts := np.bincount(rows)).max(initial=0) > OUTCOME_LIMIT:
+            where = self.situation(known, int(np.argmax(counts)))
+            raise InputError(
+                f"update: there are {counts.max():,} next states {where}; "
+                f"the limit is {OUTCOME_LIMIT:,}. Count in larger units, or simulate a rule."
+            )
+
+    def measure(self, name: str, states: Batch, actions: Batch) -> Floats:
+        part, means = self.parts[name], np.zeros(states.shape[1])
+        if part.source.key in TERMINAL:
+            closing = self._closing(states)
+            means[closing] = self.finite(part, self.values(states[:, closing]))
+            return means
+        due = np.flatnonzero(actions[0] != NO_ACTION)
+        known = self.values(states[:, due], actions[:, due])
+        with np.errstate(all="ignore"):
+            means[due] = mean(part.node, self.draws, known)
+        if (bad := ~np.isfinite(means[due])).any():
+            self._diagnose(part, None, known, int(np.argmax(bad)))
+        return means
+
+    def cost(self, states: Batch, actions: Batch) -> Floats:
+        return np.sum(
+            [weight * self.measure(name, states, actions) for name, weight in self.weights.items()], axis=0
+        )
+
+    def _diagnose(self, expression: Expression, target: Variable | None, known: Values, row: int) -> NoReturn:
+        """Go through the draws of one pair, to say which of them makes the expression fail, and why."""
+        drawn = self._drawn(needed_draws([expression.node], self.draws), known.rows(np.array([row])))
+        self.finite(expression, drawn)
+        if target is not None:
+            self.stored(target, expression, drawn)
+        self.fail(expression, known, row, "the mean is too large", "Change the unit.")
+
+    def _drawn(self, draws: list[Draw], known: Values) -> Values:
+        """A row for each joint outcome of some draws. Raises if the arguments of one are not valid."""
+        for draw in draws:
+            arguments = [self.finite(Expression(draw.source, at), known) for at in draw.arguments]
+            if not (valid := draw.is_valid(arguments)).all():
+                row = int(np.argmin(valid))
+                cause, remedy = draw.refusal([float(argument[row]) for argument in arguments])
+                self.fail(Expression(draw.source, draw.node), known, row, cause, remedy)
+            known = draw_in(draw, known)[2]
+        return known

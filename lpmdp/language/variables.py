@@ -1,0 +1,142 @@
+"""State variables and decisions. Each is stored as a whole number: itself, or its place in a list."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lpmdp.errors import InputError, suggestion
+from lpmdp.language.expressions import Label, Source, Term
+from lpmdp.language.nodes import Node, node, number, variable
+from lpmdp.language.scope import Expression, Scope
+from lpmdp.mdp.states import Floats
+
+LARGEST = 2e9
+"""A variable without bounds stays within this size."""
+SLACK = 1e-9
+"""A value this close to a whole number, or to a listed one, is that number."""
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    name: str
+    choices: tuple[Any, ...] | None = None
+    """The labels or the numbers that it may take, if they are listed."""
+    values: tuple[float, ...] = ()
+    """What an expression sees for each of `choices`."""
+    low: int | None = None
+    high: int | None = None
+
+    @classmethod
+    def listed(cls, name: str, choices: Sequence[Any], labels: Sequence[str]) -> "Variable":
+        values = tuple(float(labels.index(c) if isinstance(c, str) else c) for c in choices)
+        return cls(name, tuple(choices), values, 0, len(choices) - 1)
+
+    @property
+    def has_labels(self) -> bool:
+        return bool(self.choices and isinstance(self.choices[0], str))
+
+    @property
+    def stored(self) -> Node:
+        """The whole number that stands for it."""
+        return variable(self.name)
+
+    @property
+    def value(self) -> Node:
+        """What an expression sees."""
+        if self.values == tuple(range(len(self.values))):
+            return self.stored
+        return node("item", self.stored, *map(number, self.values))
+
+    def term(self, value: Node | None = None) -> Term:
+        """This variable in an expression or, given `value`, as it is after being set to that."""
+        if value is None:
+            return Label(self.value, self.choices or (), self.stored) if self.has_labels else self.value
+        if not self.has_labels:
+            return value
+        places = (self.values.index(k) if k in self.values else -1 for k in range(int(max(self.values)) + 1))
+        return Label(value, self.choices or (), node("item", value, *map(number, places)))
+
+    def setting(self, scope: Scope, key: str, given: Any, roles: Collection[str]) -> Expression:
+        """An expression for its new value. One of its own labels needs no quotes there."""
+        if not self.has_labels:
+            return scope.number(key, given, roles)
+        choices = self.choices or ()
+        if given in choices and given not in scope.terms:
+            given = repr(given)
+        source = Source.of(key, given)
+        if source.text.isidentifier() and source.text not in scope.terms:
+            source.refuse(f"{self.name} has no label {source.text!r}. {suggestion(source.text, choices)}")
+        term = scope.term(source, roles)
+        if not (isinstance(term, Label) and set(term.choices) & set(choices)):
+            source.refuse(f"this is never a label of {self.name}. {suggestion(source.text, choices)}")
+        return Expression(source, term.node)
+
+    def store(self, values: Floats) -> Floats:
+        """The whole numbers that stand for these values; NaN for a value that it cannot take."""
+        if self.choices is None:
+            low, high = (
+                -LARGEST if self.low is None else self.low,
+                LARGEST if self.high is None else self.high,
+            )
+            whole = np.rint(values)
+            with np.errstate(invalid="ignore"):
+                return np.where(
+                    (np.abs(values - whole) <= SLACK) & (low <= whole) & (whole <= high), whole, np.nan
+                )
+        known = np.array(self.values)
+        order = np.argsort(known)
+        places = order[np.searchsorted((known[order][1:] + known[order][:-1]) / 2, values)]
+        return np.where(np.abs(known[places] - values) <= SLACK * np.abs(known[places]), places, np.nan)
+
+    def refusal(self, value: float, labels: Sequence[str]) -> tuple[str, str]:
+        """Why it cannot take a value, and the remedy."""
+        if self.choices is not None:
+            shown = repr(labels[int(value)]) if self.has_labels else f"{value:g}"
+            return f"{self.name} would be {shown}, which is not in its list", "Add that to the list."
+        if abs(value - round(value)) > SLACK:
+            return f"{self.name} would be {value:g}, which is not whole", "Round it with floor or ceil."
+        is_low = value < (-LARGEST if self.low is None else self.low)
+        bound, side, clip = (
+            (self.low, "below its min", "max") if is_low else (self.high, "above its max", "min")
+        )
+        if bound is None:
+            return f"{self.name} would be {value:g}, beyond the limit of {LARGEST:g}", "Change the unit."
+        return (
+            f"{self.name} would be {value:g}, {side} of {bound}",
+            f"Rule that out with a condition, or write {clip}(..., {bound}) if the excess is lost.",
+        )
+
+    def label(self, stored: int) -> Hashable:
+        return stored if self.choices is None else self.choices[stored]
+
+    def parse(self, label: Any) -> int | None:
+        """The whole number that stands for a user's label, if any does."""
+        if self.choices is not None:
+            return (
+                self.choices.index(label) if isinstance(label, Hashable) and label in self.choices else None
+            )
+        if not isinstance(label, int | float | np.number | np.bool_):
+            return None
+        (stored,) = self.store(np.array([label], dtype=float))
+        return None if np.isnan(stored) else int(stored)
+
+
+def state_variable(name: str, given: Any, constants: Scope) -> tuple[Variable, int]:
+    """A variable of `[state]`, and where it starts."""
+    key = f"state.{name}"
+    if not isinstance(given, Mapping):
+        return Variable.listed(name, given, constants.labels), 0
+    low, high, start = (
+        None if given.get(part) is None else constants.whole(f"{key}.{part}", given[part])
+        for part in ("min", "max", "start")
+    )
+    if low is not None and high is not None and low > high:
+        raise InputError(f"{key}: min is {low}, above the max of {high}. Change one of them.")
+    found = Variable(name, low=low, high=high)
+    if start is None:
+        start = int(np.clip(0, -LARGEST if low is None else low, LARGEST if high is None else high))
+    if found.parse(start) is None:
+        raise InputError(f"{key}.start: {found.refusal(start, ())[0]}. Start within the range.")
+    return found, start

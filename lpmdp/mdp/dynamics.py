@@ -1,0 +1,132 @@
+"""Dynamics: what happens in any batch of states. They do not choose the states, which may be endless.
+
+States and actions are both whole-numbered points. A batch of pairs is two batches of one length.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from lpmdp.errors import InputError
+from lpmdp.mdp.criteria import Criterion
+from lpmdp.mdp.states import Batch, Floats, Ints, Mask
+
+Result = TypeVar("Result")
+NO_ACTION = np.iinfo(np.int32).min
+"""Every coordinate of the action in a state where nothing is left to decide."""
+CHUNK = 1 << 18
+"""The number of pairs or moves that are worked out at a time."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One coordinate of the state."""
+
+    name: str
+    low: int | None = None
+    high: int | None = None
+    labels: tuple[Hashable, ...] | None = None
+    """What users call the coordinate's values 0, 1, ..., if not by those numbers."""
+    is_mode: bool = False
+    """Whether states that differ in it are unlike, as those of a working and a broken machine are."""
+
+    def label(self, value: int) -> Hashable:
+        return value if self.labels is None else self.labels[value]
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """For each move: its pair's place in the batch, its rate or probability, and where it leads."""
+
+    pairs: Ints
+    rates: Floats
+    targets: Batch
+
+    def __len__(self) -> int:
+        return len(self.rates)
+
+
+class Dynamics(ABC):
+    axes: tuple[Axis, ...]
+    action_columns: tuple[str, ...]
+    start: Batch
+    """A batch of one state."""
+    time: Literal["continuous", "discrete"]
+    criterion: Criterion
+    sign: int = 1
+    measure_names: tuple[str, ...]
+    constants: tuple[float, float] = (1.0, 1.0)
+    """The least and the greatest size of the model's own numbers, which say how far away it may change."""
+    cut: float = 0.0
+    """An upper bound on the probability that `moves` leaves out of each step."""
+
+    @abstractmethod
+    def pairs(self, states: Batch) -> tuple[Ints, Batch]:
+        """The allowed pairs, state by state: each one's place in `states`, and its action."""
+
+    @abstractmethod
+    def moves(self, states: Batch, actions: Batch) -> Moves:
+        """The moves of each pair, in any order. They may repeat a target, or lead to their own state."""
+
+    @abstractmethod
+    def cost(self, states: Batch, actions: Batch) -> Floats:
+        """The cost rate of each pair, with rewards negated."""
+
+    @abstractmethod
+    def measure(self, name: str, states: Batch, actions: Batch) -> Floats:
+        """A named measure on each pair."""
+
+    @abstractmethod
+    def action_label(self, action: tuple[int, ...]) -> Hashable:
+        """What users call an action."""
+
+    def ended(self, states: Batch) -> Mask:
+        """The states in which the process is over."""
+        return np.zeros(states.shape[1], dtype=bool)
+
+    def nearest_actions(self, states: Batch, wanted: Batch) -> Batch:
+        """In each state, the allowed action that is nearest to the one wanted."""
+
+        def choose(part: slice) -> tuple[Batch, int]:
+            owners, actions = self.pairs(states[:, part])
+            return actions[:, _nearest_pairs(owners, actions, wanted[:, part])], len(owners)
+
+        return np.hstack([wanted[:, :0], *in_chunks(choose, states.shape[1])])
+
+
+def _nearest_pairs(owners: Ints, actions: Batch, wanted: Batch) -> Ints:
+    """Of each state's pairs, the first whose action is nearest to the one wanted there."""
+    distances = np.abs(actions.astype(np.int64) - wanted[:, owners]).sum(axis=0)
+    firsts = np.searchsorted(owners, np.arange(wanted.shape[1]))
+    best = np.flatnonzero(distances == np.minimum.reduceat(distances, firsts)[owners])
+    return best[np.searchsorted(best, firsts)]
+
+
+class Overflow(InputError):
+    """A batch needs too much memory at once. Its message is for a batch of one, which cannot be split."""
+
+
+def in_chunks(work: Callable[[slice], tuple[Result, int]], size: int) -> Iterator[Result]:
+    """Do `work` on slices that cover `size` items. It returns a result, and how many entries that took."""
+    first, length = 0, 4096
+    while first < size:
+        length = min(length, size - first)
+        try:
+            result, entries = work(slice(first, first + length))
+        except Overflow:
+            if length == 1:
+                raise
+            length = max(length // 8, 1)
+            continue
+        yield result
+        first += length
+        length = int(np.clip(length * CHUNK // max(entries, 1), 1, 8 * length))
+
+
+def ragged(counts: Ints) -> tuple[Ints, Ints]:
+    """For rows of these lengths, laid end to end: each entry's row, and its place within that row."""
+    rows = np.repeat(np.arange(len(counts)), counts)
+    return rows, np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]

@@ -1,0 +1,1 @@
+"""Systems that users declare themselves, in the language of `lpmdp.language`."""

@@ -1,0 +1,84 @@
+"""An answer in the terms of the model that a user declared."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import isfinite
+from typing import Any
+
+from lpmdp.presentation import Block
+from lpmdp.systems.declared.rules import DeclaredRule
+from lpmdp.systems.declared.slopes import slopes
+from lpmdp.systems.likely.box import GivenBox
+from lpmdp.systems.likely.reading import ListedReading
+
+
+@dataclass(frozen=True, eq=False)
+class DeclaredReading(ListedReading[Any]):
+    def rule(self) -> DeclaredRule:
+        if isinstance(self.given, DeclaredRule):
+            return self.given
+        return DeclaredRule(self.system, "optimal", source=self.evaluation.policy, choose=self.extended)
+
+    def levels(self) -> Mapping[str, Any]:
+        return {} if self.given is None else self.given.levels
+
+    def derivatives(self) -> dict[str, tuple[float, float]]:
+        return slopes(self)
+
+    def _trusted_ranges(self) -> dict[str, Any] | None:
+        """`trusted_region` by name. A variable with a list has the labels in its range."""
+        if self.trusted_region is None:
+            return None
+        ends = zip(self.expansion.dynamics.axes, self.trusted_region, strict=True)
+        return {
+            axis.name: axis.labels[low : high + 1] if axis.labels else (low, high)
+            for axis, (low, high) in ends
+        }
+
+    def facts(self) -> dict[str, Any]:
+        if self.given is not None:
+            return {}
+        return {
+            "trusted_region": self._trusted_ranges(),
+            "trusted_states": int(self.trusted.sum()),
+            "trusted_share": self.trusted_share,
+        }
+
+    def _trust(self) -> list[Block]:
+        if self.given is not None or (self.trusted.all() and not self.expansion.outside.size):
+            return []
+        if not self.trusted.any():
+            return ["The truncation may have decided the action in any state."]
+        missing = 1 - self.trusted_share
+        share = f"all but {missing:.1g} of its time" if missing > 1e-15 else "all of its time"
+        if missing > 0.01:
+            share = f"{self.trusted_share:.0%} of its time"
+        text = f"The policy can be trusted in {self.trusted.sum():,} of the states, where it spends {share}."
+        ranges = [
+            f"{axis.name} from {axis.label(low)} to {axis.label(high)}"
+            for axis, (low, high) in zip(
+                self.expansion.dynamics.axes, self.trusted_region or (), strict=False
+            )
+            if (low, high) != (axis.low, axis.high)
+        ]
+        return [f"{text} They include every reachable state with {', '.join(ranges)}." if ranges else text]
+
+    def blocks(self) -> list[Block]:
+        return [*self._trust(), *super().blocks()]
+
+    def notes(self) -> list[str]:
+        box = self.truncation
+        if not isinstance(box, GivenBox):
+            return []
+        if box.free is None:
+            return [
+                f"This answer is for the given truncation alone. Without it there is none: {box.obstacle}"
+            ]
+        states, answer = box.free
+        error, mdp = box.error(self.evaluation), answer.mdp
+        if isfinite(error) and error <= max(self.tolerance, 1e-4) * abs(self.cost):
+            return []
+        return [
+            f"The given truncation changes the answer. Without it the {mdp.objective} is about "
+            f"{mdp.sign * answer.cost:.8g} +- {states.error(answer):.1g}. Widen it, or leave it out."
+        ]

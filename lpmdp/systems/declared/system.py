@@ -1,0 +1,193 @@
+"""The two kinds of declared system, and what they offer to the generic tools."""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from lpmdp.errors import InputError
+from lpmdp.language.declaration import require_known
+from lpmdp.language.dynamics import DeclaredDynamics
+from lpmdp.language.events import EventDynamics
+from lpmdp.language.periods import TERMINAL, PeriodDynamics
+from lpmdp.mdp.criteria import TOTAL, Criterion
+from lpmdp.mdp.dynamics import Dynamics
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.policy import Policy, RuleFunction
+from lpmdp.systems.declared import rules
+from lpmdp.systems.declared.keys import DeclaredKeys, Event, Formula, Formulas, OnDecision
+from lpmdp.systems.declared.reading import DeclaredReading
+from lpmdp.systems.declared.tuning import tuned
+from lpmdp.systems.likely.box import in_box
+from lpmdp.systems.likely.restricted import InBox, UnderRule
+from lpmdp.systems.likely.truncation import truncate
+from lpmdp.systems.parameters import Name, Number
+from lpmdp.systems.paths import by_path
+from lpmdp.systems.reading import Reading
+from lpmdp.systems.rule import Assess, Rule
+from lpmdp.systems.system import System
+from lpmdp.systems.truncation import Goal, Truncation
+
+
+class Declared(DeclaredKeys, System):
+    reading_type = DeclaredReading
+    can_end = True
+    dynamics_type: ClassVar[type[DeclaredDynamics]]
+
+    @property
+    def dynamics(self) -> DeclaredDynamics:
+        return _read(_ByText(self))
+
+    @property
+    def criterion(self) -> Criterion:
+        return TOTAL if self.until is not None and not (self.stages or self.discount) else super().criterion
+
+    @model_validator(mode="after")
+    def _makes_sense(self) -> Self:
+        if self.total and self.until is None:
+            raise ValueError(
+                "total cost needs an end. Add until, a condition on the state that ends the process"
+            )
+        if "optimal" in self.named_rules:
+            raise ValueError("rules.optimal: that name stands for the optimal policy. Choose another")
+        dynamics = self.dynamics
+        if self.truncation is not None:
+            _require_box(self.truncation, dynamics)
+        return self
+
+    def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> Truncation[Self]:
+        return self._truncation(self.dynamics, goal)
+
+    def truncate_for(self, rule: Rule[Any], goal: Goal) -> Truncation[Self]:
+        if rule.source is not None and rule.source.mixture is not None:
+            return self.truncate(goal)
+        return self._truncation(UnderRule(self.dynamics, rules.declared(rule).decide), goal)
+
+    def _truncation(self, dynamics: Dynamics, goal: Goal) -> Truncation[Self]:
+        if self.truncation:
+            return in_box(self, dynamics, InBox(dynamics, self.truncation), goal)
+        return truncate(self, dynamics, goal)
+
+    def rules(self) -> Mapping[str, str]:
+        return {
+            name: "; ".join(f"{decision} = {text}" for decision, text in rule.decide.items())
+            for name, rule in self.named_rules.items()
+        }
+
+    def named_rule(self, name: str, assess: Assess, optimum: Callable[[], Reading[Any]]) -> Rule[Any]:
+        return tuned(self, name, assess)
+
+    def function_rule(self, function: RuleFunction) -> Rule[Any]:
+        return rules.from_function(self, function)
+
+    def adopt(self, rule: Rule[Any]) -> Rule[Any]:
+        return rules.adopted(self, rule)
+
+    def policy(self, rule: Rule[Any], mdp: FiniteMDP) -> Policy:
+        return rules.declared(rule).on(mdp)
+
+    def parameters(self) -> dict[str, Any]:
+        """The declared parameters under their own names, and the criterion's."""
+        keys = self.to_dict()
+        shown = ("parameters", "discount_rate", "discount_factor", "stages", "constraints", "truncation")
+        return by_path({key: keys[key] for key in shown if key in keys})
+
+
+class Events(Declared):
+    """A system in continuous time, declared by its state, decisions, events and costs."""
+
+    dynamics_type = EventDynamics
+    model: Literal["events"] = "events"
+    events: Annotated[dict[Name, Event], Field(min_length=1)]
+    on_decision: OnDecision | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_no_stages(cls, keys: Any) -> Any:
+        if isinstance(keys, Mapping) and keys.get("stages") is not None:
+            raise ValueError(
+                "stages count periods, and this model runs in continuous time. Use until instead"
+            )
+        return keys
+
+
+class Periods(Declared):
+    """A system in discrete time, declared by its state, decisions, draws, update and costs."""
+
+    dynamics_type = PeriodDynamics
+    model: Literal["periods"] = "periods"
+    random: dict[Name, Formula] = Field(default={})
+    update: Formulas
+    discount_factor: Annotated[Number, Field(ge=0, le=1)] | None = None
+    terminal_cost: Formula | None = None
+    terminal_reward: Formula | None = None
+
+    @property
+    def discount(self) -> float:
+        return 0.0 if self.discount_factor is None else 1 - self.discount_factor
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_no_rate(cls, keys: Any) -> Any:
+        if isinstance(keys, Mapping) and keys.get("discount_rate"):
+            raise ValueError(
+                "this model runs in discrete time, so it takes a discount factor, not a discount rate"
+            )
+        return keys
+
+    def discounted(self, rate: float | None = None, factor: float | None = None) -> System:
+        if rate is None and factor is None:
+            return self
+        return self.replace(discount_rate=rate or None, discount_factor=factor)
+
+    def notes(self) -> list[str]:
+        notes = [
+            f"{key} is left out, since it is paid only after the last stage. Give stages to count it."
+            for key in TERMINAL
+            if getattr(self, key) is not None and not self.stages
+        ]
+        if self.discount_factor == 1 and self.criterion.has_gain:
+            notes.append("The model never ends, so a discount factor of 1 stands for average cost.")
+        return notes
+
+
+class _ByText:
+    """A system as the key of a cache. A system holds tables, so it has no hash of its own."""
+
+    def __init__(self, system: Declared) -> None:
+        self.system, self.text = system, system.model_dump_json(exclude={"constraints", "truncation"})
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByText) and self.text == other.text
+
+
+@lru_cache(maxsize=32)
+def _read(key: _ByText) -> DeclaredDynamics:
+    return key.system.dynamics_type(key.system.model_dump(), key.system.criterion)
+
+
+def _require_box(box: Mapping[str, tuple[int, int]], dynamics: DeclaredDynamics) -> None:
+    open_ended = [v for v in dynamics.variables if v.low is None or v.high is None]
+    require_known(
+        "truncation", box, [v for v in dynamics.variables if v.choices is None], "whole-numbered variable"
+    )
+    for variable, (start,) in zip(dynamics.variables, dynamics.start.tolist(), strict=True):
+        name = variable.name
+        if name not in box:
+            if variable in open_ended:
+                raise InputError(
+                    f"truncation has no range for {name}, which is unbounded. Add {name} = [low, high], "
+                    "or leave the truncation out."
+                )
+            continue
+        if not box[name][0] <= start <= box[name][1]:
+            raise InputError(
+                f"truncation.{name} must hold the start, {start}, got {list(box[name])}. Widen it."
+            )
+        for end in box[name]:
+            if variable.parse(end) is None:
+                raise InputError(f"truncation.{name}: {variable.refusal(end, ())[0]}. Narrow it.")

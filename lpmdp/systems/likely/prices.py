@@ -1,0 +1,52 @@
+"""A smooth guess at the values beyond a set of states, fitted to those within it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lpmdp.mdp.states import Batch, Floats
+
+SAMPLE = 3000
+MOST_TERMS = 400
+"""With more products of two parts than this, only the squares are used."""
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """A quadratic in the positive and the negative parts of the coordinates, since costs often kink at 0."""
+
+    scales: Floats
+    matrix: Floats
+
+    @classmethod
+    def fitted(cls, points: Batch, values: Floats, mass: Floats) -> "Quadratic":
+        """By least squares, on a sample that covers the set and leans toward the states with mass."""
+        known = np.flatnonzero(np.isfinite(values))
+        lean = mass[known] ** 0.25
+        reach = np.cumsum(lean / (lean.sum() or 1.0) + 1 / len(known))
+        sample = known[np.unique(np.searchsorted(reach, (np.arange(SAMPLE) + 0.5) / SAMPLE * reach[-1]))]
+        parts = _parts(points[:, sample])
+        scales = np.maximum(parts.max(axis=1), 1.0)
+        parts /= scales[:, None]
+        used = parts.any(axis=1)
+        rows, columns = np.nonzero(np.triu(np.outer(used, used)))
+        if len(rows) > MOST_TERMS:
+            kept = (rows == 0) | (rows == columns)
+            rows, columns = rows[kept], columns[kept]
+        # Errors count relative to the height above the least value, so that the fit is good there too.
+        heights = values[sample] - values[sample].min()
+        weights = 1 / (heights + (np.quantile(heights, 0.05) or heights.max() or 1.0))
+        terms = parts[rows] * parts[columns] * weights
+        normal = np.einsum("ik,jk->ij", terms, terms)
+        normal += 1e-9 * np.diag(normal.diagonal() + 1e-9 * normal.diagonal().max())
+        matrix = np.zeros((len(parts), len(parts)))
+        matrix[rows, columns] = np.linalg.solve(normal, terms @ (heights * weights))
+        return cls(scales, matrix)
+
+    def __call__(self, points: Batch) -> Floats:
+        parts = _parts(points) / self.scales[:, None]
+        return np.einsum("ik,ik->k", parts, np.einsum("ij,jk->ik", self.matrix, parts))
+
+
+def _parts(points: Batch) -> Floats:
+    return np.vstack([np.ones(points.shape[1]), np.maximum(points, 0), np.maximum(-points, 0)])

@@ -1,0 +1,72 @@
+"""Dynamics that are held to one rule, or to a box."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from lpmdp.mdp.dynamics import Dynamics, Moves
+from lpmdp.mdp.states import Batch, Floats, Ints, Mask
+
+
+class _Like(Dynamics):
+    """Does all that other dynamics do."""
+
+    def __init__(self, inner: Dynamics) -> None:
+        self.inner = inner
+        for name in Dynamics.__annotations__:
+            setattr(self, name, getattr(inner, name))
+
+    def pairs(self, states: Batch) -> tuple[Ints, Batch]:
+        return self.inner.pairs(states)
+
+    def moves(self, states: Batch, actions: Batch) -> Moves:
+        return self.inner.moves(states, actions)
+
+    def cost(self, states: Batch, actions: Batch) -> Floats:
+        return self.inner.cost(states, actions)
+
+    def measure(self, name: str, states: Batch, actions: Batch) -> Floats:
+        return self.inner.measure(name, states, actions)
+
+    def action_label(self, action: tuple[int, ...]) -> Hashable:
+        return self.inner.action_label(action)
+
+    def ended(self, states: Batch) -> Mask:
+        return self.inner.ended(states)
+
+    def nearest_actions(self, states: Batch, wanted: Batch) -> Batch:
+        return self.inner.nearest_actions(states, wanted)
+
+
+class UnderRule(_Like):
+    """Each state has only the action that `decide` gives it."""
+
+    def __init__(self, inner: Dynamics, decide: Callable[[Batch], Batch]) -> None:
+        super().__init__(inner)
+        self.decide = decide
+
+    def pairs(self, states: Batch) -> tuple[Ints, Batch]:
+        return np.arange(states.shape[1]), self.decide(states)
+
+    def nearest_actions(self, states: Batch, wanted: Batch) -> Batch:
+        return self.decide(states)
+
+
+class InBox(_Like):
+    """A coordinate that would leave its range in `box` stops at the end of it."""
+
+    def __init__(self, inner: Dynamics, box: Mapping[str, tuple[int, int]]) -> None:
+        super().__init__(inner)
+        self.box = box
+        self.axes = tuple(
+            replace(axis, low=box[axis.name][0], high=box[axis.name][1]) if axis.name in box else axis
+            for axis in inner.axes
+        )
+
+    def moves(self, states: Batch, actions: Batch) -> Moves:
+        moves = self.inner.moves(states, actions)
+        for axis, column in zip(self.axes, moves.targets, strict=True):
+            if axis.name in self.box:
+                column.clip(axis.low, axis.high, out=column)
+        return moves
