@@ -127,8 +127,23 @@ def report(
 
 def instances(as_json: Json = False) -> None:
     """List the instances that ship with lpmdp."""
-    from lpmdp.files.instances import description, shipped
+    from lpmdp.files.instances import description, folder, shipped, shipped_kind
 
-    rows = [(name, description(path)) for name, path in shipped().items()]
-    table = Table("Shipped instances", ("name", "description"), rows)
-    emit({"instances": table.records()} if as_json else [table])
+    titles = {
+        "events": "Declared models in continuous time",
+        "periods": "Declared models in discrete time",
+        "backorder": "The backorder queue",
+        "lost-sales": "The lost-sales queue",
+        "fluid": "Fluid models",
+        "": "Tables",
+    }
+    groups: dict[str, list[tuple[str, str]]] = {kind: [] for kind in titles}
+    for name, path in shipped().items():
+        groups[shipped_kind(path)].append((name, description(path)))
+    tables = [Table(titles[kind], ("name", "description"), rows) for kind, rows in groups.items()]
+    records = sorted((row for table in tables for row in table.records()), key=lambda row: row["name"])
+    emit(
+        {"instances": records}
+        if as_json
+        else [*tables, f"The files are in {folder()}. Copy one to change it."]
+    )

@@ -40,6 +40,11 @@ def description(path: Path) -> str:
     return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
 
 
+def shipped_kind(path: Path) -> str:
+    """A shipped instance's `model` key, read without building the model. A table has none."""
+    return "" if path.suffix == ".csv" else parse(path.read_text(encoding="utf-8"), path.suffix)["model"]
+
+
 def locate(instance: PathLike) -> Path:
     path, names = Path(instance), shipped()
     if str(instance) in names and not path.is_file():
