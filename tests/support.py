@@ -98,3 +98,15 @@ def every_policy(rows, factor=None):
             limit @ cost if factor is None else np.linalg.solve(np.eye(size) - factor * chain, cost)
         )
     return found
+
+
+def declared_backorder(*rows, **more):
+    """The backorder system as a declaration. Each row is (lambda, mu, h, b)."""
+    events, costs = {}, {}
+    for k, (demand, rate, holding, waiting) in enumerate(rows, 1):
+        events[f"sell_{k}"] = {"rate": demand, "update": {f"x{k}": f"x{k} - 1"}}
+        events[f"make_{k}"] = {"when": f"make == {k}", "rate": rate, "update": {f"x{k}": f"x{k} + 1"}}
+        costs[f"product_{k}"] = f"max({holding} * x{k}, -{waiting} * x{k})"
+    state = {f"x{k}": {} for k in range(1, len(rows) + 1)}
+    decisions = {"make": {"min": 0, "max": len(rows)}}
+    return lpmdp.Events(state=state, decisions=decisions, events=events, costs=costs, **more)

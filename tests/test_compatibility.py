@@ -62,7 +62,9 @@ def python_interface():
             functions = {own: getattr(item, own) for own in item.__all__ if own.islower()}
             found |= {f"{name}.{own}": parameters(function) for own, function in functions.items()}
         elif hasattr(item, "model_fields"):
-            found[name] = [key for key, field in item.model_fields.items() if not field.exclude]
+            found[name] = [
+                field.alias or key for key, field in item.model_fields.items() if not field.exclude
+            ]
             constructors = ("from_", "explore", "one_", "external_", "with_", "replace")
             found |= {
                 f"{name}.{own}": parameters(getattr(item, own))

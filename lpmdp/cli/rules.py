@@ -70,7 +70,11 @@ def simulate(
 
 def reproduce(
     papers: Annotated[
-        list[str] | None, typer.Argument(help="backorder, lost-sales or fluid. Default: all.")
+        list[str] | None,
+        typer.Argument(
+            help="By default backorder, lost-sales, fluid and catalogue. "
+            "large-inventories and heavy-traffic take minutes."
+        ),
     ] = None,
     plots: Annotated[Path | None, typer.Option(help="Save the figures in this folder.")] = None,
     as_json: Json = False,

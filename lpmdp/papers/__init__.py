@@ -9,7 +9,9 @@ from lpmdp.errors import choice
 from lpmdp.presentation import Block, Chart, Table
 from lpmdp.views.presentable import Presentable
 
-PAPERS = ("backorder", "lost-sales", "fluid")
+PAPERS = ("backorder", "lost-sales", "fluid", "catalogue")
+SLOW = ("large-inventories", "heavy-traffic")
+"""These take minutes, so they run only when named."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,6 @@ class Reproduction(Presentable):
 
 
 def reproduce(paper: str) -> Reproduction:
-    """Recompute one of `PAPERS`."""
-    module = choice("paper", paper, PAPERS).replace("-", "_")
+    """Recompute one of `PAPERS` or `SLOW`."""
+    module = choice("paper", paper, (*PAPERS, *SLOW)).replace("-", "_")
     return import_module(f"{__name__}.{module}").reproduce()
