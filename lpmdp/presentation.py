@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 
+class Maths(str):
+    """A table's cell that holds an expression of a model. A page sets it as mathematics."""
+
+
 @dataclass(frozen=True)
 class Table:
     """Rows of plain values. Floats are shown to `digits` significant figures."""
@@ -54,7 +58,7 @@ class Series:
     label: str
     x: ArrayLike
     y: ArrayLike
-    style: Literal["line", "dashed", "dots", "marked", "star", "bars", "path", "polygon"] = "line"
+    style: Literal["line", "dashed", "dots", "crosses", "marked", "star", "bars", "path", "polygon"] = "line"
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class Field:
     categories: Sequence[str] = ()
     y_names: Sequence[str] = ()
     """What to write along the axis in place of y."""
+    x_names: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

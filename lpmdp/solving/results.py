@@ -158,8 +158,9 @@ def policy_rows(result: Evaluation) -> tuple[list[str], Iterator[list[Any]]]:
     numbers = {"value": result.values.array, mdp.criterion.occupation_name: result.stationary.array}
     if result.gains is not None:
         numbers["gain"] = result.gains.array
+    numbers |= result._on_states.policy_columns()
     rows = (
-        [*mdp.states.cells(state), *mdp.action_cells(code), *map(float, rest)]
+        [*mdp.states.cells(state), *mdp.action_cells(code), *(cell.item() for cell in rest)]
         for state, code, *rest in zip(mdp.states, policy.actions, *numbers.values(), strict=True)
         if not stages or mdp.states.cells(state)[0] < stages
     )

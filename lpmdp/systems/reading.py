@@ -187,6 +187,10 @@ class Reading(Summary[SystemT]):
         """The policy, as the user holds it."""
         return self.evaluation.policy
 
+    def policy_columns(self) -> dict[str, NDArray[Any]]:
+        """Further columns of the policy file, with an entry for each state."""
+        return {}
+
     def values(self) -> Floats:
         """Each state's value, as the user is shown it."""
         return self.evaluation.values

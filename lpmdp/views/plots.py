@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from lpmdp.errors import InputError
@@ -23,6 +24,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "line": {},
     "dashed": {"linestyle": "--", "linewidth": 2},
     "dots": {"linestyle": "", "marker": "o", "markersize": 5},
+    "crosses": {"linestyle": "", "marker": "x", "markersize": 5, "markeredgewidth": 0.8},
     "marked": {"marker": "o", "markersize": 4},
     "star": {"linestyle": "", "marker": "*", "markersize": 15, "markeredgecolor": "white", "zorder": 5},
     "path": {"linewidth": 0.7, "alpha": 0.7},
@@ -70,6 +72,8 @@ def _draw_field(field: Field, ax: Axes) -> list[tuple[Any, str]]:
         axis.set_major_locator(MaxNLocator(8, integer=np.asarray(values).dtype.kind == "i", min_n_ticks=1))
     if field.y_names:
         ax.set_yticks(np.asarray(field.y), [_literal(name) for name in field.y_names])
+    if field.x_names:
+        ax.set_xticks(np.asarray(field.x), [_literal(name) for name in field.x_names])
     if not field.categories:
         mesh = ax.pcolormesh(x, y, cells, cmap="cividis", rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, label=_literal(field.label))
@@ -107,6 +111,12 @@ def _draw_series(series: Series, ax: Axes, colour: str) -> Any:
         return ax.fill(x, y, facecolor=(colour, 0.15), edgecolor=colour, linewidth=2)[0]
     if x.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if y.dtype.kind == "i" and series.style == "dots":
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if series.style == "crosses":
+        # The outline keeps them visible on any colour.
+        outline = [withStroke(linewidth=2, foreground="white")]
+        return ax.plot(x, y, color="black", path_effects=outline, **_STYLES["crosses"])[0]
     return ax.plot(x, y, color=colour, **_STYLES[series.style])[0]
 
 

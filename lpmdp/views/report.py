@@ -22,6 +22,10 @@ th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #e3
 th:first-child, td:first-child { text-align: left; padding-left: 0; }
 img { width: 33rem; max-width: 100%; vertical-align: top; }
 math { display: block math; font-size: 1.15rem; margin: 0.6rem 0 0.6rem 1.5rem; width: fit-content; }
+td math { display: inline math; font-size: 1.05rem; margin: 0.15rem 0; }
+table:has(math) :is(th, td), mtd { text-align: left; }
+mtd { padding: 0.1em 0.4em; }
+.name { font-style: italic; }
 .failed { border-left: 4px solid #d55e00; padding-left: 1rem; }
 """
 ENDINGS = {

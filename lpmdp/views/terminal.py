@@ -14,7 +14,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from lpmdp import progress
-from lpmdp.presentation import Block, Table
+from lpmdp.presentation import Block, Maths, Table
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _STYLES = {"ok": "green", "FAILED": "bold red"}
@@ -46,6 +46,7 @@ def _print_table(table: Table, console: Console) -> None:
     widths = _widths(names, cells, min(console.width, table.width or console.width))
     for k, (name, width) in enumerate(zip(names, widths, strict=True)):
         words = k == 0 or all(isinstance(row[k], str) and row[k][:1].isalpha() for row in table.rows)
+        words = words or any(isinstance(row[k], Maths) for row in table.rows)
         grid.add_column(Text(name), justify="left" if words else "right", width=width, overflow="fold")
     for row in cells:
         grid.add_row(*(Text(cell, style=_STYLES.get(cell, "")) for cell in row))

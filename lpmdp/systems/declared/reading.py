@@ -1,13 +1,19 @@
 """An answer in the terms of the model that a user declared."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import isfinite
 from typing import Any
 
-from lpmdp.presentation import Block
+from numpy.typing import NDArray
+
+from lpmdp.presentation import Block, Chart
+from lpmdp.systems.declared.pictures import Pictures
 from lpmdp.systems.declared.rules import DeclaredRule
 from lpmdp.systems.declared.slopes import slopes
+from lpmdp.systems.declared.words import sentences
+from lpmdp.systems.declared.words.describe import Part, describe
 from lpmdp.systems.likely.box import GivenBox
 from lpmdp.systems.likely.reading import ListedReading
 
@@ -42,7 +48,21 @@ class DeclaredReading(ListedReading[Any]):
             "trusted_region": self._trusted_ranges(),
             "trusted_states": int(self.trusted.sum()),
             "trusted_share": self.trusted_share,
+            "policy_shape": sentences.records(self, self._parts),
         }
+
+    @cached_property
+    def _parts(self) -> list[Part]:
+        return describe(self)
+
+    def policy_columns(self) -> dict[str, NDArray[Any]]:
+        return {"trusted": self.trusted} if self.given is None else {}
+
+    def state_chart(self, title: str, cells: NDArray[Any], categories: Sequence[Any] = ()) -> Chart:
+        return Pictures(self).chart(title, cells, [str(name) for name in categories])
+
+    def charts(self) -> list[Chart]:
+        return Pictures(self).policy()
 
     def _trust(self) -> list[Block]:
         if self.given is not None or (self.trusted.all() and not self.expansion.outside.size):
@@ -53,7 +73,8 @@ class DeclaredReading(ListedReading[Any]):
         share = f"all but {missing:.1g} of its time" if missing > 1e-15 else "all of its time"
         if missing > 0.01:
             share = f"{self.trusted_share:.0%} of its time"
-        text = f"The policy can be trusted in {self.trusted.sum():,} of the states, where it spends {share}."
+        count = f"{self.trusted.sum():,} of the {len(self.trusted):,} states"
+        text = f"The policy can be trusted in {count}, where it spends {share}."
         ranges = [
             f"{axis.name} from {axis.label(low)} to {axis.label(high)}"
             for axis, (low, high) in zip(
@@ -64,7 +85,8 @@ class DeclaredReading(ListedReading[Any]):
         return [f"{text} They include every reachable state with {', '.join(ranges)}." if ranges else text]
 
     def blocks(self) -> list[Block]:
-        return [*self._trust(), *super().blocks()]
+        words = sentences.blocks(self, self._parts) if self.given is None else []
+        return [*words, *self._trust(), *super().blocks()]
 
     def notes(self) -> list[str]:
         box = self.truncation

@@ -15,9 +15,11 @@ from lpmdp.mdp.criteria import TOTAL, Criterion
 from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, RuleFunction
+from lpmdp.presentation import Block
 from lpmdp.systems.declared import rules
 from lpmdp.systems.declared.keys import DeclaredKeys, Event, Formula, Formulas, OnDecision
 from lpmdp.systems.declared.reading import DeclaredReading
+from lpmdp.systems.declared.statement import stated
 from lpmdp.systems.declared.tuning import tuned
 from lpmdp.systems.likely.box import in_box
 from lpmdp.systems.likely.restricted import InBox, UnderRule
@@ -86,6 +88,10 @@ class Declared(DeclaredKeys, System):
 
     def policy(self, rule: Rule[Any], mdp: FiniteMDP) -> Policy:
         return rules.declared(rule).on(mdp)
+
+    def blocks(self) -> list[Block]:
+        objective = self.criterion.phrase("reward" if self.dynamics.sign < 0 else "cost")
+        return stated(self.to_dict(), [str(constraint) for constraint in self.constraints], objective)
 
     def parameters(self) -> dict[str, Any]:
         """The declared parameters under their own names, and the criterion's."""

@@ -1,0 +1,92 @@
+"""A declaration as tables, for the terminal and the report."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from lpmdp.presentation import Block, Maths, Table, show
+
+SECTIONS = {
+    "random": ("Draws", "draw", "law"),
+    "let": ("Named expressions", "name", "value"),
+    "update": ("Update", "variable", "new value"),
+    "costs": ("Costs", "cost", "amount"),
+    "rewards": ("Rewards", "reward", "amount"),
+    "measures": ("Measures", "measure", "amount"),
+}
+FORMULAS = ("until", "terminal_cost", "terminal_reward")
+NUMBERS = ("discount_rate", "discount_factor", "stages")
+
+
+def _range(name: str, given: Any) -> str:
+    if not isinstance(given, Mapping):
+        return ", ".join(map(str, given))
+    ends = [given.get("min"), name, given.get("max")]
+    terms = [
+        str(end) if str(end).lstrip("-").isalnum() or end == name else f"({end})"
+        for end in ends
+        if end is not None
+    ]
+    return Maths(" <= ".join(terms)) if len(terms) > 1 else "any whole number"
+
+
+def _maths(given: Any) -> Maths | None:
+    return None if given is None else Maths(" ".join(str(given).split()))
+
+
+def _event_rows(name: str, event: Mapping[str, Any]) -> Iterator[list[Any]]:
+    """A row for each variable that the event sets."""
+    first = [name, *(_maths(event.get(key)) for key in ("when", "rate", "cost", "reward"))]
+    for variable, value in (event.get("update") or {None: None}).items():
+        yield [*first, variable, _maths(value)]
+        first = [None] * len(first)
+
+
+def _table(title: str, columns: tuple[str, ...], rows: list[Any]) -> list[Block]:
+    """Without its empty columns, or not at all."""
+    kept = [k for k in range(len(columns)) if any(row[k] is not None for row in rows)]
+    return (
+        [Table(title, [columns[k] for k in kept], [[row[k] for k in kept] for row in rows], 12)]
+        if rows
+        else []
+    )
+
+
+def stated(keys: Mapping[str, Any], constraints: list[str], criterion: str) -> list[Block]:
+    """The keys of a declared model, as its file has them."""
+    time = "continuous time" if keys["model"] == "events" else "discrete time"
+    parameters = [(name, show(value, 12)) for name, value in keys.get("parameters", {}).items()]
+    state = [
+        (name, _range(name, given), _maths(given.get("start")) if isinstance(given, Mapping) else None)
+        for name, given in keys["state"].items()
+    ]
+    decisions = [(name, _range(name, given)) for name, given in keys["decisions"].items()]
+    instant = {"(on each decision)": keys["on_decision"]} if keys.get("on_decision") else {}
+    events = [row for item in (instant | keys.get("events", {})).items() for row in _event_rows(*item)]
+    blocks = [
+        f"Model: {keys['model']}, in {time}. The objective is the {criterion}.",
+        *_table("Parameters", ("parameter", "value"), parameters),
+        *_table("State", ("variable", "values", "start"), state),
+        *_table("Decisions", ("decision", "values"), decisions),
+        *_table("Allowed actions", ("condition",), [[_maths(text)] for text in keys.get("allowed", ())]),
+        *_table("Events", ("event", "when", "rate", "cost", "reward", "sets", "to"), events),
+    ]
+    for key, (title, *columns) in SECTIONS.items():
+        blocks += _table(title, tuple(columns), [(n, _maths(text)) for n, text in keys.get(key, {}).items()])
+    rules = [
+        (name, decision, _maths(text), ", ".join(rule.get("tune", ())) or None)
+        for name, rule in keys.get("rules", {}).items()
+        for decision, text in rule["decide"].items()
+    ]
+    further = [
+        *((key, _maths(keys[key])) for key in FORMULAS + NUMBERS if keys.get(key) is not None),
+        *(("constraint", text) for text in constraints),
+        *(
+            ("truncation", Maths(f"{a} <= {name} <= {b}"))
+            for name, (a, b) in (keys.get("truncation") or {}).items()
+        ),
+    ]
+    return [
+        *blocks,
+        *_table("Rules", ("rule", "decision", "value", "tuned"), rules),
+        *_table("Criterion and limits", ("key", "value"), further),
+    ]

@@ -1,0 +1,70 @@
+"""The values of one decision that are as good as the policy's own, in each of some states."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lpmdp.language.variables import Variable
+from lpmdp.mdp.solution import FiniteEvaluation
+from lpmdp.mdp.states import Batch, Floats, Ints, Mask
+from lpmdp.systems.likely.audit import TIE
+
+
+def as_good(evaluation: FiniteEvaluation, is_constrained: bool) -> Mask:
+    """The pairs that could take the place of the policy's own at no loss."""
+    mdp, gain = evaluation.mdp, evaluation.priced.gain
+    own = evaluation.policy.pairs[mdp.owners]
+    usual = np.average(np.abs(mdp.cost[evaluation.policy.pairs]), weights=evaluation.occupation + 1e-300)
+    with np.errstate(invalid="ignore"):
+        losses = evaluation.reduced_costs()
+        tied = losses - losses[own] <= TIE * usual
+    # A tie in the reduced cost is not always enough: the other action may break a constraint, lead to a
+    # greater gain, or put off the end for ever. There it must also do just what the policy's action does.
+    doubtful = np.full(len(own), is_constrained or not np.all(gain == gain[0]))
+    if mdp.criterion.name == "total":
+        doubtful |= mdp.cost <= 0
+    if doubtful.any():
+        mark = mdp.rates @ np.random.default_rng(0).random(mdp.size)
+        tied &= ~doubtful | ((mark == mark[own]) & (mdp.cost == mdp.cost[own]))
+    return tied | (own == np.arange(len(own)))
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """Every array but `good` has an entry for each state."""
+
+    decision: Variable
+    good: Ints
+    """The sorted keys of each state and a value that is good in it."""
+    states: Ints
+    points: Batch
+    time: Floats
+    taken: Ints
+    """One good value: the policy's own, if that is still open."""
+    least: Ints
+    """The least value that is allowed."""
+    most: Ints
+
+    @staticmethod
+    def keys(states: Ints, values: Any) -> Ints:
+        return (states.astype(np.int64) << 33) + values
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, rows: Any) -> "Choices":
+        parts = {name: getattr(self, name)[rows] for name in ("states", "time", "taken", "least", "most")}
+        return replace(self, points=self.points[:, rows], **parts)
+
+    def accepts(self, values: Any) -> Mask:
+        keys = self.keys(self.states, values)
+        return self.good[np.searchsorted(self.good, keys).clip(max=len(self.good) - 1)] == keys
+
+    def usual_values(self, count: int) -> list[int]:
+        """The values that most states take."""
+        values, counts = np.unique(self.taken, return_counts=True)
+        return sorted(values[np.argsort(-counts, kind="stable")[:count]].tolist())
+
+    def said(self, value: int) -> str:
+        return repr(self.decision.label(value))

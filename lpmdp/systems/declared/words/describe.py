@@ -1,0 +1,161 @@
+"""Find a shape for each decision in turn, and check it in every trusted state.
+
+Where a shape's value only ties with the policy's, the later decisions are read given that value. So the
+sentences hold together, and not just one by one.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lpmdp.language.declaration import STAGE
+from lpmdp.mdp.dynamics import NO_ACTION, Axis
+from lpmdp.mdp.states import Batch, Ints, Mask
+from lpmdp.systems.declared.words.choices import Choices, as_good
+from lpmdp.systems.declared.words.shapes import Shape, order_up_to, sums, switching_curves, thresholds
+from lpmdp.systems.likely.reading import ListedReading
+
+SAMPLE = 20_000
+"""A shape is guessed from at most this many states."""
+RARE, FEW = 1e-6, 0.1
+"""A shape with exceptions is still told, if they take no more than these shares of the time and the states."""
+MODES, STAGES = 12, 60
+"""The most parts in which a decision is described."""
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One decision, in the trusted states of one mode that offer a choice of it."""
+
+    choices: Choices
+    mode: dict[str, Any]
+    shape: Shape | None
+    broken: Mask
+    """The states in which the shape's value is worse than the policy's."""
+
+    @property
+    def values(self) -> Ints:
+        if self.shape is None:
+            return self.choices.taken
+        return np.where(self.broken, self.choices.taken, self.shape.decide(self.choices))
+
+    @property
+    def length(self) -> int:
+        """How much there is to read. Exceptions and tables count for much."""
+        if self.shape is None:
+            return 0
+        return (
+            1 + len(self.shape.levels.get("cases", ())) + 4 * bool(self.shape.table) + 8 * self.broken.any()
+        )
+
+
+def describe(reading: ListedReading[Any]) -> list[Part]:
+    """The parts of each decision's description. States in which the policy randomises are left out."""
+    expansion, evaluation = reading.expansion, reading.evaluation
+    checked = reading.trusted & (reading.actions[0] != NO_ACTION)
+    checked &= np.diff(evaluation.policy.selection.indptr) == 1
+    states, pairs = np.flatnonzero(checked), np.flatnonzero(checked[expansion.owners])
+    if not len(states):
+        return []
+    good, own = as_good(evaluation, bool(reading.system.constraints)), evaluation.policy.pairs[states]
+    time = evaluation.occupation[states] / (evaluation.occupation.sum() or 1.0)
+    axes, points, parts = list(expansion.dynamics.axes), expansion.points[:, states], []
+    row_of = np.cumsum(checked) - 1
+    for decision, values in zip(reading.system.dynamics.decisions, expansion.actions, strict=True):
+        rows, best = row_of[expansion.owners[pairs]], good[pairs]
+        starts = np.searchsorted(rows, np.arange(len(states)))
+        least, most = (end.reduceat(values[pairs], starts) for end in (np.minimum, np.maximum))
+        keys, taken = np.sort(Choices.keys(rows[best], values[pairs[best]])), values[own]
+        choices = Choices(decision, keys, np.arange(len(states)), points, time, taken, least, most)
+        found = _parts(choices[least < most], axes, len(expansion.points), bool(reading.system.stages))
+        for part in found:
+            taken[part.choices.states] = part.values
+        parts += found
+        pairs = pairs[values[pairs] == taken[rows]]
+        kept = pairs[good[pairs]]
+        first_good = kept[np.searchsorted(expansion.owners[kept], states)]
+        own = np.where(values[own] == taken, own, first_good)
+        if len(np.unique(taken)) <= 4:
+            axes.append(Axis(decision.name, labels=decision.choices, is_mode=True))
+            points = np.vstack([points, taken])
+    return parts
+
+
+def _parts(choices: Choices, axes: Sequence[Axis], variables: int, has_stages: bool) -> list[Part]:
+    """The shortest description that leaves the fewest states out: whole, by one mode, or by all of them.
+
+    The first `variables` axes are the state's, and the rest are decisions that have been described.
+    """
+    if not len(choices):
+        return []
+    modes = [k for k, axis in enumerate(axes) if axis.is_mode and np.ptp(choices.points[k])]
+    splits = [(), *((k,) for k in modes), tuple(k for k in modes if k < variables)]
+    candidates = []
+    for split in dict.fromkeys(splits):
+        groups = _groups(choices.points[list(split)])
+        if len(groups) > (STAGES if has_stages and 0 in split else MODES):
+            continue
+        counted = [k for k in range(variables) if axes[k].labels is None and k not in split]
+        added = [k for k in counted if not (has_stages and axes[k].name == STAGE)]
+        parts = []
+        for rows in groups:
+            mode = {axes[k].name: axes[k].label(int(choices.points[k, rows[0]])) for k in split}
+            parts.append(_part(choices[rows], mode, axes[:variables], counted, added))
+        candidates.append(parts)
+        if not split and 0 < parts[0].length <= 2:
+            break
+
+    def merit(parts: list[Part]) -> tuple[bool, bool, int]:
+        untold = sum(part.choices.time.sum() for part in parts if part.shape is None)
+        is_poor = untold > choices.time.sum() / 2
+        return (
+            is_poor,
+            any(p.shape is None for p in parts),
+            len(parts) if is_poor else sum(p.length for p in parts),
+        )
+
+    return min(candidates, key=merit)
+
+
+def _groups(points: Batch) -> list[Ints]:
+    """The places of the columns that are equal."""
+    if not len(points):
+        return [np.arange(points.shape[1])]
+    order = np.lexsort(points[::-1])
+    return np.split(order, np.flatnonzero(np.diff(points[:, order]).any(axis=0)) + 1)
+
+
+def _part(
+    choices: Choices, mode: dict[str, Any], axes: Sequence[Axis], counted: list[int], added: list[int]
+) -> Part:
+    over = sums(axes, counted, added)
+
+    def guesses(sample: Choices) -> Iterator[Shape]:
+        yield from thresholds(sample, over, limit=1)
+        yield from order_up_to(sample, over)
+        yield from thresholds(sample, over[: len(counted)])
+
+    order = np.argsort(-choices.time, kind="stable")
+    rest = np.cumsum(choices.time[order][::-1])[::-1]
+    sizes = dict.fromkeys(
+        min(size, SAMPLE) for size in (len(order), int((rest > RARE * rest[0]).sum())) if size
+    )
+    shapes = (shape for size in sizes for shape in guesses(choices[order[:size]]))
+    best = Part(choices, mode, None, np.zeros(len(choices), dtype=bool))
+    for family in (shapes, switching_curves(choices, axes, added)):
+        for shape in family:
+            part = checked(replace(best, shape=shape))
+            if not part.broken.any():
+                return part
+            is_near = part.broken.mean() <= FEW and choices.time[part.broken].sum() <= RARE * rest[0]
+            if is_near and (best.shape is None or part.length < best.length):
+                best = part
+    return best
+
+
+def checked(part: Part) -> Part:
+    """The part, with the states marked in which its shape fails."""
+    assert part.shape is not None
+    return replace(part, broken=~part.choices.accepts(part.shape.decide(part.choices)))

@@ -1,0 +1,96 @@
+"""The parts of a policy's description, for a person and for JSON."""
+
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from lpmdp.language.declaration import STAGE
+from lpmdp.mdp.dynamics import NO_ACTION
+from lpmdp.presentation import Block, Table
+from lpmdp.systems.declared.words.describe import Part
+from lpmdp.systems.likely.reading import ListedReading
+
+BUSIEST = 10
+
+
+def records(reading: ListedReading[Any], parts: list[Part]) -> list[dict[str, Any]]:
+    return [
+        {
+            "decision": part.choices.decision.name,
+            "where": part.mode,
+            "shape": part.shape and part.shape.kind,
+            "text": part.shape and part.shape.text,
+            **(part.shape.levels if part.shape else {}),
+            "states": len(part.choices),
+            "exceptions": int(part.broken.sum()),
+            "busiest_exception": busiest_exception(reading, part),
+        }
+        for part in parts
+    ]
+
+
+def busiest_exception(reading: ListedReading[Any], part: Part) -> tuple[Any, ...] | None:
+    if not part.broken.any():
+        return None
+    broken = part.choices[part.broken]
+    point = broken.points[:, np.argmax(broken.time)].tolist()
+    return tuple(axis.label(x) for axis, x in zip(reading.expansion.dynamics.axes, point, strict=False))
+
+
+def _claim(reading: ListedReading[Any], part: Part) -> str:
+    if part.shape is None:
+        return f"{part.choices.decision.name}: no simple shape was found"
+    claim = f"{part.shape.text}  [{part.shape.kind}]"
+    if not part.broken.any():
+        return claim
+    return (
+        f"{claim}\n    This fails in {part.broken.sum():,} of {len(part.choices):,} states, such as "
+        f"{busiest_exception(reading, part)}, which take {part.choices.time[part.broken].sum():.1g} of the time."
+    )
+
+
+def _where(first: dict[str, Any], last: dict[str, Any]) -> str:
+    said = [f"{name} = {x!r}" + ("" if x == last[name] else f" to {last[name]}") for name, x in first.items()]
+    return f"where {', '.join(said)}: " if said else ""
+
+
+def blocks(reading: ListedReading[Any], parts: list[Part]) -> list[Block]:
+    def sameness(numbered: tuple[int, Part]) -> Any:
+        """Stages in a row that have the same sentence share it."""
+        number, part = numbered
+        is_plain = (
+            reading.system.stages and list(part.mode) == [STAGE] and not (part.shape and part.shape.table)
+        )
+        return (part.mode[STAGE] - number, _claim(reading, part)) if is_plain else number
+
+    runs = [[part for _, part in run] for _, run in groupby(enumerate(parts), sameness)]
+    lines = [f"  {_where(run[0].mode, run[-1].mode)}{_claim(reading, run[0])}" for run in runs]
+    scope = (
+        "reachable state" if reading.trusted.all() and not reading.expansion.outside.size else "trusted state"
+    )
+    mixes = " and is not randomised" if reading.evaluation.policy.mixture is not None else ""
+    heading = f"The policy, checked in every {scope} that offers a choice{mixes}:"
+    if any(part.shape and (part.values != part.choices.taken).any() for part in parts):
+        lines.append("Where actions are equally good, the computed policy may take another.")
+    found: list[Block] = ["\n".join([heading, *lines])] if parts else []
+    curves = [
+        replace(part.shape.table, title=_where(part.mode, part.mode) + part.shape.table.title)
+        for part in parts
+        if part.shape and part.shape.table
+    ]
+    is_told = parts and all(part.shape for part in parts)
+    return [*found, *curves[:4], *([] if is_told else _busiest(reading))]
+
+
+def _busiest(reading: ListedReading[Any]) -> list[Table]:
+    mdp, time = reading.evaluation.mdp, reading.evaluation.occupation
+    due = np.flatnonzero(reading.trusted & (reading.actions[0] != NO_ACTION) & (time > 0))
+    codes = reading.evaluation.policy.actions
+    rows = [
+        [*mdp.states[state], *mdp.action_cells(codes[state]), float(time[state])]
+        for state in due[np.argsort(-time[due], kind="stable")[:BUSIEST]]
+    ]
+    columns = [*mdp.states.columns, *mdp.action_columns, mdp.criterion.occupation_name.replace("_", " ")]
+    return [Table("The policy in its busiest states", columns, rows, digits=3)] if rows else []
