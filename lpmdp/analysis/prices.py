@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import isnan
 from typing import Any
 
 import numpy as np
@@ -75,27 +76,38 @@ def frontier(
 
 @dataclass(frozen=True)
 class Sensitivity(Presentable):
-    """The derivative of the optimal cost in each parameter. Index it by the parameter's name."""
+    """The derivative of the optimal cost in each parameter, or NaN. Index it by the parameter's name."""
 
     cost: float
     values: dict[str, float]
     derivatives: dict[str, float]
 
     def __getitem__(self, parameter: str) -> float:
-        return self.derivatives[parameter if parameter in self.derivatives else dotted(parameter)]
+        return {dotted(name): slope for name, slope in self.derivatives.items()}[dotted(parameter)]
 
-    def blocks(self) -> list[Block]:
+    def table(self) -> Table:
         rows = [
-            (name, self.values[name], slope, slope * self.values[name] / self.cost if self.cost else None)
+            (name, self.values[name], None, None)
+            if isnan(slope)
+            else (
+                name,
+                self.values[name],
+                slope,
+                slope * self.values[name] / self.cost if self.cost else None,
+            )
             for name, slope in self.derivatives.items()
         ]
-        return [
-            Table(
-                f"Sensitivity of the optimum, {self.cost:.8g}",
-                ("parameter", "value", "derivative", "elasticity"),
-                rows,
-            )
-        ]
+        columns = ("parameter", "value", "derivative", "elasticity")
+        return Table(f"Sensitivity of the optimum, {self.cost:.8g}", columns, rows)
+
+    def blocks(self) -> list[Block]:
+        if not self.derivatives:
+            return [
+                f"The optimum is {self.cost:.8g}, and the model names no parameter to differentiate it by."
+            ]
+        rough = ", ".join(name for name, slope in self.derivatives.items() if isnan(slope))
+        note = f"There is no derivative in a parameter that counts, or is at a kink or a jump. Sweep {rough}."
+        return [self.table(), *([note] if rough else [])]
 
     def to_dict(self) -> dict[str, Any]:
         return {"cost": self.cost, "parameters": self.table().records()}
@@ -107,7 +119,8 @@ def sensitivity(model: System) -> Sensitivity:
     Where two policies tie the cost has a kink, and this is the slope of the policy that was found.
     """
     solution = solve(model, method="pi")
-    found = solution.reading.derivatives() or _by_parameter(solution.reading)
+    if (found := solution.reading.derivatives()) is None:
+        found = _by_parameter(solution.reading)
     return Sensitivity(
         solution.cost, {k: v for k, (v, _) in found.items()}, {k: d for k, (_, d) in found.items()}
     )

@@ -31,7 +31,7 @@ class UnconstrainedFlags:
     ] = None
     total: Annotated[bool, _flag("--total", "Total cost until the process ends.")] = False
     stages: Annotated[int | None, _flag("--stages", "A finite horizon of this many steps.", "N")] = None
-    start: Annotated[str | None, _flag("--start", "The start state.", "STATE")] = None
+    start: Annotated[str | None, _flag("--start", "The start state, such as new or x=3,y=0.", "STATE")] = None
     rescale: Annotated[bool, _flag("--rescale", "Make a table's probabilities sum to 1.")] = False
     changes: Annotated[
         list[str] | None, _flag("--set", "Such as products.1.demand_rate=0.3. Repeatable.", "PATH=VALUE")

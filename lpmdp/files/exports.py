@@ -48,6 +48,7 @@ def write_export(model: System, path: PathLike, form: str | None, tolerance: flo
                 f"that under a discount factor of {1 - discount:g}."
                 if discount
                 else "its total until the end."
+                + (" Give --total when you solve it." if kind in ("csv", "xlsx") else "")
             )
         ]
     if kind in ("csv", "xlsx") and mdp.criterion.ends:

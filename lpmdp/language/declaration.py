@@ -77,6 +77,9 @@ class Declaration:
 
     def _read_state(self, keys: Keys) -> None:
         read = [state_variable(name, given, self.scope) for name, given in keys["state"].items()]
+        if keys.get("start") is not None:
+            given = _read_start(keys["start"], [found for found, _ in read])
+            read = [(found, given.get(found.name, start)) for found, start in read]
         if self.criterion.stages:
             read.insert(0, (Variable(STAGE, low=0, high=self.criterion.stages + 1), 0))
         self.variables = tuple(found for found, _ in read)
@@ -180,6 +183,29 @@ def require_known(key: str, given: Keys, variables: Sequence[Variable], role: st
     for name in given:
         if name not in names:
             raise InputError(f"{key}.{name}: there is no {role} {name!r}. {suggestion(name, names)}")
+
+
+def _read_start(given: Any, variables: Sequence[Variable]) -> dict[str, int]:
+    """Where the key `start` puts each variable that it names, or all of them in order."""
+    names = [found.name for found in variables]
+    if not isinstance(given, Mapping):
+        if len(given) != len(names):
+            raise InputError(
+                f"start needs a value for each of {', '.join(names)}, got {len(given)}. "
+                f"Or name those that you set, as in {names[0]}=VALUE."
+            )
+        given = dict(zip(names, given, strict=True))
+    require_known("start", given, variables, "state variable")
+    starts = {}
+    for name, value in given.items():
+        found = variables[names.index(name)]
+        if (stored := found.parse(value)) is None:
+            advice = suggestion(str(value), list(map(str, found.choices))) if found.choices else ""
+            raise InputError(
+                f"start.{name}: {name} cannot be {value!r}. {advice or 'Give a whole number in its range.'}"
+            )
+        starts[name] = stored
+    return starts
 
 
 def _roles(keys: Keys, criterion: Criterion) -> dict[str, str]:

@@ -76,7 +76,8 @@ def _draw_field(field: Field, ax: Axes) -> list[tuple[Any, str]]:
         ax.set_xticks(np.asarray(field.x), [_literal(name) for name in field.x_names])
     if not field.categories:
         mesh = ax.pcolormesh(x, y, cells, cmap="cividis", rasterized=True)
-        ax.figure.colorbar(mesh, ax=ax, label=_literal(field.label))
+        ticks = MaxNLocator(integer=True, min_n_ticks=1) if cells.dtype.kind == "i" else None
+        ax.figure.colorbar(mesh, ax=ax, label=_literal(field.label), ticks=ticks)
         return []
     colours = [REGIONS[k % len(REGIONS)] for k in range(len(field.categories))]
     ax.pcolormesh(

@@ -1,6 +1,7 @@
 """The keys of a declared model. What their expressions mean is checked in `lpmdp.language`."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from math import isfinite
 from typing import Annotated, Any
 
@@ -96,6 +97,26 @@ def _one_or_more(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+def _start(value: Any) -> Any:
+    """A value for each variable in order, or for some by name. The command line gives either as text."""
+    value = _plain(value)
+    if isinstance(value, str):
+        items = [[_cell(part) for part in item.split("=", 1)] for item in value.strip("() ,").split(",")]
+        if len({len(item) for item in items}) > 1:
+            raise ValueError(f"must name every value or none, as in x=3,y=0 or 3,0, got {value!r:.60}")
+        value = {str(k): x for k, x in items} if len(items[0]) == 2 else [x for (x,) in items]
+    if isinstance(value, Mapping):
+        return {name: _expression(x) for name, x in value.items()}
+    return [_expression(x) for x in (value if isinstance(value, list | tuple) else [value])]
+
+
+def _cell(text: str) -> Any:
+    for number in (int, float):
+        with suppress(ValueError):
+            return number(text)
+    return text.strip().strip("'\"")
+
+
 def _not_cost(parts: dict[str, Any]) -> dict[str, Any]:
     if "cost" in parts:
         raise ValueError("the name 'cost' stands for the sum of all parts. Choose another")
@@ -135,5 +156,6 @@ class DeclaredKeys(ModelParameters):
     rewards: Parts = Field(default={})
     measures: Parts = Field(default={})
     named_rules: dict[Name, RuleKeys] = Field(default={}, alias="rules")
+    start: Annotated[Any, BeforeValidator(_start)] | None = None
     until: Formula | None = None
     truncation: dict[Name, tuple[Integer, Integer]] | None = None

@@ -76,7 +76,8 @@ class Pictures:
             values, cells = np.unique(np.where(self._due, stored, stored.max()), return_inverse=True)
             labels = [decision.label(x) if x != NO_ACTION else 0 for x in values.tolist()]
             is_scale = not decision.has_labels and (len(values) > CATEGORIES or len(self._drawn) == 1)
-            shown = (np.array(labels)[cells], []) if is_scale else (cells, [str(label) for label in labels])
+            named = f"{decision.name} = " if len(self._drawn) > 1 else ""
+            shown = (np.array(labels)[cells], []) if is_scale else (cells, [f"{named}{x}" for x in labels])
             for fixed in self._slices(max(1, PANELS // max(2, len(decisions)))):
                 charts.append(self.chart(decision.name, *shown, fixed, self.reading.trusted))
         return charts

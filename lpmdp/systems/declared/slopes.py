@@ -3,6 +3,7 @@
 With the occupation, the values and the constraints' prices held fixed, the policy's scores are differenced.
 """
 
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -39,11 +40,16 @@ def slopes(reading: ListedReading[Any]) -> dict[str, tuple[float, float]]:
             is_smooth
             and np.ptp(sides) <= KINK * np.abs(sides).max() + 1e-3 * abs(reading.cost / (value or 1)) + noise
         )
-        found[path] = (
+        found[_as_in_expressions(path)] = (
             float(value),
             reading.evaluation.mdp.sign * float(np.mean(sides)) if is_smooth else np.nan,
         )
     return found
+
+
+def _as_in_expressions(path: str) -> str:
+    """rates[0] for rates.1."""
+    return re.sub(r"\.(\d+)", lambda place: f"[{int(place[1]) - 1}]", path)
 
 
 def _same_choices(reading: ListedReading[Any], changed: Any) -> bool:

@@ -33,6 +33,10 @@ def _maths(given: Any) -> Maths | None:
     return None if given is None else Maths(" ".join(str(given).split()))
 
 
+def _named(start: Any) -> list[Any]:
+    return [f"{name} = {x}" for name, x in start.items()] if isinstance(start, Mapping) else list(start)
+
+
 def _event_rows(name: str, event: Mapping[str, Any]) -> Iterator[list[Any]]:
     """A row for each variable that the event sets."""
     first = [name, *(_maths(event.get(key)) for key in ("when", "rate", "cost", "reward"))]
@@ -79,6 +83,7 @@ def stated(keys: Mapping[str, Any], constraints: list[str], criterion: str) -> l
     ]
     further = [
         *((key, _maths(keys[key])) for key in FORMULAS + NUMBERS if keys.get(key) is not None),
+        *([("start", show(_named(keys["start"])))] if keys.get("start") else []),
         *(("constraint", text) for text in constraints),
         *(
             ("truncation", Maths(f"{a} <= {name} <= {b}"))

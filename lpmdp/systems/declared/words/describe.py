@@ -20,7 +20,7 @@ from lpmdp.systems.likely.reading import ListedReading
 SAMPLE = 20_000
 """A shape is guessed from at most this many states."""
 RARE, FEW = 1e-6, 0.1
-"""A shape with exceptions is still told, if they take no more than these shares of the time and the states."""
+"""A shape with exceptions is still told, if they take at most these shares of the time and the states."""
 MODES, STAGES = 12, 60
 """The most parts in which a decision is described."""
 

@@ -45,9 +45,10 @@ def _claim(reading: ListedReading[Any], part: Part) -> str:
     claim = f"{part.shape.text}  [{part.shape.kind}]"
     if not part.broken.any():
         return claim
+    share = part.choices.time[part.broken].sum()
     return (
         f"{claim}\n    This fails in {part.broken.sum():,} of {len(part.choices):,} states, such as "
-        f"{busiest_exception(reading, part)}, which take {part.choices.time[part.broken].sum():.1g} of the time."
+        f"{busiest_exception(reading, part)}, which take {share:.1g} of the time."
     )
 
 

@@ -156,6 +156,7 @@ def _up_to(choices: Choices, of: Sum, trigger: int, top: int) -> Shape:
 def switching_curves(choices: Choices, axes: Sequence[Axis], counted: Sequence[int]) -> Iterator[Shape]:
     """A threshold on one variable, at a level that depends on the others."""
     varying = [k for k in range(len(axes)) if np.ptp(choices.points[k])]
+    varying.sort(key=lambda k: not axes[k].is_mode)
     good = {value: choices.accepts(value) for value in choices.usual_values(4)}
     # With only a few values on a line, nearly any policy would pass for a threshold.
     long = [k for k in reversed(counted) if len(np.unique(choices.points[k])) > 3 and len(varying) > 1]
@@ -168,7 +169,7 @@ def switching_curves(choices: Choices, axes: Sequence[Axis], counted: Sequence[i
 
 
 def _unevenness(curve: Shape) -> float:
-    """A curve is told best along the variable that it crosses: most lines switch, at levels that are close."""
+    """A curve reads best where most of its lines switch, and at levels that are close."""
     levels = [row[-1] for row in curve.levels["busiest_levels"]]
     numbers = [level for level in levels if not isinstance(level, str)]
     return len(levels) - len(numbers) + float(np.ptp(numbers or [0])) / 4
