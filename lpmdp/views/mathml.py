@@ -82,7 +82,8 @@ def _parts(node: ast.expr) -> tuple[str, int]:
             )
         case ast.BinOp(left, operator, right):
             symbol, binding = SIGNS[type(operator)]
-            return _set(left, binding) + _sign(symbol) + _set(right, binding + 1), binding
+            second = _set(right, POWER if isinstance(right, ast.UnaryOp) else binding + 1)
+            return _set(left, binding) + _sign(symbol) + second, binding
         case ast.BoolOp(connective, values):
             symbol, binding = SIGNS[type(connective)]
             return _sign(symbol).join(_set(value, binding + 1) for value in values), binding

@@ -77,9 +77,10 @@ class Pictures:
             labels = [decision.label(x) if x != NO_ACTION else 0 for x in values.tolist()]
             is_scale = not decision.has_labels and (len(values) > CATEGORIES or len(self._drawn) == 1)
             named = f"{decision.name} = " if len(self._drawn) > 1 else ""
-            shown = (np.array(labels)[cells], []) if is_scale else (cells, [f"{named}{x}" for x in labels])
+            categories = [] if is_scale else [f"{named}{x}" for x in labels]
+            shown = np.array(labels)[cells] if is_scale else cells
             for fixed in self._slices(max(1, PANELS // max(2, len(decisions)))):
-                charts.append(self.chart(decision.name, *shown, fixed, self.reading.trusted))
+                charts.append(self.chart(decision.name, shown, categories, fixed, self.reading.trusted))
         return charts
 
     def chart(

@@ -1,6 +1,6 @@
 """A declaration as tables, for the terminal and the report."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from lpmdp.presentation import Block, Maths, Table, show
@@ -37,14 +37,6 @@ def _named(start: Any) -> list[Any]:
     return [f"{name} = {x}" for name, x in start.items()] if isinstance(start, Mapping) else list(start)
 
 
-def _event_rows(name: str, event: Mapping[str, Any]) -> Iterator[list[Any]]:
-    """A row for each variable that the event sets."""
-    first = [name, *(_maths(event.get(key)) for key in ("when", "rate", "cost", "reward"))]
-    for variable, value in (event.get("update") or {None: None}).items():
-        yield [*first, variable, _maths(value)]
-        first = [None] * len(first)
-
-
 def _table(title: str, columns: tuple[str, ...], rows: list[Any]) -> list[Block]:
     """Without its empty columns, or not at all."""
     kept = [k for k in range(len(columns)) if any(row[k] is not None for row in rows)]
@@ -65,14 +57,18 @@ def stated(keys: Mapping[str, Any], constraints: list[str], criterion: str) -> l
     ]
     decisions = [(name, _range(name, given)) for name, given in keys["decisions"].items()]
     instant = {"(on each decision)": keys["on_decision"]} if keys.get("on_decision") else {}
-    events = [row for item in (instant | keys.get("events", {})).items() for row in _event_rows(*item)]
+    events = (instant | keys.get("events", {})).items()
+    terms = ("when", "rate", "cost", "reward")
+    happenings = [(name, *(_maths(event.get(key)) for key in terms)) for name, event in events]
+    updates = [(name, x, _maths(new)) for name, event in events for x, new in event.get("update", {}).items()]
     blocks = [
         f"Model: {keys['model']}, in {time}. The objective is the {criterion}.",
         *_table("Parameters", ("parameter", "value"), parameters),
         *_table("State", ("variable", "values", "start"), state),
         *_table("Decisions", ("decision", "values"), decisions),
         *_table("Allowed actions", ("condition",), [[_maths(text)] for text in keys.get("allowed", ())]),
-        *_table("Events", ("event", "when", "rate", "cost", "reward", "sets", "to"), events),
+        *_table("Events", ("event", *terms), happenings),
+        *_table("Updates", ("event", "variable", "new value"), updates),
     ]
     for key, (title, *columns) in SECTIONS.items():
         blocks += _table(title, tuple(columns), [(n, _maths(text)) for n, text in keys.get(key, {}).items()])

@@ -47,7 +47,10 @@ class Part:
         if self.shape is None:
             return 0
         return (
-            1 + len(self.shape.levels.get("cases", ())) + 4 * bool(self.shape.table) + 8 * self.broken.any()
+            1
+            + len(self.shape.levels.get("cases", ()))
+            + 4 * bool(self.shape.table)
+            + 8 * bool(self.broken.any())
         )
 
 

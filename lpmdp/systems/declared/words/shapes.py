@@ -189,13 +189,22 @@ def _curve(choices: Choices, axes: Sequence[Axis], k: int, others: list[int], lo
         return np.where(at.points[k] <= levels[lines], low, high)
 
     keys, lines, levels = on_lines(choices)
-    switches = np.bincount(lines, choices.points[k] > levels[lines]) > 0
+
+    def level(line: int) -> int | str:
+        """Nothing is said of the line beyond its states."""
+        x = choices.points[k, lines == line]
+        if levels[line] < x.min():
+            return "never" if x.min() == axes[k].low else f"below {x.min()}"
+        if levels[line] == x.max():
+            return "always" if x.max() == axes[k].high else f"{x.max()} or more"
+        return int(levels[line])
+
     busiest = np.argsort(-np.bincount(lines, choices.time), kind="stable")[:CURVE_ROWS]
     names, decision = [axes[j].name for j in others], choices.decision
     rows = [
         [
             *(axes[j].label(x) for j, x in zip(others, keys[:, line].tolist(), strict=True)),
-            "never" if levels[line] == -FAR else int(levels[line]) if switches[line] else "always",
+            level(line),
         ]
         for line in busiest[np.lexsort(keys[::-1, busiest])]
     ]
