@@ -102,7 +102,7 @@ def test_the_s_S_that_is_told_attains_the_optimum():
 
 def test_stages_with_the_same_sentence_share_it():
     text = str(lpmdp.solve(wants("max((9 if stage < 3 else 6) - x, 0)", 12, values=12, stages=5)))
-    assert "where stage = 1 to 2: act = 9 - x if x <= 8" in text
+    assert "where stage = 0 to 2: act = 9 - x if x <= 8" in text
     assert "where stage = 3 to 4: act = 6 - x if x <= 5" in text
 
 
