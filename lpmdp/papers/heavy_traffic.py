@@ -4,7 +4,7 @@ from lpmdp.papers import Reproduction, catalogue, variants
 from lpmdp.presentation import Table
 
 ARRIVAL, THIRD_RATE, TOLERANCE = 0.9, 1.0, 1e-3
-BOXES = ((30, 30, 30), (60, 60, 30), (100, 100, 30), (100, 100, 10), (100, 100, 8))
+BOXES = ((30, 30, 30), (60, 60, 30), (100, 100, 30), (100, 100, 15), (100, 100, 10))
 
 
 def boxes(sizes: tuple[tuple[int, int, int], ...] = BOXES) -> Table:
