@@ -167,6 +167,8 @@ def syntax_advice(text: str, error: Exception) -> str:
         column = int(found[2] or len(line))
         for character in line[max(column - 2, 0) : column]:
             if not (character.isascii() and (character.isprintable() or character in "\t\r")):
+                if character.isalpha() and re.search(rf"{character}\w*\s*=", line):
+                    return f"Line {number} has {character} in a key. Put that key in double quotes."
                 name = unicodedata.name(character, "control character").lower()
                 remedy = "a straight double quote" if "quot" in name else "a plain character, or delete it"
                 remedy = "an ordinary space" if character.isspace() else remedy

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.errors import InputError, suggestion
+from lpmdp.language.expressions import LIST_LIMIT
 from lpmdp.language.nodes import Node, in_order, variable
 from lpmdp.language.scope import (
     DECISION,
@@ -50,9 +51,15 @@ class Declaration:
 
     def __init__(self, keys: Keys, criterion: Criterion) -> None:
         self.criterion = criterion
+        keys = keys if keys["decisions"] else {**keys, "decisions": _no_choice(keys)}
         listed = [given for section in ("state", "decisions") for given in keys[section].values()]
         choices = (choice for given in listed if not isinstance(given, Mapping) for choice in given)
         self.labels = tuple(dict.fromkeys(choice for choice in choices if isinstance(choice, str)))
+        if len(self.labels) > LIST_LIMIT:
+            raise InputError(
+                f"state and decisions have {len(self.labels):,} labels; the limit is {LIST_LIMIT:,}. "
+                "Use ranges of numbers."
+            )
         roles = _roles(keys, criterion)
         parameters = {name: constant(value) for name, value in keys["parameters"].items()}
         unread = {name: variable(name) for name, role in roles.items() if name not in parameters}
@@ -80,6 +87,8 @@ class Declaration:
         if keys.get("start") is not None:
             given = _read_start(keys["start"], [found for found, _ in read])
             read = [(found, given.get(found.name, start)) for found, start in read]
+        self.own_variables = tuple(found for found, _ in read)
+        """Those that the model declares, without the stage."""
         if self.criterion.stages:
             read.insert(0, (Variable(STAGE, low=0, high=self.criterion.stages + 1), 0))
         self.variables = tuple(found for found, _ in read)
@@ -110,7 +119,7 @@ class Declaration:
                     )
         self.allowed = tuple(
             self.scope.number(f"allowed[{k}]", text, [STATE, DECISION])
-            for k, text in enumerate(keys["allowed"], 1)
+            for k, text in enumerate(keys["allowed"])
         )
 
     def _read_rule(self, name: str, rule: Keys, parameters: Keys) -> NamedRule:
@@ -123,10 +132,8 @@ class Declaration:
                 )
             ranges[level] = low, high
         require_known(f"{key}.decide", rule["decide"], self.decisions, "decision")
-        scope, decide = (
-            self.scope.changed({level: variable(level) for level in ranges if level in parameters}),
-            [],
-        )
+        scope = self.scope.changed({level: variable(level) for level in ranges if level in parameters})
+        decide = []
         for decision in self.decisions:
             if decision.name not in rule["decide"]:
                 raise InputError(
@@ -157,8 +164,7 @@ class Declaration:
         self, key: str, update: Keys, scope: Scope, roles: Sequence[str]
     ) -> dict[int, Expression]:
         """The new value of each variable that an update sets, under the variable's place in the state."""
-        own = self.variables[1:] if self.criterion.stages else self.variables
-        require_known(key, update, own, "state variable")
+        require_known(key, update, self.own_variables, "state variable")
         return {
             k: found.setting(scope, f"{key}.{found.name}", update[found.name], roles)
             for k, found in enumerate(self.variables)
@@ -206,6 +212,14 @@ def _read_start(given: Any, variables: Sequence[Variable]) -> dict[str, int]:
             )
         starts[name] = stored
     return starts
+
+
+def _no_choice(keys: Keys) -> Keys:
+    """A model without decisions is a Markov chain: it has one decision, with one label."""
+    name = "action"
+    while any(name in keys.get(section, ()) for section in SECTIONS):
+        name += "_"
+    return {name: ["none"]}
 
 
 def _roles(keys: Keys, criterion: Criterion) -> dict[str, str]:

@@ -8,10 +8,7 @@ import numpy as np
 from lpmdp.errors import InputError
 from lpmdp.language.declaration import Declaration
 from lpmdp.language.nodes import Values, variable
-from lpmdp.language.scope import (
-    DRAW,
-    Expression,
-)
+from lpmdp.language.scope import DRAW, Expression
 from lpmdp.language.variables import LARGEST, SLACK, Variable
 from lpmdp.mdp.dynamics import CHUNK, NO_ACTION, Dynamics, Overflow, ragged
 from lpmdp.mdp.stages import END
@@ -39,7 +36,9 @@ class DeclaredDynamics(Declaration, Dynamics):
             values = np.where(where, values, 0.0)
         if not np.isfinite(values).all():
             row = int(np.argmin(np.isfinite(values)))
-            remedy = "Guard it with A if CONDITION else B."
+            remedy = (
+                "Guard it with A if CONDITION else B." if expression.node.names else "Check the parameters."
+            )
             self.fail(expression, known, row, known.failure(expression.node, row), remedy)
         return values
 
@@ -59,7 +58,7 @@ class DeclaredDynamics(Declaration, Dynamics):
     def fail(self, expression: Expression, known: Values, row: int, cause: str, remedy: str) -> NoReturn:
         source = expression.source
         raise InputError(
-            f"{source.key}: {cause} {self.situation(known, row)}. {remedy}\n    {source.text[:200]}"
+            f"{source.key}: {cause} {self.situation(known, row)}. {remedy}\n    {source.shown()}"
         )
 
     def situation(self, known: Values, row: int) -> str:
@@ -95,6 +94,7 @@ class DeclaredDynamics(Declaration, Dynamics):
         known = self.values(states[:, owners])
         for decision, ends in zip(self.decisions, self.ranges, strict=True):
             low, high = self._ends(ends, known)
+            low = np.broadcast_to(low, known.size)
             counts = np.maximum(high - low + 1, 0)
             self._require_few(np.bincount(owners, counts).astype(float), states)
             rows, places = ragged(counts.astype(np.intp))
@@ -109,6 +109,8 @@ class DeclaredDynamics(Declaration, Dynamics):
                 "Widen the decisions' ranges or loosen allowed, so that every state keeps one."
             )
         actions = np.array([known[d.stored] for d in self.decisions], dtype=np.int32)
+        if deciding.all():
+            return owners, actions
         idle = np.flatnonzero(~deciding)
         places = np.searchsorted(owners, idle)
         return np.insert(owners, places, idle), np.insert(actions, places, NO_ACTION, axis=1)
@@ -116,8 +118,9 @@ class DeclaredDynamics(Declaration, Dynamics):
     def _ends(
         self, ends: Sequence[Expression], known: Values, where: Mask | None = None
     ) -> tuple[Floats, Floats]:
-        low, high = (self.finite(end, known, where) for end in ends)
-        return np.ceil(low - SLACK).clip(-LARGEST, None), np.floor(high + SLACK).clip(None, LARGEST)
+        """A decision's least and greatest value. One that is the same in every row is a single number."""
+        low, high = (end.node.value if end.node.is_number else self.finite(end, known, where) for end in ends)
+        return np.maximum(np.ceil(low - SLACK), -LARGEST), np.minimum(np.floor(high + SLACK), LARGEST)
 
     def _require_few(self, counts: Floats, states: Batch) -> None:
         if counts.max(initial=0) > ACTION_LIMIT:
@@ -142,8 +145,8 @@ class DeclaredDynamics(Declaration, Dynamics):
     def nearest_actions(self, states: Batch, wanted: Batch) -> Batch:
         deciding = self.deciding(states)
         actions, due = np.where(deciding, wanted, NO_ACTION), np.flatnonzero(deciding)
-        barred = due[~self.is_allowed(states[:, due], wanted[:, due])]
-        actions[:, barred] = super().nearest_actions(states[:, barred], wanted[:, barred])
+        if len(barred := due[~self.is_allowed(states[:, due], wanted[:, due])]):
+            actions[:, barred] = super().nearest_actions(states[:, barred], wanted[:, barred])
         return actions
 
     def decided(self, who: str, decide: Callable[[Batch], Batch], states: Batch) -> Batch:

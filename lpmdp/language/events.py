@@ -100,6 +100,8 @@ class EventDynamics(DeclaredDynamics):
         if rates.min(initial=0.0) < 0:
             row = int(np.argmin(rates >= 0))
             remedy = "A rate cannot be negative: add a condition under when, or write max(..., 0)."
+            if not event.rate.node.names:
+                remedy = "A rate cannot be negative: check the parameters."
             self.fail(event.rate, at.known, row, f"the rate is {rates[row]:g}", remedy)
         return rates
 
@@ -110,14 +112,14 @@ class EventDynamics(DeclaredDynamics):
         pairs, rates, targets = [stops], [np.ones(len(stops))], [at.states[:, stops]]
         for event in self.events:
             rate = self._rate(event, at)
-            rows = np.flatnonzero(rate)
+            (rows,) = rate.nonzero()
             after = at.states.take(rows, axis=1)
             for k, expression in event.update.items():
                 after[k] = self.stored(self.variables[k], expression, at.known, rows)
             pairs.append(rows)
             rates.append(rate[rows])
             targets.append(after)
-        return Moves(np.concatenate(pairs), np.concatenate(rates), np.hstack(targets))
+        return Moves(np.concatenate(pairs), np.concatenate(rates), np.concatenate(targets, axis=1))
 
     def _part(self, name: str, at: _Decided) -> Floats:
         if name not in self.lumps:

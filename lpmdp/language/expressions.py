@@ -1,18 +1,20 @@
-"""Read the text of an expression. Python's parser gives its tree, and nothing in it is ever run."""
+"""Turn the tree that Python's parser gives for an expression into a number, a label or a list."""
 
 import ast
-import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from math import isfinite
-from typing import Any, NoReturn
 
-from lpmdp.errors import InputError, suggestion
+from lpmdp.errors import suggestion
 from lpmdp.language.nodes import ONE, ZERO, Node, node, number
+from lpmdp.language.source import FUNCTIONS, NESTING_LIMIT, SUBSET, Source
 
-LENGTH_LIMIT, NESTING_LIMIT, POWER_LIMIT, LIST_LIMIT = 5000, 100, 1000, 10_000
+POWER_LIMIT, LIST_LIMIT, DEPTH_LIMIT = 1000, 10_000, 4
+OPERATION_LIMIT = 100_000
+"""For all of a model's expressions together."""
+LOOK_UP = 0.05
+"""The share of an operation that each entry of a list counts for, when the list is written or indexed."""
 OPERATORS: dict[type, str] = {
     ast.Add: "+",
     ast.Sub: "-",
@@ -28,7 +30,6 @@ OPERATORS: dict[type, str] = {
     ast.Eq: "==",
     ast.NotEq: "!=",
 }
-FUNCTIONS = ("min", "max", "abs", "floor", "ceil", "sqrt", "exp", "log")
 ADVICE: dict[type, str] = {
     ast.BitXor: "Write ** for a power.",
     ast.BitAnd: "Write 'and'.",
@@ -37,17 +38,6 @@ ADVICE: dict[type, str] = {
     ast.Is: "Write ==.",
     ast.IsNot: "Write !=.",
 }
-HABITS = {
-    r"&&|\|\||!(?!=)": "Write and, or, not.",
-    r"(?<![=!<>])=(?!=)": "Write == to compare; an update gives only the new value.",
-    r"\?|\bthen\b|^if\b": "Write A if CONDITION else B.",
-    r"\bif\b(?!.*\belse\b)": "An 'if' needs an 'else'.",
-    r"\blambda\b": "lambda is a reserved word: give the parameter another name.",
-    r"\b\d[\d.]*(?![eE][-+]?\d)[^\W\d]": "Write * to multiply.",
-    r"[^\x00-\x7f\w]": "Use the keyboard's own signs and straight quotes.",
-}
-"""What a syntax error usually comes from, as a pattern, and the remedy."""
-SUBSET = f"Use arithmetic, comparisons, and, or, not, in, if-else, indexing, and {', '.join(FUNCTIONS)}."
 
 
 @dataclass(frozen=True)
@@ -64,56 +54,20 @@ Term = Node | Label | tuple["Term", ...]
 """What an expression stands for: a number, a label or a list."""
 
 
-@dataclass(frozen=True, eq=False)
-class Source:
-    """The text of an expression, and the key that holds it."""
+class Budget:
+    """Counts the operations that are read, so that no model makes the reading run long."""
 
-    key: str
-    text: str
+    def __init__(self) -> None:
+        self.spent = 0.0
 
-    @classmethod
-    def of(cls, key: str, given: Any) -> "Source":
-        text = re.sub(r"[\t-\r\xa0]", " ", str(given)).strip()
-        if len(text) > LENGTH_LIMIT:
-            raise InputError(
-                f"{key} has {len(text):,} characters; the limit is {LENGTH_LIMIT:,}. "
-                "Name its parts under let."
+    def spend(self, operations: float, source: Source, part: ast.expr) -> None:
+        self.spent += operations
+        if self.spent > OPERATION_LIMIT:
+            source.refuse(
+                f"the model's expressions pass the limit of {OPERATION_LIMIT:,} operations here. "
+                "Name what they repeat under let, or shorten the lists.",
+                part,
             )
-        return cls(key, text)
-
-    def tree(self) -> ast.expr:
-        if not self.text:
-            raise InputError(f"{self.key} is empty. Give a number or an expression.")
-        unquoted = re.sub(r"'[^']*'|\"[^\"]*\"", lambda quoted: "_" * len(quoted[0]), self.text)
-        if "#" in unquoted:
-            self.refuse("an expression holds no comment. Put it after the closing quote.", unquoted.find("#"))
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return ast.parse(self.text, mode="eval").body
-        except (RecursionError, MemoryError):
-            self.refuse_nesting()
-        except (SyntaxError, ValueError) as error:
-            if "too many nested" in str(error):
-                self.refuse_nesting()
-            remedies = [remedy for habit, remedy in HABITS.items() if re.search(habit, unquoted)]
-            cause = getattr(error, "msg", "it holds a character that is not text").partition(". ")[0]
-            place = (getattr(error, "offset", 0) or len(self.text) + 1) - 1
-            self.refuse(f"this is not an expression ({cause}). {remedies[0] if remedies else SUBSET}", place)
-
-    def refuse(self, message: str, place: ast.expr | int = 0) -> NoReturn:
-        """Raise an error that shows the text, with a mark under the place."""
-        first, last = (place, place + 1) if isinstance(place, int) else self._span(place)
-        skipped = max(first - 50, 0)
-        shown = "".join(c if c.isprintable() else "?" for c in self.text[skipped : skipped + 100])
-        mark = " " * (first - skipped) + "^" * max(min(last, skipped + 100) - first, 1)
-        raise InputError(f"{self.key}: {message}\n    {shown}\n    {mark}") from None
-
-    def refuse_nesting(self) -> NoReturn:
-        self.refuse(f"this is nested more than {NESTING_LIMIT} deep. Name its parts under let.")
-
-    def _span(self, part: ast.expr) -> tuple[int, int]:
-        encoded = self.text.encode()  # The parser counts bytes.
-        return len(encoded[: part.col_offset].decode()), len(encoded[: part.end_col_offset].decode())
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,12 +77,14 @@ class Reader:
     source: Source
     terms: Mapping[str, Term]
     """What each name stands for."""
-    labels: Sequence[str]
-    """All of the model's labels."""
+    labels: Mapping[str, int]
+    """The number of each of the model's labels."""
+    budget: Budget
 
     def term(self, part: ast.expr, depth: int = 0) -> Term:
         if depth > NESTING_LIMIT:
             self.source.refuse_nesting()
+        self.budget.spend(1, self.source, part)
         match part:
             case ast.Constant(value=str(label)):
                 return self._label(label, part)
@@ -139,7 +95,7 @@ class Reader:
             case ast.Name(id=name):
                 return self._name(name, part)
             case ast.List(elts=items) | ast.Tuple(elts=items) | ast.Set(elts=items):
-                return tuple(self.term(item, depth + 1) for item in items)
+                return self._list(tuple(self.term(item, depth + 1) for item in items), part)
             case ast.UnaryOp():
                 return self._unary(part, depth)
             case ast.BinOp():
@@ -169,11 +125,26 @@ class Reader:
             self.source.refuse("this is a list, where a number is needed. Pick an item, as in [0].", part)
         return term
 
+    def _list(self, items: tuple[Term, ...], part: ast.expr) -> Term:
+        level, count = items, 0
+        for _ in range(DEPTH_LIMIT):
+            lists = [item for item in level if isinstance(item, tuple) and item]
+            count += len(level) - len(lists)
+            if count + sum(map(len, lists)) > LIST_LIMIT:
+                self.source.refuse(f"this list holds over {LIST_LIMIT:,} entries. Shorten it.", part)
+            if not lists:
+                self.budget.spend(LOOK_UP * count, self.source, part)
+                return items
+            level = tuple(item for inner in lists for item in inner)
+        return self.source.refuse(
+            f"lists may be nested at most {DEPTH_LIMIT} deep. Use a flatter list.", part
+        )
+
     def _label(self, label: str, part: ast.expr) -> Label:
         if label not in self.labels:
             remedy = suggestion(label, self.labels) if self.labels else "Leave out the quotes."
             self.source.refuse(f"no variable has the label {label!r}. {remedy}", part)
-        return Label(number(self.labels.index(label)), (label,))
+        return Label(number(self.labels[label]), (label,))
 
     def _name(self, name: str, part: ast.expr) -> Term:
         if name in ("true", "false"):
@@ -181,6 +152,8 @@ class Reader:
         if name not in self.terms:
             if name in self.labels:
                 self.source.refuse(f"{name} is a label, which needs quotes. Write '{name}'.", part)
+            if name == "stage":
+                self.source.refuse("stage counts the periods of a finite horizon. Give stages.", part)
             self.source.refuse(f"unknown name {name!r}. {suggestion(name, self.terms)}", part)
         return self.terms[name]
 
@@ -210,11 +183,8 @@ class Reader:
         result = self.number(part, depth + 1)
         for step in reversed(chain):
             operator, right = self._operator(step.op, step), self.number(step.right, depth + 1)
-            if (
-                operator == "**"
-                and not right.names
-                and not (right.is_number and abs(right.value) <= POWER_LIMIT)
-            ):
+            self.budget.spend(1, self.source, step)
+            if operator == "**" and right.is_number and abs(right.value) > POWER_LIMIT:
                 self.source.refuse(f"a power may be at most {POWER_LIMIT:,} in size. Lower it.", step.right)
             result = node(operator, result, right)
         return result
@@ -233,6 +203,7 @@ class Reader:
             if isinstance(operator, ast.In | ast.NotIn):
                 if not isinstance(right, tuple):
                     self.source.refuse("'in' needs a list, such as (1, 2).", right_part)
+                self.budget.spend(2 * len(right), self.source, part)
                 matches = [self._compared("==", left, item, part) for item in right]
                 test = reduce(lambda one, other: node("max", one, other), matches, ZERO)
                 test = test if isinstance(operator, ast.In) else node("==", test, ZERO)
@@ -246,23 +217,24 @@ class Reader:
             return node(operator, self.as_number(left, part), self.as_number(right, part))
         if operator not in ("==", "!="):
             self.source.refuse("labels have no order. Compare them with ==, != or in.", part)
-        if not set(left.choices) & set(right.choices):
+        self.budget.spend(LOOK_UP * (len(left.choices) + len(right.choices)), self.source, part)
+        if set(left.choices).isdisjoint(right.choices):
             few, many = sorted((left.choices, right.choices), key=len)
             self.source.refuse(f"these are never equal. {suggestion(few[0], many)}", part)
         return node(operator, left.node, right.node)
 
     def _one_of(self, operation: str, selector: Node, options: Sequence[Term], part: ast.expr) -> Term:
         """The option that `selector` picks. All must be of one kind."""
+        self.budget.spend(1 + LOOK_UP * len(options), self.source, part)
         if all(isinstance(option, Node) for option in options):
             return node(operation, selector, *(self.as_number(option, part) for option in options))
         if len(labels := [option for option in options if isinstance(option, Label)]) == len(options):
+            self.budget.spend(LOOK_UP * sum(len(label.choices) for label in labels), self.source, part)
             choices = tuple(dict.fromkeys(choice for label in labels for choice in label.choices))
             return Label(node(operation, selector, *(label.node for label in labels)), choices)
         lists = [option for option in options if isinstance(option, tuple)]
         if len(lists) < len(options) or len({len(items) for items in lists}) > 1:
             self.source.refuse("the choices must be all numbers, all labels, or lists of one length.", part)
-        if _size(tuple(lists)) > LIST_LIMIT:
-            self.source.refuse(f"these lists hold over {LIST_LIMIT:,} numbers. Shorten them.", part)
         return tuple(self._one_of(operation, selector, column, part) for column in zip(*lists, strict=True))
 
     def _item(self, part: ast.Subscript, depth: int) -> Term:
@@ -274,6 +246,10 @@ class Reader:
         place = index.place if isinstance(index, Label) and index.place else self.as_number(index, part.slice)
         if place.is_number and place.value in range(-len(items), len(items)):
             return items[int(place.value)]
+        if isinstance(part.slice, ast.Constant):
+            self.source.refuse(
+                f"the index is {place.value:g}. Lists count from 0: use 0 to {len(items) - 1}.", part.slice
+            )
         return self._one_of("item", place, items, part)
 
     def _call(self, part: ast.Call, depth: int) -> Node:
@@ -291,15 +267,6 @@ class Reader:
         items = terms[0] if len(terms) == 1 else tuple(terms)
         if not (isinstance(items, tuple) and items):
             self.source.refuse(f"{name} takes two or more arguments, or a list.", part)
+        self.budget.spend(len(items), self.source, part)
         numbers = [self.as_number(item, part) for item in items]
         return reduce(lambda one, other: node(name, one, other), numbers)
-
-
-def _size(term: Term) -> int:
-    """The entries of nested lists, counted no further than just past the limit."""
-    count, stack = 0, [term]
-    while stack and count <= LIST_LIMIT:
-        top = stack.pop()
-        count += not isinstance(top, tuple) or not top
-        stack += top if isinstance(top, tuple) else ()
-    return count

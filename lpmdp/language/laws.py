@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, xlog1py, xlogy
 
+from lpmdp.compiling import compiled
 from lpmdp.errors import suggestion
-from lpmdp.language.expressions import Source
 from lpmdp.language.nodes import Node, variable
 from lpmdp.language.scope import DECISION, DRAW, STATE, Scope
+from lpmdp.language.source import Source
 from lpmdp.mdp.dynamics import Overflow, ragged
 from lpmdp.mdp.states import Floats, Ints, Mask
 
@@ -31,8 +31,8 @@ class Law:
     is_valid: Callable[..., Mask]
     support: Callable[..., tuple[Any, Any]]
     """The least and the greatest outcome that is worth listing."""
-    log_weight: Callable[..., Floats]
-    """Of an outcome, up to a constant."""
+    ratio: Callable[..., Floats]
+    """P(k) / P(k - 1). Unlike a difference of log-factorials, it keeps its digits for large arguments."""
     has_tail: bool = True
 
 
@@ -51,12 +51,8 @@ def _around(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
 
 def _binomial_support(n: Floats, p: Floats) -> tuple[Floats, Floats]:
     spread = 10 * np.sqrt(n * p * (1 - p)) + 42
-    return np.maximum(np.floor(n * p - spread), 0), np.minimum(np.ceil(n * p + spread), n)
-
-
-def _negative_binomial(k: Floats, mean: Floats, variance: Floats) -> Floats:
-    successes = mean**2 / (variance - mean)
-    return gammaln(k + successes) - gammaln(k + 1) + xlog1py(k, -mean / variance)
+    low = np.where(p == 1, n, np.maximum(np.floor(n * p - spread), 0))
+    return low, np.minimum(np.ceil(n * p + spread), n)
 
 
 LAWS = {
@@ -65,28 +61,28 @@ LAWS = {
         "a mean of at least 0",
         lambda mean: mean >= 0,
         lambda mean: _around(mean, mean),
-        lambda k, mean: xlogy(k, mean) - gammaln(k + 1),
+        lambda k, mean: mean / k,
     ),
     "geometric": Law(
         ("mean",),
         "a mean of at least 0",
         lambda mean: mean >= 0,
         lambda mean: (0 * mean, np.ceil(42 * (mean + 1))),
-        lambda k, mean: xlogy(k, mean / (1 + mean)),
+        lambda k, mean: mean / (1 + mean),
     ),
     "binomial": Law(
         ("n", "p"),
         "a whole n of at least 0, and p from 0 to 1",
         lambda n, p: _is_whole(n) & (n >= 0) & (p >= 0) & (p <= 1),
         _binomial_support,
-        lambda k, n, p: xlogy(k, p) + xlog1py(n - k, -p) - gammaln(k + 1) - gammaln(n - k + 1),
+        lambda k, n, p: (n - k + 1) * p / (k * (1 - p)),
     ),
     "bernoulli": Law(
         ("p",),
         "p from 0 to 1",
         lambda p: (p >= 0) & (p <= 1),
-        lambda p: (0 * p, 0 * p + 1),
-        lambda k, p: xlogy(k, p) + xlog1py(1 - k, -p),
+        lambda p: (np.floor(p), np.ceil(p)),
+        lambda k, p: p / (1 - p),
         has_tail=False,
     ),
     "uniform": Law(
@@ -94,7 +90,7 @@ LAWS = {
         "whole numbers, with low at most high",
         lambda low, high: _is_whole(low) & _is_whole(high) & (low <= high),
         lambda low, high: (low, high),
-        lambda k, low, high: 0 * k,
+        lambda k, low, high: np.ones_like(k),
         has_tail=False,
     ),
     "negative_binomial": Law(
@@ -102,10 +98,12 @@ LAWS = {
         "a mean above 0, and a variance above the mean",
         lambda mean, variance: (mean > 0) & (variance > mean),
         _around,
-        _negative_binomial,
+        lambda k, mean, variance: (mean**2 + (k - 1) * (variance - mean)) / (k * variance),
     ),
 }
 SIGNATURES = {**{name: law.arguments for name, law in LAWS.items()}, "discrete": ("values", "probabilities")}
+CONTINUOUS = ("normal", "lognormal", "exponential", "gamma", "erlang")
+"""Laws that users may ask for, but whose outcomes cannot be listed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +121,12 @@ class Draw:
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             source.refuse("a draw is one law, such as poisson(5). Put further arithmetic under let.", call)
         if (law := call.func.id) not in SIGNATURES:
-            source.refuse(f"unknown law {law!r}. {suggestion(law, SIGNATURES)}", call.func)
+            remedy = (
+                "Round it to a few values, and write discrete(values, probabilities)."
+                if law in CONTINUOUS
+                else suggestion(law, SIGNATURES)
+            )
+            source.refuse(f"unknown law {law!r}. {remedy}", call.func)
         names = SIGNATURES[law]
         parts = dict(zip(names, call.args, strict=False)) | {str(k.arg): k.value for k in call.keywords}
         if set(parts) != set(names) or len(call.args) + len(call.keywords) != len(names):
@@ -157,8 +160,7 @@ class Draw:
     def refusal(self, arguments: Sequence[float]) -> tuple[str, str]:
         """Why the law cannot take these arguments, and the remedy."""
         if self.law in LAWS:
-            shown = ", ".join(f"{argument:g}" for argument in arguments)
-            return f"this is {self.law}({shown})", f"It needs {LAWS[self.law].condition}."
+            return f"this is {self._call(arguments)}", f"It needs {LAWS[self.law].condition}."
         chances = arguments[len(arguments) // 2 :]
         if min(chances) < 0:
             return f"a probability is {min(chances):g}", "Keep each at 0 or above."
@@ -166,6 +168,9 @@ class Draw:
             f"the probabilities sum to {sum(chances):.10g}",
             "Make them sum to 1; a fraction such as 1/3 is fine.",
         )
+
+    def _call(self, arguments: Sequence[float]) -> str:
+        return f"{self.law}({', '.join(f'{argument:.12g}' for argument in arguments)})"
 
     def outcomes(self, arguments: Sequence[Floats]) -> tuple[Ints, Floats, Floats]:
         """The row, the value and the probability of each outcome. The arguments must be valid."""
@@ -181,18 +186,32 @@ class Draw:
         return rows, values, weights / np.bincount(rows, weights, size)[rows]
 
     def _listed(self, law: Law, arguments: Sequence[Floats]) -> tuple[Ints, Floats, Floats]:
-        low, high = law.support(*arguments)
-        counts = high - low + 1
+        with np.errstate(all="ignore"):
+            low, high = law.support(*arguments)
+            counts = np.where(np.maximum(-low, high) < 2**53, high - low + 1, np.inf)
         if counts.max(initial=0) > OUTCOME_LIMIT:
             self.source.refuse(
-                f"this draw has about {counts.max():.3g} outcomes; the limit is {OUTCOME_LIMIT:,}. "
+                f"{self._call([argument[counts.argmax()] for argument in arguments])} has more outcomes "
+                f"than the limit of {OUTCOME_LIMIT:,}. "
                 "Count in larger units."
             )
         require_entries(counts.sum())
         rows, places = ragged(counts.astype(np.intp))
         values = low[rows] + places
-        logs = law.log_weight(values, *(argument[rows] for argument in arguments))
+        with np.errstate(all="ignore"):  # The least outcome has no ratio, and needs none.
+            steps = np.log(law.ratio(values, *(argument[rows] for argument in arguments)))
+        logs = _running_sums(steps, places)
         return rows, values, np.exp(logs - np.maximum.reduceat(logs, np.flatnonzero(places == 0))[rows])
+
+
+@compiled()
+def _running_sums(steps: Floats, places: Ints) -> Floats:
+    """The sums of the steps so far, from 0 at the first place of each row."""
+    sums = np.zeros(len(steps))
+    for k in range(len(steps)):
+        if places[k]:
+            sums[k] = sums[k - 1] + steps[k]
+    return sums
 
 
 def require_entries(count: float) -> None:

@@ -6,7 +6,7 @@ fails gives NaN, which spreads to whatever uses it. So a branch that is not take
 
 from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -41,6 +41,8 @@ FALLIBLE: dict[str, Callable[..., Any]] = {
     "exp": np.exp,
     "log": np.log,
 }
+HELD_LIMIT = 1 << 23
+"""The most intermediate values that are held for one expression."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,6 +156,12 @@ def _item(at: Node, place: Any, items: list[Any]) -> Any:
     return result
 
 
+@lru_cache(maxsize=1024)
+def _steps(root: Node, given: tuple[Node, ...]) -> list[tuple[Node, tuple[Node, ...]]]:
+    """The nodes to work out, each with its arguments. On a small batch, finding them is most of the work."""
+    return [(step, needs(step)) for step in in_order([root], set(given))]
+
+
 class Values:
     """The value of any node on a batch, given those of some nodes, such as the variables."""
 
@@ -164,11 +172,19 @@ class Values:
     def __getitem__(self, root: Node) -> Floats:
         known = self._known
         if root not in known:
-            with np.errstate(all="ignore"):
-                for step in in_order([root], known):
-                    known[step] = _apply(step, [known[argument] for argument in needs(step)])
+            steps = _steps(root, tuple(self.given))
+            if len(steps) * self.size > HELD_LIMIT and self.size > 1:
+                halves = np.array_split(np.arange(self.size), 2)
+                known[root] = np.concatenate([self.rows(half)[root] for half in halves])
+            else:
+                with np.errstate(all="ignore"):
+                    for step, arguments in steps:
+                        if step not in known:
+                            known[step] = _apply(step, [known[argument] for argument in arguments])
         value = known[root]
-        return value if np.ndim(value) else np.full(self.size, value, dtype=float)
+        if not (isinstance(value, np.ndarray) and value.ndim):
+            known[root] = value = np.full(self.size, value, dtype=float)
+        return value
 
     def rows(self, rows: Any, more: Mapping[Node, Any] | None = None) -> "Values":
         """The given values in some rows, by number, and `more` for those rows."""
@@ -194,7 +210,7 @@ class Values:
 def _cause(at: Node, values: list[float]) -> str:
     operation = at.operation
     if operation == "item":
-        return f"the index {values[0]:g} is not one of the list's places, 0 to {len(at.arguments) - 2}"
+        return f"a list with the places 0 to {len(at.arguments) - 2} is read at {values[0]:g}"
     if (operation in ("/", "//", "%") and values[1] == 0) or (operation == "**" and values[0] == 0):
         return "division by zero"
     if operation in ("sqrt", "log"):

@@ -1,14 +1,15 @@
 """The joint law, and the mean, of expressions in a period's draws, without listing every joint outcome.
 
-Three things keep the work small. Expressions that share no draw are independent, and are worked out apart.
-Rows that agree on all that matters to the draws still to come are worked out once. And after each draw,
-outcomes that give the same values are merged.
+Four things keep the work small. Expressions that share no draw are independent, and are worked out apart.
+Rows that agree on all that matters to the draws still to come are worked out once. After each draw,
+outcomes that give the same values are merged. And what is only added to a random part is added last.
 
 A draw whose arguments are not valid has the one outcome NaN.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,51 +29,87 @@ class Outcomes:
     chances: Floats
     values: dict[Node, Floats]
 
-    @property
-    def counts(self) -> Ints:
-        """The number of outcomes in each row."""
-        return self.lengths[self.lists]
-
     def spread(self, rows: Ints) -> tuple[Ints, Ints]:
         """For each outcome of each of `rows`: its row's place in `rows`, and its own in `chances`."""
         lists = self.lists[rows]
-        require_entries(self.lengths[lists].sum())
-        origins, places = ragged(self.lengths[lists])
-        return origins, places + (np.cumsum(self.lengths) - self.lengths)[lists][origins]
+        counts = self.lengths[lists]
+        require_entries(counts.sum())
+        return ragged(counts, (np.cumsum(self.lengths) - self.lengths)[lists])
 
 
-def joint(
-    targets: Sequence[Node], draws: Sequence[Draw], known: Values
-) -> tuple[Ints, Floats, dict[Node, Floats]]:
-    """For every joint outcome, row by row: its row, its probability, and the value of each target."""
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """Every joint outcome of some targets, row by row."""
+
+    rows: Ints
+    chances: Floats
+    columns: dict[Node, tuple[Floats, Ints]]
+    """For each target: a short column of values, and the place in it of each outcome's value."""
+
+    def __getitem__(self, target: Node) -> Floats:
+        values, places = self.columns[target]
+        return values[places]
+
+
+def joint(targets: Sequence[Node], draws: Sequence[Draw], known: Values) -> Joint:
+    """The joint law of the targets in each row."""
     rows, chances = np.arange(known.size), np.ones(known.size)
-    values: dict[Node, Floats] = {}
-    for group, needed in _independent(targets, draws):
-        outcomes = _outcomes(group, needed, known)
+    columns: dict[Node, tuple[Floats, Ints]] = {}
+    groups = [_outcomes(group, needed, known) for group, needed in _independent(tuple(targets), tuple(draws))]
+    if len(groups) > 1:
+        require_entries(np.prod([each.lengths[each.lists] for each in groups], axis=0, dtype=float).sum())
+    for outcomes in groups:
         origins, places = outcomes.spread(rows)
-        rows, chances = rows[origins], chances[origins] * outcomes.chances[places]
-        values = {target: column[origins] for target, column in values.items()}
-        values |= {target: column[places] for target, column in outcomes.values.items()}
-    return rows, chances, values | {target: known[target][rows] for target in targets if target not in values}
+        if columns:
+            rows, chances = rows[origins], chances[origins] * outcomes.chances[places]
+        else:
+            rows, chances = origins, outcomes.chances[places]
+        columns = {target: (values, earlier[origins]) for target, (values, earlier) in columns.items()}
+        columns |= {target: (values, places) for target, values in outcomes.values.items()}
+    certain = {target: (known[target], rows) for target in targets if target not in columns}
+    return Joint(rows, chances, columns | certain)
 
 
-def _outcomes(targets: Sequence[Node], draws: Sequence[Draw], known: Values) -> Outcomes:
+def _outcomes(targets: list[Node], draws: Sequence[Draw], known: Values) -> Outcomes:
     lists, few = _few_rows(targets, draws, known)
-    origins, first_chances, drawn = draw_in(draws[0], few)
-    rows, chances, values = joint(targets, draws[1:], drawn)
-    places, merged = distinct(np.array([origins[rows], *(values[target] for target in targets)]))
+    cores = _cores(tuple(targets), tuple(draws))
+    if cores == targets:
+        origins, first_chances, drawn = draw_in(draws[0], few)
+        law = joint(targets, draws[1:], drawn)
+        rows, chances = origins[law.rows], law.chances * first_chances[law.rows]
+        values = [law[target] for target in targets]
+    else:
+        law = joint(cores, draws, few)
+        rows, chances, drawn = law.rows, law.chances, few.rows(law.rows, {core: law[core] for core in cores})
+        values = [drawn[target] for target in targets]
+    places, merged = distinct(np.array([rows, *values]))
     return Outcomes(
         lists,
-        np.bincount(origins[rows[places]], minlength=few.size),
-        np.bincount(merged, chances * first_chances[rows]).astype(float),
-        {target: values[target][places] for target in targets},
+        np.bincount(rows[places], minlength=few.size),
+        np.bincount(merged, chances).astype(float),
+        {target: column[places] for target, column in zip(targets, values, strict=True)},
     )
+
+
+@lru_cache(maxsize=1024)
+def _cores(targets: tuple[Node, ...], draws: tuple[Draw, ...]) -> list[Node]:
+    """Each target without the terms that no draw touches, unless that leaves a bare draw."""
+    random, cores = {draw.name for draw in draws}, []
+    for target in targets:
+        core = target
+        while core.operation in ("+", "-"):
+            uncertain = [argument for argument in core.arguments if argument.names & random]
+            if len(uncertain) > 1 or not uncertain[0].arguments:
+                break
+            (core,) = uncertain
+        cores.append(core)
+    return cores
 
 
 def mean(target: Node, draws: Sequence[Draw], known: Values) -> Floats:
     """The expected value of an expression in each row."""
     total = np.zeros(known.size)
-    for weight, term in _terms(target, {draw.name for draw in draws}):
+    for weight, term in _terms(target, frozenset(draw.name for draw in draws)):
         needed = needed_draws([term], draws)
         if not needed:
             total += weight * known[term]
@@ -83,7 +120,8 @@ def mean(target: Node, draws: Sequence[Draw], known: Values) -> Floats:
     return total
 
 
-def _terms(target: Node, random: set[str]) -> list[tuple[float, Node]]:
+@lru_cache(maxsize=1024)
+def _terms(target: Node, random: frozenset[str]) -> list[tuple[float, Node]]:
     """An expression as a weighted sum, so that each term meets only its own draws."""
     weights = {target: 1.0}
     for at in reversed(in_order([target])):
@@ -104,49 +142,86 @@ def _terms(target: Node, random: set[str]) -> list[tuple[float, Node]]:
 
 def draw_in(draw: Draw, known: Values) -> tuple[Ints, Floats, Values]:
     """A row for each outcome in each row: its origin, its probability, and what is then known."""
-    arguments = [known[argument] for argument in draw.arguments]
-    places, lists = distinct(np.array(arguments))
-    valid = draw.is_valid([argument[places] for argument in arguments])
-    good, bad = np.flatnonzero(valid), np.flatnonzero(~valid)
-    rows, values, chances = draw.outcomes([argument[places[good]] for argument in arguments])
-    rows = np.append(good[rows], bad)
-    order = np.argsort(rows, kind="stable")
-    values, chances = np.append(values, np.full(len(bad), np.nan)), np.append(chances, np.ones(len(bad)))
-    outcomes = Outcomes(lists, np.bincount(rows), chances[order], {})
+    if any(argument.names for argument in draw.arguments):
+        arguments = np.array([known[argument] for argument in draw.arguments])
+        places, lists = distinct(arguments)
+        outcomes = _of_draw(draw, lists, list(arguments[:, places]))
+    else:
+        outcomes = replace(_of_fixed_draw(draw), lists=np.zeros(known.size, dtype=np.intp))
     origins, picked = outcomes.spread(np.arange(known.size))
-    # A comparison would hide the NaN of an invalid draw, so its probability carries one too.
-    chances = np.where(np.isnan(values), np.nan, chances)
-    return origins, chances[order][picked], known.rows(origins, {draw.node: values[order][picked]})
+    values = outcomes.values[draw.node][picked]
+    return origins, outcomes.chances[picked], known.rows(origins, {draw.node: values})
 
 
-def needed_draws(targets: Sequence[Node], draws: Sequence[Draw]) -> list[Draw]:
-    """The draws that the targets depend on, in order. Each of `draws` comes after those that it uses."""
-    names, needed = set().union(*(target.names for target in targets)), []
-    for draw in reversed(draws):
-        if draw.name in names:
-            needed.append(draw)
-            names = names.union(*(argument.names for argument in draw.arguments))
-    return needed[::-1]
+@lru_cache(maxsize=128)
+def _of_fixed_draw(draw: Draw) -> Outcomes:
+    return _of_draw(draw, np.arange(1), [Values(1, {})[argument] for argument in draw.arguments])
 
 
-def _independent(targets: Sequence[Node], draws: Sequence[Draw]) -> list[tuple[list[Node], list[Draw]]]:
+def _of_draw(draw: Draw, lists: Ints, arguments: Sequence[Floats]) -> Outcomes:
+    """A list of outcomes for each row of arguments."""
+    valid = draw.is_valid(arguments)
+    rows, values, chances = draw.outcomes([argument[valid] for argument in arguments])
+    if not valid.all():
+        # A comparison would hide the NaN of an invalid draw, so its probability carries one too.
+        rows, bad = np.flatnonzero(valid)[rows], np.flatnonzero(~valid)
+        gaps = np.searchsorted(rows, bad)
+        rows = np.insert(rows, gaps, bad)
+        values, chances = np.insert(values, gaps, np.nan), np.insert(chances, gaps, np.nan)
+    return Outcomes(lists, np.bincount(rows), chances, {draw.node: values})
+
+
+def needed_draws(targets: Sequence[Node], draws: Sequence[Draw]) -> tuple[Draw, ...]:
+    """The draws that the targets depend on, each after those that it uses.
+
+    They come in the order in which the targets meet them, so that a sum is merged term by term.
+    """
+    return _needed_draws(tuple(targets), tuple(draws))
+
+
+@lru_cache(maxsize=1024)
+def _needed_draws(targets: tuple[Node, ...], draws: tuple[Draw, ...]) -> tuple[Draw, ...]:
+    unmet, needed = {draw.node: draw for draw in draws}, []
+
+    def meet(roots: Sequence[Node]) -> None:
+        for at in in_order(roots):
+            if (draw := unmet.pop(at, None)) is not None:
+                meet(draw.arguments)
+                needed.append(draw)
+
+    meet(targets)
+    return tuple(needed)
+
+
+@lru_cache(maxsize=1024)
+def _independent(
+    targets: tuple[Node, ...], draws: tuple[Draw, ...]
+) -> list[tuple[list[Node], tuple[Draw, ...]]]:
     """The random targets in groups that share no draw, each with its draws."""
-    groups: list[list[Node]] = []
+    groups: list[tuple[list[Node], set[Draw]]] = []
     for target in dict.fromkeys(targets):
-        if own := set(needed_draws([target], draws)):
-            linked = [group for group in groups if own & set(needed_draws(group, draws))]
-            groups = [group for group in groups if group not in linked]
-            groups.append([*(member for group in linked for member in group), target])
-    return [(group, needed_draws(group, draws)) for group in groups]
+        members, own = [target], set(needed_draws([target], draws))
+        for linked in [group for group in groups if own & group[1]]:
+            groups.remove(linked)
+            members, own = linked[0] + members, own | linked[1]
+        if own:
+            groups.append((members, own))
+    return [(members, needed_draws(members, draws)) for members, _ in groups]
 
 
 def _few_rows(targets: Sequence[Node], draws: Sequence[Draw], known: Values) -> tuple[Ints, Values]:
     """One row for each distinct value of the largest parts that no draw touches, and which row each has."""
-    random = {draw.name for draw in draws}
-    roots = [*targets, *(argument for draw in draws for argument in draw.arguments)]
-    uncertain = [at for at in in_order(roots, known.given) if at.names & random]
-    parts = [*roots, *(argument for at in uncertain for argument in needs(at))]
-    inputs = list(dict.fromkeys(part for part in parts if part.names and not part.names & random))
+    inputs = _inputs(tuple(targets), tuple(draws))
     columns = np.array([known[part] for part in inputs]).reshape(len(inputs), known.size)
     places, lists = distinct(columns)
     return lists, Values(len(places), dict(zip(inputs, columns[:, places], strict=True)))
+
+
+@lru_cache(maxsize=1024)
+def _inputs(targets: tuple[Node, ...], draws: tuple[Draw, ...]) -> list[Node]:
+    """The largest parts of the targets, and of the draws' arguments, that vary but that no draw touches."""
+    random = {draw.name for draw in draws}
+    roots = [*targets, *(argument for draw in draws for argument in draw.arguments)]
+    uncertain = [at for at in in_order(roots) if at.names & random]
+    parts = [*roots, *(argument for at in uncertain for argument in needs(at))]
+    return list(dict.fromkeys(part for part in parts if part.names and not part.names & random))

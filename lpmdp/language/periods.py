@@ -1,5 +1,6 @@
 """A model in discrete time. Each period: decide, draw, pay, update."""
 
+from collections.abc import Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -9,7 +10,7 @@ from lpmdp.language.declaration import Keys
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.laws import CUT, OUTCOME_LIMIT, Draw
 from lpmdp.language.nodes import Values
-from lpmdp.language.outcomes import draw_in, joint, mean, needed_draws
+from lpmdp.language.outcomes import Joint, draw_in, joint, mean, needed_draws
 from lpmdp.language.scope import DECISION, DRAW, STATE, Expression, ordered
 from lpmdp.language.variables import Variable
 from lpmdp.mdp.criteria import Criterion
@@ -40,6 +41,10 @@ class PeriodDynamics(DeclaredDynamics):
         for name, weight in TERMINAL.items():
             if criterion.stages and keys.get(name) is not None:
                 self.add_part(name, self.scope.number(name, keys[name], [STATE]), weight)
+        used = [*self.update.values(), *(self.parts[name] for name in self.weights)]
+        needed = needed_draws([expression.node for expression in used], self.draws)
+        self._spare_draws = [draw for draw in self.draws if draw not in needed]
+        """Those that neither the update nor a cost uses. They too must be valid."""
         arguments = [argument for draw in self.draws for argument in draw.arguments]
         self.finish([*arguments, *(expression.node for expression in self.update.values())])
 
@@ -56,29 +61,38 @@ class PeriodDynamics(DeclaredDynamics):
 
     def moves(self, states: Batch, actions: Batch) -> Moves:
         due = np.flatnonzero(actions[0] != NO_ACTION)
-        known = self.values(states[:, due], actions[:, due])
-        rows, chances, values = joint([new.node for new in self.update.values()], self.draws, known)
-        self._require_few_outcomes(rows, known)
-        targets = states.take(due[rows], axis=1)
-        for k, new in self.update.items():
-            stored = self.variables[k].store(values[new.node])
-            if (bad := np.isnan(stored)).any():
-                self._diagnose(new, self.variables[k], known, rows[np.argmax(bad)])
-            targets[k] = stored
-        if (bad := np.isnan(chances)).any():
-            self._drawn(self.draws, known.rows(rows[[np.argmax(bad)]]))
+        known = self.values(states.take(due, axis=1), actions.take(due, axis=1))
+        for draw in self._spare_draws:
+            self._mean(Expression(draw.source, draw.node), known)
+        law = joint([new.node for new in self.update.values()], self.draws, known)
+        self._require_few_outcomes(law.rows, known)
+        if (bad := np.isnan(law.chances)).any():
+            self._drawn(needed_draws(list(law.columns), self.draws), known.rows(law.rows[[np.argmax(bad)]]))
+        pairs = law.rows if len(due) == states.shape[1] else due[law.rows]
+        targets = np.empty((len(states), len(pairs)), dtype=states.dtype)
+        for k, column in enumerate(states):
+            targets[k] = self._updated(k, law, known) if k in self.update else column[pairs]
         if not self.criterion.stages:
-            return Moves(due[rows], chances, targets)
+            return Moves(pairs, law.chances, targets)
         targets[0] += 1
         closing = self._closing(states)
         return Moves(
-            np.append(due[rows], closing),
-            np.append(chances, np.ones(len(closing))),
+            np.append(pairs, closing),
+            np.append(law.chances, np.ones(len(closing))),
             np.hstack([targets, self.end.repeat(len(closing), axis=1)]),
         )
 
+    def _updated(self, k: int, law: Joint, known: Values) -> Ints:
+        """The new value of the k-th variable in each outcome."""
+        values, places = law.columns[self.update[k].node]
+        stored = self.variables[k].store(values)
+        if (bad := np.isnan(stored)).any():
+            self._diagnose(self.update[k], self.variables[k], known, law.rows[np.argmax(bad[places])])
+        return stored.astype(np.int32).take(places)
+
     def _require_few_outcomes(self, rows: Ints, known: Values) -> None:
-        if (counts := np.bincount(rows)).max(initial=0) > OUTCOME_LIMIT:
+        counts = np.diff(np.searchsorted(rows, np.arange(known.size + 1)))
+        if counts.max(initial=0) > OUTCOME_LIMIT:
             where = self.situation(known, int(np.argmax(counts)))
             raise InputError(
                 f"update: there are {counts.max():,} next states {where}; "
@@ -92,11 +106,14 @@ class PeriodDynamics(DeclaredDynamics):
             means[closing] = self.finite(part, self.values(states[:, closing]))
             return means
         due = np.flatnonzero(actions[0] != NO_ACTION)
-        known = self.values(states[:, due], actions[:, due])
+        means[due] = self._mean(part, self.values(states.take(due, axis=1), actions.take(due, axis=1)))
+        return means
+
+    def _mean(self, expression: Expression, known: Values) -> Floats:
         with np.errstate(all="ignore"):
-            means[due] = mean(part.node, self.draws, known)
-        if (bad := ~np.isfinite(means[due])).any():
-            self._diagnose(part, None, known, int(np.argmax(bad)))
+            means = mean(expression.node, self.draws, known)
+        if (bad := ~np.isfinite(means)).any():
+            self._diagnose(expression, None, known, int(np.argmax(bad)))
         return means
 
     def cost(self, states: Batch, actions: Batch) -> Floats:
@@ -112,7 +129,7 @@ class PeriodDynamics(DeclaredDynamics):
             self.stored(target, expression, drawn)
         self.fail(expression, known, row, "the mean is too large", "Change the unit.")
 
-    def _drawn(self, draws: list[Draw], known: Values) -> Values:
+    def _drawn(self, draws: Sequence[Draw], known: Values) -> Values:
         """A row for each joint outcome of some draws. Raises if the arguments of one are not valid."""
         for draw in draws:
             arguments = [self.finite(Expression(draw.source, at), known) for at in draw.arguments]

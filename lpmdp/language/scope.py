@@ -9,8 +9,9 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from lpmdp.errors import InputError
-from lpmdp.language.expressions import FUNCTIONS, NESTING_LIMIT, Label, Reader, Source, Term
-from lpmdp.language.nodes import Node, number
+from lpmdp.language.expressions import Budget, Label, Reader, Term
+from lpmdp.language.nodes import Node, Values, number
+from lpmdp.language.source import FUNCTIONS, Source
 
 PARAMETER, STATE, DECISION, DRAW, LEVEL = "parameter", "state variable", "decision", "draw", "tuned level"
 
@@ -27,7 +28,7 @@ def constant(value: Any) -> Term:
 
 
 def require_name(key: str, name: str) -> None:
-    if keyword.iskeyword(name) or name in (*FUNCTIONS, "true", "false"):
+    if keyword.iskeyword(spelt(name)) or spelt(name) in (*FUNCTIONS, "true", "false"):
         raise InputError(f"{key}: {name} is a reserved word. Choose another name, such as {name}_1.")
     if not name.isidentifier():
         raise InputError(
@@ -39,10 +40,6 @@ def require_name(key: str, name: str) -> None:
 def spelt(name: str) -> str:
     """A name as Python's parser reads it: the micro sign and the Greek mu are one letter."""
     return unicodedata.normalize("NFKC", name)
-
-
-def names_in(tree: ast.AST) -> set[str]:
-    return {part.id for part in ast.walk(tree) if isinstance(part, ast.Name)}
 
 
 def ordered(section: str, uses: Mapping[str, Collection[str]]) -> list[str]:
@@ -64,28 +61,32 @@ class Scope:
         roles: Mapping[str, str],
         lets: Mapping[str, Any],
         labels: Sequence[str],
+        budget: Budget | None = None,
     ) -> None:
         """`roles` says what each variable is, and `lets` are named expressions in any order."""
         self._given, self.roles, self._lets, self.labels = terms, roles, lets, labels
+        self._budget = budget or Budget()
+        self._label_numbers = {label: k for k, label in enumerate(labels)}
         self.terms = {spelt(name): term for name, term in terms.items()}
         sources = {spelt(name): Source.of(f"let.{name}", text) for name, text in lets.items()}
-        trees = {name: source.tree() for name, source in sources.items()}
         self.terms |= dict.fromkeys(sources, ())  # So that a misspelt name is matched against these too.
-        depths: dict[str, int] = {}
-        for name in ordered("let", {name: names_in(tree) for name, tree in trees.items()}):
-            self.terms[name] = term = self.reader(sources[name]).term(trees[name])
-            if isinstance(term, tuple):
-                inner = max((depths.get(used, 0) for used in names_in(trees[name])), default=0)
-                depths[name] = inner + sources[name].text.count("[") + sources[name].text.count("(") + 1
-                if inner > NESTING_LIMIT:
-                    sources[name].refuse("lists are nested too deeply here. Use flat lists.")
+        for name in ordered("let", {name: self._names_in(source) for name, source in sources.items()}):
+            self.terms[name] = self.reader(sources[name]).term(sources[name].tree())
+
+    def _names_in(self, source: Source) -> set[str]:
+        tree = source.tree()
+        parts = list(ast.walk(tree))
+        self._budget.spend(len(parts) / 4, source, tree)
+        return {part.id for part in parts if isinstance(part, ast.Name)}
 
     def changed(self, terms: Mapping[str, Term]) -> "Scope":
         """The scope in which some names stand for something else, in the named expressions too."""
-        return Scope({**self._given, **terms}, self.roles, self._lets, self.labels) if terms else self
+        if not terms:
+            return self
+        return Scope({**self._given, **terms}, self.roles, self._lets, self.labels, self._budget)
 
     def reader(self, source: Source) -> Reader:
-        return Reader(source, self.terms, self.labels)
+        return Reader(source, self.terms, self._label_numbers, self._budget)
 
     def term(self, source: Source, roles: Collection[str]) -> Term:
         """An expression that may read variables of these roles, and parameters."""
@@ -96,34 +97,36 @@ class Scope:
 
     def number(self, key: str, given: Any, roles: Collection[str]) -> Expression:
         source = Source.of(key, given)
-        return Expression(source, self.reader(source).as_number(self.term(source, roles), source.tree()))
+        tree = source.tree()
+        found = self.reader(source).number(tree)
+        self.require_roles(source, tree, found, roles)
+        return Expression(source, found)
 
     def whole(self, key: str, given: Any) -> int:
         """A whole number that the parameters fix."""
         found = self.number(key, given, ())
-        if not (found.node.is_number and found.node.value % 1 == 0 and abs(found.node.value) <= 1e9):
-            got = f", got {found.node.value:g}" if found.node.is_number else ""
-            found.source.refuse(f"this must be a whole number, at most 1e9 in size{got}.")
-        return int(found.node.value)
+        if not found.node.is_number:
+            found.source.refuse(f"{Values(1, {}).failure(found.node, 0)}. Check the parameters.")
+        value = found.node.value
+        if abs(value) > 1e9:
+            found.source.refuse(f"this must be at most 1e9 in size, got {value:g}. Count in larger units.")
+        if round(value, 9) % 1:
+            found.source.refuse(
+                f"this must be a whole number, got {value:.12g}. Change it, or use floor or ceil."
+            )
+        return round(value)
 
     def require_roles(self, source: Source, tree: ast.expr, term: Term, roles: Collection[str]) -> None:
         for name in sorted(reads(term)):
             if self.roles[name] not in roles:
-                uses = (part for part in ast.walk(tree) if isinstance(part, ast.Name))
-                place = next((use for use in uses if name in reads(self.terms.get(use.id, ()))), tree)
+                uses = {part.id: part for part in ast.walk(tree) if isinstance(part, ast.Name)}
+                place = next((at for use, at in uses.items() if name in reads(self.terms.get(use, ()))), tree)
                 known = ", ".join(f"{role}s" for role in (PARAMETER, *roles))
                 source.refuse(f"the {self.roles[name]} {name} is not known here. Use only {known}.", place)
 
 
 def reads(term: Term) -> frozenset[str]:
     """The variables that a term depends on."""
-    names: set[str] = set()
-    stack, seen = [term], set()
-    while stack:
-        top = stack.pop()
-        if not isinstance(top, tuple):
-            names |= (top.node if isinstance(top, Label) else top).names
-        elif id(top) not in seen:
-            seen.add(id(top))
-            stack += top
-    return frozenset(names)
+    if isinstance(term, tuple):
+        return frozenset().union(*map(reads, term))
+    return (term.node if isinstance(term, Label) else term).names

@@ -2,15 +2,17 @@
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lpmdp.errors import InputError, suggestion
-from lpmdp.language.expressions import Label, Source, Term
+from lpmdp.language.expressions import Label, Term
 from lpmdp.language.nodes import Node, node, number, variable
-from lpmdp.language.scope import Expression, Scope
-from lpmdp.mdp.states import Floats
+from lpmdp.language.scope import Expression, Scope, spelt
+from lpmdp.language.source import Source
+from lpmdp.mdp.states import Floats, Ints
 
 LARGEST = 2e9
 """A variable without bounds stays within this size."""
@@ -30,14 +32,15 @@ class Variable:
 
     @classmethod
     def listed(cls, name: str, choices: Sequence[Any], labels: Sequence[str]) -> "Variable":
-        values = tuple(float(labels.index(c) if isinstance(c, str) else c) for c in choices)
+        numbers = {label: k for k, label in enumerate(labels)}
+        values = tuple(float(numbers[c] if isinstance(c, str) else c) for c in choices)
         return cls(name, tuple(choices), values, 0, len(choices) - 1)
 
     @property
     def has_labels(self) -> bool:
         return bool(self.choices and isinstance(self.choices[0], str))
 
-    @property
+    @cached_property
     def stored(self) -> Node:
         """The whole number that stands for it."""
         return variable(self.name)
@@ -55,7 +58,8 @@ class Variable:
             return Label(self.value, self.choices or (), self.stored) if self.has_labels else self.value
         if not self.has_labels:
             return value
-        places = (self.values.index(k) if k in self.values else -1 for k in range(int(max(self.values)) + 1))
+        own = {label: place for place, label in enumerate(self.values)}
+        places = (own.get(k, -1) for k in range(int(max(self.values)) + 1))
         return Label(value, self.choices or (), node("item", value, *map(number, places)))
 
     def setting(self, scope: Scope, key: str, given: Any, roles: Collection[str]) -> Expression:
@@ -63,10 +67,10 @@ class Variable:
         if not self.has_labels:
             return scope.number(key, given, roles)
         choices = self.choices or ()
-        if given in choices and given not in scope.terms:
+        if given in choices and not isinstance(scope.terms.get(spelt(given)), Label):
             given = repr(given)
         source = Source.of(key, given)
-        if source.text.isidentifier() and source.text not in scope.terms:
+        if source.text.isidentifier() and spelt(source.text) not in scope.terms:
             source.refuse(f"{self.name} has no label {source.text!r}. {suggestion(source.text, choices)}")
         term = scope.term(source, roles)
         if not (isinstance(term, Label) and set(term.choices) & set(choices)):
@@ -76,27 +80,37 @@ class Variable:
     def store(self, values: Floats) -> Floats:
         """The whole numbers that stand for these values; NaN for a value that it cannot take."""
         if self.choices is None:
-            low, high = (
-                -LARGEST if self.low is None else self.low,
-                LARGEST if self.high is None else self.high,
-            )
-            whole = np.rint(values)
-            with np.errstate(invalid="ignore"):
-                return np.where(
-                    (np.abs(values - whole) <= SLACK) & (low <= whole) & (whole <= high), whole, np.nan
-                )
+            low = -LARGEST if self.low is None else self.low
+            high = LARGEST if self.high is None else self.high
+            nearest = np.minimum(np.maximum(np.rint(values), low), high)
+            return np.where(np.abs(values - nearest) <= SLACK, nearest, np.nan)
+        known, order, midpoints = self._sorted
+        places = order[np.searchsorted(midpoints, values)]
+        slack = SLACK * np.maximum(np.abs(known[places]), self._scale)
+        return np.where(np.abs(known[places] - values) <= slack, places, np.nan)
+
+    @cached_property
+    def _scale(self) -> float:
+        """The least size of a listed value other than 0, which rounding errors are measured against."""
+        return min((abs(value) for value in self.values if value), default=1.0)
+
+    @cached_property
+    def _sorted(self) -> tuple[Floats, Ints, Floats]:
+        """The listed values, their order, and the points halfway between neighbours."""
         known = np.array(self.values)
         order = np.argsort(known)
-        places = order[np.searchsorted((known[order][1:] + known[order][:-1]) / 2, values)]
-        return np.where(np.abs(known[places] - values) <= SLACK * np.abs(known[places]), places, np.nan)
+        return known, order, (known[order][1:] + known[order][:-1]) / 2
 
     def refusal(self, value: float, labels: Sequence[str]) -> tuple[str, str]:
         """Why it cannot take a value, and the remedy."""
         if self.choices is not None:
             shown = repr(labels[int(value)]) if self.has_labels else f"{value:g}"
-            return f"{self.name} would be {shown}, which is not in its list", "Add that to the list."
+            remedy = "Add that to the list" + (
+                "." if self.has_labels else ", or give a range with min and max."
+            )
+            return f"{self.name} would be {shown}, which is not in its list", remedy
         if abs(value - round(value)) > SLACK:
-            return f"{self.name} would be {value:g}, which is not whole", "Round it with floor or ceil."
+            return f"{self.name} would be {value:.12g}, which is not whole", "Round it with floor or ceil."
         is_low = value < (-LARGEST if self.low is None else self.low)
         bound, side, clip = (
             (self.low, "below its min", "max") if is_low else (self.high, "above its max", "min")

@@ -126,7 +126,9 @@ def in_chunks(work: Callable[[slice], tuple[Result, int]], size: int) -> Iterato
         length = int(np.clip(length * CHUNK // max(entries, 1), 1, 8 * length))
 
 
-def ragged(counts: Ints) -> tuple[Ints, Ints]:
-    """For rows of these lengths, laid end to end: each entry's row, and its place within that row."""
-    rows = np.repeat(np.arange(len(counts)), counts)
-    return rows, np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+def ragged(counts: Ints, firsts: Ints | int = 0) -> tuple[Ints, Ints]:
+    """For rows of these lengths, laid end to end: each entry's row, and its place, counted from `firsts`."""
+    rows = np.arange(len(counts)).repeat(counts)
+    places = (firsts + counts - counts.cumsum()).repeat(counts)
+    places += np.arange(len(rows))
+    return rows, places

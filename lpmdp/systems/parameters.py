@@ -246,7 +246,7 @@ def _explain(root: type[BaseModel], error: ValidationError) -> str:
                 lines.append(f"{field} is empty. Give at least one.")
         elif kind == "value_error":
             cause = str(context["error"]).rstrip(".")
-            cause += "" if cause.endswith("?") else "."
+            cause += "" if cause.endswith(("?", "^")) else "."
             lines.append(f"{field}{' ' if cause.startswith('must') else ': '}{cause}" if field else cause)
         else:
             cause = _CAUSES[kind].format(**context) if kind in _CAUSES else f"is wrong ({problem['msg']})"

@@ -78,7 +78,10 @@ def assign(
     """
 
     def unknown(path: str) -> InputError:
-        advice = suggestion(path.removeprefix("parameters."), [*by_path(fields), *(allowed or ())])
+        known = [*by_path(fields), *(allowed or ())]
+        if "[" in path:  # rates.2 would be no help for rates[2], since the two count differently.
+            known = [spelling for spelling in spellings(fields) if "[" in spelling] or known
+        advice = suggestion(path.removeprefix("parameters."), known)
         return InputError(f"The model has no parameter {path!r}. {advice}")
 
     def changed(part: Any, keys: list[str], path: str, value: Any) -> Any:

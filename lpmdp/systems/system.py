@@ -67,7 +67,7 @@ class System(Presentable, ModelParameters, ABC):
         """This system under discounted cost; at a rate of 0, under average cost."""
         if factor is not None:
             raise InputError(
-                f"A {self.model} model runs in continuous time, so it has no discount factor per step. "
+                f"This {self.model} model runs in continuous time, so it has no discount factor per step. "
                 "Give a discount rate: -ln(factor) per unit of time."
             )
         return self if rate is None else self.replace(discount_rate=rate or None)
@@ -104,7 +104,7 @@ class System(Presentable, ModelParameters, ABC):
     # Rules
 
     def action_labels(self) -> tuple[Hashable, ...]:
-        raise InputError(f"A {self.model} model takes no rule written as a function.")
+        raise InputError(f"This {self.model} model takes no rule written as a function.")
 
     def rules(self) -> Mapping[str, str]:
         """The named rules, each with a line that says what it does."""
@@ -112,7 +112,7 @@ class System(Presentable, ModelParameters, ABC):
 
     def named_rule(self, name: str, assess: Assess, optimum: Callable[[], Reading[Any]]) -> Rule[Any]:
         """One of `rules`, with its parameters tuned."""
-        raise InputError(f"A {self.model} model has no named rules. Give a function from state to action.")
+        raise InputError(f"This {self.model} model has no named rules. Give a function from state to action.")
 
     def function_rule(self, function: RuleFunction) -> Rule[Any]:
         """A user's function from state to action."""
@@ -139,7 +139,7 @@ class System(Presentable, ModelParameters, ABC):
 
     def simulate(self, rule: Rule[Any], sampling: Sampling) -> Samples:
         """Observations of "cost" and of the measures, each nearly independent of the others."""
-        raise InputError(f"A {self.model} model has no simulator. Use evaluate, which is exact.")
+        raise InputError(f"This {self.model} model has no simulator. Use evaluate, which is exact.")
 
     # Parameters
 

@@ -1,24 +1,30 @@
 """The keys of a declared model. What their expressions mean is checked in `lpmdp.language`."""
 
+import re
+import reprlib
 from collections.abc import Mapping
 from contextlib import suppress
-from math import isfinite
-from typing import Annotated, Any
+from math import inf, isfinite
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from lpmdp.errors import suggestion
-from lpmdp.language.expressions import LIST_LIMIT
+from lpmdp.language.expressions import DEPTH_LIMIT, LIST_LIMIT
+from lpmdp.systems.declared.placement import require_top_keys_on_top
 from lpmdp.systems.parameters import LARGEST, Integer, ModelParameters, Name, Parameters
 
-DEPTH_LIMIT = 4
+VARIABLE_LIMIT, RULE_LIMIT, NAME_LIMIT = 200, 100, 2000
+"""The most state variables or decisions, the most rules, and the most entries of any other table."""
 
 
 def _plain(value: Any) -> Any:
     """NumPy's numbers and arrays, and ranges, as Python's own."""
-    if isinstance(value, range) and len(value) <= LIST_LIMIT:
-        return list(value)
+    if isinstance(value, range):
+        return list(value[: LIST_LIMIT + 1])
+    if isinstance(value, np.ndarray) and value.size > LIST_LIMIT:
+        raise ValueError(f"must hold at most {LIST_LIMIT:,} numbers")
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
@@ -34,26 +40,32 @@ def _expression(value: Any) -> Any:
         )
     if not (isinstance(value, str) or _is_number(value)):
         raise ValueError(
-            f'must be a finite number or an expression in quotes, such as "2 * x", got {value!r:.60}'
+            f'must be a finite number or an expression in quotes, such as "2 * x", got {reprlib.repr(value)}'
         )
+    if isinstance(value, str) and re.search("[\ud800-\udfff]", value):
+        raise ValueError("must be text, but holds half of a Unicode character")
     return value
 
 
 def _numbers(value: Any, depth: int = 0) -> Any:
     value = _plain(value)
-    if isinstance(value, list | tuple) and depth < DEPTH_LIMIT:
-        items = [_numbers(item, depth + 1) for item in value[: LIST_LIMIT + 1]]
-        if _count(items) > LIST_LIMIT:
-            raise ValueError(f"must hold at most {LIST_LIMIT:,} numbers")
+    if isinstance(value, list | tuple):
+        if depth == DEPTH_LIMIT:
+            raise ValueError(f"must be nested at most {DEPTH_LIMIT} deep")
+        items, count = [], 0
+        for item in value:
+            items.append(_numbers(item, depth + 1))
+            if (count := count + _count(items[-1])) > LIST_LIMIT:
+                raise ValueError(f"must hold at most {LIST_LIMIT:,} numbers")
         return items
     if not _is_number(value):
         advice = ". Put an expression under let" if isinstance(value, str) else ""
-        raise ValueError(f"must be a finite number or a list of numbers, got {value!r:.60}{advice}")
+        raise ValueError(f"must be a finite number or a list of numbers, got {reprlib.repr(value)}{advice}")
     return value
 
 
 def _count(value: Any) -> int:
-    return sum(map(_count, value)) if isinstance(value, list) else 1
+    return sum(map(_count, value)) if isinstance(value, list) and value else 1
 
 
 def _labels(given: list[Any]) -> list[Any]:
@@ -61,10 +73,10 @@ def _labels(given: list[Any]) -> list[Any]:
     if not 0 < len(labels) <= LIST_LIMIT:
         raise ValueError(f"must list between 1 and {LIST_LIMIT:,} values")
     if not (
-        all(isinstance(label, str) and 0 < len(label) <= 200 for label in labels)
+        all(isinstance(label, str) and label.isprintable() and 0 < len(label) <= 200 for label in labels)
         or all(map(_is_number, labels))
     ):
-        raise ValueError("must list only numbers, or only labels of 1 to 200 characters")
+        raise ValueError("must list only numbers, or only labels of 1 to 200 printable characters")
     if len(set(labels)) < len(labels):
         raise ValueError("must not list a value twice")
     return labels
@@ -79,10 +91,14 @@ def _range(
             return _labels(list(value))
         if not isinstance(value, Mapping):
             either = "a list of labels or " if takes_list else ""
-            raise ValueError(f"must be {either}a range such as {{ min = 0, max = 5 }}, got {value!r:.60}")
+            raise ValueError(
+                f"must be {either}a range such as {{ min = 0, max = 5 }}, got {reprlib.repr(value)}"
+            )
         for key in value:
             if key not in (*needed, *optional):
-                raise ValueError(f"{key} is not a known key. {suggestion(key, (*needed, *optional))}")
+                raise ValueError(f"{key!r} is not a known key. {suggestion(key, (*needed, *optional))}")
+            if not needed and _plain(value[key]) in (inf, -inf):
+                raise ValueError(f"{key} must be finite. Leave it out for no bound")
         for key in needed:
             if value.get(key) is None:
                 raise ValueError(
@@ -93,8 +109,40 @@ def _range(
     return BeforeValidator(validate)
 
 
-def _one_or_more(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+def _conditions(value: Any) -> Any:
+    conditions = [value] if isinstance(value, str) else _plain(value)
+    if not isinstance(conditions, list | tuple):
+        raise ValueError('must be a list of conditions, such as ["x > 0 or serve == 0"]')
+    for k, condition in enumerate(conditions):
+        try:
+            _expression(condition)
+        except ValueError as error:
+            raise ValueError(f"item [{k}] {error}") from None
+    return conditions
+
+
+def _ends(value: Any) -> Any:
+    """The range of one variable in a truncation."""
+    value = _plain(value)
+    if isinstance(value, Mapping) and set(value) == {"min", "max"}:
+        value = [value["min"], value["max"]]
+    ends = [_plain(end) for end in value] if isinstance(value, list | tuple) else []
+    if len(ends) != 2 or not all(_is_number(end) and end % 1 == 0 for end in ends):
+        raise ValueError(f"must be two whole numbers, [low, high], got {reprlib.repr(value)}")
+    if ends[0] > ends[1]:
+        raise ValueError(f"must give its low end first, got {ends}")
+    return ends
+
+
+def at_most(limit: int) -> BeforeValidator:
+    """Refuses a table with too many entries, before any is read."""
+
+    def validate(table: Any) -> Any:
+        if isinstance(table, Mapping) and len(table) > limit:
+            raise ValueError(f"must have at most {limit:,} entries, got {len(table):,}")
+        return table
+
+    return BeforeValidator(validate)
 
 
 def _start(value: Any) -> Any:
@@ -103,7 +151,9 @@ def _start(value: Any) -> Any:
     if isinstance(value, str):
         items = [[_cell(part) for part in item.split("=", 1)] for item in value.strip("() ,").split(",")]
         if len({len(item) for item in items}) > 1:
-            raise ValueError(f"must name every value or none, as in x=3,y=0 or 3,0, got {value!r:.60}")
+            raise ValueError(
+                f"must name every value or none, as in x=3,y=0 or 3,0, got {reprlib.repr(value)}"
+            )
         value = {str(k): x for k, x in items} if len(items[0]) == 2 else [x for (x,) in items]
     if isinstance(value, Mapping):
         return {name: _expression(x) for name, x in value.items()}
@@ -123,8 +173,11 @@ def _not_cost(parts: dict[str, Any]) -> dict[str, Any]:
     return parts
 
 
+Numbers = Annotated[Any, BeforeValidator(_numbers)]
+StateRange = Annotated[Any, _range((), ("min", "max", "start"))]
+DecisionRange = Annotated[Any, _range(("min", "max"))]
 Formula = Annotated[Any, BeforeValidator(_expression)]
-Formulas = dict[Name, Formula]
+Formulas = Annotated[dict[Name, Formula], at_most(NAME_LIMIT)]
 Parts = Annotated[Formulas, AfterValidator(_not_cost)]
 
 
@@ -147,15 +200,27 @@ class Event(OnDecision):
 class DeclaredKeys(ModelParameters):
     """The keys that both kinds take. docs/models.md describes them."""
 
-    values: dict[Name, Annotated[Any, BeforeValidator(_numbers)]] = Field(default={}, alias="parameters")
-    state: Annotated[dict[Name, Annotated[Any, _range((), ("min", "max", "start"))]], Field(min_length=1)]
-    decisions: Annotated[dict[Name, Annotated[Any, _range(("min", "max"))]], Field(min_length=1)]
-    allowed: Annotated[tuple[Formula, ...], BeforeValidator(_one_or_more)] = ()
+    values: Annotated[dict[Name, Numbers], at_most(NAME_LIMIT)] = Field(default={}, alias="parameters")
+    state: Annotated[dict[Name, StateRange], Field(min_length=1), at_most(VARIABLE_LIMIT)]
+    decisions: Annotated[dict[Name, DecisionRange], at_most(VARIABLE_LIMIT)] = Field(default={})
+    allowed: Annotated[tuple[Formula, ...], BeforeValidator(_conditions)] = ()
     let: Formulas = Field(default={})
     costs: Parts = Field(default={})
     rewards: Parts = Field(default={})
     measures: Parts = Field(default={})
-    named_rules: dict[Name, RuleKeys] = Field(default={}, alias="rules")
+    named_rules: Annotated[dict[Name, RuleKeys], at_most(RULE_LIMIT)] = Field(default={}, alias="rules")
     start: Annotated[Any, BeforeValidator(_start)] | None = None
     until: Formula | None = None
-    truncation: dict[Name, tuple[Integer, Integer]] | None = None
+    truncation: dict[Name, Annotated[tuple[Integer, Integer], BeforeValidator(_ends)]] | None = None
+    foreign_keys: ClassVar[Mapping[str, str]] = {}
+    """The keys of the other kind of model, each with its refusal."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_keys_in_place(cls, keys: Any) -> Any:
+        if isinstance(keys, Mapping):
+            for key, refusal in cls.foreign_keys.items():
+                if keys.get(key) is not None:
+                    raise ValueError(f"{key}: {refusal}")
+            require_top_keys_on_top(keys)
+        return keys

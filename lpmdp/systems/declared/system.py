@@ -17,7 +17,15 @@ from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, RuleFunction
 from lpmdp.presentation import Block
 from lpmdp.systems.declared import rules
-from lpmdp.systems.declared.keys import DeclaredKeys, Event, Formula, Formulas, OnDecision
+from lpmdp.systems.declared.keys import (
+    NAME_LIMIT,
+    DeclaredKeys,
+    Event,
+    Formula,
+    Formulas,
+    OnDecision,
+    at_most,
+)
 from lpmdp.systems.declared.reading import DeclaredReading
 from lpmdp.systems.declared.statement import stated
 from lpmdp.systems.declared.tuning import tuned
@@ -105,17 +113,19 @@ class Events(Declared):
 
     dynamics_type = EventDynamics
     model: Literal["events"] = "events"
-    events: Annotated[dict[Name, Event], Field(min_length=1)]
+    events: Annotated[dict[Name, Event], Field(min_length=1), at_most(NAME_LIMIT)]
     on_decision: OnDecision | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _has_no_stages(cls, keys: Any) -> Any:
-        if isinstance(keys, Mapping) and keys.get("stages") is not None:
-            raise ValueError(
-                "stages count periods, and this model runs in continuous time. Use until instead"
-            )
-        return keys
+    foreign_keys: ClassVar[Mapping[str, str]] = {
+        key: f'this model runs in continuous time. {remedy}, or write model = "periods"'
+        for key, remedy in {
+            "random": "Give each outcome an event with its own rate",
+            "update": "Give each event its own update",
+            "stages": "End it with until",
+            "discount_factor": "Give a discount_rate",
+            "terminal_cost": "Give the last event a cost",
+            "terminal_reward": "Give the last event a reward",
+        }.items()
+    }
 
 
 class Periods(Declared):
@@ -128,19 +138,18 @@ class Periods(Declared):
     discount_factor: Annotated[Number, Field(ge=0, le=1)] | None = None
     terminal_cost: Formula | None = None
     terminal_reward: Formula | None = None
+    foreign_keys: ClassVar[Mapping[str, str]] = {
+        key: f'this model runs in discrete time. {remedy}, or write model = "events"'
+        for key, remedy in {
+            "events": "Say what happens under random and update",
+            "on_decision": "Put the decision's effects under update and costs",
+            "discount_rate": "Give a discount_factor",
+        }.items()
+    }
 
     @property
     def discount(self) -> float:
         return 0.0 if self.discount_factor is None else 1 - self.discount_factor
-
-    @model_validator(mode="before")
-    @classmethod
-    def _has_no_rate(cls, keys: Any) -> Any:
-        if isinstance(keys, Mapping) and keys.get("discount_rate"):
-            raise ValueError(
-                "this model runs in discrete time, so it takes a discount factor, not a discount rate"
-            )
-        return keys
 
     def discounted(self, rate: float | None = None, factor: float | None = None) -> System:
         if rate is None and factor is None:
@@ -178,9 +187,7 @@ def _read(key: _ByText) -> DeclaredDynamics:
 
 def _require_box(box: Mapping[str, tuple[int, int]], dynamics: DeclaredDynamics) -> None:
     open_ended = [v for v in dynamics.variables if v.low is None or v.high is None]
-    require_known(
-        "truncation", box, [v for v in dynamics.variables if v.choices is None], "whole-numbered variable"
-    )
+    require_known("truncation", box, dynamics.own_variables, "state variable")
     for variable, (start,) in zip(dynamics.variables, dynamics.start.tolist(), strict=True):
         name = variable.name
         if name not in box:
@@ -190,6 +197,8 @@ def _require_box(box: Mapping[str, tuple[int, int]], dynamics: DeclaredDynamics)
                     "or leave the truncation out."
                 )
             continue
+        if variable.choices is not None:
+            raise InputError(f"truncation.{name}: {name} takes listed values, not a range. Leave it out.")
         if not box[name][0] <= start <= box[name][1]:
             raise InputError(
                 f"truncation.{name} must hold the start, {start}, got {list(box[name])}. Widen it."
