@@ -79,8 +79,9 @@ def assign(
 
     def unknown(path: str) -> InputError:
         known = [*by_path(fields), *(allowed or ())]
-        if "[" in path:  # rates.2 would be no help for rates[2], since the two count differently.
-            known = [spelling for spelling in spellings(fields) if "[" in spelling] or known
+        name, bracket, _ = path.removeprefix("parameters.").partition("[")
+        if bracket:  # rates.2 would be no help for rates[2], since the two count differently.
+            known = [s for s in spellings(fields) if s.startswith(f"{name}[") and "." not in s] or known
         advice = suggestion(path.removeprefix("parameters."), known)
         return InputError(f"The model has no parameter {path!r}. {advice}")
 
