@@ -68,9 +68,8 @@ def blocks(reading: ListedReading[Any], parts: list[Part]) -> list[Block]:
 
     runs = [[part for _, part in run] for _, run in groupby(enumerate(parts), sameness)]
     lines = [f"  {_where(run[0].mode, run[-1].mode)}{_claim(reading, run[0])}" for run in runs]
-    scope = (
-        "reachable state" if reading.trusted.all() and not reading.expansion.outside.size else "trusted state"
-    )
+    is_whole = reading.trusted.all() and not (reading.expansion.outside.size or reading.system.truncation)
+    scope = "reachable state" if is_whole else "trusted state"
     mixes = " and is not randomised" if reading.evaluation.policy.mixture is not None else ""
     heading = f"The policy, checked in every {scope} that offers a choice{mixes}:"
     if any(part.shape and (part.values != part.choices.taken).any() for part in parts):
