@@ -53,7 +53,8 @@ class Joint:
 
 def joint(targets: Sequence[Node], draws: Sequence[Draw], known: Values) -> Joint:
     """The joint law of the targets in each row."""
-    rows, chances = np.arange(known.size), np.ones(known.size)
+    rows: Ints = np.arange(known.size)
+    chances = np.ones(known.size)
     columns: dict[Node, tuple[Floats, Ints]] = {}
     groups = [_outcomes(group, needed, known) for group, needed in _independent(tuple(targets), tuple(draws))]
     if len(groups) > 1:
