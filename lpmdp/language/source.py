@@ -11,13 +11,13 @@ from lpmdp.errors import InputError
 LENGTH_LIMIT, NESTING_LIMIT = 5000, 100
 FUNCTIONS = ("min", "max", "abs", "floor", "ceil", "sqrt", "exp", "log")
 HABITS = {
+    r"[^\x00-\x7f\w]": "Use the keyboard's own signs and straight quotes.",
     r"&&|\|\||!(?!=)": "Write and, or, not.",
     r"(?<![=!<>])=(?!=)": "Write == to compare; an update gives only the new value.",
     r"\?|\bthen\b|^if\b": "Write A if CONDITION else B.",
     r"^(?!.*\belse\b).*\bif\b": "An 'if' needs an 'else'.",
     r"\blambda\b": "lambda is a reserved word: give the parameter another name.",
     r"(?<![\w.])\d[\d.]*+ *+(?![eE][-+]?\d|(?:if|else|and|or|not|in)\b)[^\W\d]": "Write * to multiply.",
-    r"[^\x00-\x7f\w]": "Use the keyboard's own signs and straight quotes.",
 }
 """What a syntax error usually comes from, as a pattern, and the remedy."""
 SUBSET = f"Use arithmetic, comparisons, and, or, not, in, if-else, indexing, and {', '.join(FUNCTIONS)}."

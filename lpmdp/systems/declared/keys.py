@@ -59,7 +59,9 @@ def _numbers(value: Any, depth: int = 0) -> Any:
                 raise ValueError(f"must hold at most {LIST_LIMIT:,} numbers")
         return items
     if not _is_number(value):
-        advice = ". Put an expression under let" if isinstance(value, str) else ""
+        advice = (
+            ". Write a number without quotes, and an expression under let" if isinstance(value, str) else ""
+        )
         raise ValueError(f"must be a finite number or a list of numbers, got {reprlib.repr(value)}{advice}")
     return value
 
