@@ -16,6 +16,10 @@ class EndlessError(InputError):
     """The best total cost is infinite or undefined."""
 
 
+class TooLargeError(InputError):
+    """The model's states, actions or moves are too many to list."""
+
+
 class UnstableError(InputError):
     """A policy lets a queue grow without bound, so its average cost is infinite."""
 

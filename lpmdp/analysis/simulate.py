@@ -1,7 +1,7 @@
 """Simulate rules on the system itself, with confidence intervals and common random numbers."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,8 @@ class Simulation(Presentable):
     samples: dict[str, Floats]
     """The observations of "cost" and of each measure."""
     notes: tuple[str, ...] = ()
+    levels: Mapping[str, Any] = field(default_factory=dict)
+    """The rule's tuned parameters."""
 
     @property
     def cost(self) -> Estimate:
@@ -66,6 +68,7 @@ class Simulation(Presentable):
         figures = {"cost": cost.mean, "half_width": cost.half_width, "interval": cost.interval}
         return {
             "rule": self.rule,
+            "levels": dict(self.levels),
             "seed": self.seed,
             "confidence": CONFIDENCE,
             **figures,
@@ -104,19 +107,25 @@ def simulate(
 
 
 def simulate_rule(rule: Rule, sampling: Sampling) -> Simulation:
-    return Simulation(
-        rule.name, sampling.seed, rule.system.simulate(rule, sampling), tuple(rule.system.notes())
-    )
+    samples = rule.system.simulate(rule, sampling)
+    return Simulation(rule.name, sampling.seed, samples, (*rule.system.notes(), *rule.notes), rule.levels)
 
 
 def side_by_side(runs: Sequence[Simulation]) -> list[Block]:
-    rows = [[name, *(str(Estimate.of(run.samples[name])) for run in runs)] for name in runs[0].samples]
+    names = [name for name in runs[0].samples if all(name in run.samples for run in runs)]
+    rows = [[name, *(str(Estimate.of(run.samples[name])) for run in runs)] for name in names]
     if len(runs) > 1:
         rows.insert(1, [f"cost less {runs[0].rule}", "", *(str(run.minus(runs[0])) for run in runs[1:])])
     title = f"Simulated estimates with {CONFIDENCE:.0%} confidence intervals (seed {runs[0].seed})"
+    levels = [
+        f"{run.rule} runs at {', '.join(f'{name} = {value}' for name, value in run.levels.items())}."
+        for run in runs
+        if run.levels
+    ]
     return [
         Table(title, ["measure", *(run.rule for run in runs)], rows),
-        *(f"Note: {note}" for note in runs[0].notes),
+        *(["\n".join(levels)] if levels else []),
+        *dict.fromkeys(f"Note: {note}" for run in runs for note in run.notes),
     ]
 
 

@@ -67,7 +67,7 @@ class PeriodDynamics(DeclaredDynamics):
         law = joint([new.node for new in self.update.values()], self.draws, known)
         self._require_few_outcomes(law.rows, known)
         if (bad := np.isnan(law.chances)).any():
-            self._drawn(needed_draws(list(law.columns), self.draws), known.rows(law.rows[[np.argmax(bad)]]))
+            self.drawn(needed_draws(list(law.columns), self.draws), known.rows(law.rows[[np.argmax(bad)]]))
         pairs = law.rows if len(due) == states.shape[1] else due[law.rows]
         targets = np.empty((len(states), len(pairs)), dtype=states.dtype)
         for k, column in enumerate(states):
@@ -123,13 +123,13 @@ class PeriodDynamics(DeclaredDynamics):
 
     def _diagnose(self, expression: Expression, target: Variable | None, known: Values, row: int) -> NoReturn:
         """Go through the draws of one pair, to say which of them makes the expression fail, and why."""
-        drawn = self._drawn(needed_draws([expression.node], self.draws), known.rows(np.array([row])))
+        drawn = self.drawn(needed_draws([expression.node], self.draws), known.rows(np.array([row])))
         self.finite(expression, drawn)
         if target is not None:
             self.stored(target, expression, drawn)
         self.fail(expression, known, row, "the mean is too large", "Change the unit.")
 
-    def _drawn(self, draws: Sequence[Draw], known: Values) -> Values:
+    def drawn(self, draws: Sequence[Draw], known: Values) -> Values:
         """A row for each joint outcome of some draws. Raises if the arguments of one are not valid."""
         for draw in draws:
             arguments = [self.finite(Expression(draw.source, at), known) for at in draw.arguments]

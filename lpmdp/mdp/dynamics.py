@@ -10,7 +10,7 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from lpmdp.errors import InputError
+from lpmdp.errors import TooLargeError
 from lpmdp.mdp.criteria import Criterion
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask
 
@@ -105,7 +105,7 @@ def _nearest_pairs(owners: Ints, actions: Batch, wanted: Batch) -> Ints:
     return best[np.searchsorted(best, firsts)]
 
 
-class Overflow(InputError):
+class Overflow(TooLargeError):
     """A batch needs too much memory at once. Its message is for a batch of one, which cannot be split."""
 
 

@@ -6,7 +6,7 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
-from lpmdp.errors import InputError
+from lpmdp.errors import TooLargeError
 
 STATE_LIMIT = 20_000_000
 TRANSITION_LIMIT = 2**31 - 1
@@ -53,7 +53,7 @@ def _left_under_ulimit() -> Iterator[int]:
 
 def require_memory(what: str, needed: float, remedy: str) -> None:
     if needed > (available := memory()):
-        raise InputError(
+        raise TooLargeError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
             f"is available. {remedy}"
         )
@@ -65,7 +65,7 @@ def require_room(what: str, states: int, actions: float, moves: float, remedy: s
     needed = pairs / actions * 350 + pairs * 50 + pairs * moves * 12
     if states > STATE_LIMIT or pairs * moves > TRANSITION_LIMIT:
         count = f"{states:,} states (about {needed / 1e9:,.0f} GB)" if states < 10**15 else "over 1e15 states"
-        raise InputError(
+        raise TooLargeError(
             f"{what} has {count}; the limit is {STATE_LIMIT:,} states and {TRANSITION_LIMIT:,} "
             f"transitions. {remedy}"
         )

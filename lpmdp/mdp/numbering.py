@@ -26,6 +26,11 @@ class Numbering:
     def points(self) -> Batch:
         return self._rows[: self.count].T
 
+    @property
+    def table(self) -> tuple[Batch, Ints]:
+        """The rows and the slots, for a kernel that calls `find`. They hold until the next `add`."""
+        return self._rows[: self.count], self._slots
+
     def add(self, points: Batch) -> Ints:
         """The number of each point. One that is new gets the next."""
         points = np.ascontiguousarray(points, dtype=self._rows.dtype)
@@ -46,6 +51,12 @@ def distinct(columns: NDArray[Any]) -> tuple[Ints, Ints]:
     places = np.empty(numbering.count, dtype=np.intp)
     places[numbers] = np.arange(len(numbers))
     return places, numbers
+
+
+@compiled(_nrt=False)
+def find(points: Batch, numbers: Ints, rows: Batch, slots: Ints) -> bool:
+    """Whether all the points are in a `Numbering.table`. If so, `numbers` holds theirs."""
+    return _insert(points, 0, numbers, rows, len(rows), slots)[0] == len(numbers)
 
 
 @compiled()

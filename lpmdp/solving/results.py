@@ -52,7 +52,8 @@ class Evaluation(Presentable, NamedLevels):
     def notes(self) -> list[str]:
         """Warnings about this result."""
         advice = criterion_notes(self.model, self._finite) if isinstance(self.reading, Reading) else []
-        return [*self.model.notes(), *self.reading.notes(), *advice]
+        given = self.reading.given if isinstance(self.reading, Reading) else None
+        return [*self.model.notes(), *(given.notes if given else ()), *self.reading.notes(), *advice]
 
     def _levels(self) -> Mapping[str, Any]:
         return self.reading.levels()

@@ -25,6 +25,8 @@ class Rule(Generic[SystemT]):
     """Its "cost" and measures, where a formula gives them."""
     source: Policy | None = None
     """The computed policy that it extends."""
+    notes: tuple[str, ...] = ()
+    """What a user should know about its levels. Results repeat these."""
 
     @property
     def is_by_state(self) -> bool:

@@ -16,6 +16,10 @@ from lpmdp.mdp.states import Batch
 from lpmdp.systems.rule import Rule
 
 
+class RuleError(InputError):
+    """A rule has no allowed action in some state."""
+
+
 class HasDynamics(Protocol):
     @property
     def dynamics(self) -> DeclaredDynamics: ...
@@ -31,7 +35,10 @@ class DeclaredRule(Rule[Any]):
     def decide(self, states: Batch) -> Batch:
         """Its action in any states, checked against what the model allows."""
         dynamics = self.system.dynamics
-        return dynamics.decided(self.name, partial(self.choose, dynamics), states)
+        try:
+            return dynamics.decided(self.name, partial(self.choose, dynamics), states)
+        except InputError as error:
+            raise RuleError(str(error)) from None
 
     def on(self, mdp: FiniteMDP) -> Policy:
         actions = self.decide(np.array(mdp.lattice.mesh(), dtype=np.int32))
@@ -55,8 +62,10 @@ def declared(rule: Rule[Any]) -> DeclaredRule:
 def named(system: HasDynamics, name: str, levels: Mapping[str, int]) -> DeclaredRule:
     """One of the model's own rules, at these levels."""
 
-    def choose(dynamics: DeclaredDynamics, states: Batch) -> Batch:
-        return dynamics.by_rule(name, levels, states)
+    own = system.dynamics
+
+    def choose(_: DeclaredDynamics, states: Batch) -> Batch:
+        return own.by_rule(name, levels, states)  # It decides the same in a model that adopts it.
 
     return DeclaredRule(system, name, levels=levels, choose=choose, is_named=True)
 
@@ -72,14 +81,15 @@ def from_function(system: HasDynamics, function: RuleFunction) -> DeclaredRule:
             state = tuple(v.label(x) for v, x in zip(dynamics.variables, point, strict=True))
             given = function(state)
             if (key := repr(given)) not in parsed:
-                parsed[key] = _parsed(dynamics, given, state)
+                parsed[key] = parsed_action(dynamics, given, state)
             actions[row] = parsed[key]
         return actions.T
 
     return DeclaredRule(system, name, choose=choose)
 
 
-def _parsed(dynamics: DeclaredDynamics, given: Any, state: tuple[Any, ...]) -> list[int]:
+def parsed_action(dynamics: DeclaredDynamics, given: Any, state: tuple[Any, ...]) -> list[int]:
+    """The whole numbers that stand for a user's action."""
     names = dynamics.action_columns
     if isinstance(given, Mapping) and set(given) == set(names):
         given = [given[name] for name in names]
@@ -108,4 +118,5 @@ def adopted(system: HasDynamics, rule: Rule[Any]) -> DeclaredRule:
         raise InputError(
             "The policy belongs to a model with other variables or decisions. Solve this model instead."
         )
-    return replace(own, system=system)
+    is_named = own.is_named and own.system.dynamics is system.dynamics
+    return replace(own, system=system, is_named=is_named, notes=())

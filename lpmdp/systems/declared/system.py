@@ -27,6 +27,7 @@ from lpmdp.systems.declared.keys import (
     at_most,
 )
 from lpmdp.systems.declared.reading import DeclaredReading
+from lpmdp.systems.declared.simulation.estimates import simulate
 from lpmdp.systems.declared.statement import stated
 from lpmdp.systems.declared.tuning import tuned
 from lpmdp.systems.likely.box import in_box
@@ -36,6 +37,7 @@ from lpmdp.systems.parameters import Name, Number
 from lpmdp.systems.paths import by_path
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
+from lpmdp.systems.sampling import Samples, Sampling
 from lpmdp.systems.system import System
 from lpmdp.systems.truncation import Goal, Truncation
 
@@ -100,6 +102,9 @@ class Declared(DeclaredKeys, System):
     def blocks(self) -> list[Block]:
         objective = self.criterion.phrase("reward" if self.dynamics.sign < 0 else "cost")
         return stated(self.to_dict(), [str(constraint) for constraint in self.constraints], objective)
+
+    def simulate(self, rule: Rule[Any], sampling: Sampling) -> Samples:
+        return simulate(rules.declared(rule), sampling)
 
     def parameters(self) -> dict[str, Any]:
         """The declared parameters under their own names, and the criterion's."""
