@@ -10,7 +10,7 @@ import numpy as np
 from lpmdp import progress
 from lpmdp.analysis.simulate import simulate_rule
 from lpmdp.dp.evaluation import evaluate
-from lpmdp.errors import UnstableError
+from lpmdp.errors import TooLargeError, UnstableError
 from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.solving.constrained import limits_of
 from lpmdp.solving.evaluate import evaluate_rule, rule_of
@@ -124,7 +124,17 @@ def compare(
     tolerance: float | None = None,
 ) -> Comparison:
     """Rank the model's named rules, some of them, or a mapping from names to your own."""
-    return rank(model, solve(model, method="pi", tolerance=tolerance), rules, Sampling(seed))
+    try:
+        optimum = solve(model, method="pi", tolerance=tolerance)
+    except TooLargeError as error:
+        if not model.rules():
+            raise
+        flags = " ".join(f"--rule {name}" for name in model.rules())
+        raise TooLargeError(
+            f"{error}\nWithout the optimum there are no gaps to rank. To compare the rules with one another, "
+            f"use simulate {flags}"
+        ) from None
+    return rank(model, optimum, rules, Sampling(seed))
 
 
 def rank(
@@ -135,11 +145,13 @@ def rank(
         rules = list(model.rules())
     if not isinstance(rules, Mapping):
         rules = {name: name for name in ([rules] if isinstance(rules, str) else rules)}
-    rows = []
+    rows, notes = [], model.notes()
     for name, given in rules.items():
         progress.report(f"evaluating {name}")
         try:
-            rows.append(_rank(name, model, rule_of(model, given, optimum.reading), optimum, sampling))
+            rule = rule_of(model, given, optimum.reading)
+            rows.append(_rank(name, model, rule, optimum, sampling))
+            notes += rule.notes
         except UnstableError:
             rows.append(Ranked(name, inf, inf, 0.0, "unstable", 0.0))
     rows.sort(key=lambda row: inf if isnan(row.gap) else row.gap)
@@ -147,7 +159,7 @@ def rank(
         (_evaluated("optimal", optimum, optimum), *rows),
         model.rules(),
         bool(model.constraints),
-        tuple(model.notes()),
+        tuple(notes),
     )
 
 

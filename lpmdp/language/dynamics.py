@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from lpmdp.errors import InputError
+from lpmdp.errors import InputError, TooLargeError
 from lpmdp.language.declaration import Declaration
 from lpmdp.language.nodes import Values, variable
 from lpmdp.language.scope import DRAW, Expression
@@ -125,7 +125,7 @@ class DeclaredDynamics(Declaration, Dynamics):
     def _require_few(self, counts: Floats, states: Batch) -> None:
         if counts.max(initial=0) > ACTION_LIMIT:
             where = self.situation(self.values(states), int(np.argmax(counts)))
-            raise InputError(
+            raise TooLargeError(
                 f"decisions: there are {counts.max():,.0f} actions or more {where}; the limit is "
                 f"{ACTION_LIMIT:,}. Narrow the ranges, or count in larger units."
             )

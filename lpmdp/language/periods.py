@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from lpmdp.errors import InputError
+from lpmdp.errors import InputError, TooLargeError
 from lpmdp.language.declaration import Keys
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.laws import CUT, OUTCOME_LIMIT, Draw
@@ -94,7 +94,7 @@ class PeriodDynamics(DeclaredDynamics):
         counts = np.diff(np.searchsorted(rows, np.arange(known.size + 1)))
         if counts.max(initial=0) > OUTCOME_LIMIT:
             where = self.situation(known, int(np.argmax(counts)))
-            raise InputError(
+            raise TooLargeError(
                 f"update: there are {counts.max():,} next states {where}; "
                 f"the limit is {OUTCOME_LIMIT:,}. Count in larger units, or simulate a rule."
             )
