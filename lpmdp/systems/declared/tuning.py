@@ -26,13 +26,13 @@ Ranges = Sequence[tuple[int, int]]
 
 TOLERANCE = 1e-6
 """Of an exact cost. Costs within twice this share are tied, and the lower levels are taken."""
-FEW, SURVEYED = 8, 64
+FEW, SURVEYED = 8, 32
 """With at most so many settings, each is evaluated exactly; and each is simulated."""
 STARTS = 3
 """The settings that are tried in turn, until one has a finite cost."""
-SHORT, LONG = 4e4, 2e6
+SHORT, LONG = 2e4, 2e6
 """The steps of a simulation in the survey, and in a descent."""
-PROBE, MANY_STATES = 1e5, 20_000
+PROBE, MANY_STATES = 6e4, 15_000
 """A rule that comes to this many states in so many steps is tuned by simulation."""
 
 

@@ -111,8 +111,7 @@ def observed(lanes: Lanes, plan: Plan, seeds: np.random.SeedSequence) -> Floats:
     lanes.reset(seeds, plan.lanes)
     if lanes.dynamics.criterion.has_gain:
         third = plan.duration / 3
-        totals = [_totals(lanes, plan, k * third) for k in (1, 2, 3)]
-        return np.diff(totals, axis=0) / third
+        return np.diff([_totals(lanes, plan, k * third) for k in (1, 2, 3)], axis=0) / third
     totals = _totals(lanes, plan, plan.duration)
     if not (finite := np.isfinite(lanes.costs(totals))).all():
         where = lanes.dynamics.situation(lanes.dynamics.values(lanes.states), int(np.argmin(finite)))

@@ -1,6 +1,7 @@
 """Carry out instructions on a row of numbers, the cells. As in `lpmdp.language.nodes`, failure gives NaN.
 
 An instruction is (operation, target, a, b, c). All but the first are places of cells, unless noted below.
+The operations of expressions pass a failure on. Each of the others fails if it reads or gives one.
 """
 
 from math import isfinite, isnan, nan
@@ -20,8 +21,8 @@ OPERATIONS = (
 ADD, SUBTRACT, MULTIPLY, MIN, MAX, ABS, FLOOR, CEIL, IF = range(9)
 LESS, AT_MOST, GREATER, AT_LEAST, EQUAL, UNEQUAL = range(9, 15)
 DIVIDE, QUOTIENT, REMAINDER, POWER, SQRT, EXP, LOG = range(15, 22)
-COPY, PAY, CHECK, END = range(22, 26)
-"""Set the target to a; add a to it, discounted; fail unless a is finite; end the run if a is true."""
+COPY, PAY, REQUIRE, END = range(22, 26)
+"""Set the target to a; add a to it, discounted; fail unless a is true; end the run if a is true."""
 WHOLE = 26
 """a as a whole number from b to c."""
 ITEM, PLACE, DISCRETE = range(27, 30)
@@ -43,29 +44,30 @@ def carry_out(code: Ints, first: int, last: int, lists: Ints, cells: Floats, str
         x = cells[code[line, 2]]
         if operation < COPY:
             cells[target] = _worked_out(operation, x, cells[b], cells[c])
-        elif operation == COPY:
-            cells[target] = x
-        elif operation == PAY:
-            cells[target] += cells[WEIGHT] * x
-        elif operation == CHECK:
-            if not isfinite(x):
-                return FAILED
-        elif operation == END:
-            if x != 0:
-                return ENDED
-        elif operation == WHOLE:
-            whole = np.rint(x)
-            cells[target] = whole if abs(x - whole) <= SLACK and cells[b] <= whole <= cells[c] else nan
-        elif operation == ITEM:
+            continue
+        if operation == ITEM:
             cells[target] = cells[lists[b + int(x)]] if 0 <= x < c - b and x == np.floor(x) else nan
+            continue
+        if operation == WHOLE:
+            whole = np.rint(x)
+            x = whole if abs(x - whole) <= SLACK and cells[b] <= whole <= cells[c] else nan
         elif operation == PLACE:
-            cells[target] = _place(x, lists, b, c, cells)
+            x = _place(x, lists, b, c, cells)
         elif operation == DISCRETE:
-            cells[target] = _discrete(x, lists, b, c, cells)
+            x = _discrete(x, lists, b, c, cells)
         elif operation == CHANCE:
-            cells[target] = uniform(streams, b)
-        else:
-            cells[target] = drawn(operation - DRAW, x, cells[b], cells[c])
+            x = uniform(streams, b)
+        elif operation >= DRAW:
+            x = drawn(operation - DRAW, x, cells[b], cells[c])
+        if not isfinite(x) or (operation == REQUIRE and x == 0):
+            cells[target] = nan
+            return FAILED
+        if operation == END and x != 0:
+            return ENDED
+        if operation == PAY:
+            cells[target] += cells[WEIGHT] * x
+        elif operation not in (REQUIRE, END):
+            cells[target] = x
     return GOING
 
 

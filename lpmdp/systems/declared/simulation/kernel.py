@@ -44,7 +44,7 @@ class Program(NamedTuple):
 
 
 class Known(NamedTuple):
-    """A rule's action in the states seen so far. The first few states may have several, each with a chance."""
+    """A rule's action in the states seen so far. The first few may have several, each with a chance."""
 
     is_used: bool
     rows: Batch
@@ -60,6 +60,8 @@ class Known(NamedTuple):
 @compiled(_nrt=False, inline="always")
 def _section(program: Program, section: int, cells: Floats, streams: Streams) -> int:
     first, last = program.sections[section], program.sections[section + 1]
+    if first == last:
+        return GOING
     return carry_out(program.code, first, last, program.lists, cells, streams)
 
 

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from lpmdp.errors import InputError, SolveError
+from lpmdp.errors import SolveError
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.nodes import Values
 from lpmdp.language.periods import TERMINAL, PeriodDynamics
@@ -96,10 +96,8 @@ class Lanes:
     def _diagnose_draws(self, dynamics: PeriodDynamics, known: Values, cells: Floats) -> None:
         """Use the outcomes that were drawn: they may lie in a tail, or among too many to list."""
         for draw, cell in self._translation.draws.items():
-            arguments = [known[argument] for argument in draw.arguments]
-            if not (np.isfinite(cells[cell]) and draw.is_valid(arguments)[0]):
+            if np.isnan(cells[cell]) or not draw.is_valid([known[at] for at in draw.arguments])[0]:
                 dynamics.drawn([draw], known)
-                raise InputError(f"{draw.source.key}: this draw is too wide. Count in larger units.")
             known = Values(1, {**known.given, draw.node: cells[[cell]]})
         for k, expression in dynamics.update.items():
             dynamics.stored(dynamics.variables[k], expression, known)

@@ -22,7 +22,7 @@ class Memo:
     """Without a rule, a memo that the kernel does not use."""
 
     def __init__(self, dynamics: DeclaredDynamics, rule: DeclaredRule | None) -> None:
-        self._rule, source = rule, rule and rule.source
+        self._rule, source = rule, None if rule is None else rule.source
         self._mixed, self._options, self._chances = _mixtures(dynamics, source)
         self._forget()
         if source is not None and source.mdp.size <= AHEAD:

@@ -50,9 +50,9 @@ class Translation:
             self._events(dynamics)
         elif isinstance(dynamics, PeriodDynamics):
             self._period(dynamics)
-        tables = (np.array(table, dtype=np.uint32) for table in (self._code, self._sections, self._lists))
+        code, sections, lists = (np.array(t, np.uint32) for t in (self._code, self._sections, self._lists))
         start, discount = dynamics.start[:, 0].astype(float), float(dynamics.criterion.discount)
-        self.program = Program(*tables, start, dynamics.time == "discrete", discount, *layout)
+        self.program = Program(code, sections, lists, start, dynamics.time == "discrete", discount, *layout)
 
     # Instructions
 
@@ -86,14 +86,9 @@ class Translation:
                 self._known[at] = self._result(do.OPERATIONS.index(at.operation), *cells)
         return self._known[root]
 
-    def _finite(self, root: Node) -> int:
-        cell = self._value(root)
-        if not root.is_number:
-            self._write(do.CHECK, 0, cell)
-        return cell
-
     def _require(self, condition: Node) -> None:
-        self._finite(node("if", condition, ZERO, FAILURE))
+        if condition is not ONE:
+            self._write(do.REQUIRE, 0, self._value(condition))
 
     def _stored(self, target: Variable, expression: Expression) -> int:
         """A new cell with the whole number that stands for a variable's new value."""
@@ -105,7 +100,6 @@ class Translation:
             )
         else:
             cell = self._result(do.PLACE, value, *self._list(map(self._cell, target.values)))
-        self._write(do.CHECK, 0, cell)
         return cell
 
     def _updated(self, update: Mapping[int, Expression]) -> dict[int, int]:
@@ -117,14 +111,14 @@ class Translation:
             self._write(do.COPY, self._state + k, cell)
 
     def _pay(self, part: str, amount: Node) -> None:
-        self._write(do.PAY, self._totals + self.dynamics.measure_names.index(part), self._finite(amount))
+        self._write(do.PAY, self._totals + self.dynamics.measure_names.index(part), self._value(amount))
 
     # Sections
 
     def _arrive(self) -> None:
         dynamics = self.dynamics
         if dynamics.until is not None:
-            self._write(do.END, 0, self._finite(dynamics.until.node))
+            self._write(do.END, 0, self._value(dynamics.until.node))
         if stages := dynamics.criterion.stages:
             closing = node(">=", dynamics.variables[0].stored, number(stages))
             for name, part in dynamics.parts.items():
@@ -163,7 +157,7 @@ class Translation:
         self._close_section()
 
     def _draw(self, draw: Draw) -> None:
-        arguments = [self._finite(argument) for argument in draw.arguments]
+        arguments = [self._result(do.COPY, self._value(argument)) for argument in draw.arguments]
         chance = self._result(do.CHANCE, 0, self.streams)
         self.streams += 1
         if draw.law in LAWS:
@@ -171,7 +165,6 @@ class Translation:
         else:
             cell = self._result(do.DISCRETE, chance, *self._list(arguments))
         self._known[draw.node] = self.draws[draw] = cell
-        self._write(do.CHECK, 0, cell)
 
     def _events(self, dynamics: EventDynamics) -> None:
         at_once = self._updated(dynamics.at_once)
@@ -182,7 +175,8 @@ class Translation:
                 event.rate.node if event.when is None else node("if", event.when.node, event.rate.node, ZERO)
             )
             rates.append(rate := node("if", stopping, ZERO, rate))
-            self._require(node(">=", rate, ZERO))
+            if not (event.rate.node.is_number and event.rate.node.value >= 0):
+                self._require(node(">=", rate, ZERO))
             self._set(self._rates + k, rate)
         for k, (name, part) in enumerate(dynamics.parts.items()):
             if name not in dynamics.lumps:
@@ -207,7 +201,7 @@ class Translation:
         if value.is_number:
             self.cells[cell] = value.value
         else:
-            self._write(do.COPY, cell, self._finite(value))
+            self._write(do.COPY, cell, self._value(value))
 
     def _stopping(self, at_once: Mapping[int, int]) -> Node:
         """Whether the decision's own update ends the process."""
@@ -216,7 +210,7 @@ class Translation:
             return ZERO
         self._known = {v.stored: at_once.get(k, self._state + k) for k, v in enumerate(dynamics.variables)}
         stopping = variable("(stopping)")
-        before[stopping] = self._finite(node("!=", dynamics.until.node, ZERO))
+        before[stopping] = self._value(node("!=", dynamics.until.node, ZERO))
         self._known = before
         return stopping
 

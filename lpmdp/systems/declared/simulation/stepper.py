@@ -58,7 +58,7 @@ class Stepper:
         if not lanes.steps:
             raise InputError(f"The process has ended in state {state!r}. Step from another state.")
         measures = dict(zip(self._dynamics.measure_names, lanes.totals[0].tolist(), strict=True))
-        cost, time, discount = float(lanes.costs(lanes.totals[0])), *cells[[kernel.NOW, WEIGHT]].tolist()
+        cost, (time, discount) = float(lanes.costs(lanes.totals[0])), cells[[kernel.NOW, WEIGHT]].tolist()
         return Step(self._state(), cost, time, discount, bool(stop == kernel.DONE), measures)
 
     def _state(self) -> tuple[Hashable, ...]:
