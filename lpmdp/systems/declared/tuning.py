@@ -90,7 +90,7 @@ def tuned(system: HasDynamics, name: str, assess: Assess) -> DeclaredRule:
         f"The best {level} of rule {name}, {value}, is at the end of its range. If it may lie beyond, widen "
         f"rules.{name}.tune.{level}."
         for level, value, (low, high) in zip(names, best, ranges, strict=True)
-        if low < high and value in (low, high)
+        if low < high and value in (low, high) and costs(best) < inf
     ]
     return replace(at(best), notes=tuple(notes))
 

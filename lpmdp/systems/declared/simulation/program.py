@@ -9,7 +9,6 @@ from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.events import EventDynamics
 from lpmdp.language.laws import Draw
 from lpmdp.language.nodes import ONE, ZERO, Node, in_order, node, number, variable
-from lpmdp.language.outcomes import needed_draws
 from lpmdp.language.periods import TERMINAL, PeriodDynamics
 from lpmdp.language.scope import Expression
 from lpmdp.language.variables import LARGEST, SLACK, Variable
@@ -34,7 +33,7 @@ class Translation:
         self._state, self._action, self._totals, self._flows, self._rates, _ = layout
         self.cells = [0.0] * size
         self.draws: dict[Draw, int] = {}
-        """The cell of each draw that is used."""
+        """The cell of each draw."""
         self.streams = events
         self._code: list[tuple[int, ...]] = []
         self._lists: list[int] = []
@@ -144,12 +143,11 @@ class Translation:
 
     def _period(self, dynamics: PeriodDynamics) -> None:
         self._close_section()
-        parts = {name: part for name, part in dynamics.parts.items() if part.source.key not in TERMINAL}
-        used = [expression.node for expression in (*parts.values(), *dynamics.update.values())]
-        for draw in needed_draws(used, dynamics.draws):
+        for draw in dynamics.draws:
             self._draw(draw)
-        for name, part in parts.items():
-            self._pay(name, part.node)
+        for name, part in dynamics.parts.items():
+            if part.source.key not in TERMINAL:
+                self._pay(name, part.node)
         updated = self._updated(dynamics.update)
         if dynamics.criterion.stages:
             updated[0] = self._value(node("+", dynamics.variables[0].stored, ONE))

@@ -166,6 +166,7 @@ FAULTS = [
     {"random": {"d": "poisson(1 - x)"}, "costs": {"c": "d > 0"}},
     {"random": {"d": "discrete([0, 1], [0.5, 0.5 + x])"}, "costs": {"c": "d"}},
     {"random": {"d": "bernoulli(0.5)"}, "costs": {"c": "1 / d"}},
+    {"random": {"unused": "poisson(1 - x)"}},
     {"events": {"up": UP | {"rate": "1.5 - x"}}},
     {"events": {"up": UP | {"update": {"x": "x + 1"}}}},
     {"events": {"up": UP | {"cost": "sqrt(1 - x)"}}},
