@@ -7,6 +7,7 @@ cannot cycle. When no state changes, the Bellman bracket decides whether the ans
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from lpmdp.dp.total import lift, total_iteration
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, scores
 from lpmdp.mdp.chain import reachability, reached, route_to
+from lpmdp.mdp.criteria import Discounted
 from lpmdp.mdp.endings import Endings
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, least
@@ -28,7 +30,9 @@ from lpmdp.mdp.states import Floats, Ints, Mask
 ITERATIONS = 1000
 """Exact iteration stops with an error after this many steps, plus one for each state."""
 WILD = 30
-"""It also stops after this many evaluations that are plainly wrong, since those only lead it in circles."""
+"""It also stops after this many evaluations that are plainly wrong, since those only lead it in circles.
+A large model's count for more."""
+SLIGHT = 1e-7
 SEARCH_WORK = 1e8
 """Above this `band_work`, the inexact search beats a factorisation per step."""
 THIN = 100
@@ -169,11 +173,16 @@ def steps(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[FiniteEvalu
         policy = Policy(mdp, pairs)
         cost = policy.per_state(mdp.cost)
         evaluation, classes, residual = attempt(policy, cost, anchor)
-        if not residual <= 1e-3 * np.abs(cost).max() and (wild := wild + 1) > WILD:
-            raise ConvergenceError(
-                "Policy iteration keeps meeting policies whose equations floating point cannot solve: some "
-                "states are left too rarely. Check that the model is stable, or discount it."
-            )
+        if not residual <= 1e-3 * np.abs(cost).max():
+            wild += 1
+            if wild == 1 and mdp.criterion.has_gain and not rational.fits(mdp):
+                pairs = _far_sighted(mdp, pairs)
+                continue
+            if wild * (1 + mdp.size // 2000) > WILD and wild > 2:
+                raise ConvergenceError(
+                    "Policy iteration keeps meeting policies whose equations floating point cannot solve: "
+                    "some states are left too rarely. Check that the model is stable, or discount it."
+                )
         anchor = anchor if callable(evaluation.shares) else int(np.argmax(evaluation.shares))
         gains = np.where(classes >= 0, evaluation.gain, np.inf)
         if connected and classes.max() > 0 and np.ptp(gains[classes >= 0]) > margin(evaluation, tolerance):
@@ -187,6 +196,14 @@ def steps(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[FiniteEvalu
         pairs = improve(evaluation, tolerance)
         if np.array_equal(pairs, policy.pairs):
             return
+
+
+def _far_sighted(mdp: FiniteMDP, pairs: Ints) -> Ints:
+    """The best policy under a very slight discount, which keeps the values of any policy within reach."""
+    slight = replace(mdp, criterion=Discounted(SLIGHT * float(mdp.outflow.max())), time="continuous")
+    with suppress(ConvergenceError):
+        return policy_iteration(slight, 1e-6, pairs).policy.pairs
+    return pairs
 
 
 def margin(evaluation: FiniteEvaluation, tolerance: float) -> float:

@@ -83,6 +83,13 @@ class Dynamics(ABC):
     def action_label(self, action: tuple[int, ...]) -> Hashable:
         """What users call an action."""
 
+    def holds(self, points: Batch) -> Mask:
+        """Which points lie within the ranges of the axes."""
+        within = np.ones(points.shape[1], dtype=bool)
+        for axis, x in zip(self.axes, points, strict=True):
+            within &= (axis.low is None or axis.low <= x) & (axis.high is None or x <= axis.high)
+        return within
+
     def ended(self, states: Batch) -> Mask:
         """The states in which the process is over."""
         return np.zeros(states.shape[1], dtype=bool)

@@ -20,6 +20,8 @@ from lpmdp.systems.likely.edge import DOUBT, Edge
 
 TRACED = 25
 """How many steps a promising action is followed, to find the part of the edge that it depends on."""
+MARGIN = 4.0
+"""Close to the edge the audit is rough, so trust asks for this many times the room that it computes."""
 TIE = 1e-7
 """An action is trusted if no other could gain more than this share of the mean cost rate."""
 
@@ -139,4 +141,8 @@ class Audit:
         if not self.optimises:
             return np.ones(mdp.size, dtype=bool)
         usual = self.time @ np.abs(self.evaluation.policy.per_state(mdp.cost)) / (self.time.sum() or 1.0)
-        return np.logical_and.reduceat(np.abs(self._shift) - self._own <= TIE * usual, mdp.offsets[:-1])
+        risks = (
+            MARGIN * np.abs(self._shift) + self.evaluation.policy.measured(mdp.measures[DOUBT])[mdp.owners]
+        )
+        risks[self.evaluation.policy.pairs] = 0.0
+        return np.logical_and.reduceat(risks - self._own <= TIE * usual, mdp.offsets[:-1])

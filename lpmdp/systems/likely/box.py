@@ -72,7 +72,7 @@ class _Comparing(Truncation[SystemT]):
         except (InputError, ConvergenceError) as error:
             return _alone(self.box, error)
         if following.is_final and following.trial is not None:
-            return replace(self.box, free=(_listed(following), evaluation))
+            return replace(self.box, free=(_listed(following), following.trial))
         if following.mdp.size <= max(BUDGET, self.box.mdp.size) or not self._is_telling(evaluation):
             return _comparing(_listed(following), self.box)
         return replace(self.box, free=(self.states, evaluation))

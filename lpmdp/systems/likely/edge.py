@@ -1,7 +1,7 @@
 """Make a finite MDP of an expansion: a move that would leave the set goes to a state like its target.
 
 That alone would forgive backlog, and the optimiser would steer into the edge to have it forgiven. So the move
-is also charged what its true target is thought to cost more, and half of the doubt about that on top.
+is also charged what its true target is thought to cost more, and half as much again, and never nothing.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from lpmdp.mdp.model import FiniteMDP, Measure, PerPair
 from lpmdp.mdp.states import Floats, Ints, Mask
 from lpmdp.systems.likely.expansion import Expansion
 from lpmdp.systems.likely.nearest import Nearest
-from lpmdp.systems.likely.prices import Quadratic
+from lpmdp.systems.likely.prices import Pricing
 
 DOUBT = "(edge)"
 """The measure that is each pair's rate of leaving, times the doubt about its price."""
@@ -34,22 +34,22 @@ class Edge:
     excesses: Floats
     """By how much its price is too high, if the fit is right within a half."""
     nearest: Nearest
-    values: Quadratic | None
+    pricing: Pricing | None
 
     @classmethod
-    def of(cls, expansion: Expansion, moves: csr_array, values: Quadratic | None) -> "Edge":
-        """`moves` is used up. `values` is fitted to the last solve, if there was one."""
+    def of(cls, expansion: Expansion, moves: csr_array, pricing: Pricing | None) -> "Edge":
+        """`moves` is used up. Before the first solve there is no `pricing`."""
         size, dynamics = expansion.size, expansion.dynamics
         nearest = Nearest(dynamics.axes, expansion.points, _lively(expansion, moves))
         homes = _homes(expansion, nearest)
         steps = np.abs(expansion.outside - expansion.points[:, homes]).sum(axis=0)
-        doubts = steps * _visits(expansion, moves)[homes]
-        if values is None:
+        doubts = steps * _visits(expansion, moves, pricing.deterrent if pricing else 0.0)[homes]
+        if pricing is None:
             prices = doubts = excesses = FIRST_GUESS * doubts
         else:
-            rises = values(expansion.outside) - values(expansion.points[:, homes])
+            rises = pricing.values(expansion.outside) - pricing.values(expansion.points[:, homes])
+            prices = np.maximum(1.5 * rises, 0.0) + doubts / 2
             doubts += np.abs(rises)
-            prices = np.maximum(rises + doubts / 2, 0.0)
             excesses = prices - (rises - np.abs(rises) / 2)
 
         entries = np.flatnonzero(moves.indices >= size)
@@ -67,7 +67,7 @@ class Edge:
         mdp = expansion.mdp(transitions)
         measures: dict[str, Measure] = {**mdp.measures, DOUBT: PerPair(exits @ doubts)}
         mdp = replace(mdp, cost=mdp.cost + exits @ prices, measures=measures, walls=(DOUBT,))
-        return cls(expansion, mdp, exits, doubts, excesses, nearest, values)
+        return cls(expansion, mdp, exits, doubts, excesses, nearest, pricing)
 
 
 def _lively(expansion: Expansion, moves: csr_array) -> Mask | None:
@@ -97,12 +97,13 @@ def _homes(expansion: Expansion, nearest: Nearest) -> Ints:
     return homes
 
 
-def _visits(expansion: Expansion, moves: csr_array) -> Floats:
+def _visits(expansion: Expansion, moves: csr_array, deterrent: float) -> Floats:
     """Roughly what one more visit to each state would cost: the least doubt about a step from there."""
     firsts = expansion.offsets[:-1]
     costs = np.minimum.reduceat(expansion.cost, firsts)
     sizes = np.abs(costs)
     usual = np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else np.abs(expansion.cost).max()
+    usual += deterrent
     if expansion.dynamics.time == "discrete":
         return sizes + usual
     rates = np.maximum.reduceat(moves.sum(axis=1), firsts) + expansion.dynamics.criterion.discount

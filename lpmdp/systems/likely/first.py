@@ -1,15 +1,16 @@
 """The states to begin with: all of them if they are few, and otherwise those around the start."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from math import inf, prod
 
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.errors import UnstableError
+from lpmdp.errors import InputError, UnstableError
 from lpmdp.mdp.dynamics import Dynamics, in_chunks
 from lpmdp.mdp.numbering import Numbering
-from lpmdp.mdp.states import Batch, Floats, Ints
+from lpmdp.mdp.states import Batch, Floats, Ints, Mask
 from lpmdp.systems.likely.expansion import all_pairs
 
 WHOLE = 200_000
@@ -18,6 +19,8 @@ FEWEST, MOST = 300, 4000
 """The size of a first set. It goes beyond the first figure only to pass the numbers that the model names."""
 MOVES = 20_000_000
 """The search for a first set stops after this many moves."""
+THREAD = 16
+"""A layer of at most this many points may be the tip of a thread."""
 END_STATES, END_STEPS = 2_000_000, 3000
 """How far to look for a state in which the process has ended."""
 
@@ -78,6 +81,33 @@ class Search:
         self.layer, self.steps = np.arange(known, self.numbering.count), self.steps + 1
         self.chances = chances / (chances.sum() or 1.0)
 
+    def advance(self, most_moves: float = inf) -> None:
+        """One step or, along a thread such as a single queue, many."""
+        before = self.points[:, self.layer]
+        self.step(most_moves)
+        if 0 < len(self.layer) == before.shape[1] <= THREAD:
+            with suppress(InputError):  # The guess has gone beyond where the model makes sense.
+                self._leap(
+                    self.points[:, self.layer] - before,
+                    min(self.numbering.count // len(self.layer) // 4, 4096),
+                )
+
+    def _leap(self, strides: Batch, count: int) -> None:
+        """Guess that the layer goes on moving by `strides`, and keep as much as the moves bear out."""
+        if count < 8:
+            return
+        layer, width = self.points[:, self.layer], len(self.layer)
+        guess = np.hstack([layer + k * strides for k in range(count)])
+        guess = guess[:, : _leading(self.dynamics.holds(guess)) // width * width]
+        owners, actions = self.dynamics.pairs(guess)
+        moves = self.dynamics.moves(guess[:, owners], actions)
+        sources = owners[moves.pairs]
+        follows = (moves.targets == guess[:, sources] + strides[:, sources % width]).all(axis=0)
+        reached = _leading(np.bincount(sources[follows], minlength=guess.shape[1]) > 0) // width
+        self.numbering.add(guess[:, : (reached + 1) * width])
+        self.layer = np.arange(self.layer[0], self.numbering.count)
+        self.chances, self.steps = np.ones(len(self.layer)), self.steps + reached
+
     def narrow(self, width: int) -> None:
         """Keep only the likeliest points of the layer."""
         kept = np.sort(np.argsort(-self.chances, kind="stable")[:width])
@@ -85,7 +115,7 @@ class Search:
 
     def run(self, goes_on: Callable[[], bool], most_moves: float = inf) -> "Search":
         while len(self.layer) and goes_on() and self.moves <= most_moves:
-            self.step(most_moves)
+            self.advance(most_moves)
         return self
 
     def found(self, most: int) -> Batch:
@@ -93,6 +123,11 @@ class Search:
         inner = self.numbering.count - len(self.layer)
         self.narrow(max(most - inner, 0))
         return np.hstack([self.points[:, :inner], self.points[:, self.layer]])
+
+
+def _leading(holds: Mask) -> int:
+    """How many entries at the front are true."""
+    return len(holds) if holds.all() else int(np.argmin(holds))
 
 
 def reachable(dynamics: Dynamics, remedy: str) -> Batch:
@@ -136,4 +171,4 @@ def _find_an_end(search: Search) -> None:
                 f"{search.steps:,} steps of the start, so its total appears to be infinite. Check until, or "
                 "start closer to the end."
             )
-        search.step()
+        search.advance()

@@ -6,7 +6,8 @@ since a path that turns back may come again. So the rate at which each coordinat
 Where the stakes cannot be relied on, `widened` adds every neighbour instead.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import pairwise, takewhile
 
 import numpy as np
 
@@ -17,13 +18,22 @@ from lpmdp.mdp.states import Batch, Floats, Ints
 from lpmdp.systems.likely.audit import Audit
 from lpmdp.systems.likely.expansion import Expansion
 from lpmdp.systems.likely.first import Search
+from lpmdp.systems.likely.stability import Round
 
+GROWTH = 3
+"""A round adds at most this many times the states that it has."""
+REDUCTION = 1e4
+"""A round aims to divide the error by at most this, since it cannot see further."""
+HOPE = 0.05
+"""How keenly growth follows an action that the policy does not take."""
 WINDOW = np.log(4.0)
 """Points whose stakes are within this of the greatest are added together."""
 RETURNS = np.log(12.0)
 """A move passes on at most this much more than its chance."""
 LEAST_FALL = 10.0
 """Over the width of the set, a stake falls at least by this power of e. Else it would grow as a thread."""
+LAYERS = 400
+"""The most layers of points in one round, since each takes a pass of its own."""
 BUSIEST, USUAL = 20, 1e-3
 """From this many of the busiest states, the targets of every action are added, if they are this likely."""
 
@@ -59,8 +69,29 @@ def _decay(x: Ints, mass: Floats) -> float:
     return float(np.log(tail[far] / tail[near]) / (values[far] - values[near])) if near < far else -30.0
 
 
-def additions(audit: Audit, reduction: float, fewest: int, most: int, hope: float) -> Batch:
-    """Between `fewest` and `most` new states: as few as divide the stakes outside by `reduction`.
+def next_states(audit: Audit, rounds: Sequence[Round], excess: float, remedy: str) -> Batch:
+    """A larger set of states, given that the last of `rounds` is `excess` times too far from the goal."""
+    expansion, now = audit.edge.expansion, rounds[-1]
+    size, blocked = expansion.size, _blocked(rounds)
+    most = min(size * 2**blocked // 4 + 300, GROWTH * size) if blocked else GROWTH * size
+    added, is_thin = _additions(audit, min(3 * excess, REDUCTION), size // 20, most, 1.0 if blocked else HOPE)
+    points = np.hstack([expansion.points, added])
+    if len(rounds) > 1 and now.is_lost and now.paid > rounds[-2].paid / 3:
+        # Following the mass alone would leave pockets for the optimiser to use.
+        wanted = max(3 * size, points.shape[1] * 3 // 2)
+    else:
+        wanted = 2 * size if is_thin else size + size // 20
+    return points if points.shape[1] >= wanted else widened(expansion.dynamics, points, wanted, remedy)
+
+
+def _blocked(rounds: Sequence[Round]) -> int:
+    """For how many rounds the policy has wanted to go where the edge keeps it from going."""
+    pairs = reversed(list(pairwise(rounds)))
+    return len(list(takewhile(lambda two: two[1].missed > max(two[0].missed / 10, two[1].paid), pairs)))
+
+
+def _additions(audit: Audit, reduction: float, fewest: int, most: int, hope: float) -> tuple[Batch, bool]:
+    """As few new states as divide the stakes outside by `reduction`, and whether the layers ran out first.
 
     The policy shies away from the edge, and may never lead beyond it. So what it would do at lower prices is
     followed too, and passes on the share `hope` of what it otherwise would.
@@ -108,14 +139,16 @@ def _best_first(
     enough: float,
     fewest: int,
     most: int,
-) -> Batch:
+) -> tuple[Batch, bool]:
     size = expansion.size
     numbering = Numbering(np.hstack([expansion.points, expansion.outside]))
     # A point that is in the set has the stake +inf, so that nothing is passed on to it.
     logs = np.concatenate([np.full(size, np.inf), logs])
     waiting = np.setdiff1d(np.flatnonzero(np.isfinite(logs)), size + first)
     batch, added = size + first, 0
-    while added < most and not progress.out_of_time():
+    layers = 0
+    while added < most and layers < LAYERS and not progress.out_of_time():
+        layers += 1
         if len(batch):
             own, logs[batch] = logs[batch], np.inf
             added += len(batch)
@@ -137,7 +170,7 @@ def _best_first(
         batch, waiting = waiting[taken], waiting[~taken]
         if len(batch) > most - added:
             batch = batch[np.argsort(-logs[batch], kind="stable")[: most - added]]
-    return numbering.points[:, size + np.flatnonzero(logs[size:] == np.inf)]
+    return numbering.points[:, size + np.flatnonzero(logs[size:] == np.inf)], layers == LAYERS
 
 
 def _moves(expansion: Expansion, points: Batch, actions: Batch) -> Moves:

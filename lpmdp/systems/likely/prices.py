@@ -48,5 +48,14 @@ class Quadratic:
         return np.einsum("ik,ik->k", parts, np.einsum("ij,jk->ik", self.matrix, parts))
 
 
+@dataclass(frozen=True, eq=False)
+class Pricing:
+    """What the last solve says about the price of leaving the set."""
+
+    values: Quadratic
+    deterrent: float
+    """A cost rate that is added to the least doubt about each step."""
+
+
 def _parts(points: Batch) -> Floats:
     return np.vstack([np.ones(points.shape[1]), np.maximum(points, 0), np.maximum(-points, 0)])

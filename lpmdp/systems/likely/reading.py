@@ -68,15 +68,12 @@ class ListedReading(Reading[SystemT]):
 
     def _beyond(self, state: Any) -> Hashable:
         dynamics = self.expansion.dynamics
-        point = self.expansion.states.point(state)
-        ends = zip(dynamics.axes, point, strict=True)
-        if not all((a.low is None or a.low <= x) and (a.high is None or x <= a.high) for a, x in ends):
+        point = np.array([self.expansion.states.point(state)], dtype=np.int32).T
+        if not dynamics.holds(point).all():
             raise KeyError(f"{state!r} is outside the ranges of this model's states")
         if not self.expansion.outside.size:
             raise KeyError(f"{state!r} cannot be reached from the start state. Start there to solve for it")
-        return dynamics.action_label(
-            tuple(self.extended(dynamics, np.array([point], np.int32).T)[:, 0].tolist())
-        )
+        return dynamics.action_label(tuple(self.extended(dynamics, point)[:, 0].tolist()))
 
 
 def _region(points: Batch, weights: Floats, barred: Batch) -> Region | None:

@@ -34,6 +34,11 @@ class Round:
     def error(self) -> float:
         return self.paid + self.missed
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether the edge decides where the mass lies."""
+        return self.paid > abs(self.cost) / 20
+
     @classmethod
     def of(cls, audit: Audit) -> "Round":
         expansion, arrivals = audit.edge.expansion, audit.arrivals
@@ -54,7 +59,7 @@ def require_stable(audit: Audit, rounds: Sequence[Round]) -> None:
     least, greatest = audit.edge.expansion.dynamics.constants
     persists = now.leaving > 0.7 * before.leaving
     is_proved = persists and now.distance > PATIENCE * greatest / least
-    is_unknown = now.error > abs(now.cost) / 2 and abs(now.cost) > 2 * abs(before.cost)
+    is_unknown = now.error > abs(now.cost) / 10 and abs(now.cost) > 2 * abs(before.cost)
     if not (is_proved or ((persists or is_unknown) and (now.distance > FAR or now.states > MANY))):
         return
     subject = "Under the best policy found" if audit.optimises else "Under this rule"

@@ -8,30 +8,24 @@ from typing import Any
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.errors import ConvergenceError, InfeasibleError, InputError
+from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, UnstableError
 from lpmdp.mdp.bellman import Potential, allowed_width
 from lpmdp.mdp.dynamics import Dynamics
-from lpmdp.mdp.model import FiniteMDP, Hints
-from lpmdp.mdp.policy import least
-from lpmdp.mdp.solution import FiniteEvaluation, ran_out
-from lpmdp.mdp.states import Batch, Floats, Mask
+from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, ran_out
+from lpmdp.mdp.states import Batch, Mask
 from lpmdp.systems.likely.audit import Audit
 from lpmdp.systems.likely.edge import Edge
 from lpmdp.systems.likely.expansion import Expansion, expand
 from lpmdp.systems.likely.first import WHOLE, every_point, first_states, volume
-from lpmdp.systems.likely.growth import additions, widened
-from lpmdp.systems.likely.prices import Quadratic
+from lpmdp.systems.likely.growth import next_states, widened
+from lpmdp.systems.likely.guess import with_first_guess
+from lpmdp.systems.likely.prices import Pricing, Quadratic
 from lpmdp.systems.likely.stability import Round, require_stable
 from lpmdp.systems.truncation import Goal, SystemT, Truncation
 
-GROWTH = 3
-"""A round adds at most this many times the states that it has."""
-REDUCTION = 1e4
-"""A round aims to divide the error by at most this, since it cannot see further."""
-HOPE = 0.05
-"""How keenly growth follows an action that the policy does not take."""
-ROUNDS, STALLS = 100, 3
-FEASIBLE_WITHIN = 30_000
+DETERRENT = 10.0
+ROUNDS, STALLS = 100, 2
+FEASIBLE_WITHIN = 8000
 """Constraints that cannot be met on this many states around the start are called infeasible."""
 SMALLER = "Narrow the ranges of the variables or the decisions, or simulate a rule."
 
@@ -67,8 +61,11 @@ def truncate(system: Any, dynamics: Dynamics, goal: Goal) -> Listed[Any]:
 
 
 def with_every_point(system: Any, dynamics: Dynamics, goal: Goal) -> Listed[Any] | None:
-    """Where each state has a value of its own, users want those too that the start does not lead to."""
-    if not dynamics.criterion.has_gain:
+    """Where each state has a value of its own, users want those too that the start does not lead to.
+
+    Total cost is left out: a cycle that cannot be reached must not make it undefined.
+    """
+    if dynamics.criterion.discount or dynamics.criterion.stages:
         with suppress(InputError):  # A model need not make sense in such states.
             return on_states(system, dynamics, goal, every_point(dynamics))
     return None
@@ -79,13 +76,13 @@ def on_states(
     dynamics: Dynamics,
     goal: Goal,
     points: Batch,
-    values: Quadratic | None = None,
+    pricing: Pricing | None = None,
     remedy: str = SMALLER,
 ) -> Listed[Any]:
     expansion, moves = expand(dynamics, points, remedy)
     if not expansion.outside.size:
         return Listed(system, expansion.mdp(moves), goal, expansion=expansion)
-    edge = Edge.of(expansion, moves, values)
+    edge = Edge.of(expansion, moves, pricing)
     return LikelyStates(system, edge.mdp, goal, is_final=False, expansion=expansion, edge=edge)
 
 
@@ -97,6 +94,8 @@ class LikelyStates(Listed[SystemT]):
     caution: float = 1.0
     """By how much estimates are raised, since an earlier one fell short."""
     stalls: int = 0
+    hope: float = 0.0
+    """What the optimum was seen to gain when nothing was charged at the edge."""
     _audits: dict[Potential, Audit] = field(default_factory=dict)
 
     @property
@@ -117,7 +116,7 @@ class LikelyStates(Listed[SystemT]):
         if not np.isfinite(evaluation.cost):
             return 0.0
         try:
-            return self.caution * self.audit(evaluation).error + super().error(evaluation)
+            return max(self.caution * self.audit(evaluation).error, self.hope) + super().error(evaluation)
         except ConvergenceError:
             if progress.out_of_time():
                 return inf
@@ -134,44 +133,43 @@ class LikelyStates(Listed[SystemT]):
             return self.settled(evaluation)
         audit, tolerance = self.audit(evaluation), self.goal.tolerance
         rounds = (*self.rounds, Round.of(audit))
-        surprise = _surprise(
-            rounds, allowed_width(evaluation.policy, evaluation.cost, self.goal.fine_tolerance)
-        )
+        noise = allowed_width(evaluation.policy, evaluation.cost, self.goal.fine_tolerance)
+        surprise = _surprise(rounds, noise)
         caution = min(2 * surprise, 100.0) if surprise > 1 else max(self.caution / 2, 1.0)
-        allowed = allowed_width(evaluation.policy, evaluation.cost, tolerance) / 2 / caution
-        # Guessed prices settle nothing that is at all close.
-        excess = max(audit.error / (allowed or 1e-300), audit.leaving / tolerance) * (
-            1 if self.edge.values else 1e4
+        excess = max(2 * caution * audit.error / self.allowed(evaluation), audit.leaving / tolerance)
+        if self.edge.pricing is None:
+            excess *= 1e4  # Guessed prices settle nothing that is at all close.
+        cautious = replace(self, caution=caution)
+        if excess > 1 or surprise > 1:
+            require_stable(audit, rounds)
+            return cautious.grown(audit, audit, rounds, max(excess, 1.0))
+        if self.edge.pricing or not isinstance(evaluation, FiniteSolution):
+            return cautious.settled(evaluation)
+        mdp = replace(self.mdp, cost=self.expansion.cost)
+        return _Hopeful(
+            self.system, mdp, self.goal, False, expansion=self.expansion, states=cautious, answer=evaluation
         )
-        if excess <= 1 and surprise <= 1:
-            return replace(self, caution=caution).settled(evaluation)
-        require_stable(audit, rounds)
+
+    def allowed(self, evaluation: FiniteEvaluation) -> float:
+        """The absolute error that the tolerance allows."""
+        return allowed_width(evaluation.policy, evaluation.cost, self.goal.tolerance) or 1e-300
+
+    def grown(self, audit: Audit, guide: Audit, rounds: tuple[Round, ...], excess: float) -> Listed[SystemT]:
+        """The next truncation, with prices from `audit` and new states from `guide`."""
         remedy = (
             f"On {self.mdp.size:,} states the estimate is {self._so_far(rounds[-1])}. Raise the tolerance to "
-            f"{min(2 * excess * tolerance, 0.5):.0e}, or simulate a rule."
+            f"{min(2 * excess * self.goal.tolerance, 0.5):.0e}, or simulate a rule."
         )
         if len(rounds) >= ROUNDS:
             raise ConvergenceError(f"The states did not settle in {ROUNDS} rounds. {remedy}")
-        larger = self._grown(audit, self._next_states(audit, rounds, max(excess, 1.0), remedy), remedy)
-        return self._passed_on(larger, rounds=rounds, caution=caution)
-
-    def _next_states(self, audit: Audit, rounds: tuple[Round, ...], excess: float, remedy: str) -> Batch:
-        size, now, before = self.mdp.size, rounds[-1], rounds[-2] if self.rounds else None
-        # The policy wants to go where the edge keeps it from going, and the last round did not change that.
-        is_blocked = before is not None and now.missed > max(before.missed / 10, now.paid)
-        most, hope = (size // 2 + 300, 1.0) if is_blocked else (GROWTH * size, HOPE)
-        added = additions(audit, min(3 * excess, REDUCTION), size // 20, most, hope)
-        points = np.hstack([self.expansion.points, added])
-        if before is not None and now.paid > max(abs(now.cost) / 20, before.paid / 3):
-            # The edge decides where the mass lies. Following it would leave pockets for the optimiser to use.
-            return widened(self.expansion.dynamics, points, max(3 * size, points.shape[1] * 3 // 2), remedy)
-        return points
-
-    def _grown(self, audit: Audit, points: Batch, remedy: str) -> Listed[SystemT]:
-        values = audit.evaluation.priced.values
+        points, values = next_states(guide, rounds, excess, remedy), audit.evaluation.priced.values
         fitted = Quadratic.fitted(self.expansion.points, values, audit.time)
-        larger = on_states(self.system, self.expansion.dynamics, self.goal, points, fitted, remedy)
-        return replace(larger, mdp=_with_first_guess(larger, audit, values, fitted))
+        # A fit to values that the edge has shaped can make it pay to sit at the edge. This rules that out.
+        rate = abs(rounds[-1].cost) / (audit.time.sum() or 1.0)
+        pricing = Pricing(fitted, DETERRENT * rate if rounds[-1].is_lost else 0.0)
+        larger = on_states(self.system, self.expansion.dynamics, self.goal, points, pricing, remedy)
+        larger = replace(larger, mdp=with_first_guess(larger.mdp, larger.expansion, audit, fitted))
+        return self._passed_on(larger, rounds=rounds)
 
     def after_infeasible(self, error: InfeasibleError) -> Listed[SystemT]:
         """The constraints may need states that no policy so far had a reason to visit."""
@@ -181,14 +179,25 @@ class LikelyStates(Listed[SystemT]):
 
     def after_stall(self, error: ConvergenceError) -> Listed[SystemT]:
         """A thin part of the set may be left too rarely for floating point. Widening cures that."""
-        if self.stalls >= STALLS:
-            raise error
-        return self._widened(self.stalls + 1)
+        if self.stalls < STALLS:
+            return self._widened(self.stalls + 1)
+        if self.mdp.criterion.ends:
+            raise UnstableError(
+                f"On {self.mdp.size:,} states the time to the end is too long to compute, so the total "
+                "appears to be infinite: the process drifts away from its end. Check the rates, and until."
+            ) from None
+        if self.rounds and self.rounds[-1].is_lost and self.mdp.criterion.has_gain:
+            raise UnstableError(
+                f"The system is unstable, or too close to it to be solved: on {self.rounds[-1].states:,} states "
+                f"there is only the estimate {self._so_far(self.rounds[-1])}, and more are beyond floating "
+                "point. Add capacity, lower the demand, or discount the costs."
+            ) from None
+        raise error
 
     def _widened(self, stalls: int) -> Listed[SystemT]:
         dynamics = self.expansion.dynamics
         points = widened(dynamics, self.expansion.points, 3 * self.mdp.size, SMALLER)
-        larger = on_states(self.system, dynamics, self.goal, points, self.edge.values)
+        larger = on_states(self.system, dynamics, self.goal, points, self.edge.pricing)
         return self._passed_on(larger, rounds=self.rounds, stalls=stalls)
 
     def _passed_on(self, larger: Listed[SystemT], **history: Any) -> Listed[SystemT]:
@@ -197,28 +206,36 @@ class LikelyStates(Listed[SystemT]):
         return replace(larger, **{"caution": self.caution, "stalls": self.stalls, **history})
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Hopeful(Listed[SystemT]):
+    """A second solve of a first set that seems enough, with nothing charged at the edge.
+
+    Guessed prices can be so high that they hide a better policy, further away than the audit looks.
+    """
+
+    states: LikelyStates[SystemT]
+    answer: FiniteSolution
+
+    def error(self, evaluation: FiniteEvaluation) -> float:
+        return inf
+
+    def after(self, evaluation: FiniteEvaluation) -> Listed[SystemT]:
+        assert isinstance(evaluation, FiniteSolution)
+        states, audit = self.states, self.states.audit(self.answer)
+        gain = max(self.answer.bounds[0] - evaluation.bounds[1], 0.0)
+        excess = 2 * gain / states.allowed(self.answer)
+        if excess <= 1:
+            return replace(states, hope=gain).settled(self.answer)
+        rounds = (*states.rounds, replace(Round.of(audit), missed=gain))
+        return states.grown(audit, Audit(states.edge, evaluation, optimises=True), rounds, excess)
+
+    def after_stall(self, error: ConvergenceError) -> Listed[SystemT]:
+        return self.states.after_stall(error)
+
+
 def _surprise(rounds: tuple[Round, ...], noise: float) -> float:
     """How far the cost has just moved, over how far the two estimates allowed."""
     if len(rounds) < 3:
         return 0.0
     before, now = rounds[-2:]
     return abs(now.cost - before.cost) / ((before.error + now.error + 2 * noise) or 1e-300)
-
-
-def _with_first_guess(larger: Listed[Any], audit: Audit, values: Floats, fitted: Quadratic) -> FiniteMDP:
-    """The larger MDP, with the last policy and values carried over to it."""
-    old, new = audit.edge.expansion, larger.expansion
-    sources = old.states.locate(tuple(new.points))
-    added = np.flatnonzero(sources < 0)
-    sources[added] = audit.edge.nearest(new.points[:, added])
-    guess = values[sources]
-    guess[added] += fitted(new.points[:, added]) - fitted(old.points[:, sources[added]])
-    # The old actions near the edge were the edge's doing, so each state takes what is best for these values.
-    mdp = larger.mdp
-    known = np.nan_to_num(guess, posinf=1e100)
-    actions = mdp.actions[least(mdp, mdp.cost + mdp.rates @ known - mdp.outflow * known[mdp.owners])]
-    (busiest,) = new.states.locate(tuple(old.points[:, [np.argmax(audit.time)]]))
-    # A queue that drains steadily costs half of its present cost rate, on average, until it is back.
-    rates = np.abs(np.minimum.reduceat(new.cost, mdp.offsets[:-1])) + abs(audit.evaluation.cost) + 1e-300
-    horizon = float(np.mean(2 * np.abs(known - known[busiest]) / rates))
-    return replace(mdp, hints=Hints(int(busiest), horizon if np.isfinite(horizon) else None, actions, guess))
