@@ -18,7 +18,7 @@ from lpmdp.mdp.dynamics import NO_ACTION, Moves
 from lpmdp.mdp.states import Batch, Floats, Ints
 
 ROLES = (STATE, DECISION, DRAW)
-DRAW_LIMIT = 100
+DRAW_LIMIT, STAGE_LIMIT = 100, 1_000_000
 TERMINAL = {"terminal_cost": 1, "terminal_reward": -1}
 
 
@@ -26,6 +26,11 @@ class PeriodDynamics(DeclaredDynamics):
     time = "discrete"
 
     def __init__(self, keys: Keys, criterion: Criterion) -> None:
+        if criterion.stages and criterion.stages > STAGE_LIMIT:
+            raise InputError(
+                f"stages is {criterion.stages:,}; the limit is {STAGE_LIMIT:,}. "
+                "Use fewer, or leave it out for average cost."
+            )
         super().__init__(keys, criterion)
         if len(keys["random"]) > DRAW_LIMIT:
             raise InputError(

@@ -145,6 +145,7 @@ BITS = {f"bit{k}": [0, 1] for k in range(60)}
     [
         ({"parameters": {"a": [[[0] * 10_000] * 10_000] * 10_000}}, "at most 10,000 numbers"),
         ({"parameters": {"a": range(10**30)}}, "at most 10,000 numbers"),
+        ({"stages": 10**10}, "the limit is 1,000,000"),
         ({"state": {f"x{k}": {} for k in range(201)}}, "state must have at most 200 entries"),
         ({"let": {f"x{k}": 0 for k in range(2001)}}, "let must have at most 2,000 entries"),
         ({"decisions": {"order": [0], **BITS}}, "16,384 actions or more"),
