@@ -12,7 +12,7 @@ from lpmdp.files.spreadsheets import DELIMITERS, TITLE_ROWS, find_header
 from lpmdp.files.text import head_of, wide_encoding
 from lpmdp.systems.table.columns import HEADERS
 
-COLUMNS = (*HEADERS, *products.RATES, *products.NAMES)
+COLUMNS = (*HEADERS, *products.RATES, products.TARGET, *products.NAMES)
 """The headings of the tables that hold a model."""
 AS_TABLE = "a CSV table with the columns state, action, next_state, probability and cost"
 AS_WORKBOOK = "Save it as .xlsx or CSV."

@@ -145,7 +145,7 @@ def least(mdp: FiniteMDP, per_pair: np.ndarray) -> Ints:
     return candidates[np.searchsorted(candidates, mdp.offsets[:-1])]
 
 
-def action_codes(rule: RuleFunction, labels: Sequence[Hashable], states: StateSet) -> Ints:
+def action_codes(rule: RuleFunction, labels: Sequence[Hashable], states: StateSet | list[Any]) -> Ints:
     """Ask a rule for its action in every state, as an index into `labels`."""
     codes: dict[Hashable, int] = {str(label): code for code, label in enumerate(labels)}
     codes |= {label: code for code, label in enumerate(labels)}

@@ -70,11 +70,13 @@ def best_level(cost: Callable[[int], float], start: int, tolerance: float) -> Be
     return BestLevel(level, max(seen), at(level) - least + (slack * least if flat else 0.0))
 
 
-def best_levels(cost: Callable[[tuple[int, ...]], float], start: Sequence[int]) -> tuple[int, ...]:
-    """Levels that no single step, and no exchange of one unit between two products, improves."""
+def best_levels(
+    cost: Callable[[tuple[int, ...]], float], start: Sequence[int], exchange: bool = True
+) -> tuple[int, ...]:
+    """Levels that no single step, and no `exchange` of one unit between two products, improves."""
     cost, axes = cache(cost), range(len(start))
     singles = [{k: side} for k in axes for side in (1, -1)]
-    exchanges = [{i: 1, j: -1} for i, j in permutations(axes, 2)]
+    exchanges = [{i: 1, j: -1} for i, j in permutations(axes, 2) if exchange]
     best, previous = tuple(start), None
     while best != previous:
         previous = best

@@ -8,56 +8,52 @@ from numpy.typing import NDArray
 
 from lpmdp.mdp.states import Ints, Lattice
 from lpmdp.systems.backorder.parameters import BackorderParameters, Product
+from lpmdp.systems.queues.indices import IndexRule
+
+LookAhead = Literal["service", "sojourn"]
 
 
 def myopic_index(
-    product: Product, x: NDArray[Any], look_ahead: Literal["service", "sojourn"]
+    product: Product, x: NDArray[Any], look_ahead: LookAhead, stretch: float = 1.0
 ) -> NDArray[Any]:
-    """mu times the change in expected cost, one look-ahead time from now, from having one more unit.
+    """mu times the change in expected cost, `stretch` look-ahead times from now, from having one more unit.
 
     The demand D during an exponential time is geometric, with P(D > x) = ratio^(x + 1).
     """
     demand, rate = product.demand_rate, product.production_rate
     ratio = demand / (demand + rate) if look_ahead == "service" else min(product.load, 1.0)
-    short = ratio ** np.maximum(x + 1, 0)
-    return rate * (product.holding_cost - (product.holding_cost + product.backorder_cost) * short)
+    short = (stretch * ratio / (1 + (stretch - 1) * ratio)) ** np.maximum(x + 1, 0)
+    return rate * (product.holding_cost - (product.holding_cost + product.urgency) * short)
 
 
-def lowest_index(grid: Lattice, indices: Sequence[NDArray[Any]], levels: Sequence[int]) -> Ints:
-    """Action codes: among the products below their level, make the one of lowest index."""
-    best, actions = np.full(grid.shape, np.inf), np.zeros(grid.shape, dtype=np.int16)
-    for k, (x, index) in enumerate(zip(grid.mesh(), indices, strict=True)):
-        index = np.where(x < levels[k], index, np.inf)
-        np.copyto(actions, k + 1, where=index < best)
-        np.minimum(best, index, out=best)
-    return actions.ravel()
+def myopic_rule(
+    system: BackorderParameters, levels: Sequence[int], look_ahead: LookAhead, stretch: float = 1.0
+) -> IndexRule:
+    """Among the products below their level, make the one of lowest `myopic_index`."""
+    pairs = zip(system.products, levels, strict=True)
+    return IndexRule([myopic_index(p, np.arange(-1, z), look_ahead, stretch).tolist() for p, z in pairs])
+
+
+def priority_rule(system: BackorderParameters, levels: Sequence[int]) -> IndexRule:
+    """Among the products below their level, make the one with the largest b mu."""
+    pairs = zip(system.products, levels, strict=True)
+    return IndexRule([[-product.urgency * product.production_rate] * (z + 1) for product, z in pairs])
+
+
+def longest_queue_rule(system: BackorderParameters, levels: Sequence[int]) -> IndexRule:
+    """Make the product furthest below its level; of equals, the one with the larger b mu."""
+    pairs = zip(levels, np.argsort(system.by_priority) / len(levels), strict=True)
+    return IndexRule([[x - z + tie for x in range(-1, z)] for z, tie in pairs], slope=1.0)
 
 
 def myopic_actions(
-    system: BackorderParameters,
-    grid: Lattice,
-    levels: Sequence[int],
-    look_ahead: Literal["service", "sojourn"],
+    system: BackorderParameters, grid: Lattice, levels: Sequence[int], look_ahead: LookAhead
 ) -> Ints:
-    """Among the products below their level, make the one of lowest `myopic_index`."""
-    indices = [myopic_index(p, x, look_ahead) for p, x in zip(system.products, grid.mesh(), strict=True)]
-    return lowest_index(grid, indices, levels)
+    """The action codes of `myopic_rule`."""
+    return myopic_rule(system, levels, look_ahead)(grid)
 
 
-def priority_actions(system: BackorderParameters, grid: Lattice, levels: Sequence[int]) -> Ints:
-    """Among the products below their level, make the one with the largest b mu."""
-    return lowest_index(grid, [np.array(-product.priority) for product in system.products], levels)
-
-
-def longest_queue_actions(system: BackorderParameters, grid: Lattice, levels: Sequence[int]) -> Ints:
-    """Make the product furthest below its level; of equals, the one with the larger b mu."""
-    ties = np.argsort(system.by_priority) / len(levels)
-    return lowest_index(
-        grid, [x - z + tie for x, z, tie in zip(grid.mesh(), levels, ties, strict=True)], levels
-    )
-
-
-def myopic_line(system: BackorderParameters, look_ahead: Literal["service", "sojourn"]) -> int:
+def myopic_line(system: BackorderParameters, look_ahead: LookAhead) -> int:
     """For two products: the stock of the higher priority at which the rule turns to the other's backlog."""
     high, low = (system.products[k] for k in system.by_priority)
     backlogged, level = myopic_index(low, np.array(-1), look_ahead), 0

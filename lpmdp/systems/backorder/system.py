@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lpmdp.mdp.model import FiniteMDP, measure_name
+from lpmdp.mdp.policy import RuleFunction
 from lpmdp.mdp.states import Ints
 from lpmdp.systems.backorder.build import build
 from lpmdp.systems.backorder.family import FAMILY
@@ -14,6 +15,7 @@ from lpmdp.systems.backorder.reading import BackorderReading
 from lpmdp.systems.backorder.statement import BackorderStatement
 from lpmdp.systems.backorder.truncation import GivenBox, GrowingBox
 from lpmdp.systems.backorder.tuning import RULES, best_rule
+from lpmdp.systems.queues.indices import FunctionRule, PriorityList
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
 from lpmdp.systems.sampling import Samples, Sampling
@@ -57,6 +59,12 @@ class Backorder(BackorderParameters, System):
 
     def named_rule(self, name: str, assess: Assess, optimum: Callable[[], Reading[Any]]) -> Rule[Any]:
         return best_rule(self, name, assess)
+
+    def function_rule(self, function: RuleFunction) -> Rule[Any]:
+        if isinstance(function, PriorityList) and function.names == self.names:
+            return Rule(self, "plan", function.rule, {"hedging_point": function.base_stocks})
+        name = getattr(function, "__name__", "rule")
+        return Rule(self, name, FunctionRule(function, self.action_labels()))
 
     def within_walls(self, actions: Ints, mdp: FiniteMDP) -> Ints:
         # A rule is written for the whole lattice. At the top of the box the machine waits instead.

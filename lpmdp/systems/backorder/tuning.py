@@ -1,16 +1,20 @@
 """Each named rule at its best hedging point."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
+from math import prod
 
 import numpy as np
 
+from lpmdp import progress
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.solution import FiniteEvaluation
-from lpmdp.mdp.states import Floats, Ints
+from lpmdp.mdp.states import Floats
+from lpmdp.systems.backorder.build import first_box
 from lpmdp.systems.backorder.parameters import BackorderParameters, Product
-from lpmdp.systems.backorder.rules import longest_queue_actions, myopic_actions, priority_actions
+from lpmdp.systems.backorder.rules import longest_queue_rule, myopic_rule, priority_rule
+from lpmdp.systems.queues.indices import IndexRule
 from lpmdp.systems.rule import Assess, Rule
 from lpmdp.systems.search import best_levels
 
@@ -21,31 +25,66 @@ RULES = {
     "longest-queue": "the product furthest below its level",
     "fcfs": "replace sold units in the order of their sale",
 }
-_ACTIONS: dict[str, Callable[..., Ints]] = {
-    "static-priority": priority_actions,
-    "myopic-service": partial(myopic_actions, look_ahead="service"),
-    "myopic-sojourn": partial(myopic_actions, look_ahead="sojourn"),
-    "longest-queue": longest_queue_actions,
+INDEX_RULES: dict[str, Callable[[BackorderParameters, Sequence[int]], IndexRule]] = {
+    "static-priority": priority_rule,
+    "myopic-service": partial(myopic_rule, look_ahead="service"),
+    "myopic-sojourn": partial(myopic_rule, look_ahead="sojourn"),
+    "longest-queue": longest_queue_rule,
 }
+BY_SHORTFALL = ("static-priority", "longest-queue")
+"""These see only the shortfalls below the levels, whose law then does not depend on the levels."""
 SEARCH_TOLERANCE = 1e-6
+SEARCHED_STATES = 30_000
+"""Where exact evaluation needs more states than this, a rule is tuned by simulation."""
+SEARCH_DEMANDS, FINAL_DEMANDS = 1_000_000, 10_000_000
+STRICTNESS = 3.0
 
 
 def best_rule(system: BackorderParameters, name: str, assess: Assess) -> Rule[BackorderParameters]:
-    """One of `RULES`, at the best hedging point that a search with `assess` finds."""
+    """One of `RULES`, at the best hedging point that a search finds: with `assess`, or by simulation.
+
+    A rule meets the targets in the products' `fill_rate`. It takes no notice of other constraints.
+    """
     if name == "fcfs":
         return _first_come_first_served(system)
 
     def rule(levels: tuple[int, ...]) -> Rule[BackorderParameters]:
-        return Rule(system, name, partial(_ACTIONS[name], system, levels=levels), {"hedging_point": levels})
+        return Rule(system, name, INDEX_RULES[name](system, levels), {"hedging_point": levels})
 
+    targets = [product.fill_rate or 0.0 for product in system.products]
+    is_large = box_states(system, SEARCH_TOLERANCE) > SEARCHED_STATES and len(system.products) > 2
+    if system.criterion.has_gain and (any(targets) or (is_large and not system.truncation)):
+        return rule(_simulated_levels(system, name, targets))
     if not system.criterion.has_gain:
         start = (0,) * len(system.products)
-    elif name in ("static-priority", "longest-queue"):
-        # These see only the shortfalls below the levels, whose law does not depend on the levels.
+    elif name in BY_SHORTFALL:
         return rule(_quantiles(system, assess(rule((0,) * len(system.products)), SEARCH_TOLERANCE)))
     else:
         start = best_rule(system, "static-priority", assess).levels["hedging_point"]
     return rule(best_levels(lambda z: assess(rule(z), SEARCH_TOLERANCE).cost, start))
+
+
+def box_states(system: BackorderParameters, tolerance: float) -> int:
+    """About how many states a box needs for this tolerance."""
+    return prod(depth + height + 1 for depth, height in zip(*first_box(system, tolerance), strict=True))
+
+
+def _simulated_levels(system: BackorderParameters, name: str, targets: Sequence[float]) -> tuple[int, ...]:
+    from lpmdp.systems.backorder.replay import Replay
+
+    rule, final = partial(INDEX_RULES[name], system), Replay(system, FINAL_DEMANDS)
+    if name in BY_SHORTFALL:
+        return final.best_stocks(rule((0,) * len(targets)), targets)
+    replay = Replay(system, SEARCH_DEMANDS)
+
+    def cost(levels: tuple[int, ...]) -> float:
+        progress.report(f"tuning {name}")
+        return replay.cost(rule(levels), targets, STRICTNESS)
+
+    levels = best_levels(cost, replay.settled_stocks(rule, targets), exchange=len(targets) <= 6)
+    while any(lacking := final.lacking(rule(levels), targets).tolist()):
+        levels = tuple(level + more for level, more in zip(levels, lacking, strict=True))
+    return levels
 
 
 def _quantiles(system: BackorderParameters, at_zero: FiniteEvaluation) -> tuple[int, ...]:
@@ -66,6 +105,9 @@ def _first_come_first_served(system: BackorderParameters) -> Rule[BackorderParam
         level = next(
             z for z, (tail, _) in enumerate(_shortfall(system, product)) if tail <= product.critical_tail
         )
+        if product.fill_rate:
+            stocks = enumerate(_shortfall(system, product), 1)
+            level = max(level, next(z for z, (tail, _) in stocks if tail <= 1 - product.fill_rate))
         tails, backlogs = zip(*islice(_shortfall(system, product), level + 1), strict=True)
         stock = level - backlogs[0] + backlogs[-1]
         measures = {

@@ -4,6 +4,9 @@ Each class has a level, which its demand lowers and its production raises. A dem
 lost. Demands and job sizes come from one random stream each, so two policies under one seed meet the same
 demands and the same jobs. A preempted job resumes where it stopped.
 
+An index rule is worked out at each event. A function is asked once in each state that is met, and so is any
+rule for many classes. Other rules are tabulated on a box that grows as the levels need it.
+
 In the equivalent model (section 2.3 of de Véricourt, Karaesmen and Dallery) the machine instead completes
 activities at the sum of all production rates, and one spent on class i yields a part with probability
 mu_i over that sum.
@@ -12,19 +15,26 @@ mu_i over that sum.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from lpmdp.compiling import compiled
-from lpmdp.errors import InputError, UnstableError, choice
+from lpmdp.errors import UnstableError, choice
 from lpmdp.mdp.policy import Policy
-from lpmdp.mdp.states import Floats, Grid, Ints
+from lpmdp.mdp.states import Floats, Grid, Ints, Points
+from lpmdp.systems.queues.indices import FunctionRule, IndexRule
 from lpmdp.systems.sampling import Sampling
 
 NO_FLOOR = -(2**62)
+NO_ANSWER = 2**30
 DRAWS = 4096
 TABLE_LIMIT = 25_000_000
-DONE, NEEDS_DRAWS, NEEDS_ROOM = 0, 1, 2
+TABULATED_CLASSES = 4
+MEMORY_BITS = 22
+"""The actions of up to 2 to this power states are remembered."""
+IN_ORDER, BY_TABLE, BY_INDEX, BY_MEMORY = range(4)
+DONE, NEEDS_DRAWS, NEEDS_ROOM, NEEDS_ACTION = range(4)
 STOCK, BACKLOG, IN_STOCK, BUSY, LOST = range(5)
 
 
@@ -39,8 +49,8 @@ class Queue:
     ceilings: Sequence[int]
     """The greatest level that a class can have; `-NO_FLOOR` if there is none."""
     discount: float
-    actions: Callable[[Grid], Ints] | None
-    """The action codes on a box of levels. None serves jobs in order of arrival, up to `targets`."""
+    actions: Callable[[Any], Ints] | None
+    """The action codes on a set of levels. None serves jobs in order of arrival, up to `targets`."""
     targets: Sequence[int] = ()
     choices: Sequence[tuple[Sequence[int], Floats]] = ()
     """Levels at which the action is drawn on arrival, with the probability of each code."""
@@ -62,7 +72,7 @@ def observe(queue: Queue, sampling: Sampling) -> Floats:
     """Observations by statistic by class: the time averages of STOCK to BUSY, and the rate of LOST."""
     equivalent = choice("variant", sampling.variant or "original", ("original", "equivalent")) == "equivalent"
     simulator = _Simulator(queue, equivalent)
-    observations = []
+    observations, path = [], []
     for stretch in sampling.stretches(2 * sum(queue.demand_rates), queue.discount):
         if stretch.seeds:
             simulator.restart(stretch.seeds)
@@ -70,7 +80,30 @@ def observe(queue: Queue, sampling: Sampling) -> Floats:
         if stretch.counts:
             weight = queue.discount if queue.discount else 1 / stretch.duration
             observations.append(weight * totals)
+            path.append(simulator.levels.copy())
+    if simulator.mode in (BY_INDEX, BY_MEMORY) and not queue.discount:
+        _require_stable(np.array(path), np.multiply(queue.demand_rates, stretch.duration * len(path)))
     return np.array(observations)
+
+
+def _require_stable(path: Ints, demands: Floats) -> None:
+    """Refuse a run in which a level moved steadily away, further than chance takes it in so many demands."""
+    quarters = np.abs(path[[len(path) * k // 4 - 1 for k in range(1, 5)]])
+    grows = (np.diff(quarters, axis=0) > 0).all(axis=0) & (quarters[-1] > 200 + 10 * np.sqrt(demands))
+    if grows.any():
+        raise UnstableError(
+            f"The simulated levels reached {tuple(path[-1].tolist())} and kept growing, so the policy is "
+            "unstable. Make it serve every queue that grows, and stop at some stock."
+        )
+
+
+def _mode(queue: Queue) -> int:
+    if queue.actions is None:
+        return IN_ORDER
+    if isinstance(queue.actions, IndexRule):
+        return BY_INDEX
+    asked = isinstance(queue.actions, FunctionRule) or len(queue.start) > TABULATED_CLASSES
+    return BY_MEMORY if asked else BY_TABLE
 
 
 class _Simulator:
@@ -87,19 +120,32 @@ class _Simulator:
         for row, (_, chances) in zip(self.thresholds, queue.choices, strict=True):
             row[:] = np.cumsum(chances)
         self.table, self.strides = np.zeros(0, dtype=np.int32), np.zeros(self.count, dtype=np.int64)
-        if queue.actions is not None and self._cells() > TABLE_LIMIT:
-            raise InputError(
-                f"To be simulated, this rule is tabulated at every combination of levels. {self.count} "
-                f"products have at least {self._cells():.1e}, and the limit is {TABLE_LIMIT:,}. Use fewer "
-                "products, or a rule that serves in order of arrival."
-            )
+        self.mode, self.keys = _mode(queue), np.zeros(0, dtype=np.int64)
+        self.indices, self.slope = np.zeros((0, 0)), 0.0
+        if isinstance(queue.actions, IndexRule):
+            self.indices, self.slope = queue.actions.table, queue.actions.slope
+        if self.mode == BY_MEMORY:
+            # A state's key is its levels times random strides, modulo 2^64, so no two in a run share one.
+            self.strides = np.random.default_rng(0).integers(-(2**63), 2**63, self.count) | 1
+            self.keys = np.full(1 << MEMORY_BITS, NO_FLOOR)
+            self.table = np.zeros(len(self.keys), dtype=np.int32)
+            self.drawn = {tuple(levels): -1 - number for number, (levels, _) in enumerate(queue.choices)}
         self._tabulate()
+
+    def _ask(self) -> int:
+        """The rule's code at the present levels."""
+        levels, actions = tuple(self.levels.tolist()), self.queue.actions
+        if isinstance(actions, FunctionRule):
+            return actions.at(levels)
+        assert actions is not None
+        states = Points.of(("level",) * self.count, tuple(self.levels[:, None]))
+        return self.drawn.get(levels) or int(actions(states)[0])
 
     def _cells(self) -> int:
         return prod((self.high - self.low + 1).tolist())
 
     def _tabulate(self) -> None:
-        if self.queue.actions is None:
+        if self.mode != BY_TABLE or self.queue.actions is None:
             return
         grid = Grid(("level",) * self.count, tuple(map(np.arange, self.low, self.high + 1)))
         self.table = self.queue.actions(grid).astype(np.int32)
@@ -150,11 +196,17 @@ class _Simulator:
 
     def advance(self, duration: float) -> Floats:
         totals, clock = np.zeros((5, self.count)), np.zeros(1 + self.count)
-        while status := _events(
-            *(duration, self.queue.discount, self.equivalent, self.means, self.rates, self.floors),
-            *(self.table, self.low, self.high, self.strides, self.thresholds, self.line, self.ends),
-            *(self.draws, self.used, self.levels, self.arrivals, self.work, clock, totals),
-        ):
+        status, answer = NEEDS_DRAWS, NO_ANSWER
+        while status != DONE:
+            arguments = (
+                *(duration, self.queue.discount, self.equivalent, self.means, self.rates, self.floors),
+                *(self.mode, self.indices, self.slope, self.keys, self.table, self.low, self.high),
+                *(self.strides, self.thresholds, self.line, self.ends, self.draws, self.used),
+                *(self.levels, self.arrivals, self.work, clock, totals),
+            )
+            while (status := _events(answer, *arguments)) == NEEDS_ACTION:
+                answer = self._ask()
+            answer = NO_ANSWER
             self._refill()
             if status == NEEDS_ROOM:
                 self._enlarge()
@@ -172,24 +224,47 @@ def _settle(k: int, weighted: float, levels: Ints, clock: Floats, totals: Floats
     clock[1 + k] = weighted
 
 
+@compiled(inline="always")
+def _lowest_index(indices: Floats, slope: float, levels: Ints) -> int:
+    action, least = 0, np.inf
+    for k, level in enumerate(levels):
+        index = indices[k, min(max(level + 1, 0), indices.shape[1] - 1)] + slope * min(level + 1, 0)
+        action = k + 1 if index < least else action
+        least = min(least, index)
+    return action
+
+
+@compiled(inline="always")
+def _slot(key: int) -> int:
+    return (key >> (64 - MEMORY_BITS)) & ((1 << MEMORY_BITS) - 1)
+
+
 @compiled()
 def _events(
-    end: float, discount: float, equivalent: bool, means: Floats, rates: Floats, floors: Ints,
+    answer: int, end: float, discount: float, equivalent: bool, means: Floats, rates: Floats, floors: Ints,
+    mode: int, indices: Floats, slope: float, keys: Ints,
     table: Ints, low: Ints, high: Ints, strides: Ints, thresholds: Floats, line: Ints, ends: Ints,
     draws: Floats, used: Ints, levels: Ints, arrivals: Floats, work: Floats, clock: Floats, totals: Floats,
 ) -> int:  # fmt: skip
-    count, now, in_order, mask = len(levels), clock[0], len(table) == 0, len(line) - 1
+    count, now, in_order, mask = len(levels), clock[0], mode == IN_ORDER, len(line) - 1
     weighted = -np.expm1(-discount * now) / discount if discount else now
     cell, status, pooled, action, moved = 0, DONE, rates.sum(), 0, True
     for k in range(count):
         cell += (levels[k] - low[k]) * strides[k]
-        if not in_order and not low[k] <= levels[k] <= high[k]:
+        if mode == BY_TABLE and not low[k] <= levels[k] <= high[k]:
             return NEEDS_ROOM
+    if answer != NO_ANSWER:
+        keys[_slot(cell)], table[_slot(cell)] = cell, answer
     while status == DONE:
         if in_order:
             action = line[ends[0] & mask] + 1 if ends[0] < ends[1] else 0
+        elif mode == BY_INDEX:
+            action = _lowest_index(indices, slope, levels)
         elif moved:
-            action = table[cell]
+            if mode == BY_MEMORY and keys[_slot(cell)] != cell:
+                status = NEEDS_ACTION
+                break
+            action = table[_slot(cell) if mode == BY_MEMORY else cell]
             if action < 0:
                 chance = np.exp(-draws[2 * count, used[2 * count]])
                 used[2 * count] += 1
@@ -233,7 +308,7 @@ def _events(
             ends[1] += step < 0
             if ends[1] - ends[0] >= mask:
                 status = NEEDS_ROOM
-        elif levels[k] < low[k] or levels[k] > high[k]:
+        elif mode == BY_TABLE and not low[k] <= levels[k] <= high[k]:
             status = NEEDS_ROOM
         if status == DONE and max(used[stream], used[2 * count]) >= DRAWS - 2:
             status = NEEDS_DRAWS

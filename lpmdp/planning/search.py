@@ -1,0 +1,122 @@
+"""Tune a priority list: start from the myopic rules, then move, add and remove lines while that pays.
+
+Every trial in a round replays the same demands and jobs. Each round takes a longer sample, and is stricter
+about the targets. Effort is counted in replayed demands and not in seconds, so a seed fixes the result.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from lpmdp import progress
+from lpmdp.systems.backorder.parameters import BackorderParameters
+from lpmdp.systems.backorder.replay import Replay
+from lpmdp.systems.backorder.rules import myopic_rule
+from lpmdp.systems.queues.indices import PriorityList
+
+Order = tuple[int, ...]
+
+STRETCHES = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 9.0)
+"""The multiples of the sojourn time that the starting rules look ahead."""
+ROUNDS = ((100_000, 1.5, 2500), (400_000, 3.0, 800), (2_000_000, 10.0, 150))
+"""For up to 12 products: the demands in the sample, the strictness, and the most trials."""
+FINAL_DEMANDS = 20_000_000
+JUMPS = (1, 2, 4, 8, 16)
+
+
+def tuned_list(system: BackorderParameters, seed: int = 0, effort: float = 1.0) -> PriorityList:
+    """The cheapest list found that meets the targets on a long sample."""
+    targets, size = system.targets, effort * max(1.0, len(system.products) / 12)
+    order = _best_myopic(system, Replay(system, int(ROUNDS[1][0] * size), seed))
+    found = [order]
+    for number, (demands, strictness, trials) in enumerate(ROUNDS, 1):
+        with progress.within(f"tuning the list, round {number} of {len(ROUNDS)}"):
+            search = _Search(Replay(system, int(demands * size), seed), strictness, trials)
+            found.append(search.descend(min(found, key=search.cost)))
+    final = Replay(system, int(FINAL_DEMANDS * min(effort, 1.0)), seed)
+    lists = [_meeting_targets(PriorityList(system.names, order), final) for order in dict.fromkeys(found)]
+    return min(lists, key=lambda one: final.cost(one.rule, targets))
+
+
+def _best_myopic(system: BackorderParameters, replay: Replay) -> Order:
+    targets = system.targets
+    pairs = zip(system.products, targets, strict=True)
+    aiming = system.replace(products=[p.replace(fill_rate=target or None) for p, target in pairs])
+    families = [partial(myopic_rule, aiming, look_ahead="sojourn", stretch=stretch) for stretch in STRETCHES]
+    rules = [family(replay.settled_stocks(family, targets)) for family in families]
+    return PriorityList.of(system.names, min(rules, key=lambda rule: replay.cost(rule, targets, 1.0))).order
+
+
+def _meeting_targets(priorities: PriorityList, replay: Replay) -> PriorityList:
+    while (lacking := replay.lacking(priorities.rule, replay.system.targets)).any():
+        for k in np.flatnonzero(lacking).tolist():
+            priorities = raised(priorities, k)
+    return priorities
+
+
+def raised(priorities: PriorityList, product: int) -> PriorityList:
+    """One more unit of a product's base stock. No other product's service gets worse."""
+    return replace(priorities, order=_inserted(priorities.order, priorities.order.index(product), product))
+
+
+class _Search:
+    """A descent on one sample, which ends at a local optimum or after so many trials."""
+
+    def __init__(self, replay: Replay, strictness: float, trials: int) -> None:
+        self.replay, self.strictness, self.trials = replay, strictness, trials
+        self.names, self.targets = replay.system.names, replay.system.targets
+        self.costs: dict[Order, float] = {}
+
+    def cost(self, order: Order) -> float:
+        if order not in self.costs:
+            progress.report(f"{len(self.costs)} lists tried")
+            rule = PriorityList(self.names, order).rule
+            self.costs[order] = self.replay.cost(rule, self.targets, self.strictness)
+        return self.costs[order]
+
+    def best(self, order: Order, others: Iterator[Order]) -> Order:
+        return min([order, *others], key=self.cost) if len(self.costs) < self.trials else order
+
+    def descend(self, order: Order) -> Order:
+        previous = None
+        while order != previous:
+            previous = order
+            for k in range(len(self.names)):
+                order = self.best(order, _other_stocks(order, k))
+            # The last lines are due most often, so they matter most.
+            for line in reversed(range(len(order))):
+                order = self._slide(order, line, -1)
+                order = self._slide(order, line, 1)
+        return order
+
+    def _slide(self, order: Order, line: int, side: int) -> Order:
+        """Move a line up or down, in growing jumps, until the cost rises."""
+        best = order
+        for jump in JUMPS:
+            if len(self.costs) >= self.trials:
+                break
+            trial = _inserted(_without(order, line), max(line + side * jump, 0), order[line])
+            if self.cost(trial) > self.cost(best) * (1 + 1e-4):
+                break
+            best = min(best, trial, key=self.cost)
+        return best
+
+
+def _other_stocks(order: Order, product: int) -> Iterator[Order]:
+    """The lists with one more or one less of a product's base stock, at its first line or its last."""
+    lines = [line for line, k in enumerate(order) if k == product]
+    yield _inserted(order, len(order), product)
+    yield _inserted(order, lines[0], product)
+    if len(lines) > 1:
+        yield _without(order, lines[-1])
+        yield _without(order, lines[1])
+
+
+def _inserted(order: Sequence[int], line: int, product: int) -> Order:
+    return (*order[:line], product, *order[line:])
+
+
+def _without(order: Sequence[int], line: int) -> Order:
+    return (*order[:line], *order[line + 1 :])
