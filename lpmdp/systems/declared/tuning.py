@@ -27,11 +27,13 @@ Ranges = Sequence[tuple[int, int]]
 TOLERANCE = 1e-6
 """Of an exact cost. Costs within twice this share are tied, and the lower levels are taken."""
 FEW, SURVEYED = 8, 32
-"""With at most so many settings, each is evaluated exactly; and each is simulated."""
+"""With at most so many settings, each is tried in the descent; and each in the survey."""
 STARTS = 3
 """The settings that are tried in turn, until one has a finite cost."""
-SHORT, LONG = 2e4, 2e6
-"""The steps of a simulation in the survey, and in a descent."""
+SHORT, MEDIUM, LONG = 2e4, 1e5, 2e6
+"""The steps of a simulation in the survey, in a second look, and in a descent."""
+FAR_WORSE = 0.5
+"""A setting is not evaluated exactly if every run costs this share more than the best so far."""
 PROBE, MANY_STATES = 6e4, 15_000
 """A rule that comes to this many states in so many steps is tuned by simulation."""
 
@@ -65,6 +67,15 @@ def tuned(system: HasDynamics, name: str, assess: Assess) -> DeclaredRule:
         return named(system, name, dict(zip(names, levels, strict=True)))
 
     def exact(levels: Levels) -> float:
+        # Proving a rule unstable takes very many states, and is not needed to pass it over.
+        least = max(min(costs.seen.values(), default=inf), survey(starts[0]))
+        bar = least + FAR_WORSE * abs(least)
+        if (
+            system.dynamics.criterion.has_gain
+            and survey(levels) > bar
+            and (low := _luckiest(at(levels))) > bar
+        ):
+            return low
         with progress.within(f"tuning {name} at {_shown(at(levels))}"):
             return assess(at(levels), TOLERANCE).cost
 
@@ -115,6 +126,11 @@ def _simulated(at: Callable[[Levels], DeclaredRule], steps: float) -> Costs:
             return float(lanes.costs(observed(lanes, plan, PILOT)).mean())
 
     return Costs(cost)
+
+
+def _luckiest(rule: DeclaredRule) -> float:
+    lanes = Lanes(rule.system.dynamics, rule)
+    return float(lanes.costs(observed(lanes, planned(lanes, 4, MEDIUM), PILOT)).min())
 
 
 def _require_few_states(rule: DeclaredRule) -> None:

@@ -95,6 +95,18 @@ def test_unstable_levels_are_passed_over():
         lpmdp.evaluate(server(1), "steady")
 
 
+def test_a_neighbour_that_drifts_away_is_not_evaluated_exactly(monkeypatch):
+    seen, assess = [], evaluate._assess
+    monkeypatch.setattr(evaluate, "_assess", lambda *given: seen.append(given[0].levels) or assess(*given))
+    assert lpmdp.evaluate(server(11), "steady").cost == pytest.approx(10 + 4.4)
+    assert seen == [{"level": 11}]
+
+
+def test_published_base_stock():
+    """Zipkin, "Old and new methods for lost-sales inventory systems"."""
+    assert lpmdp.evaluate(lpmdp.load("lead-time"), "base_stock").cost == pytest.approx(4.64, abs=0.005)
+
+
 def test_two_levels_match_brute_force():
     model = lpmdp.Periods(
         state={"stock": {"min": 0}},
