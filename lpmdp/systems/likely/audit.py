@@ -16,7 +16,8 @@ from lpmdp.dp.evaluation import evaluate
 from lpmdp.mdp.policy import least
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints, Mask
-from lpmdp.systems.likely.edge import DOUBT, Edge
+from lpmdp.systems.likely.edge import Edge
+from lpmdp.systems.likely.prices import Polynomial
 
 TRACED = 25
 """How many steps a promising action is followed, to find the part of the edge that it depends on."""
@@ -52,13 +53,39 @@ class Audit:
         return leaving / moves if leaving else 0.0
 
     @cached_property
+    def fitted(self) -> Polynomial:
+        """A smooth guess at this answer's values, beyond the set too."""
+        return Polynomial.fitted(self.edge.expansion.points, self.evaluation.priced.values, self.time)
+
+    @cached_property
+    def doubts(self) -> Floats:
+        """By how much the price of each point outside may be wrong.
+
+        The answer gives two new opinions on it: the fit, and the slope of the values just inside the edge.
+        """
+        edge, values = self.edge, self.evaluation.priced.values
+        outside, points = edge.expansion.outside, edge.expansion.points
+        homes = points[:, edge.homes]
+        inner = edge.nearest(2 * homes - outside)
+        outward, inward = np.abs(outside - homes).sum(axis=0), np.abs(homes - points[:, inner]).sum(axis=0)
+        with np.errstate(all="ignore"):
+            local = (values[edge.homes] - values[inner]) * outward / inward
+        opinions = self.fitted(outside) - self.fitted(homes), np.where(np.isfinite(local), local, edge.rises)
+        return edge.doubts + np.abs(opinions - edge.rises).max(axis=0)
+
+    @cached_property
+    def _at_stake(self) -> Floats:
+        """Each pair's rate of leaving the set, times the doubt."""
+        return self.edge.exits @ self.doubts
+
+    @cached_property
     def exposure(self) -> FiniteEvaluation:
         """The policy's evaluation when the cost is the doubt that it pays, and the gain that it may forgo.
 
         A policy can avoid the edge altogether and still suffer from it, so both must count.
         """
-        mdp, policy = self.edge.mdp, self.evaluation.policy
-        return evaluate(policy, policy.per_state(mdp.measure(DOUBT)) + self._forgone)
+        policy = self.evaluation.policy
+        return evaluate(policy, policy.per_state(self._at_stake) + self._forgone)
 
     @cached_property
     def _forgone(self) -> Floats:
@@ -75,9 +102,8 @@ class Audit:
         """The reduced cost of every pair. It is infinite for one that leads to a greater gain."""
         mdp, own, gain = self.edge.mdp, self.evaluation.reduced_costs(), self.evaluation.priced.gain
         if mdp.criterion.has_gain and np.ptp(gain) > 0:
-            own[mdp.rates @ gain - mdp.outflow * gain[mdp.owners] > 1e-9 * np.ptp(gain) * mdp.outflow] = (
-                np.inf
-            )
+            slopes = mdp.rates @ gain - mdp.outflow * gain[mdp.owners]
+            own[slopes > 1e-9 * np.ptp(gain) * mdp.outflow] = np.inf
         return np.maximum(np.nan_to_num(own, nan=np.inf), 0.0)
 
     @cached_property
@@ -85,7 +111,7 @@ class Audit:
         """By how much the edge can lower each reduced cost."""
         mdp, exposure = self.edge.mdp, self.exposure
         u = exposure.potential.high
-        scores = mdp.measure(DOUBT) + mdp.rates @ u - (mdp.outflow + mdp.criterion.discount) * u[mdp.owners]
+        scores = self._at_stake + mdp.rates @ u - (mdp.outflow + mdp.criterion.discount) * u[mdp.owners]
         return scores - self.evaluation.policy.per_state(scores)[mdp.owners]
 
     @cached_property
@@ -109,7 +135,7 @@ class Audit:
     @cached_property
     def paid(self) -> float:
         """The doubt about the prices that the policy pays."""
-        return float(self.arrivals @ self.edge.doubts)
+        return float(self.arrivals @ self.doubts)
 
     @property
     def error(self) -> float:
@@ -118,7 +144,7 @@ class Audit:
 
     def stakes(self) -> Floats:
         """`error`, shared among the points outside that it depends on."""
-        paid = self.arrivals * self.edge.doubts
+        paid = self.arrivals * self.doubts
         if not self.missed > 0:
             return paid
         mdp, policy, exits = self.edge.mdp, self.evaluation.policy, self.edge.exits
@@ -131,7 +157,7 @@ class Audit:
             passed += flow * waits
             flow = (flow * waits) @ policy.rates
         shunned = np.where(exits @ self.edge.excesses > own, passed[mdp.owners], 0.0)
-        met = (promising + np.maximum(shunned, passed @ policy.selection)) @ exits * self.edge.doubts
+        met = (promising + np.maximum(shunned, passed @ policy.selection)) @ exits * self.doubts
         return paid + met * (self.missed / met.sum() if met.any() else 0.0)
 
     @cached_property
@@ -141,8 +167,6 @@ class Audit:
         if not self.optimises:
             return np.ones(mdp.size, dtype=bool)
         usual = self.time @ np.abs(self.evaluation.policy.per_state(mdp.cost)) / (self.time.sum() or 1.0)
-        risks = (
-            MARGIN * np.abs(self._shift) + self.evaluation.policy.measured(mdp.measures[DOUBT])[mdp.owners]
-        )
+        risks = MARGIN * np.abs(self._shift) + self.evaluation.policy.per_state(self._at_stake)[mdp.owners]
         risks[self.evaluation.policy.pairs] = 0.0
         return np.logical_and.reduceat(risks - self._own <= TIE * usual, mdp.offsets[:-1])

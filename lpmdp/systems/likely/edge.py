@@ -11,14 +11,12 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from lpmdp.mdp.chain import leads_to
-from lpmdp.mdp.model import FiniteMDP, Measure, PerPair
+from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.states import Floats, Ints, Mask
 from lpmdp.systems.likely.expansion import Expansion
 from lpmdp.systems.likely.nearest import Nearest
 from lpmdp.systems.likely.prices import Pricing
 
-DOUBT = "(edge)"
-"""The measure that is each pair's rate of leaving, times the doubt about its price."""
 FIRST_GUESS = 10.0
 """Before any value is known, a step outward is priced at this many visits to the state that it leaves."""
 
@@ -29,8 +27,12 @@ class Edge:
     mdp: FiniteMDP
     exits: csr_array
     """Pairs by the points outside: the moves that leave."""
+    homes: Ints
+    """For each point outside, the state that stands for it."""
+    rises: Floats
+    """What it was thought to cost more than that state."""
     doubts: Floats
-    """For each point outside, by how much its price may be wrong."""
+    """By how much its price may be wrong, as far as is known before the solve."""
     excesses: Floats
     """By how much its price is too high, if the fit is right within a half."""
     nearest: Nearest
@@ -46,6 +48,7 @@ class Edge:
         doubts = steps * _visits(expansion, moves, pricing.deterrent if pricing else 0.0)[homes]
         if pricing is None:
             prices = doubts = excesses = FIRST_GUESS * doubts
+            rises = prices / 2
         else:
             rises = pricing.values(expansion.outside) - pricing.values(expansion.points[:, homes])
             prices = np.maximum(1.5 * rises, 0.0) + doubts / 2
@@ -65,9 +68,17 @@ class Edge:
         if dynamics.time == "discrete":
             exits.data *= 1 - dynamics.criterion.discount
         mdp = expansion.mdp(transitions)
-        measures: dict[str, Measure] = {**mdp.measures, DOUBT: PerPair(exits @ doubts)}
-        mdp = replace(mdp, cost=mdp.cost + exits @ prices, measures=measures, walls=(DOUBT,))
-        return cls(expansion, mdp, exits, doubts, excesses, nearest, pricing)
+        return cls(
+            expansion,
+            replace(mdp, cost=mdp.cost + exits @ prices),
+            exits,
+            homes,
+            rises,
+            doubts,
+            excesses,
+            nearest,
+            pricing,
+        )
 
 
 def _lively(expansion: Expansion, moves: csr_array) -> Mask | None:

@@ -30,6 +30,11 @@ def volume(dynamics: Dynamics) -> float:
     return prod(inf if a.low is None or a.high is None else a.high - a.low + 1 for a in dynamics.axes)
 
 
+def is_small(dynamics: Dynamics) -> bool:
+    """Whether all of its points can be listed. Backward induction takes many more than the other methods."""
+    return volume(dynamics) <= WHOLE * min(dynamics.criterion.stages or 1, 10)
+
+
 def every_point(dynamics: Dynamics) -> Batch:
     """The points in the ranges, which must be finite. Of those after the last stage, one is enough."""
     ranges = [np.arange(axis.low or 0, (axis.high or 0) + 1, dtype=np.int32) for axis in dynamics.axes]

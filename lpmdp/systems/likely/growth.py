@@ -79,6 +79,8 @@ def next_states(audit: Audit, rounds: Sequence[Round], excess: float, remedy: st
     if len(rounds) > 1 and now.is_lost and now.paid > rounds[-2].paid / 3:
         # Following the mass alone would leave pockets for the optimiser to use.
         wanted = max(3 * size, points.shape[1] * 3 // 2)
+    elif blocked > 1:
+        wanted = size + size // 4
     else:
         wanted = 2 * size if is_thin else size + size // 20
     return points if points.shape[1] >= wanted else widened(expansion.dynamics, points, wanted, remedy)

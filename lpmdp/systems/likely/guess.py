@@ -8,13 +8,12 @@ from lpmdp.mdp.model import FiniteMDP, Hints
 from lpmdp.mdp.policy import least
 from lpmdp.systems.likely.audit import Audit
 from lpmdp.systems.likely.expansion import Expansion
-from lpmdp.systems.likely.prices import Quadratic
 
 
-def with_first_guess(mdp: FiniteMDP, new: Expansion, audit: Audit, fitted: Quadratic) -> FiniteMDP:
+def with_first_guess(mdp: FiniteMDP, new: Expansion, audit: Audit) -> FiniteMDP:
     """The larger MDP, with the last policy and values carried over to it."""
     old, values = audit.edge.expansion, audit.evaluation.priced.values
-    sources = old.states.locate(tuple(new.points))
+    fitted, sources = audit.fitted, old.states.locate(tuple(new.points))
     added = np.flatnonzero(sources < 0)
     sources[added] = audit.edge.nearest(new.points[:, added])
     guess = values[sources]

@@ -12,14 +12,15 @@ MOST_TERMS = 400
 
 
 @dataclass(frozen=True, eq=False)
-class Quadratic:
-    """A quadratic in the positive and the negative parts of the coordinates, since costs often kink at 0."""
+class Polynomial:
+    """A quadratic and cubes, in the coordinates' positive and negative parts: costs often kink at 0."""
 
     scales: Floats
     matrix: Floats
+    cubes: Floats
 
     @classmethod
-    def fitted(cls, points: Batch, values: Floats, mass: Floats) -> "Quadratic":
+    def fitted(cls, points: Batch, values: Floats, mass: Floats) -> "Polynomial":
         """By least squares, on a sample that covers the set and leans toward the states with mass."""
         known = np.flatnonzero(np.isfinite(values))
         lean = mass[known] ** 0.25
@@ -36,23 +37,27 @@ class Quadratic:
         # Errors count relative to the height above the least value, so that the fit is good there too.
         heights = values[sample] - values[sample].min()
         weights = 1 / (heights + (np.quantile(heights, 0.05) or heights.max() or 1.0))
-        terms = parts[rows] * parts[columns] * weights
+        terms = np.vstack([parts[rows] * parts[columns], parts[1:] ** 3]) * weights
         normal = np.einsum("ik,jk->ij", terms, terms)
         normal += 1e-9 * np.diag(normal.diagonal() + 1e-9 * normal.diagonal().max())
         matrix = np.zeros((len(parts), len(parts)))
-        matrix[rows, columns] = np.linalg.solve(normal, terms @ (heights * weights))
-        return cls(scales, matrix)
+        matrix[rows, columns], cubes = np.split(
+            np.linalg.solve(normal, terms @ (heights * weights)), [len(rows)]
+        )
+        return cls(scales, matrix, cubes)
 
     def __call__(self, points: Batch) -> Floats:
         parts = _parts(points) / self.scales[:, None]
-        return np.einsum("ik,ik->k", parts, np.einsum("ij,jk->ik", self.matrix, parts))
+        slopes = np.einsum("ij,jk->ik", self.matrix, parts)
+        slopes[1:] += self.cubes[:, None] * parts[1:] ** 2
+        return np.einsum("ik,ik->k", parts, slopes)
 
 
 @dataclass(frozen=True, eq=False)
 class Pricing:
     """What the last solve says about the price of leaving the set."""
 
-    values: Quadratic
+    values: Polynomial
     deterrent: float
     """A cost rate that is added to the least doubt about each step."""
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpmdp.errors import UnstableError
+from lpmdp.errors import TooLargeError, UnstableError
 from lpmdp.systems.likely.audit import Audit
 
-PATIENCE = 30
+PATIENCE = 10
 """A system is called unstable once the edge is this many times further than its own numbers would explain."""
 FAR, MANY = 30_000, 400_000
 """At this distance, or with this many states, a cost that is still unknown is given up."""
@@ -49,6 +49,16 @@ class Round:
 
 def require_stable(audit: Audit, rounds: Sequence[Round]) -> None:
     """Raise if the rounds so far, of which `audit` is the last, show that more states will not help."""
+    mdp, now = audit.edge.mdp, rounds[-1]
+    _require_no_drift(audit, rounds)
+    if now.states > MANY and now.paid > abs(now.cost) / 3:
+        raise TooLargeError(
+            f"On {now.states:,} states the {mdp.objective} is still unknown to within a third, so the model "
+            "is too large to solve, or unstable. Narrow its ranges, or simulate a rule."
+        )
+
+
+def _require_no_drift(audit: Audit, rounds: Sequence[Round]) -> None:
     mdp, now = audit.edge.mdp, rounds[-1]
     if mdp.criterion.discount or mdp.criterion.stages or now.leaving < 1e-9:
         return

@@ -16,10 +16,10 @@ from lpmdp.mdp.states import Batch, Mask
 from lpmdp.systems.likely.audit import Audit
 from lpmdp.systems.likely.edge import Edge
 from lpmdp.systems.likely.expansion import Expansion, expand
-from lpmdp.systems.likely.first import WHOLE, every_point, first_states, volume
+from lpmdp.systems.likely.first import every_point, first_states, is_small
 from lpmdp.systems.likely.growth import next_states, widened
 from lpmdp.systems.likely.guess import with_first_guess
-from lpmdp.systems.likely.prices import Pricing, Quadratic
+from lpmdp.systems.likely.prices import Pricing
 from lpmdp.systems.likely.stability import Round, require_stable
 from lpmdp.systems.truncation import Goal, SystemT, Truncation
 
@@ -55,7 +55,7 @@ class Listed(Truncation[SystemT]):
 
 def truncate(system: Any, dynamics: Dynamics, goal: Goal) -> Listed[Any]:
     """The first truncation of a system with these dynamics."""
-    if volume(dynamics) <= WHOLE and (whole := with_every_point(system, dynamics, goal)):
+    if is_small(dynamics) and (whole := with_every_point(system, dynamics, goal)):
         return whole
     return on_states(system, dynamics, goal, first_states(dynamics, SMALLER))
 
@@ -162,13 +162,12 @@ class LikelyStates(Listed[SystemT]):
         )
         if len(rounds) >= ROUNDS:
             raise ConvergenceError(f"The states did not settle in {ROUNDS} rounds. {remedy}")
-        points, values = next_states(guide, rounds, excess, remedy), audit.evaluation.priced.values
-        fitted = Quadratic.fitted(self.expansion.points, values, audit.time)
+        points = next_states(guide, rounds, excess, remedy)
         # A fit to values that the edge has shaped can make it pay to sit at the edge. This rules that out.
         rate = abs(rounds[-1].cost) / (audit.time.sum() or 1.0)
-        pricing = Pricing(fitted, DETERRENT * rate if rounds[-1].is_lost else 0.0)
+        pricing = Pricing(audit.fitted, DETERRENT * rate if rounds[-1].is_lost else 0.0)
         larger = on_states(self.system, self.expansion.dynamics, self.goal, points, pricing, remedy)
-        larger = replace(larger, mdp=with_first_guess(larger.mdp, larger.expansion, audit, fitted))
+        larger = replace(larger, mdp=with_first_guess(larger.mdp, larger.expansion, audit))
         return self._passed_on(larger, rounds=rounds)
 
     def after_infeasible(self, error: InfeasibleError) -> Listed[SystemT]:
@@ -179,18 +178,19 @@ class LikelyStates(Listed[SystemT]):
 
     def after_stall(self, error: ConvergenceError) -> Listed[SystemT]:
         """A thin part of the set may be left too rarely for floating point. Widening cures that."""
-        if self.stalls < STALLS:
+        is_lost = bool(self.rounds) and self.rounds[-1].is_lost
+        if self.stalls < STALLS and not (is_lost and self.mdp.size > 10_000):
             return self._widened(self.stalls + 1)
         if self.mdp.criterion.ends:
             raise UnstableError(
                 f"On {self.mdp.size:,} states the time to the end is too long to compute, so the total "
                 "appears to be infinite: the process drifts away from its end. Check the rates, and until."
             ) from None
-        if self.rounds and self.rounds[-1].is_lost and self.mdp.criterion.has_gain:
+        if is_lost and self.mdp.criterion.has_gain:
             raise UnstableError(
-                f"The system is unstable, or too close to it to be solved: on {self.rounds[-1].states:,} states "
-                f"there is only the estimate {self._so_far(self.rounds[-1])}, and more are beyond floating "
-                "point. Add capacity, lower the demand, or discount the costs."
+                f"The system is unstable, or too close to it to be solved: on {self.rounds[-1].states:,} "
+                f"states there is only the estimate {self._so_far(self.rounds[-1])}, and more are beyond "
+                "floating point. Add capacity, lower the demand, or discount the costs."
             ) from None
         raise error
 
