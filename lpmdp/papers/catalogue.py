@@ -1,6 +1,7 @@
 """The published optima of the catalogue's models, beside lpmdp's."""
 
 from collections.abc import Iterable
+from itertools import product
 from typing import Any
 
 from lpmdp import progress
@@ -38,11 +39,15 @@ def beside(published: float, solution: Solution) -> list[Any]:
     return [published, solution.cost, float(f"{solution.error_estimate:.1g}"), solution.states]
 
 
-def criss_cross(arrivals: Iterable[float], tolerance: float = TOLERANCE) -> Table:
+def criss_cross(cases: Iterable[tuple[float, float, float]]) -> Table:
+    """A case is the arrival rate, the third queue's service rate and the tolerance."""
     rows = [
-        [arrival, rate, *beside(published, solved(variants.criss_cross(arrival, rate), tolerance))]
-        for arrival in arrivals
-        for rate, published in CRISS_CROSS[arrival].items()
+        [
+            arrival,
+            rate,
+            *beside(CRISS_CROSS[arrival][rate], solved(variants.criss_cross(arrival, rate), tolerance)),
+        ]
+        for arrival, rate, tolerance in cases
     ]
     title = "criss-cross. Dai and Gluzman, Queueing network controls via deep reinforcement learning"
     return Table(title, ("arrival", "third rate", *COMPARED), rows)
@@ -104,7 +109,7 @@ def fixed_cost() -> Table:
 def reproduce() -> Reproduction:
     """The cases that take seconds."""
     tables = [
-        criss_cross((0.3, 0.6)),
+        criss_cross(product((0.3, 0.6), (1.5, 1.0), [TOLERANCE])),
         lost_sales((1, 2)),
         dual_sourcing((2, 3)),
         perishable([(1, 3, 2.40, load("perishable"))]),

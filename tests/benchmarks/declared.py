@@ -36,14 +36,15 @@ def _solves(cases):
     table(("model", "tolerance", "states", "optimum", "error estimate", "s", "GB"), (row(*c) for c in cases))
 
 
-def declared_queue():
-    """Three products, declared and built in."""
+def declared_queue(*loads):
+    """Three products, declared and built in, at the loads 0.45 and 0.8 or at one of them."""
     products = lpmdp.load("backorder-three-products").products
     light = [(p.demand_rate, p.production_rate, p.holding_cost, p.backorder_cost) for p in products]
     busy = [(0.27, 1, 1, 50), (0.27, 1, 1, 25), (0.26, 1, 1, 10)]
     _solves(
         (f"load {load}, {kind}", write(*rows), 1e-8)
-        for load, rows in ((0.45, light), (0.8, busy))
+        for load, rows in (("0.45", light), ("0.8", busy))
+        if load in loads or not loads
         for kind, write in (("built in", backorder), ("declared", declared_backorder))
     )
 

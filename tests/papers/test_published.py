@@ -55,7 +55,10 @@ def test_mortons_bounds_keep_the_optimum():
     assert abs(catalogue.solved(variants.lost_sales(3, "poisson", 4)).cost - 4.60) <= 5e-3
 
 
-def test_a_box_costs_less_in_heavy_traffic_and_nothing_in_light_traffic():
-    small, larger = (row["optimum"] for row in heavy_traffic.boxes(((5, 5, 5), (10, 10, 10))).records())
-    assert small < larger < 15
-    assert abs(catalogue.solved(variants.criss_cross_in_box(0.3, 1.0, (10, 10, 10))).cost - 0.843) <= 5e-4
+def test_the_heavy_traffic_notes_are_read_from_the_results(monkeypatch):
+    monkeypatch.setattr(heavy_traffic, "ARRIVAL", 0.3)
+    monkeypatch.setattr(heavy_traffic, "BOXES", ((1, 1, 1), (10, 10, 10)))
+    monkeypatch.setitem(catalogue.CRISS_CROSS, 0.3, {1.5: 0.671, 1.0: 0.943})
+    planted, spread = heavy_traffic.reproduce().to_dict()["notes"]
+    assert "the published 0.943 is 0.1 from the optimum" in planted
+    assert " and 0.843" in spread
