@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from lpmdp.errors import EndlessError
-from lpmdp.mdp.chain import closed_classes, end_components, reached, staying_pairs
+from lpmdp.mdp.chain import end_components, reached, staying_pairs
 from lpmdp.mdp.criteria import AVERAGE
 from lpmdp.mdp.endings import Endings
 from lpmdp.mdp.model import FiniteMDP, Hints
-from lpmdp.mdp.policy import Policy, least
+from lpmdp.mdp.policy import Policy, closed_classes, least
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Labels, Mask
 
@@ -28,7 +28,7 @@ def finite_endings(mdp: FiniteMDP, average: Callable[[FiniteMDP], FiniteEvaluati
     if endings.traps[mdp.start]:
         # This policy pays for ever only among the traps, if it can reach them at all.
         policy = Policy(mdp, least(mdp, -(mdp.rates @ endings.traps)))
-        cycle = (closed_classes(policy.rates) >= 0) & endings.traps
+        cycle = (policy.classes >= 0) & endings.traps
         near = cycle & reached(policy.rates, mdp.start)
         state = mdp.states[int(np.argmax(near if near.any() else cycle))]
         raise EndlessError(

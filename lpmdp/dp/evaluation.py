@@ -16,8 +16,8 @@ from lpmdp.dp.direct import DirectSolver
 from lpmdp.dp.factors import Factorise, Factors, Inverse, front, sparse_lu
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import EPSILON, Potential, drift
-from lpmdp.mdp.chain import closed_classes
 from lpmdp.mdp.endings import endless_totals
+from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints
@@ -25,6 +25,11 @@ from lpmdp.mdp.states import Floats, Ints
 REFINEMENTS = 12
 DIRECT_WORK = 3e9
 """Below this `band_work`, one sparse LU is quicker than loading the compiled kernels."""
+SEARCH_WORK = 1e8
+"""Above this `band_work`, iteration is quicker than an LU once the kernels are loaded."""
+THIN = 100
+"""With this many times more states than its squared bandwidth, a chain is too long for that."""
+SIDE_ACCURACY = 1e-9
 DENSE_STATES = 50
 QUICK_FRONT, WIDEST_FRONT, MOST_WORK = 1000, 4000, 3e12
 """An LU comes after iteration beyond the first `front`. It is never started beyond the second, or where the
@@ -46,6 +51,12 @@ def band_work(rates: csr_array, offsets: Ints | None = None, samples: int = 499)
     return rates.shape[1] * float(np.abs(sample.indices - states).max(initial=0)) ** 2
 
 
+def is_broad(mdp: FiniteMDP) -> bool:
+    """Whether policy iteration solves this MDP's chains by iteration rather than by an LU."""
+    work = band_work(mdp.rates, mdp.offsets)
+    return work > SEARCH_WORK and mdp.size**2 < THIN * work
+
+
 def evaluate(policy: Policy, cost: Floats | None = None) -> FiniteEvaluation:
     """The policy's evaluation under the MDP's cost, or under another cost rate per state.
 
@@ -59,6 +70,25 @@ def evaluate(policy: Policy, cost: Floats | None = None) -> FiniteEvaluation:
         return rational.rational_evaluation(policy, cost)
     _require_accuracy(error, cost)
     return evaluation
+
+
+def side_evaluation(main: FiniteEvaluation, cost: Floats) -> FiniteEvaluation:
+    """The same policy under another cost rate per state, such as a doubt about the first.
+
+    It is to be compared with `main`, so a residual of `SIDE_ACCURACY` times that cost's rate is enough.
+    """
+    mdp, policy = main.mdp, main.policy
+    if not mdp.criterion.ends and is_broad(mdp) and _classes(policy).max() == 0:
+        from lpmdp.dp.iterative import LUMPING, IterativeSolver
+
+        _require_time()
+        enough = SIDE_ACCURACY * abs(main.cost) / mdp.criterion.span
+        with suppress(ConvergenceError):
+            solver = IterativeSolver(policy.rates, mdp.criterion.discount, mdp.anchor, LUMPING, enough=enough)
+            evaluation, error = _refine(policy, solver, cost, enough)
+            if error <= enough or is_accurate(error, cost):
+                return evaluation
+    return evaluate(policy, cost)
 
 
 def _total_evaluation(policy: Policy, cost: Floats) -> FiniteEvaluation:
@@ -94,22 +124,26 @@ def attempt(policy: Policy, cost: Floats, anchor: int) -> tuple[FiniteEvaluation
             evaluation = replace(evaluation, shares=solver.occupation(policy.mdp.start))
         return evaluation, classes, error
 
-    return _first(solve, _solvers(policy, classes, anchor))
+    return _first(solve, _solvers(policy, classes, anchor, not _is_narrow(policy.rates)))
 
 
-def occupation(policy: Policy) -> Floats:
-    """The chain's share of time in each state or, if the criterion ends, its time there until the end."""
+def occupation(policy: Policy, iterate: bool = False) -> Floats:
+    """The chain's share of time in each state or, if the criterion ends, its time there until the end.
+
+    With `iterate`, iteration is tried before an LU whatever the chain's size.
+    """
     mdp = policy.mdp
     if mdp.criterion.ends:
         return Totals(policy).times()
     progress.report(f"the stationary distribution on {mdp.size:,} states")
-    return _first(lambda solver: solver.occupation(mdp.start), _solvers(policy, _classes(policy), mdp.anchor))
+    solvers = _solvers(policy, _classes(policy), mdp.anchor, iterate or not _is_narrow(policy.rates))
+    return _first(lambda solver: solver.occupation(mdp.start), solvers)
 
 
 def passage(policy: Policy) -> Floats:
     """The mean time in each transient state, from the start state. It is 0 in the recurrent ones."""
     mdp, classes = policy.mdp, _classes(policy)
-    solvers = _solvers(policy, classes, mdp.anchor, bordered=False)
+    solvers = _solvers(policy, classes, mdp.anchor, iterate=False)
     return _first(lambda solver: solver.passage(mdp.start), solvers) * (classes < 0)
 
 
@@ -117,7 +151,7 @@ class Totals:
     """What adds up along a policy's chain until it reaches a recurrent class, as an ended state is."""
 
     def __init__(self, policy: Policy) -> None:
-        self.policy, self.classes = policy, closed_classes(policy.rates)
+        self.policy, self.classes = policy, policy.classes
         self.passing = self.classes < 0
         kept = diags_array(self.passing.astype(float))
         self._rates = csr_array(kept @ policy.rates @ kept)
@@ -166,22 +200,20 @@ class Totals:
 
 def _classes(policy: Policy) -> Ints:
     if policy.mdp.criterion.has_gain:
-        return closed_classes(policy.rates)
+        return policy.classes
     return np.zeros(policy.mdp.size, dtype=np.int8)
 
 
-def _solvers(
-    policy: Policy, classes: Ints, anchor: int, bordered: bool = True
-) -> Iterator[Callable[[], Any]]:
+def _solvers(policy: Policy, classes: Ints, anchor: int, iterate: bool) -> Iterator[Callable[[], Any]]:
     """The solvers that suit the chain, the most promising first."""
     rates, discount = policy.rates, policy.mdp.criterion.discount
-    if bordered and classes.max() == 0 and not _is_narrow(rates):
+    if iterate and classes.max() == 0:
         from lpmdp.dp.iterative import LUMPING, IterativeSolver
 
         # Without lumping the preconditioner is slower, but cannot lose its positive pivots.
         for lumping in (LUMPING, 0.0):
             _require_time()
-            yield partial(IterativeSolver, rates, discount, anchor, lumping)
+            yield partial(IterativeSolver, rates, discount, anchor, lumping, policy.mdp.hints.occupation)
     for factorise in _factorisations(rates):
         yield partial(DirectSolver, rates, discount, classes, anchor, factorise)
 
@@ -223,7 +255,8 @@ def _require_time() -> None:
         raise ConvergenceError("The time limit ended the evaluation of a policy. Allow more time.")
 
 
-def _refine(policy: Policy, solver: Any, cost: Floats) -> tuple[FiniteEvaluation, float]:
+def _refine(policy: Policy, solver: Any, cost: Floats, enough: float = 0.0) -> tuple[FiniteEvaluation, float]:
+    """Solve, and correct until the largest residual is `enough`, or rounding, or stops falling."""
     mdp, states = policy.mdp, np.arange(policy.mdp.size)
     gain, h = np.zeros(mdp.size), Potential.of(np.zeros(mdp.size))
     residual, error = cost, np.inf
@@ -235,6 +268,6 @@ def _refine(policy: Policy, solver: Any, cost: Floats) -> tuple[FiniteEvaluation
         flow, magnitude = drift(policy.rates, states, h, mdp.criterion.discount)
         residual = cost + flow - gain
         previous, error = error, float(np.abs(residual).max())
-        if error <= 4 * EPSILON * (magnitude + np.abs(cost)).max() or not error < previous / 2:
+        if error <= max(enough, 4 * EPSILON * (magnitude + np.abs(cost)).max()) or not error < previous / 2:
             break
     return FiniteEvaluation(policy, gain, h, partial(occupation, policy)), error

@@ -137,7 +137,10 @@ class Search:
     def evaluation(self) -> FiniteEvaluation:
         policy = Policy(self.mdp, self.pairs)
         return FiniteEvaluation(
-            policy, np.full(self.mdp.size, self.gain), Potential.of(self.h), partial(occupation, policy)
+            policy,
+            np.full(self.mdp.size, self.gain),
+            Potential.of(self.h),
+            partial(occupation, policy, iterate=True),
         )
 
     def bracket(self) -> tuple[float, float]:

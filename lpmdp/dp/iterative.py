@@ -11,7 +11,8 @@ from scipy.sparse import block_array, csr_array
 from lpmdp import progress
 from lpmdp.dp import kernels
 from lpmdp.errors import ConvergenceError
-from lpmdp.mdp.bellman import Potential, drift
+from lpmdp.mdp.bellman import EPSILON, Potential, drift
+from lpmdp.mdp.chain import reached
 from lpmdp.mdp.states import Floats, Ints
 
 LUMPING = 0.8
@@ -88,22 +89,51 @@ def patience(size: int) -> int:
 class IterativeSolver:
     """Offers what `DirectSolver` does, for a chain with one recurrent class."""
 
-    def __init__(self, rates: csr_array, discount: float, anchor: int, lumping: float) -> None:
-        self.rates, self.discount, self.anchors = rates, discount, np.array([anchor])
+    def __init__(
+        self,
+        rates: csr_array,
+        discount: float,
+        anchor: int,
+        lumping: float,
+        guess: Floats | None = None,
+        enough: float = 0.0,
+    ) -> None:
+        """`guess` is roughly the occupation. A solve aims at the residual `enough`, if that is given."""
+        self.enough = enough
+        self.rates, self.discount, self.anchors, self.guess = rates, discount, np.array([anchor]), guess
         self.krylov = Krylov(rates.shape[0], rates.nnz)
         self.krylov.load(rates, np.arange(rates.shape[0]), discount, lumping, 1.0)
 
     def solve(self, rhs: Floats) -> tuple[Floats, Floats]:
-        gain, values, converged = self.krylov.solve(rhs, 1e-7, patience(len(rhs)))
+        # BiCGStab gathers pace as it goes, so one long run is quicker than two short ones.
+        aim = np.clip(0.1 * self.enough / (np.abs(rhs).max() or 1.0), 1e-13, 0.01) if self.enough else 1e-7
+        gain, values, converged = self.krylov.solve(rhs, aim, patience(len(rhs)))
         if not converged:
             raise Stalled
         level = values[self.anchors[0]]
         return np.full(len(rhs), gain + self.discount * level), values - level
 
     def occupation(self, start: int) -> Floats:
-        return _balance(
-            self.rates, self.discount, start, self.krylov.diagonal, self.krylov.pivots, self.anchors[0]
-        )
+        """Refine a distribution until its flows balance to rounding. This uses the solver up."""
+        krylov, discount, inflows = self.krylov, self.discount, self.rates.T.tocsr()
+        diagonal, shares = krylov.diagonal, np.zeros(inflows.shape[0])
+        shares[origin := start if discount else self.anchors[0]] = 1.0
+        krylov.load(inflows, np.arange(len(shares)), discount, -1.0, shares)
+        if self.guess is not None:
+            # States out of reach keep a share of exactly 0.
+            shares = np.maximum(EPSILON * shares, self.guess * reached(self.rates, origin))
+            shares /= shares.sum()
+        for attempt in range(8):
+            imbalance = inflows @ shares - diagonal * shares
+            imbalance[start] += discount
+            error = np.abs(imbalance).sum() / max(np.einsum("i,i", diagonal, np.abs(shares)), 1e-300)
+            if error <= (1e-14 if attempt < 4 else 1e-12):
+                np.maximum(shares, 0.0, out=shares)
+                return shares / shares.sum()
+            if not error < 1e6 or progress.out_of_time():
+                break
+            shares += krylov.solve(imbalance, max(1e-13, 1e-15 / error), patience(len(shares)))[1]
+        raise Stalled
 
 
 class IterativeFactors:
@@ -124,25 +154,3 @@ class IterativeFactors:
         values = self.absorbing.solve(np.append(rhs, 0.0))[1]
         flow, _ = drift(self.absorbing.rates, np.arange(len(values)), Potential.of(values), 0.0)
         return (values + self.absorbing.solve(np.append(rhs, 0.0) + flow)[1])[:-1]
-
-
-def _balance(
-    rates: csr_array, discount: float, start: int, diagonal: Floats, pivots: Floats, anchor: int
-) -> Floats:
-    """Refine a distribution until its flows balance to rounding."""
-    size, inflows = len(diagonal), rates.T.tocsr()
-    krylov, shares = Krylov(size, rates.nnz), np.zeros(size)
-    krylov.diagonal, krylov.pivots = diagonal, pivots
-    shares[start if discount else anchor] = 1.0
-    krylov.load(inflows, np.arange(size), discount, -1.0, shares)
-    for attempt in range(8):
-        imbalance = inflows @ shares - diagonal * shares
-        imbalance[start] += discount
-        error = np.abs(imbalance).sum() / max(np.einsum("i,i", diagonal, np.abs(shares)), 1e-300)
-        if error <= (1e-14 if attempt < 4 else 1e-12):
-            np.maximum(shares, 0.0, out=shares)
-            return shares / shares.sum()
-        if not error < 1e6 or progress.out_of_time():
-            break
-        shares += krylov.solve(imbalance, max(1e-9, 1e-15 / error), patience(size))[1]
-    raise Stalled

@@ -15,7 +15,7 @@ from lpmdp import progress
 from lpmdp.dp import rational
 from lpmdp.dp.backward import backward_induction
 from lpmdp.dp.cycles import finite_endings
-from lpmdp.dp.evaluation import attempt, band_work, is_accurate
+from lpmdp.dp.evaluation import attempt, is_accurate, is_broad
 from lpmdp.dp.total import lift, total_iteration
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, scores
@@ -33,10 +33,6 @@ WILD = 30
 """It also stops after this many evaluations that are plainly wrong, since those only lead it in circles.
 A large model's count for more."""
 SLIGHT = 1e-7
-SEARCH_WORK = 1e8
-"""Above this `band_work`, the inexact search beats a factorisation per step."""
-THIN = 100
-"""With this many times more states than its squared bandwidth, a chain is too long for the search."""
 
 
 def policy_iteration(
@@ -51,8 +47,7 @@ def policy_iteration(
         return exact_iteration(mdp, tolerance, pairs)
     if progress.out_of_time():
         return unfinished(Policy(mdp, pairs), Potential.of(np.zeros(mdp.size)), "pi", 0)
-    work = band_work(mdp.rates, mdp.offsets)
-    if work <= SEARCH_WORK or mdp.size**2 >= THIN * work:
+    if not is_broad(mdp):
         return exact_iteration(mdp, tolerance, pairs)
     from lpmdp.dp.inexact import Search  # It loads the compiled kernels.
 

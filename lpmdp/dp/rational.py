@@ -11,7 +11,6 @@ import numpy as np
 from lpmdp import progress
 from lpmdp.dp.factors import times_until_killed
 from lpmdp.mdp.bellman import EPSILON, Potential
-from lpmdp.mdp.chain import closed_classes
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, checked, unfinished
@@ -60,7 +59,7 @@ def _solve(policy: Policy, cost: np.ndarray) -> tuple[FiniteEvaluation, np.ndarr
     mdp, rates = policy.mdp, exact(policy.rates.toarray())
     discount = Fraction(mdp.criterion.discount)
     if mdp.criterion.ends:
-        passing = closed_classes(policy.rates) < 0
+        passing = policy.classes < 0
         rates[~passing] = Fraction(0)
         times = times_until_killed(rates, exact(np.where(passing, float(discount), 1.0)))
         times[:, ~passing] = Fraction(0)
@@ -70,7 +69,7 @@ def _solve(policy: Policy, cost: np.ndarray) -> tuple[FiniteEvaluation, np.ndarr
         values, shares = times @ cost, discount * times[mdp.start]
         gain, h = np.full(mdp.size, discount * values[mdp.start]), values - values[mdp.start]
     else:
-        classes, firsts = np.unique(closed_classes(policy.rates), return_index=True)
+        classes, firsts = np.unique(policy.classes, return_index=True)
         anchors = firsts[classes >= 0]
         times = times_until_killed(rates, exact(np.bincount(anchors, minlength=mdp.size).astype(float)))
         # Killed at rate 1, the time spent at an anchor is also the chance of ending there.

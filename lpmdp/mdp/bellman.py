@@ -16,11 +16,14 @@ from scipy.sparse import csr_array
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.states import Floats, Ints
+from lpmdp.threads import in_blocks
 
 EPSILON = float(np.finfo(float).eps)
 RESOLUTION = 1e-12
 """A bracket need not be narrower than this share of the largest cost rate, even around a cost of 0."""
 CHUNK = 1 << 14
+COMPILED_ENTRIES = 400_000
+"""A matrix with more entries than this repays the time that it takes to load a kernel."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,26 @@ class Potential:
 
 def drift(rates: csr_array, owners: Ints, h: Potential, discount: float) -> tuple[Floats, Floats]:
     """Q h - alpha h for each row of `rates`, and the sum of the absolute values of its terms."""
+    summed = _compiled_sums if rates.nnz > COMPILED_ENTRIES else _sums
+    total, magnitude = summed(rates, owners, h)
+    if discount:
+        decay = discount * h.high[owners]
+        total -= decay
+        magnitude += np.abs(decay)
+    return total, magnitude
+
+
+def _compiled_sums(rates: csr_array, owners: Ints, h: Potential) -> tuple[Floats, Floats]:
+    from lpmdp.mdp import kernels
+
+    sums = np.empty(len(owners)), np.empty(len(owners))
+    rows = rates.indptr, rates.indices, rates.data, owners.astype(np.int32, copy=False)
+    low = h.low if h.low.any() else None
+    in_blocks(lambda first, last: kernels.drift(first, last, *rows, h.high, low, *sums), len(owners))
+    return sums
+
+
+def _sums(rates: csr_array, owners: Ints, h: Potential) -> tuple[Floats, Floats]:
     total, magnitude = np.zeros(len(owners)), np.zeros(len(owners))
     parts = (h.high, h.low) if h.low.any() else (h.high,)
     for first in range(0, len(owners), CHUNK):
@@ -67,10 +90,6 @@ def drift(rates: csr_array, owners: Ints, h: Potential, discount: float) -> tupl
         starts = pointers[:-1] - pointers[0]
         total[rows] = np.add.reduceat(terms, starts) * (lengths > 0)
         magnitude[rows] = np.add.reduceat(np.abs(terms), starts) * (lengths > 0)
-    if discount:
-        decay = discount * h.high[owners]
-        total -= decay
-        magnitude += np.abs(decay)
     return total, magnitude
 
 

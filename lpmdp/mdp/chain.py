@@ -1,4 +1,4 @@
-"""Which states lead to which: closed classes of a policy, and end components of an MDP."""
+"""Which states lead to which: what a chain reaches, and the end components of an MDP."""
 
 from itertools import count
 
@@ -12,15 +12,6 @@ from lpmdp.mdp.states import Ints, Mask
 
 PLAIN_ROUNDS = 4
 """A round over the whole graph may peel off one state, so later rounds are helped by `without_dead_ends`."""
-
-
-def closed_classes(rates: csr_array) -> Ints:
-    """Number the recurrent classes of a chain from 0; transient states get -1."""
-    number, labels = connected_components(rates, connection="strong")
-    sources = np.repeat(labels, np.diff(rates.indptr))
-    closed = np.ones(number, dtype=bool)
-    closed[sources[sources != labels[rates.indices]]] = False
-    return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
 
 
 def reachability(mdp: FiniteMDP, pairs: Mask | None = None) -> csr_array:

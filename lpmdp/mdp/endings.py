@@ -18,7 +18,6 @@ from scipy.sparse.csgraph import connected_components
 
 from lpmdp.mdp.bellman import Potential, scores
 from lpmdp.mdp.chain import (
-    closed_classes,
     end_components,
     leads_to,
     reachability,
@@ -181,13 +180,13 @@ def lasting_states(policy: Policy) -> Mask:
     """The states short of the end in which the policy, from the start state, can stay for ever."""
     if policy.mdp.criterion.stages:
         return np.zeros(policy.mdp.size, dtype=bool)
-    recurrent = (closed_classes(policy.rates) >= 0) & ~policy.mdp.ended
+    recurrent = (policy.classes >= 0) & ~policy.mdp.ended
     return recurrent & reached(policy.rates, policy.mdp.start)
 
 
 def endless_totals(policy: Policy, cost: Floats, classes: Ints | None = None) -> Floats:
     """From each state: 0 if the total of a cost rate is finite, else infinite, or NaN if both signs recur."""
-    classes = closed_classes(policy.rates) if classes is None else classes
+    classes = policy.classes if classes is None else classes
     lasting = (classes >= 0) & ~policy.mdp.ended
     rises, falls = (leads_to(policy.rates, lasting & side) for side in (cost > 0, cost < 0))
     return np.select([rises & falls, rises, falls], [np.nan, np.inf, -np.inf], 0.0)

@@ -38,6 +38,8 @@ class Hints:
     """The action codes of a reasonable policy."""
     values: Floats | None = None
     """Roughly that policy's values."""
+    occupation: Floats | None = None
+    """Roughly its share of time in each state."""
 
 
 @dataclass(frozen=True, eq=False)

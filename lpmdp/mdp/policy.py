@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP, Measure
@@ -68,6 +69,11 @@ class Policy(Mapping[Any, Hashable]):
     def rates(self) -> csr_array:
         """The Markov chain that the policy induces."""
         return self.mdp.rates[self.pairs] if self.mixture is None else self.mixture @ self.mdp.rates
+
+    @cached_property
+    def classes(self) -> Ints:
+        """The chain's `closed_classes`."""
+        return closed_classes(self.rates)
 
     def per_state(self, per_pair: Floats) -> Floats:
         return per_pair[self.pairs] if self.mixture is None else self.mixture @ per_pair
@@ -136,6 +142,15 @@ class ByState(Mapping[Any, float]):
 
     def __repr__(self) -> str:
         return repr(dict(self)) if len(self) <= 20 else f"<a number for each of {len(self):,} states>"
+
+
+def closed_classes(rates: csr_array) -> Ints:
+    """Number the recurrent classes of a chain from 0; transient states get -1."""
+    number, labels = connected_components(rates, connection="strong")
+    sources = np.repeat(labels, np.diff(rates.indptr))
+    closed = np.ones(number, dtype=bool)
+    closed[sources[sources != labels[rates.indices]]] = False
+    return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
 
 
 def least(mdp: FiniteMDP, per_pair: np.ndarray) -> Ints:

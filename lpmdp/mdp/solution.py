@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.errors import ConvergenceError
-from lpmdp.mdp.bellman import Potential, allowed_width, bracket, scores
+from lpmdp.mdp.bellman import Potential, allowed_width, bracket, drift
 from lpmdp.mdp.endings import lasting_states
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
@@ -84,8 +84,9 @@ class FiniteEvaluation:
 
     def reduced_costs(self) -> Floats:
         """Each pair's score less g: the rate of loss while that action is taken."""
-        priced = self.priced
-        score = scores(priced.mdp, priced.potential)[0]
+        priced, mdp = self.priced, self.priced.mdp
+        score = drift(mdp.rates, mdp.owners, priced.potential, mdp.criterion.discount)[0]
+        score += mdp.cost
         if self.mdp.criterion.ends:
             # An action that risks an infinite total loses without limit, unless the total is that already.
             finite = np.isfinite(priced.gain)[self.mdp.owners]

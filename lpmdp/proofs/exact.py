@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 from scipy.sparse import csr_array
 
-from lpmdp.mdp.chain import closed_classes
+from lpmdp.mdp.policy import closed_classes
 from lpmdp.verifier import Menus, Pair
 
 EXACT_STATES = 300

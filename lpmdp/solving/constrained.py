@@ -12,7 +12,7 @@ from lpmdp.dp.policy_iteration import in_fractions, policy_iteration
 from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, SolveError
 from lpmdp.lp.constraints import Limit, Mixture, credit, generate_columns
 from lpmdp.mdp.bellman import Potential, allowed_width
-from lpmdp.mdp.chain import closed_classes, reached
+from lpmdp.mdp.chain import reached
 from lpmdp.mdp.criteria import AVERAGE
 from lpmdp.mdp.endings import Endings
 from lpmdp.mdp.model import FiniteMDP
@@ -215,7 +215,7 @@ def _policies(mdp: FiniteMDP, mixture: Mixture) -> Iterator[Policy]:
 def _classes_reached(policy: Policy) -> int:
     if not policy.mdp.criterion.has_gain:
         return 1
-    return len(set(closed_classes(policy.rates)[reached(policy.rates, policy.mdp.start)].tolist()) - {-1})
+    return len(set(policy.classes[reached(policy.rates, policy.mdp.start)].tolist()) - {-1})
 
 
 def _classes_used(policy: Policy, mixture: Mixture) -> int:
@@ -223,7 +223,7 @@ def _classes_used(policy: Policy, mixture: Mixture) -> int:
     if not policy.mdp.criterion.has_gain:
         return 1
     used = _mixed(mixture, lambda part: part.occupation) > 1e-12
-    return len(set(closed_classes(policy.rates)[policy.mdp.owners[used]].tolist()))
+    return len(set(policy.classes[policy.mdp.owners[used]].tolist()))
 
 
 def _means(evaluation: FiniteEvaluation, limits: Sequence[Limit]) -> list[float]:

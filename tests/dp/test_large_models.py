@@ -14,7 +14,7 @@ import lpmdp
 from lpmdp import progress
 from lpmdp.dp import evaluation, inexact, iterative
 from lpmdp.dp.policy_iteration import exact_iteration, first_policy, policy_iteration
-from lpmdp.mdp import limits
+from lpmdp.mdp import bellman, limits
 from lpmdp.mdp.bellman import Potential, bracket
 from lpmdp.mdp.model import Hints
 from lpmdp.mdp.policy import Policy
@@ -145,3 +145,26 @@ def test_a_timed_solve_takes_its_readings_within_the_limit(monkeypatch):
     solution = lpmdp.solve(THREE, time_limit=1000)
     monkeypatch.setattr(iterative.Krylov, "solve", None)
     assert solution.to_dict()["trusted_region"]
+
+
+@pytest.mark.parametrize("discount_rate", [None, 0.01])
+def test_quick_readings_agree_with_the_factorisation(monkeypatch, discount_rate):
+    model = backorder(*random_products(0), lower=[-100, -100], upper=[15, 15], discount_rate=discount_rate)
+    optimum = policy_iteration(mdp := mdp_of(model), 1e-8)
+    doubt = 1e3 * (np.arange(mdp.size) % 116 == 0)
+    exact = evaluation.evaluate(optimum.policy, doubt)
+    monkeypatch.setattr(evaluation, "sparse_lu", None)
+    assert np.abs(evaluation.side_evaluation(optimum, doubt).values - exact.values).max() < 1e-6
+    misled = Policy(replace(mdp, hints=Hints(occupation=np.ones(mdp.size))), optimum.policy.pairs)
+    for shares in (optimum.occupation, evaluation.occupation(misled, iterate=True)):
+        assert np.abs(shares - exact.occupation).sum() < 1e-11
+
+
+@pytest.mark.parametrize("low", [0.0, 1e-20])
+def test_the_compiled_drift_is_the_plain_one(monkeypatch, low):
+    mdp, random = mdp_of(HEAVY), np.random.default_rng(0)
+    h = Potential(random.integers(2, size=mdp.size) * 1.0, low * random.random(mdp.size))
+    plain = bellman.drift(mdp.rates, mdp.owners, h, 0.0)
+    monkeypatch.setattr(bellman, "COMPILED_ENTRIES", 0)
+    for fast, slow in zip(bellman.drift(mdp.rates, mdp.owners, h, 0.0), plain, strict=True):
+        assert (np.abs(fast - slow) <= 1e-15 * plain[1]).all()

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lpmdp.dp.evaluation import evaluate
+from lpmdp.dp.evaluation import side_evaluation
 from lpmdp.mdp.policy import least
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints, Mask
@@ -85,7 +85,7 @@ class Audit:
         A policy can avoid the edge altogether and still suffer from it, so both must count.
         """
         policy = self.evaluation.policy
-        return evaluate(policy, policy.per_state(self._at_stake) + self._forgone)
+        return side_evaluation(self.evaluation, policy.per_state(self._at_stake) + self._forgone)
 
     @cached_property
     def _forgone(self) -> Floats:

@@ -25,4 +25,7 @@ def with_first_guess(mdp: FiniteMDP, new: Expansion, audit: Audit) -> FiniteMDP:
     # A queue that drains steadily costs half of its present cost rate, on average, until it is back.
     rates = np.abs(np.minimum.reduceat(new.cost, mdp.offsets[:-1])) + abs(audit.evaluation.cost) + 1e-300
     horizon = float(np.mean(2 * np.abs(known - known[busiest]) / rates))
-    return replace(mdp, hints=Hints(int(busiest), horizon if np.isfinite(horizon) else None, actions, guess))
+    shares = audit.time[sources]
+    shares[added] = 0.0
+    hints = Hints(int(busiest), horizon if np.isfinite(horizon) else None, actions, guess, shares)
+    return replace(mdp, hints=hints)

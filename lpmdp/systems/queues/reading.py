@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from lpmdp.dp.evaluation import side_evaluation
 from lpmdp.mdp.bellman import Potential, drift
 from lpmdp.mdp.states import Floats, Grid, Lattice, Mask, Region
 from lpmdp.systems.reading import Reading
@@ -55,7 +56,7 @@ class QueueReading(Reading[SystemT]):
         """The estimated effect of the walls on each state's value."""
         policy, mdp = self.evaluation.policy, self.evaluation.mdp
         charge = sum((policy.measured(mdp.measures[name]) for name in mdp.walls), np.zeros(mdp.size))
-        return self.evaluate(policy, charge).values
+        return side_evaluation(self.evaluation, charge).values
 
     def accurate_values(self) -> Mask:
         return np.abs(self.wall_values) <= 1e-5 * np.abs(self.evaluation.values)

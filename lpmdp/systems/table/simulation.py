@@ -5,9 +5,8 @@ import numpy as np
 from lpmdp import progress
 from lpmdp.compiling import compiled
 from lpmdp.errors import InputError
-from lpmdp.mdp.chain import closed_classes
 from lpmdp.mdp.endings import lasting_states
-from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.policy import Policy, closed_classes
 from lpmdp.mdp.states import Floats, Ints, Mask
 from lpmdp.systems.sampling import BATCHES, EVENT_LIMIT, Samples, Sampling
 
