@@ -1,6 +1,7 @@
 from .analysis.chains import chain_structure as chain_structure
 from .analysis.compare import compare as compare
 from .analysis.crosscheck import crosscheck as crosscheck
+from .analysis.estimates import evaluate as evaluate
 from .analysis.explain import explain as explain
 from .analysis.prices import frontier as frontier
 from .analysis.prices import sensitivity as sensitivity
@@ -20,9 +21,9 @@ from .papers.fill_rate import base_stock_for_fill_rate as base_stock_for_fill_ra
 from .papers.formulas import backorder as backorder
 from .papers.formulas import fluid as fluid
 from .papers.formulas import lost_sales as lost_sales
+from .planning.plan import plan as plan
 from .proofs.certificates import certify as certify
 from .proofs.certificates import verify as verify
-from .solving.evaluate import evaluate as evaluate
 from .solving.formulate import formulate as formulate
 from .solving.formulate import recover as recover
 from .solving.results import Evaluation as Evaluation
@@ -70,6 +71,7 @@ __all__ = [
     "generate",
     "load",
     "lost_sales",
+    "plan",
     "recover",
     "score",
     "sensitivity",

@@ -110,3 +110,11 @@ def declared_backorder(*rows, **more):
     state = {f"x{k}": {} for k in range(1, len(rows) + 1)}
     decisions = {"make": {"min": 0, "max": len(rows)}}
     return lpmdp.Events(state=state, decisions=decisions, events=events, costs=costs, **more)
+
+
+def random_plant(seed, count, highest_load=0.85, lowest_load=None):
+    """A backorder model whose products differ in every rate and cost."""
+    random = np.random.default_rng([seed, count])
+    loads = random.dirichlet([4] * count) * random.uniform(lowest_load or highest_load / 2, highest_load)
+    rates, holding = random.uniform(0.5, 2, count), random.uniform(0.5, 4, count)
+    return backorder(*zip(loads * rates, rates, holding, holding * random.uniform(3, 40, count), strict=True))

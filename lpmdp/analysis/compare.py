@@ -1,7 +1,8 @@
 """Rank rules against the optimum: exactly where possible, by simulation where not."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import inf, isfinite, isnan
 from typing import Any
 
@@ -15,7 +16,7 @@ from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.solving.constrained import limits_of
 from lpmdp.solving.evaluate import evaluate_rule, rule_of
 from lpmdp.solving.results import Evaluation, Solution
-from lpmdp.solving.solve import read, solve
+from lpmdp.solving.solve import goal_for, read, solve
 from lpmdp.systems.levels import LEVELS, NamedLevels
 from lpmdp.systems.parameters import Constraint
 from lpmdp.systems.reading import Reading
@@ -25,6 +26,7 @@ from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
 
 Interval = tuple[float, float]
+Rules = Sequence[str] | Mapping[str, Any] | None
 FORMATS = {"gap": "{:.2f}%", "efficiency": "{:.2f}%", "worst efficiency": "{:.2f}%", "error": "{:.2g}"}
 
 
@@ -33,11 +35,11 @@ class Ranked(NamedLevels):
     rule: str
     cost: float
     gap: float
-    """The excess over the optimal cost, in percent."""
+    """The excess over the optimal cost, or else over the lower bound, in percent."""
     efficiency: float
     """100 times the optimal cost over this rule's, from the start state."""
     basis: str
-    """ "exact", "extrapolated", "simulated" or "unstable"."""
+    """ "exact", "extrapolated", "simulated" or "unstable"; for a lower bound, "proved"."""
     error: float
     """The error estimate, or the half-width of the 95% confidence interval."""
     levels: Mapping[str, Any] = field(default_factory=dict, hash=False)
@@ -60,7 +62,7 @@ class Ranked(NamedLevels):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Presentable):
-    """The optimum, then the rules from best to worst. Index it by a rule's name."""
+    """The optimum or a lower bound on it, then the rules from best to worst. Index it by a rule's name."""
 
     rows: tuple[Ranked, ...]
     descriptions: Mapping[str, str]
@@ -70,9 +72,19 @@ class Comparison(Presentable):
     def __getitem__(self, rule: str) -> Ranked:
         return {row.rule: row for row in self.rows}[rule]
 
+    @property
+    def lower_bound(self) -> float | None:
+        """What the rules are measured against, if the optimum is out of reach."""
+        return self.rows[0].cost if self.rows[0].basis == "proved" else None
+
+    @property
+    def _yardstick(self) -> str:
+        return "the optimum" if self.lower_bound is None else "the lower bound"
+
     def to_dict(self) -> dict[str, Any]:
         return {
-            "cost": self.rows[0].cost,
+            "cost": self.rows[0].cost if self.lower_bound is None else None,
+            "lower_bound": self.lower_bound,
             "rules": [row.to_dict() for row in self.rows],
             "notes": list(self.notes),
         }
@@ -82,7 +94,7 @@ class Comparison(Presentable):
         every_key = dict.fromkeys(key for record in records for key in record)
         keys = [key for key in every_key if any(record.get(key) is not None for record in records)]
         rows = [[record.get(key) for key in keys] for record in records]
-        return Table("Rules against the optimum", [key.replace("_", " ") for key in keys], rows)
+        return Table(f"Rules against {self._yardstick}", [key.replace("_", " ") for key in keys], rows)
 
     def blocks(self) -> list[Block]:
         table = self.table()
@@ -91,7 +103,13 @@ class Comparison(Presentable):
         lines = [f"{name}: {self.descriptions[name]}" for name in named]
         if self.constrained:
             lines.append(
-                "A rule is tuned for cost alone. If it breaks a constraint, it may beat the optimum."
+                "A named rule is tuned for cost and for the products' own fill_rate alone. If it breaks a "
+                f"constraint, it may beat {self._yardstick}."
+            )
+        if self.lower_bound is not None:
+            lines.append(
+                "The optimum is out of reach, so a rule is at most its gap above it. "
+                "`lpmdp plan` tunes a rule further."
             )
         if any(row.basis == "simulated" for row in self.rows):
             lines.append(
@@ -104,7 +122,9 @@ class Comparison(Presentable):
         rows = [row for row in self.rows if isfinite(row.gap)]
         names = [f"{row.rule} (simulated)" if row.basis == "simulated" else row.rule for row in rows]
         bars = Series("", [row.gap for row in rows], names, "bars")
-        return [Chart("Rules against the optimum", "cost above the optimum (%)", "rule", [bars])]
+        return [
+            Chart(f"Rules against {self._yardstick}", f"cost above {self._yardstick} (%)", "rule", [bars])
+        ]
 
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(row.rule for row in self.rows)}>"
@@ -124,6 +144,8 @@ def compare(
     tolerance: float | None = None,
 ) -> Comparison:
     """Rank the model's named rules, some of them, or a mapping from names to your own."""
+    if model.needs_plan(goal_for(tolerance).tolerance):
+        return _against_bound(model, rules, Sampling(seed))
     try:
         optimum = solve(model, method="pi", tolerance=tolerance)
     except TooLargeError as error:
@@ -137,10 +159,29 @@ def compare(
     return rank(model, optimum, rules, Sampling(seed))
 
 
-def rank(
-    model: System, optimum: Solution, rules: Sequence[str] | Mapping[str, Any] | None, sampling: Sampling
-) -> Comparison:
+def rank(model: System, optimum: Solution, rules: Rules, sampling: Sampling) -> Comparison:
     """`compare`, for a caller that has the optimum already."""
+    ranked = partial(_rank, model=model, optimum=optimum, sampling=sampling)
+    rows, notes = _rows(model, rules, ranked, optimum.reading)
+    best = _evaluated("optimal", optimum, optimum)
+    return Comparison((best, *rows), model.rules(), bool(model.constraints), notes)
+
+
+def _against_bound(model: System, rules: Rules, sampling: Sampling) -> Comparison:
+    from lpmdp.planning.plan import bound_of, plannable
+
+    # The rules come first, so that a fault in one shows before the wait for the bound.
+    rows, notes = _rows(plannable(model), rules, partial(_without_states, sampling=sampling))
+    bound = Ranked("lower bound", bound_of(model).value, 0.0, 100.0, "proved", 0.0)
+    figures = [_figures(row.cost, bound.cost, 1) for row in rows]
+    rows = [replace(row, gap=gap, efficiency=e) for row, (_, gap, e) in zip(rows, figures, strict=True)]
+    return Comparison((bound, *rows), model.rules(), bool(model.constraints), notes)
+
+
+def _rows(
+    model: System, rules: Rules, ranked: Callable[..., Ranked], solved: Reading[System] | None = None
+) -> tuple[list[Ranked], tuple[str, ...]]:
+    """The rules from best to worst, and the notes on them."""
     if rules is None:
         rules = list(model.rules())
     if not isinstance(rules, Mapping):
@@ -149,24 +190,28 @@ def rank(
     for name, given in rules.items():
         progress.report(f"evaluating {name}")
         try:
-            rule = rule_of(model, given, optimum.reading)
-            rows.append(_rank(name, model, rule, optimum, sampling))
+            rule = rule_of(model, given, solved)
+            rows.append(ranked(name, rule=rule))
             notes += rule.notes
         except UnstableError:
             rows.append(Ranked(name, inf, inf, 0.0, "unstable", 0.0))
-    rows.sort(key=lambda row: inf if isnan(row.gap) else row.gap)
-    return Comparison(
-        (_evaluated("optimal", optimum, optimum), *rows),
-        model.rules(),
-        bool(model.constraints),
-        tuple(notes),
-    )
+    return sorted(rows, key=lambda row: inf if isnan(row.gap) else row.gap), tuple(notes)
+
+
+def _without_states(name: str, rule: Rule[System], sampling: Sampling) -> Ranked:
+    """By formula or by simulation. Its gap is over a cost of 1, which is enough to sort by."""
+    if rule.exact is None:
+        return _simulated(name, rule, 1.0, 1, sampling)
+    constraints, known = rule.system.constraints, {key: (mean, mean) for key, mean in rule.exact.items()}
+    meets = _meets(constraints, [_interval(constraint, known) for constraint in constraints])
+    figures = _figures(rule.exact["cost"], 1.0, 1)
+    return Ranked(name, *figures, "exact", 0.0, rule.levels, meets_constraints=meets)
 
 
 def _rank(name: str, model: System, rule: Rule[System], optimum: Solution, sampling: Sampling) -> Ranked:
     result = evaluate_rule(rule, optimum.reading.truncation.goal)
     if result is None:
-        return _simulated(name, rule, optimum, sampling)
+        return _simulated(name, rule, optimum.cost, optimum.policy.mdp.sign, sampling)
     ranked, level = _evaluated(name, result, optimum), model.open_level()
     # At another value of an open level the rule has other states than the optimum.
     same_states = level is None or getattr(rule.system, level.name) == getattr(optimum.model, level.name)
@@ -175,9 +220,8 @@ def _rank(name: str, model: System, rule: Rule[System], optimum: Solution, sampl
     return _with_worst_state(ranked, rule, optimum.reading)
 
 
-def _figures(cost: float, optimum: Solution) -> tuple[float, float, float]:
+def _figures(cost: float, best: float, sign: float) -> tuple[float, float, float]:
     """The cost, the gap and the efficiency."""
-    sign, best = optimum.policy.mdp.sign, optimum.cost
     if cost == best:
         return cost, 0.0, 100.0
     gap = 100 * sign * (cost - best) / abs(best) if best else inf
@@ -195,17 +239,20 @@ def _evaluated(name: str, result: Evaluation, optimum: Solution) -> Ranked:
     else:
         known = {measure: (mean, mean) for measure, mean in result.measures.items()}
         intervals = [_interval(constraint, known) for constraint in constraints]
-    figures, meets = _figures(result.cost, optimum), _meets(constraints, intervals)
+    figures, meets = (
+        _figures(result.cost, optimum.cost, optimum.policy.mdp.sign),
+        _meets(constraints, intervals),
+    )
     return Ranked(
         name, *figures, reading.basis, result.error_estimate, reading.levels(), meets_constraints=meets
     )
 
 
-def _simulated(name: str, rule: Rule[System], optimum: Solution, sampling: Sampling) -> Ranked:
-    run, constraints = simulate_rule(rule, sampling), optimum.model.constraints
+def _simulated(name: str, rule: Rule[System], best: float, sign: float, sampling: Sampling) -> Ranked:
+    run, constraints = simulate_rule(rule, sampling), rule.system.constraints
     known = {measure: estimate.interval for measure, estimate in run.measures.items()}
     meets = _meets(constraints, [_interval(constraint, known) for constraint in constraints])
-    figures = _figures(run.cost.mean, optimum)
+    figures = _figures(run.cost.mean, best, sign)
     return Ranked(name, *figures, "simulated", run.cost.half_width, rule.levels, meets_constraints=meets)
 
 

@@ -12,6 +12,8 @@ from lpmdp.analysis.explain import explain
 from lpmdp.analysis.lp_audit import Audit
 from lpmdp.errors import InputError, LpmdpError
 from lpmdp.mdp.solution import FiniteSolution
+from lpmdp.planning.plan import plan
+from lpmdp.planning.results import Plan
 from lpmdp.presentation import Section
 from lpmdp.solving.methods import Settings, optimise
 from lpmdp.solving.results import Solution
@@ -23,8 +25,11 @@ CHECKED_STATES = 60_000
 """Beyond this the LP and value iteration, and the tuning of rules, would take many minutes."""
 
 
-def sections_for(model: System, tolerance: float | None) -> tuple[Solution, list[Section]]:
-    """Solve the model once, and describe it."""
+def sections_for(model: System, tolerance: float | None) -> tuple[Solution | Plan, list[Section]]:
+    """Solve the model once, or plan it if it is beyond that, and describe it."""
+    if model.needs_plan(goal_for(tolerance).tolerance):
+        planned = plan(model)
+        return planned, planned.sections()
     audit = Audit()
     solution = _solve(model, tolerance, audit)
     reading = solution.reading

@@ -5,37 +5,14 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.solving.evaluate import rule_of
 from lpmdp.systems.rule import Rule
-from lpmdp.systems.sampling import Sampling
+from lpmdp.systems.sampling import CONFIDENCE, Estimate, Sampling
 from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
-
-CONFIDENCE = 0.95
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A mean and the half-width of its 95% confidence interval, by Student's t."""
-
-    mean: float
-    half_width: float
-
-    @classmethod
-    def of(cls, samples: Floats) -> "Estimate":
-        error = np.std(samples, ddof=1) / np.sqrt(len(samples))
-        return cls(float(np.mean(samples)), float(stdtrit(len(samples) - 1, (1 + CONFIDENCE) / 2) * error))
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        return self.mean - self.half_width, self.mean + self.half_width
-
-    def __str__(self) -> str:
-        return f"{self.mean:.6g} +- {self.half_width:.2g}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

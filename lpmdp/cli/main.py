@@ -32,6 +32,7 @@ def _with_bare_flags(parameters: list[Any]) -> list[Any]:
 app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     solving.solve,
+    solving.plan,
     solving.check,
     solving.report,
     rules.compare,

@@ -10,6 +10,7 @@ from lpmdp.cli.common import (
     Instance,
     Json,
     Plot,
+    Seed,
     Tolerance,
     emit,
     key_values,
@@ -73,6 +74,39 @@ def solve(
     emit(output, solution.converged)
 
 
+def plan(
+    instance: Instance,
+    flags: ModelFlags,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", "--policy", help="Write a .csv, .xlsx or .html file.")
+    ] = None,
+    seed: Seed = 0,
+    effort: Annotated[
+        float, typer.Option(help="Scales the simulations and the bound's LP: 0.01 to 10.")
+    ] = 1.0,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Give base stocks and priorities for many products, with a bound on their distance from optimal."""
+    with running(as_json, output, plot=plot):
+        import lpmdp
+        from lpmdp.files.tables import require_table_name, write_table
+        from lpmdp.files.text import write_text
+
+        if output:
+            require_table_name(output)
+        result = lpmdp.plan(flags.load(instance, keep=[output]), seed=seed, effort=effort)
+        if output and output.suffix.lower() in (".html", ".htm"):
+            from lpmdp.views.report import page
+
+            write_text(output, page(Path(instance).stem, result.sections()))
+        elif output:
+            table = result.table()
+            write_table(output, [column.replace(" ", "_") for column in table.columns], table.rows)
+        save_plot(plot, result.charts())
+    emit(result.to_dict() if as_json else [*result.blocks(), *([f"Wrote {output}."] if output else [])])
+
+
 def check(
     instances: Annotated[list[str], typer.Argument(help="Files, or names from `lpmdp instances`.")],
     flags: ModelFlags,
@@ -107,16 +141,16 @@ def report(
     tolerance: Tolerance = None,
     as_json: Json = False,
 ) -> None:
-    """Write one self-contained page with the model, its LP, policy, rules and cross-check."""
+    """Write one self-contained page with the model, its LP, policy, rules and cross-check, or its plan."""
     with running(as_json, output):
         from lpmdp.analysis.report import sections_for
         from lpmdp.files.text import write_text
         from lpmdp.views.report import page
 
-        solution, sections = sections_for(flags.load(instance, keep=[output]), tolerance)
+        result, sections = sections_for(flags.load(instance, keep=[output]), tolerance)
         write_text(output, page(Path(instance).stem, sections))
     failed = [section.title for section in sections if section.failed]
-    facts = {"output": str(output), "cost": solution.cost, "passed": not failed}
+    facts = {"output": str(output), "cost": result.cost, "passed": not failed}
     emit(
         facts
         if as_json

@@ -47,13 +47,17 @@ def require_no_sheet(path: Path, sheet: str | None) -> None:
         raise InputError(f"{path}: only a workbook has sheets. Leave out the sheet.")
 
 
+def require_table_name(path: PathLike) -> None:
+    """Refuse the name of a workbook that cannot be written."""
+    if Path(path).suffix.lower() in OTHER_WORKBOOKS:
+        raise InputError(f"Cannot write {path}: a table is written as .csv or .xlsx. Choose one of those.")
+
+
 def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Write a workbook if the name ends in .xlsx, and otherwise CSV. No text can be run as a formula."""
-    suffix = Path(path).suffix.lower()
-    if suffix in OTHER_WORKBOOKS:
-        raise InputError(f"Cannot write {path}: a table is written as .csv or .xlsx. Choose one of those.")
+    require_table_name(path)
     with replacing(path) as temporary:
-        if suffix == ".xlsx":
+        if Path(path).suffix.lower() == ".xlsx":
             write_workbook(temporary, chain([columns], rows))
             return
         with temporary.open("w", encoding="utf-8", newline="") as file:

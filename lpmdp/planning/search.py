@@ -20,7 +20,7 @@ Order = tuple[int, ...]
 
 STRETCHES = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 9.0)
 """The multiples of the sojourn time that the starting rules look ahead."""
-ROUNDS = ((100_000, 1.5, 2500), (400_000, 3.0, 800), (2_000_000, 10.0, 150))
+ROUNDS = ((100_000, 1.5, 2500), (400_000, 3.0, 800), (2_000_000, 10.0, 100))
 """For up to 12 products: the demands in the sample, the strictness, and the most trials."""
 FINAL_DEMANDS = 20_000_000
 JUMPS = (1, 2, 4, 8, 16)
@@ -29,8 +29,7 @@ JUMPS = (1, 2, 4, 8, 16)
 def tuned_list(system: BackorderParameters, seed: int = 0, effort: float = 1.0) -> PriorityList:
     """The cheapest list found that meets the targets on a long sample."""
     targets, size = system.targets, effort * max(1.0, len(system.products) / 12)
-    order = _best_myopic(system, Replay(system, int(ROUNDS[1][0] * size), seed))
-    found = [order]
+    found = [myopic_list(system, seed, size).order]
     for number, (demands, strictness, trials) in enumerate(ROUNDS, 1):
         with progress.within(f"tuning the list, round {number} of {len(ROUNDS)}"):
             search = _Search(Replay(system, int(demands * size), seed), strictness, trials)
@@ -40,13 +39,14 @@ def tuned_list(system: BackorderParameters, seed: int = 0, effort: float = 1.0) 
     return min(lists, key=lambda one: final.cost(one.rule, targets))
 
 
-def _best_myopic(system: BackorderParameters, replay: Replay) -> Order:
-    targets = system.targets
+def myopic_list(system: BackorderParameters, seed: int = 0, effort: float = 1.0) -> PriorityList:
+    """The best of the myopic rules, as a list."""
+    targets, replay = system.targets, Replay(system, int(ROUNDS[1][0] * effort), seed)
     pairs = zip(system.products, targets, strict=True)
     aiming = system.replace(products=[p.replace(fill_rate=target or None) for p, target in pairs])
     families = [partial(myopic_rule, aiming, look_ahead="sojourn", stretch=stretch) for stretch in STRETCHES]
     rules = [family(replay.settled_stocks(family, targets)) for family in families]
-    return PriorityList.of(system.names, min(rules, key=lambda rule: replay.cost(rule, targets, 1.0))).order
+    return PriorityList.of(system.names, min(rules, key=lambda rule: replay.cost(rule, targets, 1.0)))
 
 
 def _meeting_targets(priorities: PriorityList, replay: Replay) -> PriorityList:

@@ -8,7 +8,7 @@ from typing import Any
 from lpmdp import progress
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.dp.policy_iteration import policy_iteration
-from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, UnstableError
+from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, TooLargeError, UnstableError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, ran_out
 from lpmdp.solving.methods import Settings, optimise, under_constraints
@@ -75,10 +75,13 @@ def goal_for(tolerance: float | None, method: str = "pi") -> Goal:
 
 def truncate(model: System, goal: Goal) -> Truncation[System]:
     """The finite MDP on which to optimise `model`. Policy iteration solves the ones on the way."""
+    model.require_well_posed()
     for constraint in model.constraints:
         model.attainable(constraint.name).require(constraint)
     try:
         return settle(model, goal, partial(_warm_optimum, model, goal.fine_tolerance))
+    except TooLargeError as error:
+        raise TooLargeError(f"{error} {model.when_too_large()}".strip()) from None
     except UnstableError:
         if not model.constraints:
             raise

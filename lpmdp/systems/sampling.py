@@ -16,6 +16,29 @@ BATCHES = 40
 DISCOUNT_SPAN = 21.0
 """A discounted run stops at this multiple of 1 / alpha, where the discount factor is below 1e-9."""
 EVENT_LIMIT = 1e11
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean and the half-width of its 95% confidence interval, by Student's t."""
+
+    mean: float
+    half_width: float
+
+    @classmethod
+    def of(cls, samples: Floats) -> "Estimate":
+        from scipy.special import stdtrit
+
+        error = np.std(samples, ddof=1) / np.sqrt(len(samples))
+        return cls(float(np.mean(samples)), float(stdtrit(len(samples) - 1, (1 + CONFIDENCE) / 2) * error))
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.mean - self.half_width, self.mean + self.half_width
+
+    def __str__(self) -> str:
+        return f"{self.mean:.6g} +- {self.half_width:.2g}"
 
 
 @dataclass(frozen=True)

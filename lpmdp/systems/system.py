@@ -90,6 +90,17 @@ class System(Presentable, ModelParameters, ABC):
         """The first finite MDP on which to evaluate a rule. It need hold no other actions."""
         return self.truncate(goal)
 
+    def needs_plan(self, tolerance: float) -> bool:
+        """Whether it is beyond the exact methods, but within reach of a simulation and of `plan`'s bound."""
+        return False
+
+    def require_well_posed(self) -> None:
+        """Refuse a model that can be simulated, but need have no optimal policy."""
+
+    def when_too_large(self) -> str:
+        """What else a user can do with a model that is too large to solve."""
+        return ""
+
     def open_level(self) -> OpenLevel | None:
         return None
 

@@ -23,6 +23,7 @@ COMMANDS = [
     *["solve maintenance --solver cbc"] * bool(shutil.which("cbc")),
     "check maintenance --solver highs-simplex",
     "report maintenance -o page.html",
+    "plan backorder-one-product --effort 0.01",
     "compare backorder-one-product",
     "simulate maintenance --horizon 1000",
     "frontier maintenance cost --at-least 1800,1e9",

@@ -125,6 +125,14 @@ class BackorderParameters(ModelParameters):
             for name in self.names
         )
 
+    @property
+    def without_backorder_cost(self) -> str:
+        """The products whose backorders are free, for a message. Empty if there are none."""
+        names = [str(product.name) for product in self.products if not product.backorder_cost]
+        if len(names) > 3:
+            return f"{names[0]} and {len(names) - 1} other products"
+        return f"product{'s' * (len(names) > 1)} {', '.join(names)}" if names else ""
+
     def target_of(self, constraint: Constraint) -> str | None:
         """The product for whose fill rate a constraint sets a target, if it does."""
         names = {measure_name("fill_rate", name): name for name in self.names}

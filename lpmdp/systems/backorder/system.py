@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from lpmdp.errors import InputError
+from lpmdp.mdp.limits import STATE_LIMIT
 from lpmdp.mdp.model import FiniteMDP, measure_name
 from lpmdp.mdp.policy import RuleFunction
 from lpmdp.mdp.states import Ints
@@ -14,7 +16,7 @@ from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.backorder.reading import BackorderReading
 from lpmdp.systems.backorder.statement import BackorderStatement
 from lpmdp.systems.backorder.truncation import GivenBox, GrowingBox
-from lpmdp.systems.backorder.tuning import RULES, best_rule
+from lpmdp.systems.backorder.tuning import RULES, best_rule, box_states
 from lpmdp.systems.queues.indices import FunctionRule, PriorityList
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
@@ -34,6 +36,28 @@ class Backorder(BackorderParameters, System):
         if self.truncation:
             return GivenBox(self, build(self, self.truncation), goal)
         return GrowingBox.first(self, goal)
+
+    def needs_plan(self, tolerance: float) -> bool:
+        if self.truncation or not self.criterion.has_gain or len(self.products) == 1:
+            return False
+        is_large = len(self.products) > 2 and box_states(self, tolerance) > STATE_LIMIT
+        return is_large or bool(self.without_backorder_cost)
+
+    def require_well_posed(self) -> None:
+        free = self.without_backorder_cost
+        if free and len(self.products) > 1 and self.criterion.has_gain and not self.truncation:
+            raise InputError(
+                f"With no backorder_cost for {free}, the exact problem is ill-posed. A fill rate counts the "
+                "customers who wait, but not for how long. So a policy can gain by neglecting a product for "
+                "ever longer spells, none need be best, and no truncation's error can be judged.\n"
+                "Use `lpmdp plan`, which needs no backorder costs, or give each product one."
+            )
+
+    def when_too_large(self) -> str:
+        average = "" if self.criterion.has_gain else "for average cost, "
+        return (
+            f"\nAt any size, `lpmdp plan` gives {average}a policy and a bound on its distance from optimal."
+        )
 
     def statement(self, mdp: FiniteMDP) -> BackorderStatement:
         return BackorderStatement(self, mdp.lattice)

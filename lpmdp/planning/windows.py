@@ -1,0 +1,67 @@
+"""Choose the relaxation's cells, from where a good rule spends its time and within a budget of variables."""
+
+from collections.abc import Iterator
+from math import ceil, log
+
+import numpy as np
+
+from lpmdp.mdp.states import Floats
+from lpmdp.planning.relaxation import Span, Windows
+from lpmdp.systems.backorder.parameters import BackorderParameters
+from lpmdp.systems.backorder.replay import Replay
+from lpmdp.systems.queues.indices import PriorityList
+
+DEMANDS = 2_000_000
+VARIABLES_PER_PRODUCT, MOST_VARIABLES = 5_000, 160_000
+TAILS = (1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1)
+"""The shares of time that a narrow axis may lump into its lowest cell."""
+ALL_PAIRS = 14
+"""Up to this many products, every two are paired."""
+WIDEST = 2_000
+
+
+def windows_for(system: BackorderParameters, guide: PriorityList, effort: float = 1.0) -> Windows:
+    """The richest windows that fit the budget."""
+    law, count = Replay(system, DEMANDS).shortfalls(guide.rule), len(system.products)
+    budget = min(VARIABLES_PER_PRODUCT * max(count, 4), MOST_VARIABLES) * effort**0.5
+    stocks = guide.base_stocks
+    wide = [
+        (max(min(z - _depth(own, 1e-5), 0) - 4, -WIDEST), min(2 * z + 6, WIDEST))
+        for z, own in zip(stocks, law, strict=True)
+    ]
+    fitting = (w for w in _candidates(system, stocks, law, wide) if _variables(system, w) <= budget)
+    return next(fitting, Windows(wide))
+
+
+def _candidates(
+    system: BackorderParameters, stocks: tuple[int, ...], law: Floats, wide: list[Span]
+) -> Iterator[Windows]:
+    free = [not product.backorder_cost for product in system.products]
+    # The relaxation keeps its spare stock in the cheapest products, so those gain most from pairs.
+    cheapest = sorted(range(len(stocks)), key=lambda k: system.products[k].holding_cost)
+    shortfall = float((law @ np.arange(law.shape[1])).sum())
+    for hubs in (cheapest if len(stocks) <= ALL_PAIRS else cheapest[:2], cheapest[:1], []):
+        for tail in TAILS:
+            narrow = [
+                (-1 if is_free else max(min(z - _depth(own, tail) - 1, -2), low), min(z + 2 + z // 2, high))
+                for z, own, is_free, (low, high) in zip(stocks, law, free, wide, strict=True)
+            ]
+            # The total shortfall is about geometric.
+            least = sum(stocks) - ceil((shortfall + 1) * log(5 / tail)) - 2
+            total = (max(least, -1) if all(free) else least, sum(stocks) + 4 + ceil(shortfall / 2))
+            yield Windows(wide, narrow, total, hubs)
+
+
+def _depth(law: Floats, tail: float) -> int:
+    """The shortfall that is exceeded for at most this share of the time."""
+    return int(np.argmax(1 - np.cumsum(law) <= tail))
+
+
+def _variables(system: BackorderParameters, windows: Windows) -> int:
+    """About how many the joint marginals have."""
+    assert windows.total
+    entries = np.array([high - low + 3 for low, high in windows.narrow])
+    rest = np.delete(entries, windows.hubs)
+    pairs = (entries.sum() ** 2 - entries @ entries - rest.sum() ** 2 + rest @ rest) // 2
+    classes = 8 if system.without_backorder_cost else 4
+    return int(4 * pairs + classes * entries.sum() * (windows.total[1] - windows.total[0] + 3))
