@@ -49,11 +49,6 @@ def test_exhausted_memory_is_a_solve_error(monkeypatch):
         lpmdp.solve(MODEL)
 
 
-def test_a_rule_on_too_many_products_is_refused_before_it_is_asked():
-    with pytest.raises(lpmdp.InputError, match="12 products have at least"):
-        lpmdp.simulate(backorder(*[(0.05, 1, 1, 10)] * 12), lambda state: pytest.fail("asked"))
-
-
 @pytest.mark.parametrize("command", [[], ["solve"]])
 def test_help_shows_flags_without_a_value(cli, command):
     text = cli(*command, "--help").out

@@ -83,7 +83,7 @@ class PriorityList:
         return [(k, self.rule.indices[k].index(line)) for line, k in enumerate(self.order)]
 
     def __getitem__(self, state: Any) -> str:
-        levels = (state,) if isinstance(state, Real) else state
+        levels: Any = (state,) if isinstance(state, Real) else state
         if np.shape(levels) != (len(self.names),) or not all(isinstance(x, Real) for x in levels):
             raise KeyError(f"{state!r} is not a state. Give a level for each of {len(self.names)} products")
         return next((self.names[k] for k, level in self.lines if levels[k] < level), "idle")
