@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.dp import kernels
+from lpmdp.dp import sweeps
 from lpmdp.dp.evaluation import occupation
 from lpmdp.dp.iterative import LUMPING, Krylov, arrays, patience, unsigned
 from lpmdp.mdp.bellman import RESOLUTION, Potential
@@ -41,6 +41,31 @@ DAMPING, FADING = 0.03, 4.0
 CARE = 2.0
 """A step that does not narrow the bracket makes the next solves this much more exact, which breaks cycles."""
 STEPS, SETBACKS = 200, 25
+SHRUNK, LONG_ROW = 0.7, 30
+"""Shared moves are kept once if that leaves at most this share, and rows are short enough to compare."""
+
+
+def plain_moves(mdp: FiniteMDP) -> sweeps.Moves:
+    """The MDP's rows as they are, with nothing shared."""
+    starts, targets, rates = arrays(mdp.rates)
+    begins = starts[mdp.offsets[:-1]]
+    return begins, begins, starts[1:], targets, rates
+
+
+def shared_moves(mdp: FiniteMDP) -> sweeps.Moves | None:
+    """A copy that holds a state's shared moves once, unless a sample shows that it would save little."""
+    pairs, entries = mdp.rates.shape[0], mdp.rates.nnz
+    if entries > LONG_ROW * pairs:
+        return None
+    # Memory that is never written is never taken.
+    begins, middles, ends, targets = (np.empty(n, np.uint32) for n in (mdp.size, mdp.size, pairs, entries))
+    moves = begins, middles, ends, targets, np.empty(entries)
+    model = unsigned(mdp.offsets), *arrays(mdp.rates), moves
+    first, last = mdp.size // 2, min(mdp.size // 2 + 1000, mdp.size)
+    if sweeps.share(first, last, *model) > SHRUNK * np.ptp(mdp.rates.indptr[mdp.offsets[[first, last]]]):
+        return None
+    in_blocks(lambda *block: sweeps.share(*block, *model), mdp.size)
+    return moves
 
 
 class Search:
@@ -50,7 +75,7 @@ class Search:
         self.mdp, self.tolerance, self.warm = mdp, tolerance, values is not None
         self.pairs, self.scores = pairs.astype(np.int32), mdp.cost[pairs]
         self.h = np.zeros(mdp.size) if values is None else values - values[mdp.anchor]
-        self.model = (unsigned(mdp.offsets), *arrays(mdp.rates), mdp.cost, mdp.criterion.discount, self.h)
+        self.moves = plain_moves(mdp)
         self.floor = RESOLUTION * float(np.abs(self.scores).max()) / 2
         self.best = (np.inf, self.pairs, self.h)
         self.iterations, self.changes, self.gain, self.width = 0, 0, 0.0, np.inf
@@ -73,10 +98,12 @@ class Search:
         return self.width <= 0.9 * self._allowed and not self.changes
 
     def _in_blocks(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return in_blocks(lambda first, last: kernel(first, last, *self.model, *arguments), self.mdp.size)
+        mdp = self.mdp
+        model = unsigned(mdp.offsets), self.moves, mdp.cost, mdp.criterion.discount, self.h
+        return in_blocks(lambda first, last: kernel(first, last, *model, *arguments), mdp.size)
 
     def _improve(self, margin: float) -> None:
-        blocks = self._in_blocks(kernels.improve, margin, unsigned(self.pairs), self.scores)
+        blocks = self._in_blocks(sweeps.improve, margin, unsigned(self.pairs), self.scores)
         changes, lows, highs = zip(*blocks, strict=True)
         self.changes, self.width = sum(changes), max(highs) - min(lows)
         if progress.is_timed() and max(highs) < self.best[0]:
@@ -101,6 +128,7 @@ class Search:
 
     def _iterate_policies(self) -> bool:
         mdp, anchor = self.mdp, self.mdp.anchor
+        self.moves = shared_moves(mdp) or self.moves
         krylov = Krylov(mdp.size, min(mdp.size * int(np.diff(mdp.rates.indptr).max()), mdp.rates.nnz))
         self._improve(np.inf)
         self.gain, self.changes = float(self.scores[anchor]), mdp.size
@@ -120,7 +148,7 @@ class Search:
             self.h += change - change[anchor]
             for sweep in range(SWEEPS if self.changes else 0):
                 if not progress.out_of_time():
-                    self._in_blocks(kernels.relax, self.gain, sweep % 2 == 0)
+                    self._in_blocks(sweeps.relax, self.gain, sweep % 2 == 0)
             self._improve(self._allowed / 4)
             progress.report(
                 f"policy iteration {self.iterations} on {mdp.size:,} states: {self.changes:,} actions changed"
@@ -144,5 +172,9 @@ class Search:
         )
 
     def bracket(self) -> tuple[float, float]:
-        lows, highs = zip(*self._in_blocks(kernels.extremes, unsigned(self.pairs)), strict=True)
-        return self.mdp.criterion.bracket(min(lows), max(highs), float(self.h[self.mdp.start]))
+        """From the MDP's own rows, so it does not depend on `moves`."""
+        mdp = self.mdp
+        model = unsigned(mdp.offsets), *arrays(mdp.rates), mdp.cost, mdp.criterion.discount, self.h
+        blocks = in_blocks(lambda *block: sweeps.extremes(*block, *model, unsigned(self.pairs)), mdp.size)
+        lows, highs = zip(*blocks, strict=True)
+        return mdp.criterion.bracket(min(lows), max(highs), float(self.h[mdp.start]))

@@ -40,6 +40,7 @@ class Krylov:
             for _ in range(2)
         )
         self.diagonal, self.pivots, self.work = np.empty(size), np.empty(size), np.empty((8, size))
+        self.excess, self.border, self.lifted = np.empty((3, size))
 
     def load(
         self, rates: csr_array, rows: Ints, discount: float, lumping: float, column: Floats | float
@@ -49,13 +50,15 @@ class Krylov:
         kernels.factorise(
             unsigned(rows), *arrays(rates), discount, lumping, *triangles, self.diagonal, self.pivots
         )
-        self.excess = self.diagonal / self.pivots - 2
-        self.column = column / self.pivots
-        kernels.sweep_up(self.lower, self.column)
-        work[0] = 0.0
-        kernels.apply(*triangles, self.excess, work[0], self.column, work[0], work[6], work[7], work[1])
-        self.level, self.lifted = work[6].sum(), work[6].copy()
-        self.border = (self.column - work[1]) / self.level
+        np.divide(self.diagonal, self.pivots, out=self.excess)
+        self.excess -= 2
+        zero, swept, image = work[:3]
+        zero[:] = 0.0
+        kernels.sweep_up(self.lower, np.divide(column, self.pivots, out=swept))
+        kernels.apply(*triangles, self.excess, zero, swept, zero, self.lifted, work[7], image)
+        self.level = float(self.lifted.sum())
+        np.subtract(swept, image, out=self.border)
+        self.border /= self.level
 
     def solve(self, rhs: Floats, reduction: float, patience: int) -> tuple[float, Floats, bool]:
         """g, h, and whether the residual fell by `reduction` within `patience` iterations."""

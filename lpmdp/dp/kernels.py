@@ -1,4 +1,4 @@
-"""The compiled loops. They hold no policy and no stopping rule; iterative.py and inexact.py do.
+"""The compiled loops over one policy's chain. They hold no stopping rule; iterative.py does.
 
 Index arrays are passed as unsigned, which spares each access a test for a negative index.
 """
@@ -6,7 +6,6 @@ Index arrays are passed as unsigned, which spares each access a test for a negat
 import numpy as np
 
 from lpmdp.compiling import compiled
-from lpmdp.mdp.bellman import EPSILON
 from lpmdp.mdp.states import Floats, Ints
 
 Triangle = tuple[Ints, Ints, Floats, Floats]
@@ -19,76 +18,6 @@ kernel = compiled(fastmath={"contract"})
 summing = compiled(fastmath={"contract", "reassoc"})
 """For a kernel whose dot products may be added up in any order, so that they vectorise."""
 ONE, STEP = np.uint32(1), np.uint64(1)
-
-
-@kernel
-def improve(
-    first: int, last: int, offsets: Ints, starts: Ints, targets: Ints, rates: Floats, cost: Floats,
-    discount: float, h: Floats, margin: float, pairs: Ints, scores: Floats,
-) -> tuple[int, float, float]:  # fmt: skip
-    """Move each state to its best pair if that gains more than `margin`, and record the chosen scores.
-
-    Returns the number of changes, the least score of any pair, and the greatest chosen score.
-    """
-    changes, lowest, highest = 0, np.inf, -np.inf
-    for state in range(np.uint32(first), np.uint32(last)):
-        own, best, kept, winner = h[state], np.inf, np.inf, pairs[state]
-        for pair in range(offsets[state], offsets[state + ONE]):
-            score = cost[pair]
-            for entry in range(starts[pair], starts[pair + ONE]):
-                score += rates[entry] * (h[targets[entry]] - own)
-            kept = score if pair == pairs[state] else kept
-            winner = pair if score < best else winner
-            best = min(best, score)
-        if best < kept - margin:
-            pairs[state], kept = winner, best
-            changes += 1
-        scores[state] = kept - discount * own
-        lowest, highest = min(lowest, best - discount * own), max(highest, scores[state])
-    return changes, lowest, highest
-
-
-@kernel
-def extremes(
-    first: int, last: int, offsets: Ints, starts: Ints, targets: Ints, rates: Floats, cost: Floats,
-    discount: float, h: Floats, pairs: Ints,
-) -> tuple[float, float]:  # fmt: skip
-    """The two ends of `bellman.bracket`, with the same allowance for rounding, in one pass."""
-    lowest, highest = np.inf, -np.inf
-    for state in range(np.uint32(first), np.uint32(last)):
-        for pair in range(offsets[state], offsets[state + ONE]):
-            score, magnitude = cost[pair] - discount * h[state], abs(cost[pair]) + abs(discount * h[state])
-            for entry in range(starts[pair], starts[pair + ONE]):
-                term = rates[entry] * (h[targets[entry]] - h[state])
-                score, magnitude = score + term, magnitude + abs(term)
-            error = EPSILON * magnitude * (starts[pair + ONE] - starts[pair] + 4)
-            if not np.isfinite(error):
-                return -np.inf, np.inf
-            lowest = min(lowest, score - error)
-            highest = max(highest, score + error) if pair == pairs[state] else highest
-    return lowest, highest
-
-
-@kernel
-def relax(
-    first: int, last: int, offsets: Ints, starts: Ints, targets: Ints, rates: Floats, cost: Floats,
-    discount: float, h: Floats, gain: float, backwards: bool,
-) -> None:  # fmt: skip
-    """One Gauss-Seidel sweep of value iteration: set each h so that the state's least score is `gain`.
-
-    Threads may read each other's entries mid-sweep. Old or new, either is a valid estimate.
-    """
-    for k in range(first, last):
-        state = np.uint32(first + last - 1 - k if backwards else k)
-        own, best = h[state], np.inf
-        for pair in range(offsets[state], offsets[state + ONE]):
-            score, outflow = cost[pair] - gain - discount * own, discount
-            for entry in range(starts[pair], starts[pair + ONE]):
-                score += rates[entry] * (h[targets[entry]] - own)
-                outflow += rates[entry]
-            if outflow > 0:
-                best = min(best, score / outflow)
-        h[state] += best if best < np.inf else 0.0
 
 
 @kernel

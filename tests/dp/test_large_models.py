@@ -168,3 +168,20 @@ def test_the_compiled_drift_is_the_plain_one(monkeypatch, low):
     monkeypatch.setattr(bellman, "COMPILED_ENTRIES", 0)
     for fast, slow in zip(bellman.drift(mdp.rates, mdp.owners, h, 0.0), plain, strict=True):
         assert (np.abs(fast - slow) <= 1e-15 * plain[1]).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shared_moves_are_kept_once_and_give_the_same_scores(seed):
+    mdp, random = (
+        mdp_of(THREE.replace(truncation={"lower": [-9] * 3, "upper": [4] * 3})),
+        np.random.default_rng(seed),
+    )
+    # A move is not shared where one pair has it at another rate.
+    rates = mdp.transitions.copy()
+    rates.data[random.random(rates.nnz) < 0.01] *= 2
+    mdp, h = replace(mdp, transitions=rates), random.normal(size=mdp.size)
+    search, score = inexact.Search(mdp, first_policy(mdp), h, 1e-8), bellman.scores(mdp, Potential.of(h))[0]
+    search.moves = inexact.shared_moves(mdp)
+    search._improve(0.0)
+    assert search.moves[2].max() < rates.nnz / 2
+    assert np.abs(search.scores - np.minimum.reduceat(score, mdp.offsets[:-1])).max() < 1e-12
