@@ -6,8 +6,9 @@ from .analysis.explain import explain as explain
 from .analysis.prices import frontier as frontier
 from .analysis.prices import sensitivity as sensitivity
 from .analysis.simulate import simulate as simulate
+from .batch.bench import bench as bench
+from .batch.scores import score as score
 from .batch.suites import generate as generate
-from .batch.suites import score as score
 from .batch.sweeps import sweep as sweep
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InfeasibleError as InfeasibleError
@@ -58,6 +59,7 @@ __all__ = [
     "SolverError",
     "backorder",
     "base_stock_for_fill_rate",
+    "bench",
     "certify",
     "chain_structure",
     "compare",

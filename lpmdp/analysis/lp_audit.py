@@ -7,9 +7,9 @@ import numpy as np
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import allowed_width
-from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.policy import Policy, closed_classes
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
-from lpmdp.mdp.states import Ints
+from lpmdp.mdp.states import Ints, Mask
 
 LP_TOLERANCE = 1e-6
 """Relative, for the solver's own answer."""
@@ -31,6 +31,24 @@ def excess_cost(policy: Policy, optimum: FiniteEvaluation) -> float:
         if own.mdp.criterion.has_gain
         else own.cost - optimum.cost
     )
+
+
+def worse_actions(pairs: Ints, optimum: FiniteSolution) -> Mask:
+    """The states whose pair has a higher score than the optimal one, by more than a tie."""
+    losses = optimum.reduced_costs()
+    return losses[pairs] - losses[optimum.policy.pairs] > allowance(optimum) / optimum.mdp.criterion.span
+
+
+def gain_losing_actions(pairs: Ints, optimum: FiniteSolution) -> Mask:
+    """The states to blame if a policy misses an optimal gain, which is all that the multichain form promises.
+
+    Their pair leads to states of a higher gain, or is worse than optimal and used for ever.
+    """
+    mdp, gain = optimum.mdp, optimum.gain
+    rise = mdp.rates[pairs] @ gain - mdp.outflow[pairs] * gain
+    tie = max(allowance(optimum), LP_TOLERANCE * float(np.abs(gain).max())) * mdp.outflow[pairs]
+    recurrent = closed_classes(mdp.rates[pairs]) >= 0
+    return (rise > tie) | (recurrent & worse_actions(pairs, optimum))
 
 
 @dataclass(frozen=True)
@@ -56,8 +74,7 @@ class Audit:
             excess = excess_cost(Policy(mdp, pairs), optimum)
         except ConvergenceError:
             excess = np.inf
-        losses = optimum.reduced_costs()
-        worse = int((losses[pairs] - losses[optimum.policy.pairs] > allowed / mdp.criterion.span).sum())
+        worse = int(worse_actions(pairs, optimum).sum())
         if optimum.lp.form == "multichain":
             allowed = max(allowed, LP_TOLERANCE * float(np.abs(optimum.gain).max()))
         self.policies.append(OwnPolicy(excess, allowed, None if optimum.lp.form == "multichain" else worse))

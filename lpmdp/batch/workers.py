@@ -34,7 +34,7 @@ Task = tuple[str, Callable[[], dict[str, Any]]]
 """A key, and a picklable function that returns a row."""
 Record = Callable[[str, dict[str, Any]], None]
 CRASHES = 3
-DIED = {"status": "failed", "error": "The worker died each time, probably out of memory."}
+DIED = {"status": "failed", "error": "The worker died each time: it crashed, or ran out of memory."}
 WINDOWS_WORKERS = 61
 """The most processes that Windows can wait for at once."""
 PATIENCE = 60
@@ -81,8 +81,19 @@ def attempt(work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         return {"status": "failed", "error": " ".join(cause.split())}
 
 
-def run_all(tasks: Iterable[Task], record: Record, workers: int | None, scheduler: str | None) -> None:
-    """Only a few tasks are in flight at a time, so memory does not grow with their number."""
+def run_all(
+    tasks: Iterable[Task],
+    record: Record,
+    workers: int | None,
+    scheduler: str | None,
+    *,
+    isolate: bool = False,
+    noun: str = "instances",
+) -> None:
+    """Only a few tasks are in flight at a time, so memory does not grow with their number.
+
+    One worker is this process itself, unless the tasks may crash it and ask to be `isolate`d.
+    """
     if workers is not None and not 1 <= workers <= 1024:
         raise InputError(f"workers must be from 1 to 1024, got {workers}.")
     done = Counter[str]()
@@ -90,14 +101,16 @@ def run_all(tasks: Iterable[Task], record: Record, workers: int | None, schedule
     def note(key: str, row: dict[str, Any]) -> None:
         record(key, row)
         done[row["status"]] += 1
-        progress.report(f"{done.total():,} instances done, {done['failed']:,} failed")
+        progress.report(
+            f"{done.total():,} {noun} done" + (f", {done['failed']:,} failed" if done["failed"] else "")
+        )
 
     workers = workers or threads.cores()
     if sys.platform == "win32":
         workers = min(workers, WINDOWS_WORKERS)
     if scheduler:
         _on_cluster(iter(tasks), note, scheduler)
-    elif workers == 1:
+    elif workers == 1 and not isolate:
         for key, work in tasks:
             note(key, attempt(work))
     else:
@@ -143,7 +156,9 @@ def _on_processes(tasks: Iterator[Task], record: Record, workers: int) -> None:
         context = multiprocessing.get_context("spawn")
         theirs, ours = context.Pipe(duplex=False)
         with theirs, ProcessPoolExecutor(count, context, _start_worker, (theirs,)) as pool, ours:
-            return _drain(pool, some, record, lambda: 2 * count)
+            suspects = _drain(pool, some, record, lambda: 2 * count)
+            pool.shutdown()  # Workers that end in good order release what they hold.
+            return suspects
 
     def can_start() -> bool:
         empty_task = ("", dict)

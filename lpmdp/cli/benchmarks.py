@@ -51,40 +51,133 @@ def verify(file: Annotated[Path, typer.Argument(help="A certificate.")], as_json
 
 def generate(
     output: Annotated[Path, typer.Option("--output", "-o", help="The suite's folder.")],
+    flags: ModelFlags,
+    instance: Annotated[str | None, typer.Argument(help="A model to make variants of.")] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(help="PATH=LOW:HIGH draws at random; A,B,C or FROM:TO:COUNT takes each. Repeatable."),
+    ] = None,
     system: Annotated[
-        list[str] | None, typer.Option(help="backorder, lost-sales or fluid. Default: all.")
+        list[str] | None,
+        typer.Option(help="backorder, lost-sales, fluid or table. Default: the first three."),
     ] = None,
-    load: Annotated[str, typer.Option(help="A,B,C or FROM:TO:COUNT.")] = "0.5,0.7",
+    load: Annotated[str | None, typer.Option(help="A,B,C or FROM:TO:COUNT. Default: 0.5,0.7.")] = None,
     asymmetry: Annotated[
-        str, typer.Option(help="Ratios of the highest shortage cost to the lowest.")
-    ] = "2,10",
-    size: Annotated[
-        str | None, typer.Option(help="Numbers of products; for lost sales, base stocks.")
+        str | None, typer.Option(help="Ratios of the highest shortage cost to the lowest. Default: 2,10.")
     ] = None,
+    size: Annotated[
+        str | None, typer.Option(help="Numbers of products; for lost sales, base stocks; for tables, states.")
+    ] = None,
+    structure: Annotated[
+        list[str] | None, typer.Option(help="Of a table: random, banded, clusters or multichain. Repeatable.")
+    ] = None,
+    actions: Annotated[int | None, typer.Option(help="In each state of a table. Default: 3.")] = None,
+    successors: Annotated[int | None, typer.Option(help="Of each action of a table. Default: 4.")] = None,
     count: Annotated[int, typer.Option(help="Instances for each combination.")] = 1,
     seed: Seed = 0,
     export: Annotated[list[str] | None, typer.Option(help="mps, lp, drn, npz or csv. Repeatable.")] = None,
+    form: Annotated[
+        list[str] | None, typer.Option(help="Of an exported LP, or all. Repeatable. Default: textbook.")
+    ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
-    """Write a seeded suite of instances with their optima and certificates."""
+    """Write a seeded suite with its optima: random systems, random tables, or variants of a model."""
     with running(as_json):
         import lpmdp
 
+        if not instance and replace(flags, discount_factor=None) != ModelFlags():
+            raise InputError("That model flag needs an INSTANCE to make variants of. Give one.")
+        given = _varied(vary)
+        ranges = {path: _range(path, text) for path, text in given.items() if text.count(":") == 1}
         suite = lpmdp.generate(
             output,
             systems=system or None,
-            loads=levels("--load", load),
-            asymmetries=levels("--asymmetry", asymmetry),
+            loads=None if load is None else levels("--load", load),
+            asymmetries=None if asymmetry is None else levels("--asymmetry", asymmetry),
             sizes=levels("--size", size) if size else None,
+            structures=structure or None,
+            actions=actions,
+            successors=successors,
+            discount_factor=None if instance else flags.discount_factor,
+            model=flags.load(instance) if instance else None,
+            vary={path: _values(path, text) for path, text in given.items() if path not in ranges},
+            ranges=ranges,
             count=count,
             seed=seed,
             exports=export or (),
+            forms=form or (),
             workers=workers,
             scheduler=scheduler,
         )
     emit(suite.to_dict() if as_json else suite.blocks(), not suite.failed)
+
+
+def _varied(vary: Sequence[str] | None) -> dict[str, str]:
+    """The text of each --vary, by its path."""
+    given = {path.strip(): text for path, _, text in (item.partition("=") for item in vary or ())}
+    if len(given) < len(vary or ()):
+        raise InputError("--vary names a parameter twice. Put its values in one list.")
+    return given
+
+
+def _values(path: str, text: str) -> Sequence[Any]:
+    return levels(f"The values in --vary {path}=...", text)
+
+
+def _range(path: str, text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(":"))
+    except ValueError:
+        raise InputError(f"The range in --vary {path}=... must be LOW:HIGH, got {text!r}.") from None
+    return low, high
+
+
+def bench(
+    instances: Annotated[list[str], typer.Argument(help="Suites, such as standard, files or shipped names.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="A row for each run, as .csv or .xlsx.")],
+    solver: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="NAME, or NAME:KEY=VALUE,... with options. Repeatable. Default: highs, highs-simplex."
+        ),
+    ] = None,
+    solver_option: Annotated[
+        list[str] | None, typer.Option(help="KEY=VALUE, for every solver. Repeatable.")
+    ] = None,
+    form: Annotated[
+        list[str] | None,
+        typer.Option(help="all-states, textbook, dual or multichain. Repeatable. Default: the first two."),
+    ] = None,
+    time_limit: Annotated[float, typer.Option(help="Seconds for each run.")] = 60.0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw performance profiles to this file.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Compare LP solvers by time, accuracy and wrong actions. Running it again resumes."""
+    with running(as_json, output, plot=plot):
+        import lpmdp
+
+        parts = [item.partition(":") for item in solver or ("highs", "highs-simplex")]
+        result = lpmdp.bench(
+            instances,
+            output,
+            solvers=[
+                (name, key_values(f"An option of --solver {name}", text.split(",") if text else ()))
+                for name, _, text in parts
+            ],
+            solver_options=key_values("--solver-option", solver_option),
+            forms=form,
+            time_limit=time_limit,
+            workers=workers,
+            scheduler=scheduler,
+            isolate=True,
+        )
+        if plot:
+            save_plot(plot, result.charts())
+    emit(result.to_dict() if as_json else result.blocks(), not result.failed)
 
 
 def score(
@@ -125,12 +218,7 @@ def sweep(
         import lpmdp
         from lpmdp.files.workbooks.book import is_workbook
 
-        parts = [item.partition("=") for item in vary or ()]
-        if len({path for path, _, _ in parts}) < len(parts):
-            raise InputError("--vary names a parameter twice. Put its values in one list.")
-        varied: dict[str, Sequence[Any]] = {
-            path.strip(): levels(f"The values in --vary {path}=...", text) for path, _, text in parts
-        }
+        varied = {path: _values(path, text) for path, text in _varied(vary).items()}
         if table and table_sheet is None and not (instance and is_workbook(Path(instance))):
             table_sheet, flags = flags.sheet, replace(flags, sheet=None)
         if not instance:

@@ -45,6 +45,7 @@ for command in (
     benchmarks.generate,
     benchmarks.score,
     benchmarks.sweep,
+    benchmarks.bench,
     rules.reproduce,
     solving.instances,
 ):

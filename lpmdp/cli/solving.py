@@ -1,7 +1,9 @@
 """The commands that solve and check a model."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -18,6 +20,7 @@ from lpmdp.cli.common import (
     save_plot,
 )
 from lpmdp.cli.model import ModelFlags
+from lpmdp.errors import InputError
 from lpmdp.presentation import Table
 
 SolverOptions = Annotated[
@@ -108,7 +111,7 @@ def plan(
 
 
 def check(
-    instances: Annotated[list[str], typer.Argument(help="Files, or names from `lpmdp instances`.")],
+    instances: Annotated[list[str], typer.Argument(help="Files, names from `lpmdp instances`, or suites.")],
     flags: ModelFlags,
     solver: Annotated[
         list[str] | None, typer.Option(help="Also time this LP solver in each form. Repeatable.")
@@ -120,18 +123,35 @@ def check(
     """Compare the LP with value iteration, policy iteration and closed forms."""
     with running(as_json):
         import lpmdp
+        from lpmdp.batch.checks import check_member
+        from lpmdp.batch.manifests import is_suite, members
 
-        models = [flags.load(instance) for instance in instances]
-        options = key_values("--solver-option", solver_option)
-        checks = [
-            lpmdp.crosscheck(model, tolerance=tolerance, solvers=solver or (), solver_options=options)
-            for model in models
-        ]
-    passed, named = all(check.passed for check in checks), list(zip(instances, checks, strict=True))
+        solvers, options = solver or (), key_values("--solver-option", solver_option)
+        # Everything is read first, so that a bad name is refused before any long check.
+        pending: list[tuple[str, Callable[..., Any]]] = []
+        for instance in instances:
+            if not is_suite(instance):
+                pending.append((instance, partial(lpmdp.crosscheck, flags.load(instance))))
+            elif flags != ModelFlags():
+                raise InputError(
+                    f"{instance} is a suite, which is checked as it is. Leave out the model flags."
+                )
+            else:
+                pending += [
+                    (f"{instance}/{one.name}", partial(check_member, one)) for one in members(instance)
+                ]
+        named = []
+        for name, run in pending:
+            with progress.within(name if len(pending) > 1 else ""):
+                named.append((name, run(tolerance=tolerance, solvers=solvers, solver_options=options)))
+    passed = all(check.passed for _, check in named)
     if as_json:
         emit({"passed": passed, "checks": [{"instance": name, **c.to_dict()} for name, c in named]}, passed)
     else:
-        emit([block for name, check in named for block in (name, *check.blocks())], passed)
+        failed = [name for name, check in named if not check.passed]
+        verdict = f"FAILED: {', '.join(failed)}." if failed else f"All {len(named):,} instances passed."
+        blocks = [block for name, check in named for block in (name, *check.blocks())]
+        emit([*blocks, verdict] if len(named) > 1 else blocks, passed)
 
 
 def report(

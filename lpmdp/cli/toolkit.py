@@ -33,9 +33,10 @@ def export(
         from lpmdp.files.exports import write_export
 
         model = flags.load(instance, keep=[output])
-        notes = write_export(model, output, form, tolerance)
-    lines = [f"Wrote {output}.", *(f"Note: {note}" for note in notes)]
-    emit({"output": str(output), "notes": notes} if as_json else lines)
+        exported = write_export(model, output, form, tolerance)
+    known = "" if exported.objective is None else f" Its optimal objective is {exported.objective:.10g}."
+    lines = [f"Wrote {output}.{known}", *(f"Note: {note}" for note in exported.notes)]
+    emit({"output": str(output), **vars(exported)} if as_json else lines)
 
 
 def frontier(

@@ -1,7 +1,7 @@
 """Write a model for other tools: its LP as LP or MPS, and its MDP as a table, NumPy arrays or Storm's DRN."""
 
-import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,16 @@ from lpmdp.mdp.model import FiniteMDP, row_entries
 from lpmdp.solving.solve import goal_for, truncate
 from lpmdp.systems.system import System
 
-FORMATS = ("lp", "mps", "csv", "xlsx", "npz", "drn")
+PROGRAMS = ("lp", "mps")
+FORMATS = (*PROGRAMS, "csv", "xlsx", "npz", "drn")
+
+
+@dataclass(frozen=True)
+class Exported:
+    notes: list[str]
+    """What a reader of the file needs to know."""
+    objective: float | None = None
+    """The optimal objective of an LP, as the file states that objective."""
 
 
 def export(model: System, path: PathLike, *, form: str | None = None, tolerance: float | None = None) -> None:
@@ -27,19 +36,23 @@ def export(model: System, path: PathLike, *, form: str | None = None, tolerance:
     write_export(model, path, form, tolerance)
 
 
-def write_export(model: System, path: PathLike, form: str | None, tolerance: float | None) -> list[str]:
-    """Export, and return notes on what a reader of the file needs to know."""
+def write_export(model: System, path: PathLike, form: str | None, tolerance: float | None) -> Exported:
+    """`export`, with what there is to say about the file."""
     kind = choice("file ending", Path(path).suffix.lower().lstrip("."), FORMATS)
-    if kind in ("lp", "mps"):
-        from lpmdp.solving.formulate import formulate
+    if kind in PROGRAMS:
+        from lpmdp.files.programs import write_program  # It loads Pyomo, which is slow.
 
-        return _write_program(formulate(model, form or "textbook", tolerance=tolerance), path, kind)
+        return Exported(*write_program(model, path, kind, form or "textbook", tolerance))
     if form or model.constraints:
         raise InputError(
             f"A .{kind} file holds the MDP alone, with no LP form or constraints. Export .lp or .mps."
         )
     mdp = truncate(model, goal_for(tolerance, "lp")).mdp
     {"csv": _write_table, "xlsx": _write_table, "npz": _write_arrays, "drn": write_drn}[kind](mdp, path)
+    return Exported(_notes(mdp, kind))
+
+
+def _notes(mdp: FiniteMDP, kind: str) -> list[str]:
     if mdp.criterion.stages:
         discount = mdp.criterion.discount
         return [
@@ -61,45 +74,6 @@ def write_export(model: System, path: PathLike, form: str | None, tolerance: flo
     if kind in ("csv", "xlsx") and not mdp.criterion.has_gain:
         return ["A table holds no discount. Give it again when you solve the file."]
     return []
-
-
-class _Names:
-    """Names that every LP reader accepts: ASCII, short, and distinct whatever the user's labels are."""
-
-    def __init__(self) -> None:
-        self.used: set[str] = set()
-
-    def __call__(self, component: Any) -> str:
-        index = component.index()
-        parts = () if index is None else index if isinstance(index, tuple) else (index,)
-        text = "_".join([component.parent_component().local_name, *map(str, parts)])
-        name = re.sub(r"[^A-Za-z0-9_]", "_", re.sub(r"-(?=\d)", "m", text))[:80]
-        while name in self.used:
-            name += f"_{len(self.used)}"
-        self.used.add(name)
-        return name
-
-
-def _write_program(program: Any, path: PathLike, kind: str) -> list[str]:
-    from pyomo.environ import minimize
-    from pyomo.opt import WriterFactory
-
-    options: dict[str, Any] = {"labeler": _Names()}
-    notes = []
-    if kind == "mps":
-        # CBC ignores the section that gives the sense, and GLPK cannot read it. All readers minimise.
-        options["skip_objective_sense"] = True
-        if not program.cost.is_minimizing():
-            program.cost.set_value(-program.cost.expr)
-            program.cost.sense = minimize
-            notes.append(
-                "This MPS file minimises the objective negated, so negate its optimum and its duals."
-            )
-    with replacing(path) as temporary:
-        WriterFactory(kind)(program, str(temporary), lambda capability: True, options)
-        if notes:
-            temporary.write_bytes(f"* {notes[0]}\n".encode() + temporary.read_bytes())
-    return notes
 
 
 def uniformised(mdp: FiniteMDP) -> tuple[csr_array, np.ndarray, float]:

@@ -9,7 +9,7 @@ from typing import Any
 import highspy
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Constraint, Var
+from pyomo.core import Constraint, Reals, Var
 from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 
 from lpmdp import progress
@@ -65,7 +65,8 @@ def solve(model: Any, options: Mapping[str, Any]) -> Answer:
     return Answer(status, primal, duals, seconds)
 
 
-def _loaded(form: Any, options: Mapping[str, Any]) -> Any:
+def configured(options: Mapping[str, Any]) -> Any:
+    """A HiGHS with these options, and no model yet."""
     highs = highspy.Highs()
     for name, value in {"output_flag": False, "small_matrix_value": 1e-12, **options}.items():
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
@@ -75,11 +76,17 @@ def _loaded(form: Any, options: Mapping[str, Any]) -> Any:
                     'Install it with: pip install "highspy[extras]"'
                 )
             raise InputError(f"HiGHS does not accept the option {name}={value!r}. See its list of options.")
+    return highs
+
+
+def _loaded(form: Any, options: Mapping[str, Any]) -> Any:
+    highs = configured(options)
     senses, rhs = np.array([row.bound_type for row in form.rows]), np.asarray(form.rhs, dtype=float)
     count, matrix = len(form.columns), form.A
+    lower = np.where([column.domain is Reals for column in form.columns], -np.inf, 0.0)
     highs.passModel(
         *(count, len(rhs), matrix.nnz, int(highspy.MatrixFormat.kColwise), 1, 0.0, form.c.toarray()[0]),
-        *(np.zeros(count), np.full(count, np.inf)),
+        *(lower, np.full(count, np.inf)),
         *(np.where(senses > 0, -np.inf, rhs), np.where(senses < 0, np.inf, rhs)),
         *(matrix.indptr, matrix.indices, matrix.data, np.zeros(count, dtype=np.int32)),
     )

@@ -69,6 +69,7 @@ def transposed_model(program: Program) -> ConcreteModel:
         sides = zip(rows(csr_array(program.matrix.T), prices), program.cost.tolist(), strict=True)
         bounds = dict(enumerate(side <= cost for side, cost in sides))
         model.bellman = Constraint(list(bounds), rule=bounds)
+        model.dual = Suffix(direction=Suffix.IMPORT)
     return model
 
 

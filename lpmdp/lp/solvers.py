@@ -13,6 +13,7 @@ from lpmdp.lp import highs, interfaces
 from lpmdp.lp.forms import Program
 from lpmdp.lp.highs import Answer
 from lpmdp.lp.model import pyomo_model, transposed_model
+from lpmdp.lp.silence import silenced
 from lpmdp.mdp.states import Floats
 
 ACCEPTED_RESIDUAL = 1e-4
@@ -58,6 +59,14 @@ class Solver:
                 f"{errors[0]:.1e}, dual infeasibility {errors[1]:.1e}, duality gap {errors[2]:.1e}."
             )
         return Solved(program, answer.primal, answer.duals, errors)
+
+    def require_usable(self) -> None:
+        """Refuse a solver that is not installed, or an option that HiGHS does not know."""
+        if self.name in highs.PRESETS:
+            with silenced():
+                highs.configured({**highs.PRESETS[self.name], **self.options})
+        else:
+            interfaces.find(self.name)
 
     def run(self, model: Any) -> Answer:
         if self.name in highs.PRESETS:

@@ -10,22 +10,21 @@ from lpmdp.dp.evaluation import evaluate
 from lpmdp.dp.policy_iteration import endings_of, policy_iteration
 from lpmdp.errors import InputError, SolverError, choice
 from lpmdp.lp import model as pyomo_forms
-from lpmdp.lp.duals import HORIZON_MARGIN, choose_form, dual_cost, dual_policy
-from lpmdp.lp.forms import Program, build
+from lpmdp.lp.duals import dual_cost, dual_policy
+from lpmdp.lp.forms import Program
 from lpmdp.lp.solvers import ACCEPTED_RESIDUAL, Solved, residuals
 from lpmdp.mdp.chain import route_to
 from lpmdp.mdp.limits import require_memory
-from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, least
-from lpmdp.mdp.solution import LpRecord
+from lpmdp.mdp.solution import FiniteSolution, LpRecord
 from lpmdp.solving.constrained import limited, limits_of
 from lpmdp.solving.methods import repairs, verify_and_repair
+from lpmdp.solving.programs import FORMS, pose
 from lpmdp.solving.results import Evaluation, Solution
 from lpmdp.solving.solve import goal_for, read, truncate
 from lpmdp.systems.system import System
 from lpmdp.systems.truncation import Truncation
 
-FORMS = ("all-states", "textbook", "dual", "discounted", "multichain")
 AGREEMENT = 1e-4
 """How closely a changed LP's solution must agree with the exact occupation of its own policy."""
 
@@ -47,24 +46,29 @@ def formulate(model: System, form: str | None = None, *, tolerance: float | None
     change the objective only in the textbook form: there `occupation` is the share of time in each pair, and
     `measure[name]` the mean of each measure. docs/lp.md lists the components.
     """
-    goal = goal_for(tolerance, "lp")
-    form = choice("form", form, FORMS) if form else "textbook" if model.constraints else None
-    if model.constraints and form != "textbook":
+    form = form or ("textbook" if model.constraints else None)
+    require_form(model, form)
+    return stated(truncate(model, goal_for(tolerance, "lp")), form)[0]
+
+
+def require_form(model: System, form: str | None) -> None:
+    """Refuse a form that is unknown, or cannot carry the model's side constraints."""
+    if form and choice("form", form, FORMS) != "textbook" and model.constraints:
         raise InputError(f"The {form} form cannot carry side constraints. Use the textbook form.")
-    truncation = truncate(model, goal)
+
+
+def stated(
+    truncation: Truncation[System], form: str | None, scale: int = 1, optimum: FiniteSolution | None = None
+) -> tuple[Any, Program]:
+    """`formulate`, and the program behind it. `scale` multiplies the occupations and divides the costs."""
+    model = truncation.system
     limits = limits_of(model.constraints, truncation.mdp)
     mdp = limited(truncation.mdp, limits)
     if mdp.criterion.ends:
         endings_of(mdp)  # It names the cycle that would make the LP infeasible or unbounded.
     require_memory(f"A Pyomo model of {mdp.size:,} states", 1000 * mdp.rates.nnz, "Use a smaller model.")
-    if form == "discounted" and mdp.criterion.has_gain:
-        raise InputError("The discounted form needs a discount. Give the model a discount rate or factor.")
-    natural = choose_form(mdp, None if form in ("discounted", "dual", "textbook") else form)
-    primal = "textbook" if form in ("dual", "textbook") and natural != "multichain" else natural
-    program = _program(mdp, "all-states" if form == "dual" and not mdp.criterion.has_gain else primal)
-    if natural == "multichain" and form in ("dual", "textbook"):
-        # From the start state alone, the objective is that state's gain.
-        program = replace(program, rhs=np.append(np.zeros(mdp.size), np.arange(mdp.size) == mdp.start))
+    program = pose(mdp, form, optimum=optimum)
+    program = replace(program, rhs=program.rhs * scale, cost=program.cost / scale, cost_unit=scale)
     keys = pyomo_forms.label_keys(mdp)
     lp = pyomo_forms.dual_model(program, *keys) if form == "dual" else pyomo_forms.pyomo_model(program, *keys)
     if mdp.sign < 0 and form != "dual":
@@ -78,23 +82,11 @@ def formulate(model: System, form: str | None = None, *, tolerance: float | None
         lp.measure = Expression(list(means), rule=means)
     lp._origin = _Origin(truncation, program, _fingerprint(lp))
     if model.constraints:
-        sides = [pyomo_forms.dot(share * k.side * k.values, variables) <= k.side * k.bound for k in limits]
+        sides = [
+            pyomo_forms.dot(share * k.side * k.values, variables) <= k.side * k.bound * scale for k in limits
+        ]
         lp.side = Constraint(range(1, len(sides) + 1), rule=dict(enumerate(sides, 1)))
-    return lp
-
-
-def _program(mdp: FiniteMDP, form: str) -> Program:
-    if form != "all-states" or not mdp.criterion.has_gain:
-        return build(mdp, form, scaled=False)
-    # The model leaves lpmdp, so its reference state and T are measured here, on an optimal policy.
-    optimum = policy_iteration(mdp, 1e-8)
-    reference = int(np.argmax(optimum.occupation))
-    there = np.arange(mdp.size) == reference
-    routed = route_to(mdp, optimum.policy.pairs, there)
-    visits = evaluate(optimum.policy if routed is None else Policy(mdp, routed), there.astype(float))
-    times = -visits.potential.relative_to(reference) / visits.occupation[reference]
-    horizon = float(f"{HORIZON_MARGIN * times.mean() or 1.0:.1g}")
-    return build(mdp, form, scaled=False, reference=reference, horizon=horizon)
+    return lp, program
 
 
 def _fingerprint(lp: Any) -> list[Any]:

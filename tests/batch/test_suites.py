@@ -6,6 +6,7 @@ import pytest
 
 import lpmdp
 from lpmdp.batch import suites
+from lpmdp.batch.manifests import members
 from lpmdp.solving import solve as solving
 from lpmdp.solving.refine import settle
 
@@ -73,12 +74,11 @@ def test_a_failed_instance_is_recorded(cli, monkeypatch):
 
 
 def test_the_standard_suite_is_proved_and_scores_rules(cli):
-    folder, entries = suites.read_manifest("standard")
-    certified = [entry for entry in entries if entry["basis"] == "certified"]
+    certified = [member for member in members("standard") if member.entry["basis"] == "certified"]
     assert len(certified) >= 8
-    for entry in certified:
-        lower, upper = lpmdp.verify(folder / f"{entry['name']}.certificate.json").system_bounds
-        assert lower * (1 - 1e-8) <= entry["cost"] <= upper * (1 + 1e-8) <= lower * (1 + 1e-6)
+    for member in certified:
+        lower, upper = lpmdp.verify(member.certificate).system_bounds
+        assert lower * (1 - 1e-8) <= member.entry["cost"] <= upper * (1 + 1e-8) <= lower * (1 + 1e-6)
 
     def hold_two(model):
         return lambda x: "1" if x[0] < 2 else "2" if x[1] < 2 else "idle"

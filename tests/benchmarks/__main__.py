@@ -5,9 +5,9 @@ Each prints a Markdown table for docs/performance.md. Compare times only within 
 
 import sys
 
-from tests.benchmarks import declared, peers, targets
+from tests.benchmarks import declared, peers, solvers, targets
 
-BENCHMARKS = {**targets.BENCHMARKS, **declared.BENCHMARKS, "peers": peers.compare}
+BENCHMARKS = {**targets.BENCHMARKS, **declared.BENCHMARKS, **solvers.BENCHMARKS, "peers": peers.compare}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:

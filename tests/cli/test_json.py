@@ -31,6 +31,7 @@ COMMANDS = [
     "certify maintenance -o proof.json",
     "verify proof.json",
     "generate -o suite --system backorder --size 1 --load 0.3 --workers 1",
+    "bench maintenance -o runs.csv --workers 1",
     "score suite --rule fcfs",
     "sweep maintenance --vary discount_factor=0.9 -o out.csv --workers 1",
     "reproduce no-such-paper",

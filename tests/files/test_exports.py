@@ -57,13 +57,47 @@ def read_by_glpk(path):
     ("name", "form"), [*((name, "textbook") for name in MODELS), ("rewards", "dual"), ("labels", "dual")]
 )
 def test_every_reader_finds_the_optimum_in_an_exported_lp(tmp_path, name, form, kind, reader):
-    notes = write_export(MODELS[name], path := tmp_path / f"model.{kind}", form, None)
+    exported = write_export(MODELS[name], path := tmp_path / f"model.{kind}", form, None)
     negated = kind == "mps" and (name == "rewards") != (form == "dual")
-    assert bool(notes) == negated == ("negate its optimum" in path.read_text())
+    assert ("negate" in str(exported.notes)) == negated == ("negate its optimum" in path.read_text())
     truth = lpmdp.solve(MODELS[name], method="pi").cost
     assert abs(reader(path) / (-truth if negated else truth) - 1) < (
         1e-6 if reader is read_by_highs else 1e-4
     )
+
+
+@pytest.mark.parametrize("form", ["all-states", "textbook", "dual", "multichain"])
+@pytest.mark.parametrize("name", [*MODELS, "total"])
+def test_an_export_states_the_objective_that_a_reader_finds(tmp_path, name, form):
+    model = MODELS.get(name) or lpmdp.load("commute", total=True)
+    if (form, name == "rewards") == ("all-states", True) or (
+        form == "multichain" and not model.criterion.has_gain
+    ):
+        with pytest.raises(lpmdp.InputError, match="form"):
+            write_export(model, tmp_path / "model.mps", form, None)
+        return
+    objective = write_export(model, path := tmp_path / "model.mps", form, None).objective
+    assert abs(read_by_highs(path) / objective - 1) < 1e-7
+    assert path.read_text().startswith(f"* The optimal objective is {objective:.12g}.")
+
+
+def test_a_discounted_dual_says_that_its_objective_is_not_the_cost(cli):
+    out = cli("export", "lost-sales-a1", "--form", "dual", "-o", "dual.lp").out
+    assert "objective is 7005041.06" in out
+    assert "not the optimal cost, which is 1565.6347" in out
+
+
+@pytest.mark.parametrize("reader", [read_by_highs, read_by_cbc])
+def test_scaling_shows_the_tail_of_a_queue_to_a_reader(tmp_path, monkeypatch, reader):
+    def error():
+        lpmdp.export(model, tmp_path / "queue.mps")
+        return abs(reader(tmp_path / "queue.mps") / truth - 1)
+
+    model = backorder((0.3, 1, 1, 9), (0.2, 1, 1, 5), lower=[-25, -25], upper=[3, 3])
+    truth = lpmdp.solve(model, method="pi").cost
+    scaled = error()
+    monkeypatch.setattr("lpmdp.files.programs.GREATEST_SCALE", 1)
+    assert scaled < 1e-6 < error()
 
 
 def test_an_export_says_what_its_reader_cannot_do(cli):

@@ -1,0 +1,88 @@
+"""One solver on one LP, judged as it answered: nothing is refused, tried again or repaired."""
+
+import os
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from lpmdp import progress
+from lpmdp.analysis.lp_audit import LP_TOLERANCE, gain_losing_actions, worse_actions
+from lpmdp.dp.policy_iteration import endings_of, policy_iteration
+from lpmdp.lp.duals import dual_policy
+from lpmdp.lp.forms import Program
+from lpmdp.lp.highs import Answer
+from lpmdp.lp.model import pyomo_model, transposed_model
+from lpmdp.lp.solvers import Solved, Solver
+from lpmdp.mdp.limits import require_memory
+from lpmdp.mdp.solution import FiniteSolution
+from lpmdp.mdp.states import Floats
+from lpmdp.solving.programs import optimal_objective
+from lpmdp.solving.solve import goal_for, truncate
+from lpmdp.systems.system import System
+
+
+@dataclass(frozen=True)
+class Run:
+    status: str
+    """ "ok", "inaccurate" if the objective is wrong, "timeout", or "failed" if there is no answer."""
+    seconds: float
+    cpu_seconds: float
+    message: str
+    """The solver's own word for how it ended."""
+    objective_error: float | None = None
+    wrong_actions: int | None = None
+    wrong_share: float | None = None
+
+
+def known_optimum(model: System) -> FiniteSolution:
+    """The bracketed optimum of the MDP whose LP `solve` would pose."""
+    truncation = truncate(model, goal_for(None, "lp"))
+    mdp, trial = truncation.mdp, truncation.trial
+    require_memory(f"The LP of {mdp.size:,} states", 2500 * mdp.rates.nnz, "Use a smaller model.")
+    if mdp.criterion.ends:
+        return policy_iteration(endings_of(mdp).merged, 1e-8)
+    return trial if isinstance(trial, FiniteSolution) else policy_iteration(mdp, 1e-8)
+
+
+def run_solver(solver: Solver, program: Program, dual: bool, optimum: FiniteSolution, limit: float) -> Run:
+    """Give a solver `limit` seconds for the program or, if `dual`, for its transpose."""
+    lp = transposed_model(program) if dual else pyomo_model(program)
+    with progress.time_limit(limit):
+        started = _cpu_seconds()
+        answer = solver.run(lp)
+        cpu_seconds, is_late = _cpu_seconds() - started, progress.out_of_time()
+    times = (answer.seconds, cpu_seconds, answer.status)
+    if is_late:
+        return Run("timeout", *times)
+    if answer.primal is None or not np.isfinite(answer.primal).all():
+        return Run("failed", *times)
+    error = _objective_error(float((program.rhs if dual else program.cost) @ answer.primal), program, optimum)
+    status = "ok" if error <= LP_TOLERANCE else "inaccurate"
+    primal, duals = _primal_and_duals(answer, dual)
+    # The multichain form's policy is read from the flows, and every other from the values.
+    multichain = program.form == "multichain"
+    if (source := primal if multichain else duals) is None or not np.isfinite(source).all():
+        return Run(status, *times, error)
+    pairs = dual_policy(Solved(program, source, source, (np.nan, np.nan, np.nan)))
+    wrong = (gain_losing_actions if multichain else worse_actions)(pairs, optimum)
+    return Run(status, *times, error, int(wrong.sum()), float(wrong.mean()))
+
+
+def _primal_and_duals(answer: Answer, dual: bool) -> tuple[Floats | None, Floats | None]:
+    if not dual:
+        return answer.primal, answer.duals
+    # Solvers differ on the sign of a maximum's duals.
+    return None if answer.duals is None else np.abs(answer.duals), answer.primal
+
+
+def _objective_error(found: float, program: Program, optimum: FiniteSolution) -> float:
+    """Relative to the optimum or, if that is all but 0, to the objective that typical costs would give."""
+    known, typical = optimal_objective(program, optimum), float(np.abs(program.rhs).sum())
+    return abs(found - known) / (abs(known) if abs(known) > 1e-9 * typical else typical or 1.0)
+
+
+def _cpu_seconds() -> float:
+    """Of this process, and of the programs that it has waited for."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system

@@ -1,0 +1,180 @@
+"""Run LP solvers, with their options, on each form of each instance, and compare them."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import lru_cache, partial
+from itertools import product
+from math import isfinite
+from pathlib import Path
+from typing import Any
+
+from lpmdp.analysis.solver_runs import known_optimum, run_solver
+from lpmdp.batch import workers as batch
+from lpmdp.batch.bench_results import COLUMNS, Bench, Row
+from lpmdp.batch.manifests import is_suite, members
+from lpmdp.errors import InputError, choice
+from lpmdp.files.instances import load, locate
+from lpmdp.files.tables import require_table_name, write_table
+from lpmdp.files.text import PathLike, require_writable
+from lpmdp.lp.duals import choose_form
+from lpmdp.lp.solvers import Solver
+from lpmdp.mdp.solution import FiniteSolution
+from lpmdp.solving.programs import FORMS, pose
+from lpmdp.systems.system import System
+
+DEFAULT_FORMS = (None, "textbook")
+"""None is each model's own form: all-states, or multichain."""
+
+
+@dataclass(frozen=True)
+class _Instance:
+    """Two are equal if their models are, so that a worker can keep the last one's optimum."""
+
+    fingerprint: str
+    name: str = field(compare=False)
+    model: System | str = field(compare=False)
+    """Or why it cannot be loaded."""
+    bounds: tuple[float, float] | None = None
+    """What its certificate claims."""
+
+
+def bench(
+    instances: PathLike | System | Sequence[PathLike | System] | Mapping[str, System],
+    output: PathLike,
+    *,
+    solvers: Sequence[str | tuple[str, Mapping[str, Any]]] = ("highs", "highs-simplex"),
+    solver_options: Mapping[str, Any] | None = None,
+    forms: Sequence[str] | None = None,
+    time_limit: float = 60.0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    isolate: bool = False,
+) -> Bench:
+    """Run each solver on each form of each instance, and write a row for each run. Running again resumes.
+
+    `instances` are suites, files, shipped names or models, or a dict of models by name. A solver is a name,
+    or a name and its own options; all get `solver_options`. By default the forms are each model's own and the
+    textbook's. `time_limit` is for each run. With `isolate`, even one worker is a process of its own, so that
+    a solver's crash cannot end this one.
+    """
+    require_writable(output := Path(output))
+    require_table_name(output)
+    if not (isfinite(time_limit) and time_limit > 0):
+        raise InputError(f"time_limit must be a positive number of seconds, got {time_limit!r}.")
+    contestants = _solvers([solvers] if isinstance(solvers, str) else solvers, solver_options or {})
+    named = [forms] if isinstance(forms, str) else forms or ()
+    chosen = [choice("form", form, FORMS) for form in dict.fromkeys(named)] or DEFAULT_FORMS
+    runs = [
+        (instance, label, form, batch.key_of(instance.fingerprint, instance.bounds, solver, form, time_limit))
+        for instance, (label, solver), form in product(
+            _instances(instances, output), contestants.items(), chosen
+        )
+    ]
+    with batch.journal_at(output.with_name(f"{output.name}.journal")) as journal:
+        done = {key for *_, key in runs if (journal.get(key) or {}).get("status") == "ok"}
+        tasks = {
+            key: partial(_run, instance, contestants[label], form, float(time_limit))
+            for instance, label, form, key in runs
+            if key not in done
+        }
+        batch.run_all(tasks.items(), journal.put, workers, scheduler, isolate=isolate, noun="runs")
+        rows = [
+            _row(instance.name, label, form, journal.get(key) or {}) for instance, label, form, key in runs
+        ]
+    _optimum.cache_clear()
+    write_table(output, COLUMNS, ([row[name] for name in COLUMNS] for row in rows))
+    return Bench(output, tuple(rows), sum(key in done for *_, key in runs))
+
+
+def _solvers(
+    solvers: Sequence[str | tuple[str, Mapping[str, Any]]], shared: Mapping[str, Any]
+) -> dict[str, Solver]:
+    """Each solver under a label that shows its options."""
+    found = {}
+    for item in solvers:
+        name, own = (item, {}) if isinstance(item, str) else item
+        solver = Solver(name, dict(sorted({**shared, **own}.items())))
+        solver.require_usable()
+        options = ",".join(f"{key}={value}" for key, value in solver.options.items())
+        found[f"{name}:{options}" if options else name] = solver
+    if not found:
+        raise InputError("There is no solver to run. Name one, such as highs.")
+    return found
+
+
+def _instances(given: Any, output: Path) -> list[_Instance]:
+    if isinstance(given, Mapping):
+        found = [_of_model(str(name), model) for name, model in given.items()]
+    else:
+        items = given if isinstance(given, list | tuple) else [given]
+        found = [one for k, item in enumerate(items, 1) for one in _expanded(item, k, len(items) > 1, output)]
+    if not found:
+        raise InputError("There is no instance to run. Give a suite, or some instances.")
+    if repeated := [name for name, count in Counter(one.name for one in found).items() if count > 1]:
+        raise InputError(f"The instance {repeated[0]} is given twice. Keep one.")
+    return found
+
+
+def _expanded(item: PathLike | System, number: int, among_others: bool, output: Path) -> Iterator[_Instance]:
+    if isinstance(item, System):
+        yield _of_model(f"{number}-{item.model}", item)
+    elif is_suite(item):
+        for member in members(item):
+            _require_kept([member.folder / name for name in member.entry["files"]], output)
+            name = f"{Path(item).as_posix()}/{member.name}" if among_others else member.name
+            yield _of_model(name, member.load_as_exported(), member.entry.get("bounds"))
+    else:
+        _require_kept([locate(item)], output)
+        try:
+            yield _of_model(str(item), load(item))
+        except InputError as error:
+            yield _Instance(str(error), str(item), str(error))
+
+
+def _require_kept(inputs: Sequence[Path], output: Path) -> None:
+    if any(path.resolve() == output.resolve() for path in inputs):
+        raise InputError(f"{output} is an input, and would be overwritten. Choose another output file.")
+
+
+def _of_model(name: str, model: System, bounds: Sequence[float] | None = None) -> _Instance:
+    """Side constraints are left out: with them, the duals no longer determine a policy."""
+    model = model.replace(constraints=[]) if model.constraints else model
+    return _Instance(model.fingerprint(), name, model, (bounds[0], bounds[1]) if bounds else None)
+
+
+@lru_cache(maxsize=1)
+def _optimum(instance: _Instance) -> FiniteSolution:
+    if isinstance(instance.model, str):
+        raise InputError(instance.model)
+    optimum = known_optimum(instance.model)
+    if instance.bounds:
+        cost, (lower, upper) = optimum.mdp.sign * optimum.cost, instance.bounds
+        if max(lower - cost, cost - upper) > 1e-7 * abs(cost) + optimum.bounds[1] - optimum.bounds[0]:
+            raise InputError(
+                f"The optimum, {cost:.10g}, is not the certified one, from {lower:.10g} to {upper:.10g}. "
+                "Generate the suite again."
+            )
+    return optimum
+
+
+def _run(instance: _Instance, solver: Solver, form: str | None, time_limit: float) -> dict[str, Any]:
+    """A solver's failure is a result, and is kept. Only what this raises is tried again on resuming."""
+    optimum = _optimum(instance)
+    form = form or choose_form(optimum.mdp, None)
+    facts = {
+        "form": form,
+        "states": optimum.mdp.size,
+        "basis": "certified" if instance.bounds else "bracketed",
+    }
+    try:
+        program = pose(optimum.mdp, form, scaled=True, optimum=optimum)
+    except InputError as refusal:
+        return {"run": facts | {"status": "skipped", "message": str(refusal)}}
+    return {"run": facts | asdict(run_solver(solver, program, form == "dual", optimum, time_limit))}
+
+
+def _row(instance: str, solver: str, form: str | None, result: dict[str, Any]) -> Row:
+    status = "crashed" if result == batch.DIED else "no optimum"
+    run = result.get("run") or {"form": form or "all-states", "status": status, "message": result["error"]}
+    return dict.fromkeys(COLUMNS) | {"instance": instance, "solver": solver, **run}
