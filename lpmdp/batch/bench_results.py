@@ -92,7 +92,7 @@ class Bench(Presentable):
             "A run is ok if its objective is right, and has the right policy if no action is wrong either.\n"
             "The wrong percent is a mean over the answers, and the seconds a geometric mean over the ok runs."
         )
-        return [*([self.summary(), legend] if self._groups() else []), "\n".join(lines)]
+        return [self.summary(), legend, "\n".join(lines)] if self._groups() else ["\n".join(lines)]
 
     def charts(self) -> list[Chart]:
         return [

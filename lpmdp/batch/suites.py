@@ -111,7 +111,7 @@ def generate(
     `forms`, which may be ["all"].
     """
     for_families = {"load": loads, "asymmetry": asymmetries}
-    for_tables = {"structure": structures, "actions": actions, "successors": successors}
+    for_tables: dict[str, Any] = {"structure": structures, "actions": actions, "successors": successors}
     for_tables |= {"discount factor": discount_factor}
     if model is not None:
         _refuse("variants of a model", {"system": systems, "size": sizes, **for_families, **for_tables})
