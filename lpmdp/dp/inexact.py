@@ -2,7 +2,7 @@
 
 While the policy is still changing, solving its equation exactly is wasted work. Each step here
 
-1. cuts the equation's residual tenfold by BiCGStab. A little extra discounting, which fades from step to
+1. cuts the equation's residual fourfold by BiCGStab. A little extra discounting, which fades from step to
    step, keeps this correction well posed even for a policy that is multichain or nearly so;
 2. runs a few Gauss-Seidel sweeps of value iteration. They smooth what BiCGStab leaves rough, and move a
    switching curve several states at once;
@@ -34,10 +34,13 @@ from lpmdp.threads import in_blocks
 
 QUICK = 0.8
 """Value iteration goes on while each sweep narrows the bracket to less than this share."""
-REDUCTION = 0.1
-SWEEPS = 6
-DAMPING, FADING = 0.03, 4.0
+REDUCTION = 0.25
+SWEEPS, LATE_SWEEPS = 6, 2
+"""The second applies once fewer than one state in a hundred changes its action."""
+DAMPING, FADING = 0.015, 4.0
 """The extra discount rate starts at this share of a slow state's outflow, and falls by this each step."""
+BLOWN = 3.0
+"""A step that widens the bracket this much met a policy that is nearly multichain, so the discount rises."""
 CARE = 2.0
 """A step that does not narrow the bracket makes the next solves this much more exact, which breaks cycles."""
 STEPS, SETBACKS = 200, 25
@@ -109,6 +112,11 @@ class Search:
         if progress.is_timed() and max(highs) < self.best[0]:
             self.best = max(highs), self.pairs.copy(), self.h.copy()
 
+    def _relax(self, count: int) -> None:
+        for sweep in range(count):
+            if not progress.out_of_time():
+                self._in_blocks(sweeps.relax, self.gain, sweep % 2 == 0)
+
     def _iterate_values(self) -> bool:
         first, anchor, previous, slow_sweeps = self.pairs.copy(), self.mdp.anchor, np.inf, 0
         self.width = float(np.ptp(self.scores))
@@ -131,8 +139,13 @@ class Search:
         self.moves = shared_moves(mdp) or self.moves
         krylov = Krylov(mdp.size, min(mdp.size * int(np.diff(mdp.rates.indptr).max()), mdp.rates.nnz))
         self._improve(np.inf)
+        if self.warm:
+            # Values that were carried over are rough where states were added.
+            self.gain = float(self.scores[anchor])
+            self._relax(SWEEPS)
+            self._improve(self._allowed / 4)
         self.gain, self.changes = float(self.scores[anchor]), mdp.size
-        damping, narrowest = DAMPING * self.slow * (0.01 if self.warm else 1.0), np.inf
+        damping, narrowest = DAMPING * self.slow * (0.1 if self.warm else 1.0), np.inf
         setbacks, doubt = 0, 0.0
         while self.iterations < STEPS and setbacks <= SETBACKS and not progress.out_of_time():
             self.iterations += 1
@@ -144,11 +157,12 @@ class Search:
             if not reached:
                 damping, setbacks = max(damping * FADING**2, 1e-4 * self.slow), setbacks + 5
                 continue
-            self.gain += step + (mdp.criterion.discount + damping) * change[anchor]
-            self.h += change - change[anchor]
-            for sweep in range(SWEEPS if self.changes else 0):
-                if not progress.out_of_time():
-                    self._in_blocks(sweeps.relax, self.gain, sweep % 2 == 0)
+            self.h += change
+            self.gain += step + damping * change[anchor] + mdp.criterion.discount * self.h[anchor]
+            self.h -= self.h[anchor]
+            if self.changes:
+                self._relax(SWEEPS if self.changes > mdp.size / 100 else LATE_SWEEPS)
+            before = self.width
             self._improve(self._allowed / 4)
             progress.report(
                 f"policy iteration {self.iterations} on {mdp.size:,} states: {self.changes:,} actions changed"
@@ -156,7 +170,10 @@ class Search:
             if self._settled:
                 self.gain = float(np.clip(self.gain, self.scores.min(), self.scores.max()))
                 return True
-            damping /= FADING if self.changes else 100
+            if self.width > BLOWN * before:
+                damping = min(damping * FADING, DAMPING * self.slow)
+            else:
+                damping /= FADING if self.changes else 100
             setbacks = 0 if self.width < 0.9 * narrowest else setbacks + (1 if self.changes else 8)
             doubt = min(doubt + 1, 14) if setbacks else max(doubt - 0.5, 0)
             narrowest = min(narrowest, self.width)
