@@ -20,28 +20,41 @@ Order = tuple[int, ...]
 
 STRETCHES = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 9.0)
 """The multiples of the sojourn time that the starting rules look ahead."""
-ROUNDS = ((100_000, 1.5, 2500), (400_000, 3.0, 800), (2_000_000, 10.0, 100))
+ROUNDS = ((100_000, 1.5, 1500), (200_000, 3.0, 800), (400_000, 10.0, 600), (1_000_000, 30.0, 200))
 """For up to 12 products: the demands in the sample, the strictness, and the most trials."""
-FINAL_DEMANDS = 20_000_000
+MYOPIC_DEMANDS, FINAL_DEMANDS = 400_000, 20_000_000
+MARGIN = 0.02
+"""The share of the shortages that a target allows which is held back, so that a fresh run meets it too."""
 JUMPS = (1, 2, 4, 8, 16)
 
 
 def tuned_list(system: BackorderParameters, seed: int = 0, effort: float = 1.0) -> PriorityList:
     """The cheapest list found that meets the targets on a long sample."""
     targets, size = system.targets, effort * max(1.0, len(system.products) / 12)
-    found = [myopic_list(system, seed, size).order]
+    final = Replay(system, int(FINAL_DEMANDS * min(effort, 1.0)), seed)
+    order = first = myopic_list(system, seed, size).order
     for number, (demands, strictness, trials) in enumerate(ROUNDS, 1):
         with progress.within(f"tuning the list, round {number} of {len(ROUNDS)}"):
-            search = _Search(Replay(system, int(demands * size), seed), strictness, trials)
-            found.append(search.descend(min(found, key=search.cost)))
-    final = Replay(system, int(FINAL_DEMANDS * min(effort, 1.0)), seed)
-    lists = [_meeting_targets(PriorityList(system.names, order), final) for order in dict.fromkeys(found)]
-    return min(lists, key=lambda one: final.cost(one.rule, targets))
+            replay = Replay(system, int(demands * size), seed)
+            aims = _aims(PriorityList(system.names, order), replay, final)
+            order = _Search(replay, aims, strictness, trials).descend(order)
+    lists = [_meeting_targets(PriorityList(system.names, one), final) for one in {first, order}]
+    return min(lists, key=lambda one: (final.cost(one.rule, targets), one.order))
+
+
+def _aims(priorities: PriorityList, replay: Replay, final: Replay) -> Sequence[float]:
+    """The targets on a short sample, with a margin, and corrected for its luck as the long one shows it."""
+    targets = np.array(replay.system.targets)
+    if not targets.any():
+        return targets.tolist()
+    short, long = (sample.shortages(priorities.rule) + 1e-9 for sample in (replay, final))
+    allowed = (1 - targets) * (1 - MARGIN) * np.clip(short / long, 0.5, 2.0)
+    return np.where(targets > 0, 1 - allowed, 0.0).tolist()
 
 
 def myopic_list(system: BackorderParameters, seed: int = 0, effort: float = 1.0) -> PriorityList:
     """The best of the myopic rules, as a list."""
-    targets, replay = system.targets, Replay(system, int(ROUNDS[1][0] * effort), seed)
+    targets, replay = system.targets, Replay(system, int(MYOPIC_DEMANDS * effort), seed)
     pairs = zip(system.products, targets, strict=True)
     aiming = system.replace(products=[p.replace(fill_rate=target or None) for p, target in pairs])
     families = [partial(myopic_rule, aiming, look_ahead="sojourn", stretch=stretch) for stretch in STRETCHES]
@@ -64,9 +77,9 @@ def raised(priorities: PriorityList, product: int) -> PriorityList:
 class _Search:
     """A descent on one sample, which ends at a local optimum or after so many trials."""
 
-    def __init__(self, replay: Replay, strictness: float, trials: int) -> None:
+    def __init__(self, replay: Replay, targets: Sequence[float], strictness: float, trials: int) -> None:
         self.replay, self.strictness, self.trials = replay, strictness, trials
-        self.names, self.targets = replay.system.names, replay.system.targets
+        self.names, self.targets = replay.system.names, targets
         self.costs: dict[Order, float] = {}
 
     def cost(self, order: Order) -> float:
@@ -83,12 +96,12 @@ class _Search:
         previous = None
         while order != previous:
             previous = order
-            for k in range(len(self.names)):
-                order = self.best(order, _other_stocks(order, k))
             # The last lines are due most often, so they matter most.
             for line in reversed(range(len(order))):
                 order = self._slide(order, line, -1)
                 order = self._slide(order, line, 1)
+            for k in range(len(self.names)):
+                order = self.best(order, _other_stocks(order, k))
         return order
 
     def _slide(self, order: Order, line: int, side: int) -> Order:
@@ -105,13 +118,17 @@ class _Search:
 
 
 def _other_stocks(order: Order, product: int) -> Iterator[Order]:
-    """The lists with one more or one less of a product's base stock, at its first line or its last."""
+    """The lists with one more or one less of a product's base stock."""
     lines = [line for line, k in enumerate(order) if k == product]
     yield _inserted(order, len(order), product)
     yield _inserted(order, lines[0], product)
     if len(lines) > 1:
         yield _without(order, lines[-1])
         yield _without(order, lines[1])
+        # Less stock may suffice if the product is served sooner.
+        for share in (0.0, 0.4, 0.7):
+            sooner = [(line * share if k == product else line, k) for line, k in enumerate(order)]
+            yield tuple(k for _, k in sorted(sooner[: lines[-1]] + sooner[lines[-1] + 1 :]))
 
 
 def _inserted(order: Sequence[int], line: int, product: int) -> Order:

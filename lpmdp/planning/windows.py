@@ -43,13 +43,19 @@ def _candidates(
     for hubs in (cheapest if len(stocks) <= ALL_PAIRS else cheapest[:2], cheapest[:1], []):
         for tail in TAILS:
             narrow = [
-                (-1 if is_free else max(min(z - _depth(own, tail) - 1, -2), low), min(z + 2 + z // 2, high))
-                for z, own, is_free, (low, high) in zip(stocks, law, free, wide, strict=True)
+                _narrow(z, _depth(own, tail), is_free, span)
+                for z, own, is_free, span in zip(stocks, law, free, wide, strict=True)
             ]
             # The total shortfall is about geometric.
             least = sum(stocks) - ceil((shortfall + 1) * log(5 / tail)) - 2
-            total = (max(least, -1) if all(free) else least, sum(stocks) + 4 + ceil(shortfall / 2))
+            most = sum(stocks) + 4 + ceil(shortfall / 2)
+            total = (max(least, -1), sum(stocks) + 2) if all(free) else (least, most)
             yield Windows(wide, narrow, total, hubs)
+
+
+def _narrow(stock: int, depth: int, is_free: bool, wide: Span) -> Span:
+    low, high = (-1, stock + 1) if is_free else (min(stock - depth - 1, -2), stock + 2)
+    return max(low, wide[0]), min(high + stock // 3, wide[1])
 
 
 def _depth(law: Floats, tail: float) -> int:

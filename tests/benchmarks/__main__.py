@@ -5,9 +5,15 @@ Each prints a Markdown table for docs/performance.md. Compare times only within 
 
 import sys
 
-from tests.benchmarks import declared, peers, solvers, targets
+from tests.benchmarks import declared, peers, planning, solvers, targets
 
-BENCHMARKS = {**targets.BENCHMARKS, **declared.BENCHMARKS, **solvers.BENCHMARKS, "peers": peers.compare}
+BENCHMARKS = {
+    **targets.BENCHMARKS,
+    **declared.BENCHMARKS,
+    **planning.BENCHMARKS,
+    **solvers.BENCHMARKS,
+    "peers": peers.compare,
+}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:

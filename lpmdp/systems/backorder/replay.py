@@ -77,6 +77,11 @@ class Replay:
             stocks = self.best_stocks(rule(stocks), targets)
         return stocks
 
+    def shortages(self, rule: IndexRule) -> Floats:
+        """The share of time for which each product has no stock."""
+        law = self.shortfalls(rule)
+        return (law * (np.arange(law.shape[1]) >= np.array(rule.base_stocks)[:, None])).sum(axis=1)
+
     def lacking(self, rule: IndexRule, targets: Sequence[float]) -> Ints:
         """How many more units of base stock each product's target needs."""
         needed = np.ceil(stocks_for(self.shortfalls(rule), targets)).astype(int)
