@@ -64,7 +64,7 @@ def myopic_list(system: BackorderParameters, seed: int = 0, effort: float = 1.0)
 
 def _meeting_targets(priorities: PriorityList, replay: Replay) -> PriorityList:
     while (lacking := replay.lacking(priorities.rule, replay.system.targets)).any():
-        for k in np.flatnonzero(lacking).tolist():
+        for k in np.repeat(np.arange(len(lacking)), lacking).tolist():
             priorities = raised(priorities, k)
     return priorities
 
@@ -118,17 +118,22 @@ class _Search:
 
 
 def _other_stocks(order: Order, product: int) -> Iterator[Order]:
-    """The lists with one more or one less of a product's base stock."""
+    """The lists with more or less of a product's base stock. More may wait longer, and less may need haste."""
     lines = [line for line, k in enumerate(order) if k == product]
-    yield _inserted(order, len(order), product)
-    yield _inserted(order, lines[0], product)
+    for line in (lines[0], len(order)):
+        yield _inserted(order, line, product)
+    for more, share in ((1, 0.3), (1, 0.7), (2, 0.7), (4, 1.0)):
+        yield _drawn((*order, *[product] * more), product, len(order), share)
     if len(lines) > 1:
-        yield _without(order, lines[-1])
         yield _without(order, lines[1])
-        # Less stock may suffice if the product is served sooner.
-        for share in (0.0, 0.4, 0.7):
-            sooner = [(line * share if k == product else line, k) for line, k in enumerate(order)]
-            yield tuple(k for _, k in sorted(sooner[: lines[-1]] + sooner[lines[-1] + 1 :]))
+        for share in (0.0, 0.3, 0.6, 1.0):
+            yield _drawn(_without(order, lines[-1]), product, 0, share)
+
+
+def _drawn(order: Order, product: int, goal: int, share: float) -> Order:
+    """Move each of a product's lines a share of the way to a goal."""
+    places = [(line + share * (goal - line) * (k == product), k) for line, k in enumerate(order)]
+    return tuple(k for _, k in sorted(places))
 
 
 def _inserted(order: Sequence[int], line: int, product: int) -> Order:
