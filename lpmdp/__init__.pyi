@@ -1,7 +1,6 @@
 from .analysis.chains import chain_structure as chain_structure
 from .analysis.compare import compare as compare
 from .analysis.crosscheck import crosscheck as crosscheck
-from .analysis.estimates import evaluate as evaluate
 from .analysis.explain import explain as explain
 from .analysis.prices import frontier as frontier
 from .analysis.prices import sensitivity as sensitivity
@@ -18,6 +17,8 @@ from .errors import SolveError as SolveError
 from .errors import SolverError as SolverError
 from .files.exports import export as export
 from .files.instances import load as load
+from .gym import environment as environment
+from .learning.evaluate import evaluate as evaluate
 from .papers.fill_rate import base_stock_for_fill_rate as base_stock_for_fill_rate
 from .papers.formulas import backorder as backorder
 from .papers.formulas import fluid as fluid
@@ -64,6 +65,7 @@ __all__ = [
     "chain_structure",
     "compare",
     "crosscheck",
+    "environment",
     "evaluate",
     "explain",
     "export",

@@ -163,7 +163,7 @@ def rank(model: System, optimum: Solution, rules: Rules, sampling: Sampling) -> 
     """`compare`, for a caller that has the optimum already."""
     ranked = partial(_rank, model=model, optimum=optimum, sampling=sampling)
     rows, notes = _rows(model, rules, ranked, optimum.reading)
-    best = _evaluated("optimal", optimum, optimum)
+    best = against_optimum("optimal", optimum, optimum)
     return Comparison((best, *rows), model.rules(), bool(model.constraints), notes)
 
 
@@ -212,7 +212,7 @@ def _rank(name: str, model: System, rule: Rule[System], optimum: Solution, sampl
     result = evaluate_rule(rule, optimum.reading.truncation.goal)
     if result is None:
         return _simulated(name, rule, optimum.cost, optimum.policy.mdp.sign, sampling)
-    ranked, level = _evaluated(name, result, optimum), model.open_level()
+    ranked, level = against_optimum(name, result, optimum), model.open_level()
     # At another value of an open level the rule has other states than the optimum.
     same_states = level is None or getattr(rule.system, level.name) == getattr(optimum.model, level.name)
     if optimum.policy.mdp.criterion.has_gain or not same_states:
@@ -230,7 +230,8 @@ def _figures(cost: float, best: float, sign: float) -> tuple[float, float, float
     return cost, gap, 100 / (1 + gap / 100) if sign > 0 else 100 - gap
 
 
-def _evaluated(name: str, result: Evaluation, optimum: Solution) -> Ranked:
+def against_optimum(name: str, result: Evaluation, optimum: Solution) -> Ranked:
+    """An exact evaluation as a row of the ranking."""
     reading, constraints = result.reading, optimum.model.constraints
     if isinstance(reading, Reading):
         expected, policy = reading.evaluation.expected, reading.evaluation.policy

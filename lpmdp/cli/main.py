@@ -35,6 +35,7 @@ for command in (
     solving.plan,
     solving.check,
     solving.report,
+    rules.evaluate,
     rules.compare,
     rules.simulate,
     toolkit.frontier,

@@ -16,8 +16,40 @@ from lpmdp.cli.common import (
     save_plot,
 )
 from lpmdp.cli.model import ModelFlags
+from lpmdp.errors import InputError
 
 Rules = Annotated[list[str] | None, typer.Option("--rule", help="A named rule, or optimal. Repeatable.")]
+
+
+def evaluate(
+    instance: Instance,
+    flags: ModelFlags,
+    policy: Annotated[list[Path], typer.Option(help="A .csv or .xlsx with a row per state. Repeatable.")],
+    more: Annotated[
+        list[Path] | None, typer.Argument(metavar="[FILES]...", help="More policies, as from --policy *.csv.")
+    ] = None,
+    fallback: Annotated[
+        str | None, typer.Option(help="For states that a file leaves out: an action, or nearest.")
+    ] = None,
+    policy_sheet: Annotated[str | None, typer.Option(help="The sheet that holds the policy.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write a row per file to this .csv or .xlsx.")
+    ] = None,
+    tolerance: Tolerance = None,
+    as_json: Json = False,
+) -> None:
+    """Grade policy files: the exact cost, the gap, and the states where each loses most."""
+    with running(as_json, output):
+        from lpmdp.files.grades import grade_files
+        from lpmdp.files.tables import write_table
+
+        paths = [*policy, *(more or ())]
+        if output and output.resolve() in [path.resolve() for path in paths]:
+            raise InputError(f"{output} is a policy, and would be overwritten. Choose another output file.")
+        grades = grade_files(flags.load(instance, keep=[output]), paths, fallback, policy_sheet, tolerance)
+        if output:
+            write_table(output, grades.table().columns, grades.table().rows)
+    emit(grades.to_dict() if as_json else grades.blocks(), grades.passed)
 
 
 def compare(

@@ -1,6 +1,7 @@
 """What both kinds of model do on a batch of states: actions, rules, and errors that name a state."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from math import ceil, floor
 from typing import NoReturn
 
 import numpy as np
@@ -10,7 +11,7 @@ from lpmdp.language.declaration import Declaration
 from lpmdp.language.nodes import Values, variable
 from lpmdp.language.scope import DRAW, Expression
 from lpmdp.language.variables import LARGEST, SLACK, Variable
-from lpmdp.mdp.dynamics import CHUNK, NO_ACTION, Dynamics, Overflow, ragged
+from lpmdp.mdp.dynamics import CHUNK, NO_ACTION, Axis, Dynamics, Overflow, ragged
 from lpmdp.mdp.stages import END
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask
 
@@ -121,6 +122,16 @@ class DeclaredDynamics(Declaration, Dynamics):
         """A decision's least and greatest value. One that is the same in every row is a single number."""
         low, high = (end.node.value if end.node.is_number else self.finite(end, known, where) for end in ends)
         return np.maximum(np.ceil(low - SLACK), -LARGEST), np.minimum(np.floor(high + SLACK), LARGEST)
+
+    @property
+    def action_axes(self) -> tuple[Axis, ...]:
+        def fixed(end: Expression, rounded: Callable[[float], int], slack: float) -> int | None:
+            return rounded(end.node.value + slack) if end.node.is_number else None
+
+        return tuple(
+            Axis(decision.name, fixed(low, ceil, -SLACK), fixed(high, floor, SLACK), decision.choices)
+            for decision, (low, high) in zip(self.decisions, self.ranges, strict=True)
+        )
 
     def _require_few(self, counts: Floats, states: Batch) -> None:
         if counts.max(initial=0) > ACTION_LIMIT:

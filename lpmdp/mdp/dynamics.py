@@ -4,9 +4,9 @@ States and actions are both whole-numbered points. A batch of pairs is two batch
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -82,6 +82,20 @@ class Dynamics(ABC):
     @abstractmethod
     def action_label(self, action: tuple[int, ...]) -> Hashable:
         """What users call an action."""
+
+    @property
+    def action_axes(self) -> tuple[Axis, ...]:
+        """The coordinates of an action, with those bounds that hold in every state."""
+        return tuple(Axis(name) for name in self.action_columns)
+
+    def state_label(self, point: Sequence[int]) -> Hashable:
+        """What users call a state."""
+        return tuple(axis.label(x) for axis, x in zip(self.axes, point, strict=True))
+
+    def state_point(self, label: Any) -> tuple[int, ...]:
+        """The inverse of `state_label`."""
+        cells = zip(self.axes, label, strict=True)
+        return tuple(axis.labels.index(cell) if axis.labels else cell for axis, cell in cells)
 
     def holds(self, points: Batch) -> Mask:
         """Which points lie within the ranges of the axes."""

@@ -1,9 +1,11 @@
 """Stationary policies, and vectors over states, under the user's labels."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from inspect import unwrap
 from typing import Any
 
 import numpy as np
@@ -160,16 +162,32 @@ def least(mdp: FiniteMDP, per_pair: np.ndarray) -> Ints:
     return candidates[np.searchsorted(candidates, mdp.offsets[:-1])]
 
 
+class BatchFunction(ABC):
+    """A rule that answers faster if it is first told all the states that it will be asked about."""
+
+    @abstractmethod
+    def __call__(self, state: Any) -> Hashable: ...
+
+    @abstractmethod
+    def expect(self, states: Iterable[Any]) -> None: ...
+
+
+def ask(rule: RuleFunction, states: StateSet | list[Any]) -> Iterator[Hashable]:
+    """A rule's action in each state."""
+    if isinstance(inner := unwrap(rule), BatchFunction):
+        inner.expect(states)
+    return map(rule, states)
+
+
 def action_codes(rule: RuleFunction, labels: Sequence[Hashable], states: StateSet | list[Any]) -> Ints:
     """Ask a rule for its action in every state, as an index into `labels`."""
     codes: dict[Hashable, int] = {str(label): code for code, label in enumerate(labels)}
     codes |= {label: code for code, label in enumerate(labels)}
     actions = np.empty(len(states), dtype=np.int32)
-    for index, state in enumerate(states):
-        action = rule(state)
+    for index, action in enumerate(ask(rule, states)):
         code = codes.get(action) if isinstance(action, Hashable) else None
         if code is None and (code := codes.get(str(action))) is None:
-            raise unavailable(action, state, labels)
+            raise unavailable(action, states[index], labels)
         actions[index] = code
     return actions
 

@@ -7,6 +7,7 @@ from math import isfinite
 from typing import Any
 
 from lpmdp.errors import InputError
+from lpmdp.mdp.model import row_entries
 from lpmdp.mdp.policy import ByState, Policy
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats
@@ -154,18 +155,31 @@ class Evaluation(Presentable, NamedLevels):
 
 
 def policy_rows(result: Evaluation) -> tuple[list[str], Iterator[list[Any]]]:
-    """The columns of the policy file, and its rows one at a time."""
+    """The columns of the policy file, and its rows: one for each state and each action taken there."""
     policy, mdp, stages = result.policy, result.policy.mdp, result.policy.mdp.criterion.stages
     numbers = {"value": result.values.array, mdp.criterion.occupation_name: result.stationary.array}
     if result.gains is not None:
         numbers["gain"] = result.gains.array
     numbers |= result._on_states.policy_columns()
+    cells = zip(mdp.states, policy.actions, *numbers.values(), strict=True)
     rows = (
-        [*mdp.states.cells(state), *mdp.action_cells(code), *(cell.item() for cell in rest)]
-        for state, code, *rest in zip(mdp.states, policy.actions, *numbers.values(), strict=True)
+        (index, [*mdp.states.cells(state), *mdp.action_cells(code), *(cell.item() for cell in rest)])
+        for index, (state, code, *rest) in enumerate(cells)
         if not stages or mdp.states.cells(state)[0] < stages
     )
-    return [*mdp.states.columns, *mdp.action_columns, *numbers], rows
+    columns = [*mdp.states.columns, *mdp.action_columns, *numbers]
+    if policy.mixture is None:
+        return columns, (row for _, row in rows)
+    first = len(mdp.states.columns)
+    time = first + len(mdp.action_columns) + 1
+
+    def by_action(state: int, row: list[Any]) -> Iterator[list[Any]]:
+        # The likeliest action comes last, and so remains in a dict that is made of the rows.
+        for pair, share in sorted(row_entries(policy.selection, state), key=lambda entry: entry[1]):
+            action = mdp.action_cells(mdp.actions[pair])
+            yield [*row[:first], *action, row[time - 1], row[time] * share, *row[time + 1 :], share]
+
+    return [*columns, "share"], (own for state, row in rows for own in by_action(state, row))
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from math import inf
 from typing import Any, ClassVar, Self
 
 from lpmdp.errors import InfeasibleError, InputError
+from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, RuleFunction, action_codes, from_codes
 from lpmdp.mdp.states import Ints
@@ -79,6 +80,11 @@ class System(Presentable, ModelParameters, ABC):
     def reading_class(self) -> type[Reading[Any]]:
         """`reading_type`, unless the criterion needs another."""
         return self.reading_type
+
+    @property
+    def dynamics(self) -> Dynamics | None:
+        """What happens in any state, with no truncation. None if the states are not whole-numbered."""
+        return None
 
     # Solving
 

@@ -11,7 +11,7 @@ from lpmdp.errors import InputError
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.numbering import Numbering
-from lpmdp.mdp.policy import Policy, RuleFunction, from_codes
+from lpmdp.mdp.policy import Policy, RuleFunction, ask, from_codes
 from lpmdp.mdp.states import Batch
 from lpmdp.systems.rule import Rule
 
@@ -77,9 +77,8 @@ def from_function(system: HasDynamics, function: RuleFunction) -> DeclaredRule:
     def choose(dynamics: DeclaredDynamics, states: Batch) -> Batch:
         parsed: dict[Any, list[int]] = {}
         actions = np.empty((states.shape[1], len(dynamics.decisions)), dtype=np.int32)
-        for row, point in enumerate(states.T.tolist()):
-            state = tuple(v.label(x) for v, x in zip(dynamics.variables, point, strict=True))
-            given = function(state)
+        labels: list[Any] = [dynamics.state_label(point) for point in states.T.tolist()]
+        for row, (state, given) in enumerate(zip(labels, ask(function, labels), strict=True)):
             if (key := repr(given)) not in parsed:
                 parsed[key] = parsed_action(dynamics, given, state)
             actions[row] = parsed[key]

@@ -12,6 +12,7 @@ from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import RuleFunction
 from lpmdp.systems.lost_sales import closed_forms, rules
 from lpmdp.systems.lost_sales.build import ACTIONS, build
+from lpmdp.systems.lost_sales.dynamics import LostSalesDynamics
 from lpmdp.systems.lost_sales.family import FAMILY
 from lpmdp.systems.lost_sales.parameters import LostSalesParameters
 from lpmdp.systems.lost_sales.reading import LostSalesReading
@@ -36,6 +37,10 @@ class LostSales(LostSalesParameters, System):
     reading_type = LostSalesReading
     family = FAMILY
     model: Literal["lost-sales"] = "lost-sales"
+
+    @property
+    def dynamics(self) -> LostSalesDynamics:
+        return LostSalesDynamics(self)
 
     def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> GivenQueue:
         if self.truncation:

@@ -25,6 +25,7 @@ from lpmdp.systems.statements import TableStatement
 from lpmdp.systems.system import System
 from lpmdp.systems.table import arrays, sources
 from lpmdp.systems.table.columns import TERMINAL
+from lpmdp.systems.table.dynamics import TableDynamics
 from lpmdp.systems.table.horizon import StagedReading, terminal_values, without_terminal_column
 from lpmdp.systems.table.prepare import Changes, prepare
 from lpmdp.systems.table.reading import TableReading
@@ -205,6 +206,10 @@ class MDP(System):
         # The loaded MDP keeps what it has cached.
         same = self.criterion == self.finite.criterion
         return self.finite if same else replace(self.finite, criterion=self.criterion)
+
+    @property
+    def dynamics(self) -> TableDynamics:
+        return TableDynamics(self._mdp(), self.finite)
 
     def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> Truncation[Self]:
         return Truncation(self, self._mdp(), goal)

@@ -1,0 +1,199 @@
+"""Read a policy from a table: a column for each coordinate of the state and of the action."""
+
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from math import isfinite
+from typing import Any
+
+from lpmdp.errors import InputError, suggestion
+from lpmdp.files.cells import Numbers, Stored
+from lpmdp.files.spreadsheets import Sheet
+from lpmdp.files.tables import open_table
+from lpmdp.files.text import PathLike
+from lpmdp.learning.choices import Shares, shares_of
+from lpmdp.mdp.dynamics import Axis
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.stages import END
+from lpmdp.systems.system import System
+from lpmdp.systems.table.labels import as_typed
+
+SHARE, TRUSTED = "share", "trusted"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of a model's policy files."""
+
+    state: tuple[Axis, ...]
+    action: tuple[Axis, ...]
+    is_staged: bool
+    is_whole: bool
+    """Whether the coordinates are whole numbers."""
+    is_tuple: bool
+    """Whether a state with one coordinate is a tuple all the same."""
+
+    @classmethod
+    def of(cls, model: System, mdp: FiniteMDP) -> "Layout":
+        """`mdp` is one that the model was solved on."""
+        is_staged, is_tuple = bool(mdp.criterion.stages), len(mdp.states.cells(mdp.states[0])) > 1
+        is_tuple |= mdp.states.cells(mdp.states[0]) == mdp.states[0]
+        if (dynamics := model.dynamics) is not None:
+            return cls(dynamics.axes, dynamics.action_axes, is_staged, True, is_tuple)
+        action = Axis("action", labels=mdp.action_labels)
+        return cls(tuple(map(Axis, mdp.states.columns)), (action,), is_staged, False, is_tuple)
+
+    def aliases(self) -> dict[str, str]:
+        """A lone variable may be headed state, and a lone decision action."""
+        lone = {"state": self.state[self.is_staged :], "action": self.action}
+        taken = {axis.name for axis in (*self.state, *self.action)}
+        return {axes[0].name: word for word, axes in lone.items() if len(axes) == 1 and word not in taken}
+
+    def parse_action(self, text: str) -> Hashable:
+        """An action as it is typed on the command line, with commas between its decisions."""
+        cells = text.strip("() ").split(",") if len(self.action) > 1 else [text]
+        if len(cells) != len(self.action):
+            raise InputError(
+                f"Give a value for each of {', '.join(a.name for a in self.action)}, got {text!r}."
+            )
+        numbers = Numbers([], ",")
+        parsed = [
+            _parser(a, str.strip, numbers, True)(cell) for a, cell in zip(self.action, cells, strict=True)
+        ]
+        return tuple(parsed) if len(parsed) > 1 else parsed[0]
+
+
+def read_policy(
+    path: PathLike, layout: Layout, sheet: str | None = None
+) -> tuple[dict[Any, Shares], set[Any]]:
+    """Each listed state's actions, and the states that are marked as not trusted."""
+    names = [axis.name for axis in (*layout.state, *layout.action)]
+    known = [*names, *layout.aliases().values(), SHARE, TRUSTED]
+    with open_table(path, known, least=1, sheet=sheet, flag="--policy-sheet") as table:
+        return _read(table, layout)
+
+
+def _read(table: Sheet, layout: Layout) -> tuple[dict[Any, Shares], set[Any]]:
+    state_axes, places, share, trusted = _columns(table, layout)
+    axes, count, rows = (*state_axes, *layout.action), len(state_axes), list(table.rows())
+    numeric = [place for axis, place in zip(axes, places, strict=True) if axis.labels is None]
+    numeric += [] if share is None else [share]
+    numbers = Numbers([[cells[place] for _, cells in rows] for place in numeric], table.delimiter)
+    parsers = [_parser(axis, table.label, numbers, layout.is_whole) for axis in axes]
+    parse_share = _parser(Axis(SHARE), table.label, numbers, False)
+    chances: dict[Any, dict[Hashable, float]] = {}
+    doubtful = set()
+    for number, cells in rows:
+        if cells[places[count]].strip() == END:
+            continue
+        try:
+            if empty := [axis.name for axis, k in zip(axes, places, strict=True) if not cells[k].strip()]:
+                raise InputError(f"{empty[0]} is empty. {table.remedy(cells)}")
+            values = tuple(parse(cells[place]) for parse, place in zip(parsers, places, strict=True))
+            state = values[:count] if count > 1 or (layout.is_tuple and not layout.is_staged) else values[0]
+            action = values[count:] if len(layout.action) > 1 else values[count]
+            own = chances.setdefault(state, {})
+            if share is None and set(own) - {action}:
+                raise InputError(
+                    f"state {state!r} has a second action. Keep one, or give their probabilities in a column "
+                    f"named {SHARE}."
+                )
+            if share is None:
+                own[action] = 1.0
+            else:
+                own[action] = own.get(action, 0.0) + (
+                    parse_share(cells[share]) if cells[share].strip() else 1.0
+                )
+        except InputError as error:
+            raise InputError(f"{table.place(number)}: {error}") from None
+        if trusted is not None and cells[trusted].strip().lower() in ("false", "0"):
+            doubtful.add(state)
+    if not chances:
+        raise InputError("There is no row below the header. Give one for each state.")
+    return {state: shares_of(own, state) for state, own in chances.items()}, doubtful
+
+
+def _columns(table: Sheet, layout: Layout) -> tuple[Sequence[Axis], list[int], int | None, int | None]:
+    """The state's axes that the table has, where they and the action's are, and where the optional two are."""
+    free: list[str | None] = list(table.columns)
+
+    def take(name: str) -> int | None:
+        # A variable may share its name with a later column of lpmdp's own files, such as value.
+        for spelling in (name, layout.aliases().get(name)):
+            if spelling and spelling in free:
+                place = free.index(spelling)
+                free[place] = None
+                return place
+        return None
+
+    axes = layout.state[layout.is_staged and "stage" not in free :]
+    names = [axis.name for axis in (*axes, *layout.action)]
+    places = [take(name) for name in names]
+    if None in places:
+        raise InputError(
+            f"The column {names[places.index(None)]} is missing. A policy for this model has the columns "
+            f"{', '.join(names)}."
+        )
+    if "stage" in free:
+        raise InputError("The policy depends on the stage, and the model has no stages. Give --stages.")
+    if twice := [name for name in names if name in free and name not in OWN_COLUMNS]:
+        raise InputError(f"Two columns are named {twice[0]}. Delete or rename one.")
+    return axes, [place for place in places if place is not None], take(SHARE), take(TRUSTED)
+
+
+OWN_COLUMNS = ("value", "probability", "occupation", "gain", SHARE, TRUSTED)
+
+
+def _parser(
+    axis: Axis, text_of: Callable[[str], str], numbers: Numbers, is_whole: bool
+) -> Callable[[str], Any]:
+    """Reads a cell as a value of one coordinate."""
+
+    def number(cell: str) -> float:
+        try:
+            value = float(cell) if isinstance(cell, Stored) else numbers.parse(cell)
+        except InputError as error:
+            example = "must be a whole number, got" if is_whole else None
+            cause = str(error)
+            cause = (
+                cause.replace("must be a number such as 0.25, 1/4 or 25%, got", example) if example else cause
+            )
+            raise InputError(f"{axis.name} {cause}") from None
+        if not isfinite(value) or (is_whole and not (value.is_integer() and abs(value) < 2**31)):
+            raise InputError(
+                f"{axis.name} must be a {'whole' if is_whole else 'finite'} number, got {cell.strip()}."
+            )
+        if axis.low is not None and value < axis.low:
+            raise InputError(f"{axis.name} must be at least {axis.low}, got {value:g}.")
+        if axis.high is not None and value > axis.high:
+            raise InputError(f"{axis.name} must be at most {axis.high}, got {value:g}.")
+        return int(value) if is_whole else value
+
+    if axis.labels is None:
+        return number
+    labels = axis.labels
+    spellings: list[Callable[[Any], Hashable]] = [
+        str,
+        as_typed,
+        lambda label: as_typed(str(label).casefold()),
+    ]
+
+    @cache
+    def spelt(way: int) -> dict[Hashable, list[Hashable]]:
+        found: dict[Hashable, list[Hashable]] = {}
+        for label in labels:
+            found.setdefault(spellings[way](label), []).append(label)
+        return found
+
+    def label(cell: str) -> Hashable:
+        texts = [text := text_of(cell)]
+        with suppress(InputError):
+            texts += [] if text in spelt(0) else [repr(numbers.parse(text))]
+        for own in texts:
+            for way, spell in enumerate(spellings):
+                if len(found := spelt(way).get(spell(own), [])) == 1:
+                    return found[0]
+        raise InputError(f"unknown {axis.name} {text[:60]!r}. {suggestion(text, labels[:2000])}")
+
+    return label

@@ -1,0 +1,122 @@
+"""Evaluate a policy in whichever form it is given."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lpmdp.analysis.estimates import evaluate as evaluate_given
+from lpmdp.errors import InputError
+from lpmdp.learning.choices import Choices, evaluate_mixed
+from lpmdp.learning.graded import Graded
+from lpmdp.learning.learned import from_learning
+from lpmdp.learning.listed import from_mapping, is_lottery
+from lpmdp.learning.spaces import Spaces
+from lpmdp.mdp.policy import Policy
+from lpmdp.solving.results import Evaluation, Solution
+from lpmdp.solving.solve import goal_for, solve
+from lpmdp.systems.reading import Reading
+from lpmdp.systems.system import System
+
+
+def evaluate(
+    model: System,
+    rule: Any = None,
+    *,
+    tolerance: float | None = None,
+    actions: Any = None,
+    q_values: Any = None,
+    probabilities: Any = None,
+    states: Any = None,
+    fallback: Any = None,
+) -> Evaluation:
+    """The exact cost and measures of a policy, its `gap` to the optimum, and its `losses` by state.
+
+    `rule` uses the model's own labels. It is a function from state to action, a mapping from state to action
+    or to probabilities by action, the name of one of `model.rules()`, which then runs at its best levels, or
+    a `Solution`, whose policy is then applied to `model`.
+
+    In its place give one of `actions`, `q_values` (the allowed action of greatest value is taken) and
+    `probabilities`, which use the observations and action indices of `environment(model)`. Each is a dict by
+    observation, a function of a batch of observations, or an array. An array is indexed by the observation,
+    or has a row for each of `states`.
+
+    `fallback` is for the states that a mapping or an array leaves out: an action, a function from state to
+    action, or "nearest", which does as in the nearest listed state, as far as that is allowed.
+    """
+    forms = {"rule": rule, "actions": actions, "q_values": q_values, "probabilities": probabilities}
+    if len(given := [name for name, form in forms.items() if form is not None]) != 1:
+        raise InputError(f"Give one of {', '.join(forms)}; got {' and '.join(given) or 'none'}.")
+    (kind,), optimum = given, partial(solve, model, method="pi", tolerance=tolerance)
+    if rule is None or isinstance(rule, np.ndarray | list):
+        spaces = Spaces(model)
+        if rule is not None:
+            kind, forms["actions"] = "actions", _indices(spaces, rule)
+        choices = from_learning(spaces, kind, forms[kind], states, fallback)
+        # The environment has any open level at its best, and so has what was learned in it.
+        level = model.open_level()
+        model = model.replace(**{level.name: getattr(spaces.model, level.name)}) if level else model
+        return grade(model, choices, optimum, tolerance)
+    if states is not None:
+        raise InputError("states names the rows of an array, and the rule is not one. Leave it out.")
+    is_listed = isinstance(rule, Mapping) and not isinstance(rule, Policy)
+    if is_listed and (fallback is not None or any(is_lottery(model, given) for given in rule.values())):
+        return grade(model, from_mapping(model, rule, fallback), optimum, tolerance)
+    if fallback is not None:
+        raise InputError("A fallback is for a dict or an array that leaves states out. Leave it out.")
+    return _graded(evaluate_given(model, rule, tolerance=tolerance), optimum)
+
+
+def grade(
+    model: System, choices: Choices, optimum: Callable[[], Solution], tolerance: float | None
+) -> Evaluation:
+    """Evaluate some choices, and say how much their fallback mattered."""
+    if choices.randomises:
+        result = evaluate_mixed(model, choices, goal_for(tolerance))
+    else:
+        result = evaluate_given(model, choices, tolerance=tolerance)
+    share = sum(unlisted_times(result, choices).values())
+    remark = f"The policy spends {100 * share:.2g}% of its time in states that it does not list, under the fallback."
+    return _graded(result, optimum, *[remark] * (share > 1e-6))
+
+
+def unlisted_times(result: Evaluation, choices: Choices) -> dict[Any, float]:
+    """The share of its time that the policy spends in each state where the fallback decided."""
+    if not (choices.unlisted and isinstance(result.reading, Reading)):
+        return {}
+    evaluation = result.reading.evaluation
+    shares = np.where(evaluation.mdp.ended, 0.0, evaluation.occupation)
+    shares = (shares / (shares.sum() or 1.0)).tolist()
+    return {
+        state: x for state, x in zip(evaluation.mdp.states, shares, strict=True) if state in choices.unlisted
+    }
+
+
+def _graded(result: Evaluation, optimum: Callable[[], Solution], *remarks: str) -> Evaluation:
+    # A result that has a gap already is for a model whose optimum is out of reach.
+    return result if hasattr(type(result), "gap") else Graded(result.reading, optimum, remarks)
+
+
+def _indices(spaces: Spaces, rule: Any) -> np.ndarray:
+    """An array that was given as the rule, if it has only one reading."""
+    array, labels = np.asarray(rule, dtype=object), spaces.labels
+    if array.ndim == len(spaces.dynamics.axes) and not any(
+        isinstance(cell, list | np.ndarray) for cell in array.flat
+    ):
+        places = {str(label): index for index, label in enumerate(labels)}
+        cells = [str(int(c) if isinstance(c, float) and c.is_integer() else c) for c in array.flat]
+        by_label = [places.get(cell) for cell in cells]
+        by_index = [int(cell) if cell.isdecimal() and int(cell) < len(labels) else None for cell in cells]
+        readings = {tuple(reading) for reading in (by_label, by_index) if None not in reading}
+        if len(readings) == 1:
+            return np.reshape(readings.pop(), array.shape)
+        if readings:
+            raise InputError(
+                "The array could hold the actions' labels or their indices, and those differ. For indices "
+                "give it as actions=; for labels, give a dict by state."
+            )
+    raise InputError(
+        f"The rule is an array of shape {array.shape} that is not an action for each state. Say what it "
+        "holds: give it as actions=, q_values= or probabilities=."
+    )

@@ -1,0 +1,140 @@
+"""What learning produces, by observation and action index: actions, Q-values or probabilities."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from lpmdp.errors import InputError
+from lpmdp.learning.choices import Answer, Choices, Shares, shares_of
+from lpmdp.learning.listed import is_nearest, stated_fallback
+from lpmdp.learning.spaces import Spaces
+from lpmdp.mdp.states import Batch, Mask
+from lpmdp.systems.likely.nearest import Nearest
+
+Outputs = Callable[[Batch], tuple[np.ndarray, Mask]]
+"""The agent's output for each of some states, and which of them it has one for."""
+
+
+def from_learning(spaces: Spaces, kind: str, given: Any, states: Any, fallback: Any) -> Choices:
+    """`kind` is the argument of `evaluate` that was `given`: actions, q_values or probabilities."""
+    lenient = is_nearest(spaces.model, fallback) if not callable(given) else str(fallback) == "nearest"
+    if states is not None and (callable(given) or isinstance(given, Mapping)):
+        raise InputError(f"states names the rows of an array, and {kind} is not one. Leave it out.")
+    if callable(given):
+        outputs = _asking(spaces, kind, given)
+    else:
+        outputs = _looking_up(spaces, *_rows(spaces, kind, given, states), lenient)
+    beyond = None if lenient else stated_fallback(fallback)
+    return Choices(_answer(spaces, kind, outputs, lenient), kind == "probabilities", beyond)
+
+
+def _answer(spaces: Spaces, kind: str, outputs: Outputs, lenient: bool) -> Answer:
+    def shares(state: Any, output: Any, mask: Mask) -> Shares:
+        if kind == "q_values":
+            if np.isnan(output[mask]).any():
+                raise InputError(f"q_values holds NaN for an allowed action in state {state!r}.")
+            return [(spaces.labels[np.flatnonzero(mask)[output[mask].argmax()]], 1.0)]
+        chosen = (
+            [(int(output), 1.0)] if kind == "actions" else shares_of(dict(enumerate(output.tolist())), state)
+        )
+        if lenient:
+            chosen = [(k if mask[k] else spaces.nearest_allowed(mask, k), chance) for k, chance in chosen]
+        if barred := [k for k, _ in chosen if not mask[k]]:
+            raise InputError(
+                f"{kind} takes action {barred[0]} ({spaces.labels[barred[0]]!r}) in state {state!r}, where it "
+                'is not allowed. Apply the action mask, or give fallback="nearest" to take the nearest '
+                "allowed action, as the environment does."
+            )
+        return [(spaces.labels[k], chance) for k, chance in chosen]
+
+    def answer(states: list[Any]) -> list[Shares | None]:
+        points = np.array([spaces.dynamics.state_point(state) for state in states], dtype=np.int32).T
+        masks = spaces.masks(points)
+        found: list[Shares | None] = [None] * len(states)
+        if len(due := np.flatnonzero(masks.any(axis=1))):
+            values, known = outputs(points[:, due])
+            for k, output in zip(due[known].tolist(), values[known], strict=True):
+                found[k] = shares(states[k], output, masks[k])
+        return found
+
+    return answer
+
+
+def _asking(spaces: Spaces, kind: str, function: Callable[[Any], Any]) -> Outputs:
+    def outputs(points: Batch) -> tuple[np.ndarray, Mask]:
+        count = points.shape[1]
+        observations = (points[0] if spaces.is_scalar else points.T).astype(np.int64)
+        return _checked(spaces, kind, function(observations), count), np.ones(count, dtype=bool)
+
+    return outputs
+
+
+def _looking_up(spaces: Spaces, points: Batch, values: np.ndarray, by_nearest: bool) -> Outputs:
+    nearest = Nearest(spaces.dynamics.axes, points)
+
+    def outputs(at: Batch) -> tuple[np.ndarray, Mask]:
+        rows = nearest(at)
+        return values[rows], by_nearest | (points[:, rows] == at).all(axis=0)
+
+    return outputs
+
+
+def _rows(spaces: Spaces, kind: str, given: Any, states: Any) -> tuple[Batch, np.ndarray]:
+    """The observations that a dict or an array lists, and its output for each."""
+    axes = spaces.dynamics.axes
+    if isinstance(given, Mapping):
+        states, given = [np.ravel(key) for key in given], list(given.values())
+    elif states is None:
+        given = _numbers(kind, given)
+        if shifted := [axis.name for axis in axes if axis.low != 0]:
+            raise InputError(
+                f"An array is indexed by the observation, but {shifted[0]} does not count from 0. Give "
+                f"states, the observation of each row, or make {kind} a dict by observation."
+            )
+        index = [axis.name for axis in axes] + ["action"] * (kind != "actions")
+        if given.ndim != len(index):
+            raise InputError(
+                f"{kind} must be indexed [{', '.join(index)}], got an array of shape {given.shape}. "
+                "If it has a row for each state, give states, the observation of each row."
+            )
+        shape = given.shape[: len(axes)]
+        states, given = (
+            np.indices(shape).reshape(len(axes), -1).T,
+            given.reshape(-1, *given.shape[len(axes) :]),
+        )
+    points = _numbers("states", states)
+    points = points[:, None] if points.ndim == 1 else points
+    if not len(points):
+        raise InputError(f"{kind} is empty. Give it some states.")
+    if points.ndim != 2 or points.shape[1] != len(axes) or (points != points.round()).any():
+        raise InputError(f"An observation has a whole number for each of {', '.join(a.name for a in axes)}.")
+    if not (inside := spaces.dynamics.holds(points.T)).all():
+        outside = points[np.argmin(inside)].astype(int).tolist()
+        raise InputError(f"{kind} has an entry for {outside}, which is no observation of this model.")
+    return points.T.astype(np.int32), _checked(spaces, kind, given, len(points))
+
+
+def _numbers(name: str, given: Any) -> np.ndarray:
+    try:
+        return np.asarray(given, dtype=float)
+    except (ValueError, TypeError):
+        raise InputError(
+            f"{name} must hold numbers, in rows of one length. Give labels as the rule."
+        ) from None
+
+
+def _checked(spaces: Spaces, kind: str, given: Any, count: int) -> np.ndarray:
+    """The outputs for `count` observations."""
+    values, actions = _numbers(kind, given), len(spaces.labels)
+    shape = (count,) if kind == "actions" else (count, actions)
+    if values.shape != shape:
+        each = "an index" if kind == "actions" else f"a number for each of the {actions} actions"
+        raise InputError(
+            f"{kind} must have {each} for each of {count:,} observations: shape {shape}, got {values.shape}."
+        )
+    if kind == "actions" and not (valid := np.isin(values, np.arange(actions))).all():
+        raise InputError(
+            f"actions must be indices from 0 to {actions - 1}, got {values[np.argmin(valid)]:g}."
+        )
+    return values
