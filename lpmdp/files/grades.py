@@ -128,6 +128,6 @@ def _require_no_hole(model: System, rows: Any, result: Evaluation, choices: Choi
     for state, is_amid in zip(busy, amid.all(axis=0), strict=True):
         if is_amid:
             raise InputError(
-                f"There is no row for state {state!r}, where the policy would spend {100 * times[state]:.2g}% "
-                f"of its time. Add one, or give --fallback {NEAREST} or an action."
+                f"There is no row for state {state!r}, where the policy would spend "
+                f"{100 * times[state]:.2g}% of its time. Add one, or give --fallback {NEAREST} or an action."
             )

@@ -96,8 +96,8 @@ def _read(table: Sheet, layout: Layout) -> tuple[dict[Any, Shares], set[Any]]:
             own = chances.setdefault(state, {})
             if share is None and set(own) - {action}:
                 raise InputError(
-                    f"state {state!r} has a second action. Keep one, or give their probabilities in a column "
-                    f"named {SHARE}."
+                    f"state {state!r} has a second action. Keep one, or give their probabilities in a "
+                    f"column named {SHARE}."
                 )
             if share is None:
                 own[action] = 1.0

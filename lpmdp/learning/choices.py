@@ -1,7 +1,7 @@
 """A policy that answers for many states at once and may randomise, and its exact evaluation."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import isclose
 from numbers import Real
 from typing import Any
@@ -25,6 +25,14 @@ Answer = Callable[[list[Any]], list[Shares | None]]
 """The shares in each of some states, or None where they are not known."""
 
 
+@dataclass(frozen=True)
+class Fallback:
+    """What a policy does in the states that it does not list."""
+
+    answer: Answer
+    words: str
+
+
 def shares_of(given: Mapping[Any, Any], state: Any) -> Shares:
     """Probabilities by action, which must sum to 1 within the rounding of single precision."""
     chances = list(given.values())
@@ -42,8 +50,8 @@ class Choices(BatchFunction):
 
     __name__ = "policy"
 
-    def __init__(self, answer: Answer, randomises: bool, fallback: Answer | None = None) -> None:
-        self._answer, self.randomises, self._fallback = answer, randomises, fallback
+    def __init__(self, answer: Answer, randomises: bool, fallback: Fallback | None = None) -> None:
+        self._answer, self.randomises, self.fallback = answer, randomises, fallback
         self._known: dict[Any, Shares | None] = {}
         self.unlisted: set[Any] = set()
         """The states in which the fallback has answered."""
@@ -51,8 +59,8 @@ class Choices(BatchFunction):
     def expect(self, states: Iterable[Any]) -> None:
         if new := [state for state in states if state not in self._known]:
             self._known.update(zip(new, self._answer(new), strict=True))
-        if self._fallback and (missing := [state for state in new if self._known[state] is None]):
-            self._known.update(zip(missing, self._fallback(missing), strict=True))
+        if self.fallback and (missing := [state for state in new if self._known[state] is None]):
+            self._known.update(zip(missing, self.fallback.answer(missing), strict=True))
             self.unlisted.update(missing)
 
     def shares(self, state: Any) -> Shares:

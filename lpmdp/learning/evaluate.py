@@ -77,7 +77,8 @@ def grade(
     else:
         result = evaluate_given(model, choices, tolerance=tolerance)
     share = sum(unlisted_times(result, choices).values())
-    remark = f"The policy spends {100 * share:.2g}% of its time in states that it does not list, under the fallback."
+    remark = f"The policy spends {100 * share:.3g}% of its time in states that it does not list."
+    remark += f" There it takes {choices.fallback.words}." if choices.fallback else ""
     return _graded(result, optimum, *[remark] * (share > 1e-6))
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from lpmdp.errors import InputError
-from lpmdp.learning.choices import Answer, Choices, Shares, shares_of
-from lpmdp.learning.listed import is_nearest, stated_fallback
+from lpmdp.learning.choices import Answer, Choices, Fallback, Shares, shares_of
+from lpmdp.learning.listed import AS_NEAREST, NEAREST, has_distances, stated_fallback
 from lpmdp.learning.spaces import Spaces
 from lpmdp.mdp.states import Batch, Mask
 from lpmdp.systems.likely.nearest import Nearest
@@ -18,14 +18,18 @@ Outputs = Callable[[Batch], tuple[np.ndarray, Mask]]
 
 def from_learning(spaces: Spaces, kind: str, given: Any, states: Any, fallback: Any) -> Choices:
     """`kind` is the argument of `evaluate` that was `given`: actions, q_values or probabilities."""
-    lenient = is_nearest(spaces.model, fallback) if not callable(given) else str(fallback) == "nearest"
+    lenient, beyond = isinstance(fallback, str) and fallback == NEAREST, stated_fallback(fallback)
     if states is not None and (callable(given) or isinstance(given, Mapping)):
         raise InputError(f"states names the rows of an array, and {kind} is not one. Leave it out.")
     if callable(given):
+        if beyond and not lenient:
+            raise InputError(f'A function leaves no state out. Its fallback can only be "{NEAREST}".')
         outputs = _asking(spaces, kind, given)
     else:
-        outputs = _looking_up(spaces, *_rows(spaces, kind, given, states), lenient)
-    beyond = None if lenient else stated_fallback(fallback)
+        outputs, of_nearest = _looking_up(spaces, *_rows(spaces, kind, given, states))
+        if lenient:
+            as_nearest = Fallback(_answer(spaces, kind, of_nearest, lenient), AS_NEAREST)
+            beyond = as_nearest if has_distances(spaces.model) else None
     return Choices(_answer(spaces, kind, outputs, lenient), kind == "probabilities", beyond)
 
 
@@ -42,8 +46,8 @@ def _answer(spaces: Spaces, kind: str, outputs: Outputs, lenient: bool) -> Answe
             chosen = [(k if mask[k] else spaces.nearest_allowed(mask, k), chance) for k, chance in chosen]
         if barred := [k for k, _ in chosen if not mask[k]]:
             raise InputError(
-                f"{kind} takes action {barred[0]} ({spaces.labels[barred[0]]!r}) in state {state!r}, where it "
-                'is not allowed. Apply the action mask, or give fallback="nearest" to take the nearest '
+                f"{kind} takes action {barred[0]} ({spaces.labels[barred[0]]!r}) in state {state!r}, where "
+                'it is not allowed. Apply the action mask, or give fallback="nearest" to take the nearest '
                 "allowed action, as the environment does."
             )
         return [(spaces.labels[k], chance) for k, chance in chosen]
@@ -70,14 +74,15 @@ def _asking(spaces: Spaces, kind: str, function: Callable[[Any], Any]) -> Output
     return outputs
 
 
-def _looking_up(spaces: Spaces, points: Batch, values: np.ndarray, by_nearest: bool) -> Outputs:
+def _looking_up(spaces: Spaces, points: Batch, values: np.ndarray) -> tuple[Outputs, Outputs]:
+    """Each state's own row, and the row of the nearest state that has one."""
     nearest = Nearest(spaces.dynamics.axes, points)
 
-    def outputs(at: Batch) -> tuple[np.ndarray, Mask]:
+    def own(at: Batch) -> tuple[np.ndarray, Mask]:
         rows = nearest(at)
-        return values[rows], by_nearest | (points[:, rows] == at).all(axis=0)
+        return values[rows], (points[:, rows] == at).all(axis=0)
 
-    return outputs
+    return own, lambda at: (values[nearest(at)], np.ones(at.shape[1], dtype=bool))
 
 
 def _rows(spaces: Spaces, kind: str, given: Any, states: Any) -> tuple[Batch, np.ndarray]:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from lpmdp.errors import InputError
-from lpmdp.learning.choices import Answer, Choices, Shares, shares_of
+from lpmdp.learning.choices import Choices, Fallback, Shares, shares_of
 from lpmdp.mdp.dynamics import Axis, Dynamics
 from lpmdp.mdp.stages import without_stage
 from lpmdp.systems.likely.nearest import Nearest
 from lpmdp.systems.system import System
 
-NEAREST = "nearest"
+NEAREST, AS_NEAREST = "nearest", "the action of the nearest state that it does list"
 
 
 def has_distances(model: System) -> bool:
@@ -36,12 +36,13 @@ def is_nearest(model: System, fallback: Any) -> bool:
     return True
 
 
-def stated_fallback(fallback: Any) -> Answer | None:
+def stated_fallback(fallback: Any) -> Fallback | None:
     """From an action, or from a function of the state."""
     if fallback is None:
         return None
     action: Callable[[Any], Hashable] = fallback if callable(fallback) else lambda _: fallback
-    return lambda states: [[(action(state), 1.0)] for state in states]
+    words = "the fallback's action" if callable(fallback) else f"action {fallback!r}"
+    return Fallback(lambda states: [[(action(state), 1.0)] for state in states], words)
 
 
 def is_lottery(model: System, given: Any) -> bool:
@@ -96,7 +97,7 @@ def points_of(dynamics: Dynamics | None, states: Collection[Any]) -> np.ndarray:
         ) from None
 
 
-def _nearest(model: System, rows: Mapping[Any, Shares], doubtful: Collection[Any]) -> Answer:
+def _nearest(model: System, rows: Mapping[Any, Shares], doubtful: Collection[Any]) -> Fallback:
     if not rows:
         raise InputError("The policy lists no state, so none is nearest. Give it some.")
     dynamics, shares = model.dynamics, list(rows.values())
@@ -109,7 +110,7 @@ def _nearest(model: System, rows: Mapping[Any, Shares], doubtful: Collection[Any
         wanted = [shares[row] for row in nearest(at)]
         return list(wanted if dynamics is None else _allowed(dynamics, at.astype(np.int32), wanted))
 
-    return answer
+    return Fallback(answer, AS_NEAREST)
 
 
 def _allowed(dynamics: Dynamics, states: np.ndarray, wanted: list[Shares]) -> list[Shares]:

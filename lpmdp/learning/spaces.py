@@ -62,7 +62,7 @@ class Spaces:
     def _extent(self) -> Extent:
         """What a survey from the start finds. If that keeps growing, the states of the optimum count too."""
         dynamics = self.dynamics
-        if all(axis.low is not None and axis.high is not None for axis in dynamics.axes) and self.is_scalar:
+        if self.is_scalar:
             return _extent_of(dynamics, np.arange(len(dynamics.axes[0].labels or ()), dtype=np.int32)[None])
         found, is_settled = _survey(dynamics)
         if is_settled:

@@ -24,6 +24,8 @@ COMMANDS = [
     "check maintenance --solver highs-simplex",
     "report maintenance -o page.html",
     "plan backorder-one-product --effort 0.01",
+    "solve maintenance --policy policy.csv",
+    "evaluate maintenance --policy policy.csv",
     "compare backorder-one-product",
     "simulate maintenance --horizon 1000",
     "frontier maintenance cost --at-least 1800,1e9",

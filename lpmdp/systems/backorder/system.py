@@ -11,6 +11,7 @@ from lpmdp.mdp.model import FiniteMDP, measure_name
 from lpmdp.mdp.policy import RuleFunction
 from lpmdp.mdp.states import Ints
 from lpmdp.systems.backorder.build import build
+from lpmdp.systems.backorder.dynamics import BackorderDynamics
 from lpmdp.systems.backorder.family import FAMILY
 from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.backorder.reading import BackorderReading
@@ -58,6 +59,10 @@ class Backorder(BackorderParameters, System):
         return (
             f"\nAt any size, `lpmdp plan` gives {average}a policy and a bound on its distance from optimal."
         )
+
+    @property
+    def dynamics(self) -> BackorderDynamics:
+        return BackorderDynamics(self)
 
     def statement(self, mdp: FiniteMDP) -> BackorderStatement:
         return BackorderStatement(self, mdp.lattice)

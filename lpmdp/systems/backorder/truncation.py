@@ -33,8 +33,8 @@ def hedging_point(evaluation: FiniteEvaluation) -> tuple[int, ...]:
 
 def capped(system: BackorderParameters, evaluation: FiniteEvaluation) -> list[int]:
     """The products with which the machine waits at the top of the box for long enough to affect the cost."""
-    idle = evaluation.policy.actions == 0
-    resting = np.where(idle, evaluation.occupation, 0.0).reshape(evaluation.mdp.grid.shape)
+    idle = evaluation.policy.per_state(evaluation.mdp.actions == 0)
+    resting = (idle * evaluation.occupation).reshape(evaluation.mdp.grid.shape)
     return [
         k
         for k, product in enumerate(system.products)
