@@ -1,16 +1,19 @@
 """Write a model for other tools: its LP as LP or MPS, and its MDP as a table, NumPy arrays or Storm's DRN."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from lpmdp.errors import InputError, choice
+from lpmdp.errors import InputError, TooLargeError, choice
 from lpmdp.files.tables import write_table
 from lpmdp.files.text import PathLike, replacing
+from lpmdp.learning.spaces import Spaces
 from lpmdp.mdp.model import FiniteMDP, row_entries
 from lpmdp.solving.solve import goal_for, truncate
 from lpmdp.systems.system import System
@@ -48,7 +51,8 @@ def write_export(model: System, path: PathLike, form: str | None, tolerance: flo
             f"A .{kind} file holds the MDP alone, with no LP form or constraints. Export .lp or .mps."
         )
     mdp = truncate(model, goal_for(tolerance, "lp")).mdp
-    {"csv": _write_table, "xlsx": _write_table, "npz": _write_arrays, "drn": write_drn}[kind](mdp, path)
+    arrays = partial(_write_arrays, model)
+    {"csv": _write_table, "xlsx": _write_table, "npz": arrays, "drn": write_drn}[kind](mdp, path)
     return Exported(_notes(mdp, kind))
 
 
@@ -104,7 +108,7 @@ def _write_table(mdp: FiniteMDP, path: PathLike) -> None:
     write_table(path, ("state", "action", "next_state", *tail), rows())
 
 
-def _write_arrays(mdp: FiniteMDP, path: PathLike) -> None:
+def _write_arrays(model: System, mdp: FiniteMDP, path: PathLike) -> None:
     """QuantEcon's state-action layout. It maximises, so the rewards are the costs negated."""
     matrix, cost, factor = uniformised(mdp)
     with replacing(path) as temporary, temporary.open("wb") as file:
@@ -120,7 +124,23 @@ def _write_arrays(mdp: FiniteMDP, path: PathLike) -> None:
             start=mdp.start,
             states=np.array([str(state) for state in mdp.states]),
             actions=np.array([str(action) for action in mdp.action_labels]),
+            **_as_numbers(model, mdp),
         )
+
+
+def _as_numbers(model: System, mdp: FiniteMDP) -> dict[str, Any]:
+    """The states as an environment observes them, and the index there of each action, or -1."""
+    if (dynamics := model.dynamics) is None:
+        points = np.column_stack([mdp.lattice.flat(x) for x in mdp.lattice.mesh()])
+        return {"coordinates": points, "coordinate_names": np.array(mdp.states.columns)}
+    numbers = {
+        "coordinates": np.array([dynamics.state_point(state) for state in mdp.states]),
+        "coordinate_names": np.array([axis.name for axis in dynamics.axes]),
+    }
+    with suppress(TooLargeError):
+        indices = {label: index for index, label in enumerate(Spaces(model).labels)}
+        numbers["environment_actions"] = np.array([indices.get(label, -1) for label in mdp.action_labels])
+    return numbers
 
 
 def write_drn(mdp: FiniteMDP, path: PathLike) -> None:

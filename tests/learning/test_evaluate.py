@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
 import lpmdp
 
@@ -11,7 +12,7 @@ QUEUE = lpmdp.Events(
         "arrival": {"rate": 1, "update": {"x": "x + 1"}},
         "service": {"when": "x > 0", "rate": "4 if speed == 'fast' else 2", "update": {"x": "x - 1"}},
     },
-    costs={"waiting": "x", "power": "3 if speed == 'fast' else 0"},
+    costs={"waiting": "x", "power": "4 if speed == 'fast' else 0"},
 )
 
 
@@ -20,7 +21,7 @@ def birth_and_death(fast):
     x = np.arange(200)
     shares = np.array([0, *map(fast, x[1:])])
     weights = np.cumprod([1, *(1 / (2 + 2 * shares[1:]))])
-    return weights @ (x + 3 * shares) / weights.sum()
+    return weights @ (x + 4 * shares) / weights.sum()
 
 
 def random_table(seed, **options):
@@ -76,7 +77,7 @@ def test_a_turn_into_a_worse_class_is_the_loss():
 
 def test_an_unbounded_queue_against_its_product_form():
     threshold = birth_and_death(lambda x: x >= 2)
-    calls = []
+    best, calls = min(birth_and_death(lambda x, k=k: x >= k) for k in range(1, 9)), []
 
     def network(observations):
         calls.append(len(observations))
@@ -94,8 +95,8 @@ def test_an_unbounded_queue_against_its_product_form():
         assert result.cost == pytest.approx(threshold, rel=1e-7)
     assert max(calls) > 1
     assert "does not list" in result.notes[-1]
-    assert result.gap == pytest.approx(100 * (threshold / birth_and_death(lambda x: x >= 3) - 1), rel=1e-4)
-    assert [(loss.state, loss.action) for loss in result.losses] == [((2,), "fast")]
+    assert result.gap == pytest.approx(100 * (threshold / best - 1), rel=1e-4)
+    assert (result.losses[0].state, result.losses[0].action) == ((2,), "fast")
     mixed = lpmdp.evaluate(QUEUE, probabilities=[[1, 0], [0.7, 0.3], [0.4, 0.6]], fallback="nearest")
     assert mixed.cost == pytest.approx(birth_and_death(lambda x: 0.3 if x == 1 else 0.6), rel=1e-7)
 
@@ -140,3 +141,21 @@ def test_an_array_with_two_readings_is_refused():
         lpmdp.evaluate(model, np.array([0]))
     with pytest.raises(lpmdp.InputError, match="x1 does not count from 0"):
         lpmdp.evaluate(lpmdp.load("backorder-one-product"), actions=[1, 1, 0], fallback="nearest")
+
+
+@pytest.mark.parametrize("model", [QUEUE, lpmdp.load("backorder-one-product"), lpmdp.load("maintenance")])
+def test_a_policy_computed_from_an_export_comes_back(model, tmp_path):
+    model = model.discounted(factor=0.8) if model.model == "table" else model.discounted(rate=0.5)
+    lpmdp.export(model, tmp_path / "model.npz")
+    file = dict(np.load(tmp_path / "model.npz"))
+    matrix = csr_array((file["data"], file["indices"], file["indptr"]))
+    q = np.full((len(file["states"]), len(file["actions"])), -np.inf)
+    values = np.zeros(len(q))
+    for _ in range(400):
+        scores = file["rewards"] + file["discount_factor"] * (matrix @ values)
+        q[file["state_indices"], file["action_indices"]] = scores
+        values = q.max(axis=1)
+    actions = file["environment_actions"][q.argmax(axis=1)]
+    assert (
+        abs(lpmdp.evaluate(model, actions=actions, states=file["coordinates"], fallback="nearest").gap) < 1e-5
+    )

@@ -23,7 +23,11 @@ def hedging_point(evaluation: FiniteEvaluation) -> tuple[int, ...]:
     """Where the machine rests: the idle state it uses most."""
     mdp, actions = evaluation.mdp, evaluation.policy.actions
     if mdp.criterion.has_gain:
-        return mdp.states[int(np.argmax(np.where(actions == 0, evaluation.occupation, -1.0)))]
+        resting = np.where(actions == 0, evaluation.occupation, -1.0)
+        if resting.max() < 1e-9 and evaluation.policy.mixture is not None:
+            # It idles only by chance, and never as its likeliest action.
+            resting = evaluation.policy.per_state(mdp.actions == 0) * evaluation.occupation
+        return mdp.states[int(np.argmax(resting))]
     # Discounting may leave the resting state without weight, so follow production up from the start.
     state = mdp.start
     while actions[state]:
