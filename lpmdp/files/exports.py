@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -51,8 +50,10 @@ def write_export(model: System, path: PathLike, form: str | None, tolerance: flo
             f"A .{kind} file holds the MDP alone, with no LP form or constraints. Export .lp or .mps."
         )
     mdp = truncate(model, goal_for(tolerance, "lp")).mdp
-    arrays = partial(_write_arrays, model)
-    {"csv": _write_table, "xlsx": _write_table, "npz": arrays, "drn": write_drn}[kind](mdp, path)
+    if kind == "npz":
+        _write_arrays(model, mdp, path)
+    else:
+        (write_drn if kind == "drn" else _write_table)(mdp, path)
     return Exported(_notes(mdp, kind))
 
 

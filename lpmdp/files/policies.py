@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from itertools import count, takewhile
 from math import isfinite
 from typing import Any
 
@@ -20,6 +21,7 @@ from lpmdp.systems.system import System
 from lpmdp.systems.table.labels import as_typed
 
 SHARE, TRUSTED = "share", "trusted"
+OWN_COLUMNS = ("value", "probability", "occupation", "gain", SHARE, TRUSTED)
 
 
 @dataclass(frozen=True)
@@ -70,79 +72,107 @@ def read_policy(
     """Each listed state's actions, and the states that are marked as not trusted."""
     names = [axis.name for axis in (*layout.state, *layout.action)]
     known = [*names, *layout.aliases().values(), SHARE, TRUSTED]
+    known += [f"{axis.name}_{k}" for axis in layout.action for k in range(2, 10)]
     with open_table(path, known, least=1, sheet=sheet, flag="--policy-sheet") as table:
         return _read(table, layout)
 
 
+@dataclass(frozen=True)
+class _Columns:
+    """Where a table has each part of a policy."""
+
+    state_axes: Sequence[Axis]
+    state: list[int]
+    action: list[int]
+    share: int | None
+    trusted: int | None
+    further: list[list[int]]
+    """For a row's second action, its third and so on: the decisions, and last the share."""
+
+    @classmethod
+    def of(cls, table: Sheet, layout: Layout) -> "_Columns":
+        free: list[str | None] = list(table.columns)
+
+        def take(name: str) -> int | None:
+            # A variable may share its name with a later column of lpmdp's own files, such as value.
+            for spelling in (name, layout.aliases().get(name)):
+                if spelling and spelling in free:
+                    place = free.index(spelling)
+                    free[place] = None
+                    return place
+            return None
+
+        axes = layout.state[layout.is_staged and "stage" not in free :]
+        names = [axis.name for axis in (*axes, *layout.action)]
+
+        def need(name: str) -> int:
+            if (place := take(name)) is None:
+                raise InputError(
+                    f"The column {name} is missing. This model's policy has the columns {', '.join(names)}."
+                )
+            return place
+
+        places = [need(name) for name in names]
+        if "stage" in free:
+            raise InputError("The policy depends on the stage, and the model has no stages. Give --stages.")
+        if twice := [name for name in names if name in free and name not in OWN_COLUMNS]:
+            raise InputError(f"Two columns are named {twice[0]}. Delete or rename one.")
+        ranks = takewhile(lambda k: f"{SHARE}_{k}" in free, count(2))
+        further = [[need(f"{name}_{k}") for name in (*names[len(axes) :], SHARE)] for k in ranks]
+        return cls(axes, places[: len(axes)], places[len(axes) :], take(SHARE), take(TRUSTED), further)
+
+
 def _read(table: Sheet, layout: Layout) -> tuple[dict[Any, Shares], set[Any]]:
-    state_axes, places, share, trusted = _columns(table, layout)
-    axes, count, rows = (*state_axes, *layout.action), len(state_axes), list(table.rows())
-    numeric = [place for axis, place in zip(axes, places, strict=True) if axis.labels is None]
-    numeric += [] if share is None else [share]
+    at, rows = _Columns.of(table, layout), list(table.rows())
+    placed = zip((*at.state_axes, *layout.action), (*at.state, *at.action), strict=True)
+    numeric = [place for axis, place in placed if axis.labels is None]
+    numeric += [place for place in (at.share, *(own[-1] for own in at.further)) if place is not None]
     numbers = Numbers([[cells[place] for _, cells in rows] for place in numeric], table.delimiter)
-    parsers = [_parser(axis, table.label, numbers, layout.is_whole) for axis in axes]
-    parse_share = _parser(Axis(SHARE), table.label, numbers, False)
+    axes = (*at.state_axes, *layout.action)
+    parsers = {axis.name: _parser(axis, table.label, numbers, layout.is_whole) for axis in axes}
+    parse_share = _parser(Axis(SHARE, 0, 1), table.label, numbers, False)
+
+    def label(own: Sequence[Axis], places: Sequence[int], cells: list[str], as_tuple: bool = False) -> Any:
+        given = [(axis, cells[place]) for axis, place in zip(own, places, strict=True)]
+        if empty := [axis.name for axis, cell in given if not cell.strip()]:
+            raise InputError(f"{empty[0]} is empty. {table.remedy(cells)}")
+        values = tuple(parsers[axis.name](cell) for axis, cell in given)
+        return values if as_tuple or len(values) > 1 else values[0]
+
+    def add(own: dict[Hashable, float], cells: list[str]) -> None:
+        action = label(layout.action, at.action, cells)
+        shares = [
+            (label(layout.action, places, cells), parse_share(cells[share]))
+            for *places, share in at.further
+            if cells[share].strip()
+        ]
+        if at.share is not None and cells[at.share].strip():
+            shares.append((action, parse_share(cells[at.share])))
+        elif set(own) - {action}:
+            raise InputError(
+                f"this state has a second action. Keep one, or give their probabilities in a column {SHARE}."
+            )
+        else:
+            own.clear()
+            shares.append((action, 1 - sum(share for _, share in shares)))
+        for action, share in shares:
+            own[action] = own.get(action, 0.0) + share
+
     chances: dict[Any, dict[Hashable, float]] = {}
     doubtful = set()
     for number, cells in rows:
-        if cells[places[count]].strip() == END:
+        if cells[at.action[0]].strip() == END:
             continue
         try:
-            if empty := [axis.name for axis, k in zip(axes, places, strict=True) if not cells[k].strip()]:
-                raise InputError(f"{empty[0]} is empty. {table.remedy(cells)}")
-            values = tuple(parse(cells[place]) for parse, place in zip(parsers, places, strict=True))
-            state = values[:count] if count > 1 or (layout.is_tuple and not layout.is_staged) else values[0]
-            action = values[count:] if len(layout.action) > 1 else values[count]
-            own = chances.setdefault(state, {})
-            if share is None and set(own) - {action}:
-                raise InputError(
-                    f"state {state!r} has a second action. Keep one, or give their probabilities in a "
-                    f"column named {SHARE}."
-                )
-            if share is None:
-                own[action] = 1.0
-            else:
-                own[action] = own.get(action, 0.0) + (
-                    parse_share(cells[share]) if cells[share].strip() else 1.0
-                )
+            state = label(at.state_axes, at.state, cells, layout.is_tuple and not layout.is_staged)
+            add(chances.setdefault(state, {}), cells)
         except InputError as error:
             raise InputError(f"{table.place(number)}: {error}") from None
-        if trusted is not None and cells[trusted].strip().lower() in ("false", "0"):
+        if at.trusted is not None and cells[at.trusted].strip().lower() in ("false", "0"):
             doubtful.add(state)
     if not chances:
         raise InputError("There is no row below the header. Give one for each state.")
     return {state: shares_of(own, state) for state, own in chances.items()}, doubtful
-
-
-def _columns(table: Sheet, layout: Layout) -> tuple[Sequence[Axis], list[int], int | None, int | None]:
-    """The state's axes that the table has, where they and the action's are, and where the optional two are."""
-    free: list[str | None] = list(table.columns)
-
-    def take(name: str) -> int | None:
-        # A variable may share its name with a later column of lpmdp's own files, such as value.
-        for spelling in (name, layout.aliases().get(name)):
-            if spelling and spelling in free:
-                place = free.index(spelling)
-                free[place] = None
-                return place
-        return None
-
-    axes = layout.state[layout.is_staged and "stage" not in free :]
-    names = [axis.name for axis in (*axes, *layout.action)]
-    places = [take(name) for name in names]
-    if None in places:
-        raise InputError(
-            f"The column {names[places.index(None)]} is missing. A policy for this model has the columns "
-            f"{', '.join(names)}."
-        )
-    if "stage" in free:
-        raise InputError("The policy depends on the stage, and the model has no stages. Give --stages.")
-    if twice := [name for name in names if name in free and name not in OWN_COLUMNS]:
-        raise InputError(f"Two columns are named {twice[0]}. Delete or rename one.")
-    return axes, [place for place in places if place is not None], take(SHARE), take(TRUSTED)
-
-
-OWN_COLUMNS = ("value", "probability", "occupation", "gain", SHARE, TRUSTED)
 
 
 def _parser(

@@ -36,7 +36,7 @@ class Fallback:
 def shares_of(given: Mapping[Any, Any], state: Any) -> Shares:
     """Probabilities by action, which must sum to 1 within the rounding of single precision."""
     chances = list(given.values())
-    valid = all(isinstance(chance, Real) and chance >= 0 for chance in chances)
+    valid = all(isinstance(chance, Real) and float(chance) >= 0 for chance in chances)
     if not (valid and isclose(sum(chances), 1, abs_tol=1e-5)):
         raise InputError(
             f"The probabilities in state {state!r} must be at least 0 and sum to 1, got {chances!r:.80}."

@@ -111,7 +111,7 @@ def _indices(spaces: Spaces, rule: Any) -> np.ndarray:
         by_index = [int(cell) if cell.isdecimal() and int(cell) < len(labels) else None for cell in cells]
         readings = {tuple(reading) for reading in (by_label, by_index) if None not in reading}
         if len(readings) == 1:
-            return np.reshape(readings.pop(), array.shape)
+            return np.array(readings.pop()).reshape(array.shape)
         if readings:
             raise InputError(
                 "The array could hold the actions' labels or their indices, and those differ. For indices "

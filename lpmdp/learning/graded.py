@@ -67,9 +67,12 @@ class Graded(Evaluation):
             lines.append("It meets the constraints." if self.meets_constraints else breaks)
         blocks: list[Block] = ["\n".join(lines)]
         if self.losses:
-            state = ", ".join(mdp.states.columns)
-            columns = (state, "action", "optimal action", mdp.criterion.occupation_name, "loss")
-            rows = [list(vars(loss).values()) for loss in self.losses[:SHOWN]]
+            time = "time" if mdp.criterion.ends else "share of time"
+            columns = (*mdp.states.columns, "action", "optimal action", time, "loss")
+            rows = [
+                (*mdp.states.cells(loss.state), loss.action, loss.optimal_action, loss.time, loss.loss)
+                for loss in self.losses[:SHOWN]
+            ]
             blocks += [Table("Where it loses most", columns, rows, 4), self._accounted()]
         return [*blocks, *(f"Note: {note}" for note in self.notes)]
 

@@ -12,7 +12,7 @@ from lpmdp.mdp.stages import without_stage
 from lpmdp.systems.likely.nearest import Nearest
 from lpmdp.systems.system import System
 
-NEAREST, AS_NEAREST = "nearest", "the action of the nearest state that it does list"
+NEAREST, AS_NEAREST = "nearest", "the nearest listed state's action"
 
 
 def has_distances(model: System) -> bool:

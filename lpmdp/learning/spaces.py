@@ -119,7 +119,7 @@ class Spaces:
             owners, actions = self.dynamics.pairs(states[:, part])
             numbers = self.numbers(actions)
             masks[part][owners[numbers >= 0], numbers[numbers >= 0]] = True
-            if len(stuck := owners[(actions[0] != NO_ACTION) & ~masks[part].any(axis=1)[owners]]):
+            if len(stuck := owners[(actions[0] != NO_ACTION) & (masks[part].sum(axis=1) == 0)[owners]]):
                 state = self.dynamics.state_label(states[:, part][:, stuck[0]].tolist())
                 raise InputError(
                     f"State {state!r} allows only actions beyond those that were numbered. Give each "

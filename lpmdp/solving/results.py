@@ -6,6 +6,8 @@ from functools import cached_property
 from math import isfinite
 from typing import Any
 
+import numpy as np
+
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import row_entries
 from lpmdp.mdp.policy import ByState, Policy
@@ -155,31 +157,31 @@ class Evaluation(Presentable, NamedLevels):
 
 
 def policy_rows(result: Evaluation) -> tuple[list[str], Iterator[list[Any]]]:
-    """The columns of the policy file, and its rows: one for each state and each action taken there."""
+    """The columns of the policy file, and its rows one at a time."""
     policy, mdp, stages = result.policy, result.policy.mdp, result.policy.mdp.criterion.stages
     numbers = {"value": result.values.array, mdp.criterion.occupation_name: result.stationary.array}
     if result.gains is not None:
         numbers["gain"] = result.gains.array
     numbers |= result._on_states.policy_columns()
     cells = zip(mdp.states, policy.actions, *numbers.values(), strict=True)
+    most = 0 if policy.mixture is None else int(np.diff(policy.mixture.indptr).max())
+    further = [f"{name}_{k}" for k in range(2, most + 1) for name in (*mdp.action_columns, "share")]
+
+    def others(state: int) -> list[Any]:
+        """The actions after the likeliest, each with its share."""
+        if not further:
+            return []
+        shares = sorted(row_entries(policy.selection, state), key=lambda entry: -entry[1])
+        rest = [(pair, share) for pair, share in shares if pair != policy.pairs[state]]
+        found = [cell for pair, share in rest for cell in (*mdp.action_cells(mdp.actions[pair]), share)]
+        return found + [None] * (len(further) - len(found))
+
     rows = (
-        (index, [*mdp.states.cells(state), *mdp.action_cells(code), *(cell.item() for cell in rest)])
+        [*mdp.states.cells(state), *mdp.action_cells(code), *(cell.item() for cell in rest), *others(index)]
         for index, (state, code, *rest) in enumerate(cells)
         if not stages or mdp.states.cells(state)[0] < stages
     )
-    columns = [*mdp.states.columns, *mdp.action_columns, *numbers]
-    if policy.mixture is None:
-        return columns, (row for _, row in rows)
-    first = len(mdp.states.columns)
-    time = first + len(mdp.action_columns) + 1
-
-    def by_action(state: int, row: list[Any]) -> Iterator[list[Any]]:
-        # The likeliest action comes last, and so remains in a dict that is made of the rows.
-        for pair, share in sorted(row_entries(policy.selection, state), key=lambda entry: entry[1]):
-            action = mdp.action_cells(mdp.actions[pair])
-            yield [*row[:first], *action, row[time - 1], row[time] * share, *row[time + 1 :], share]
-
-    return [*columns, "share"], (own for state, row in rows for own in by_action(state, row))
+    return [*mdp.states.columns, *mdp.action_columns, *numbers, *further], rows
 
 
 @dataclass(frozen=True)
