@@ -134,7 +134,8 @@ def _by_parameter(reading: Reading[System]) -> dict[str, tuple[float, float]]:
     prices = [price for _, price in optimum.constraints]
 
     def mean_score(path: str, number: float) -> float:
-        mdp = truncate(system.with_parameters({path: number}), reading.truncation.goal).mdp
+        changed = system.with_parameters({path: number})
+        mdp = reading.rebuilt(changed) or truncate(changed, reading.truncation.goal).mdp
         mdp = with_prices(mdp, limits_of(system.constraints, mdp), prices)
         score = replace(optimum.policy, mdp=mdp).per_state(scores(mdp, values)[0])
         return float(optimum.occupation @ score) * optimum.mdp.criterion.span

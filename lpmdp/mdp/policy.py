@@ -132,9 +132,16 @@ class ByState(Mapping[Any, float]):
 
     states: StateSet
     array: Floats
+    wider: Callable[[], "ByState | None"] | None = None
+    """Gives the same number for more states. It is called when one of those is asked for."""
 
     def __getitem__(self, state: Any) -> float:
-        return float(self.array[self.states.index(state)])
+        try:
+            return float(self.array[self.states.index(state)])
+        except KeyError:
+            if self.wider is None or (wider := self.wider()) is None:
+                raise
+        return wider[state]
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.states)

@@ -97,6 +97,11 @@ class Lattice(StateSet):
         """An expression in `mesh()` as one entry per state."""
         return np.broadcast_to(values, self.shape).ravel()
 
+    def at(self, states: Ints) -> Coordinates:
+        """The coordinates of some states, given by number."""
+        places = np.unravel_index(states, self.shape)
+        return tuple(np.broadcast_to(x, self.shape)[places] for x in self.mesh())
+
     def within(self, region: Region) -> Mask:
         """Which states lie in `region`."""
         inside = np.ones(self.shape, dtype=bool)
@@ -237,7 +242,15 @@ class Points(Lattice):
         return point
 
     def locate(self, points: Coordinates) -> Ints:
-        keys = _keys(self.box, points)
+        return self._places(_keys(self.box, points))
+
+    def step(self, axis: int, distance: int) -> Ints:
+        """The number of the state so far up an axis from each state, or -1 where there is none."""
+        (low, high), x = self.box[axis], self.mesh()[axis] + distance
+        stride = prod(high - low + 1 for low, high in self.box[axis + 1 :])
+        return np.where((low <= x) & (x <= high), self._places(self.keys + distance * stride), -1)
+
+    def _places(self, keys: Ints) -> Ints:
         places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return np.where(self.keys[places] == keys, places, -1)
 

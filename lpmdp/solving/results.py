@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from math import isfinite
 from typing import Any
 
@@ -75,8 +75,15 @@ class Evaluation(Presentable, NamedLevels):
     def _finite(self) -> FiniteEvaluation:
         return self._on_states.evaluation
 
-    def _by_state(self, values: Floats) -> ByState:
-        return ByState(self._finite.mdp.states, self._finite.mdp.sign * values + 0.0)
+    def _by_state(self, values: Floats, name: str, sign: int) -> ByState:
+        """`name` is that of the same numbers in a `FiniteEvaluation`, which gives them for further states."""
+
+        @cache
+        def wider() -> ByState | None:
+            found = self._on_states.wider()
+            return found and ByState(found.mdp.states, sign * getattr(found, name) + 0.0)
+
+        return ByState(self._finite.mdp.states, sign * values + 0.0, wider)
 
     @property
     def states(self) -> int:
@@ -91,23 +98,29 @@ class Evaluation(Presentable, NamedLevels):
     @cached_property
     def values(self) -> ByState:
         """Each state's cost to go or, under average cost, its relative value, which is 0 at the start."""
-        return self._by_state(self._on_states.values())
+        return self._by_state(self._on_states.values(), "values", self._finite.mdp.sign)
 
     @cached_property
     def gains(self) -> ByState | None:
         """The average cost from each state; None under any other criterion."""
-        return self._by_state(self._finite.gain) if self._finite.mdp.criterion.has_gain else None
+        mdp = self._finite.mdp
+        return self._by_state(self._finite.gain, "gain", mdp.sign) if mdp.criterion.has_gain else None
 
-    @property
+    @cached_property
     def stationary(self) -> ByState:
         """From the start state: the share of time in each state or, if the criterion ends, the time."""
-        return ByState(self._finite.mdp.states, self._on_states.occupation())
+        return self._by_state(self._on_states.occupation(), "occupation", 1)
 
     def reduced_costs(self, state: Any) -> dict[Hashable, float]:
         """For each action of a state, the rate of loss while it is taken in place of the policy's."""
-        mdp = self._finite.mdp
-        index = mdp.states.index(state)
-        losses = self._reduced_costs[mdp.offsets[index] : mdp.offsets[index + 1]]
+        mdp, losses = self._finite.mdp, self._reduced_costs
+        try:
+            index = mdp.states.index(state)
+        except KeyError:
+            if (wider := self._on_states.wider()) is None:
+                raise
+            mdp, losses, index = wider.mdp, wider.reduced_costs(), wider.mdp.states.index(state)
+        losses = losses[mdp.offsets[index] : mdp.offsets[index + 1]]
         return dict(zip(mdp.available(index), losses.tolist(), strict=True))
 
     @cached_property

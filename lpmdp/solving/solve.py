@@ -107,4 +107,4 @@ def _warm_optimum(
 
 def read(truncation: Truncation[System], evaluation: FiniteEvaluation) -> Reading[System]:
     """An evaluation on a truncation, in its system's terms."""
-    return truncation.system.reading_class()(truncation, evaluation, evaluate)
+    return truncation.system.reading_class(truncation)(truncation, evaluation, evaluate)

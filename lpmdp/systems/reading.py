@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic
 import numpy as np
 from numpy.typing import NDArray
 
+from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
 from lpmdp.mdp.stages import without_stage
@@ -225,6 +226,14 @@ class Reading(Summary[SystemT]):
 
     def derivatives(self) -> dict[str, tuple[float, float]] | None:
         """Each parameter's value and the cost's slope in it. None leaves it to rebuilding the MDP."""
+        return None
+
+    def rebuilt(self, system: Any) -> FiniteMDP | None:
+        """The MDP of a slightly changed system on these very states. None if its truncation gives that."""
+        return None
+
+    def wider(self) -> FiniteEvaluation | None:
+        """The policy's evaluation on more states, if the system can give one. It may take long."""
         return None
 
     def accurate_values(self) -> Mask:

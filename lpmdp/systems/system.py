@@ -77,7 +77,7 @@ class System(Presentable, ModelParameters, ABC):
         """How the input was interpreted, where a user must not miss it. Results repeat these."""
         return []
 
-    def reading_class(self) -> type[Reading[Any]]:
+    def reading_class(self, truncation: Truncation[Any]) -> type[Reading[Any]]:
         """`reading_type`, unless the criterion needs another."""
         return self.reading_type
 

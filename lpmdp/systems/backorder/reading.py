@@ -39,7 +39,7 @@ class BackorderReading(QueueReading[BackorderParameters]):
 
     @cached_property
     def _actions(self) -> Ints:
-        return self.evaluation.policy.actions.reshape(self.evaluation.mdp.grid.shape)
+        return self.evaluation.policy.actions.reshape(self.evaluation.mdp.lattice.shape)
 
     def notes(self) -> list[str]:
         reached = [
@@ -96,7 +96,7 @@ class BackorderReading(QueueReading[BackorderParameters]):
         """The levels at which production leaves the higher priority while the lower one is backlogged."""
         high = self.system.by_priority[0]
         # Below zero the higher priority is made; when priorities tie, making either is the same.
-        x = self.evaluation.mdp.grid.mesh()[high]
+        x = self.evaluation.mdp.lattice.mesh()[high]
         curve = self._thresholds(high, (self._actions != high + 1) & (x >= 0))
         return tuple(sorted({level for y, level in curve.items() if y < 0}))
 
@@ -136,9 +136,12 @@ class BackorderReading(QueueReading[BackorderParameters]):
         level = self.switching_line
         return None if level is None else (self.system.by_priority[0], level)
 
+    def drawn_region(self) -> Region:
+        return self.trusted_region or tuple((axis[0], axis[-1]) for axis in self.evaluation.mdp.grid.axes)
+
     def view(self) -> View:
         point, reach = self.hedging_point, max(10, 3 * max(self.hedging_point) // 2)
-        region = self.trusted_region or [(axis[0], axis[-1]) for axis in self.evaluation.mdp.grid.axes]
+        region = self.drawn_region()
         axes = [
             np.arange(max(low, -reach), min(high, z + reach // 2) + 1) if k < 2 else np.array([z])
             for k, (z, (low, high)) in enumerate(zip(point, region, strict=True))

@@ -22,7 +22,7 @@ def describe(
 
 
 def _resting(evaluation: FiniteEvaluation, trusted: Mask, point: tuple[int, ...]) -> str:
-    grid, labels = evaluation.mdp.grid, evaluation.mdp.action_labels
+    grid, labels = evaluation.mdp.lattice, evaluation.mdp.action_labels
     idle = (evaluation.policy.actions == 0).reshape(grid.shape)
     below = trusted.copy()
     for x, level in zip(grid.mesh(), point, strict=True):
@@ -37,7 +37,7 @@ def _resting(evaluation: FiniteEvaluation, trusted: Mask, point: tuple[int, ...]
 
 
 def _line(evaluation: FiniteEvaluation, trusted: Mask, first: int, level: int) -> str:
-    grid, labels, second = evaluation.mdp.grid, evaluation.mdp.action_labels, 1 - first
+    grid, labels, second = evaluation.mdp.lattice, evaluation.mdp.action_labels, 1 - first
     x, actions = grid.mesh(), evaluation.policy.actions.reshape(grid.shape)
     claimed = np.where(x[first] < level, first + 1, second + 1)
     if (trusted & (x[second] < 0) & (actions != claimed)).any():
@@ -50,7 +50,7 @@ def _line(evaluation: FiniteEvaluation, trusted: Mask, first: int, level: int) -
 
 def _priority(evaluation: FiniteEvaluation, trusted: Mask) -> str:
     """The order in which backlogs are served, or two states that show there is none."""
-    grid, names = evaluation.mdp.grid, evaluation.mdp.action_labels[1:]
+    grid, names = evaluation.mdp.lattice, evaluation.mdp.action_labels[1:]
     x, actions = grid.mesh(), evaluation.policy.actions.reshape(grid.shape)
     preferred = {}
     for i, j in permutations(range(len(names)), 2):

@@ -13,17 +13,23 @@ from lpmdp.mdp.states import Ints
 from lpmdp.systems.backorder.build import build
 from lpmdp.systems.backorder.dynamics import BackorderDynamics
 from lpmdp.systems.backorder.family import FAMILY
+from lpmdp.systems.backorder.likely import LikelyStock
+from lpmdp.systems.backorder.likely_reading import LikelyReading
 from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.backorder.reading import BackorderReading
 from lpmdp.systems.backorder.statement import BackorderStatement
+from lpmdp.systems.backorder.tails import box_states
 from lpmdp.systems.backorder.truncation import GivenBox, GrowingBox
-from lpmdp.systems.backorder.tuning import RULES, best_rule, box_states
+from lpmdp.systems.backorder.tuning import RULES, best_rule
 from lpmdp.systems.queues.indices import FunctionRule, PriorityList
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
 from lpmdp.systems.sampling import Samples, Sampling
 from lpmdp.systems.system import Attainable, System
 from lpmdp.systems.truncation import Goal, Truncation
+
+SMALL, SMALL_FOR_LP, SMALL_DISCOUNTED = 200_000, 10_000, 1_000_000
+"""An automatic box of up to this many states is solved as it is."""
 
 
 class Backorder(BackorderParameters, System):
@@ -33,10 +39,20 @@ class Backorder(BackorderParameters, System):
     family = FAMILY
     model: Literal["backorder"] = "backorder"
 
-    def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> GivenBox:
+    def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> Truncation[Any]:
         if self.truncation:
             return GivenBox(self, build(self, self.truncation), goal)
-        return GrowingBox.first(self, goal)
+        return (LikelyStock if self._suits_likely_states(goal) else GrowingBox).first(self, goal)
+
+    def _suits_likely_states(self, goal: Goal) -> bool:
+        """A small box is as fast. Under discounting, only a box gives the worst state of a rule."""
+        if not goal.optimises or self.load >= 1 or sum(p.demand_rate > 0 for p in self.products) < 3:
+            return False
+        small = SMALL_FOR_LP if goal.method == "lp" else SMALL
+        return box_states(self, goal.tolerance) > (small if self.criterion.has_gain else SMALL_DISCOUNTED)
+
+    def reading_class(self, truncation: Truncation[Any]) -> type[BackorderReading]:
+        return LikelyReading if isinstance(truncation, LikelyStock) else BackorderReading
 
     def needs_plan(self, tolerance: float) -> bool:
         if self.truncation or not self.criterion.has_gain or len(self.products) == 1:

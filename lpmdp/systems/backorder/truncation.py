@@ -8,8 +8,9 @@ import numpy as np
 from lpmdp.errors import InfeasibleError, UnstableError
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.solution import FiniteEvaluation
-from lpmdp.systems.backorder.build import build, first_box, reaches
+from lpmdp.systems.backorder.build import build
 from lpmdp.systems.backorder.parameters import BackorderParameters, Box
+from lpmdp.systems.backorder.tails import first_box, reaches
 from lpmdp.systems.queues.walls import Walls, may_diverge, wall_error
 from lpmdp.systems.truncation import Goal, Truncation
 
@@ -29,10 +30,10 @@ def hedging_point(evaluation: FiniteEvaluation) -> tuple[int, ...]:
             resting = evaluation.policy.per_state(mdp.actions == 0) * evaluation.occupation
         return mdp.states[int(np.argmax(resting))]
     # Discounting may leave the resting state without weight, so follow production up from the start.
-    state = mdp.start
-    while actions[state]:
-        state += mdp.grid.stride(actions[state] - 1)
-    return mdp.states[state]
+    point = list(mdp.states[mdp.start])
+    while action := actions[mdp.states.index(tuple(point))]:
+        point[action - 1] += 1
+    return tuple(point)
 
 
 def capped(system: BackorderParameters, evaluation: FiniteEvaluation) -> list[int]:

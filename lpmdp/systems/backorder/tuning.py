@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
-from math import prod
 
 import numpy as np
 
@@ -11,9 +10,9 @@ from lpmdp import progress
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats
-from lpmdp.systems.backorder.build import first_box
 from lpmdp.systems.backorder.parameters import BackorderParameters, Product
 from lpmdp.systems.backorder.rules import longest_queue_rule, myopic_rule, priority_rule
+from lpmdp.systems.backorder.tails import box_states
 from lpmdp.systems.queues.indices import IndexRule
 from lpmdp.systems.rule import Assess, Rule
 from lpmdp.systems.search import best_levels
@@ -62,11 +61,6 @@ def best_rule(system: BackorderParameters, name: str, assess: Assess) -> Rule[Ba
     else:
         start = best_rule(system, "static-priority", assess).levels["hedging_point"]
     return rule(best_levels(lambda z: assess(rule(z), SEARCH_TOLERANCE).cost, start))
-
-
-def box_states(system: BackorderParameters, tolerance: float) -> int:
-    """About how many states a box needs for this tolerance."""
-    return prod(depth + height + 1 for depth, height in zip(*first_box(system, tolerance), strict=True))
 
 
 def _simulated_levels(system: BackorderParameters, name: str, targets: Sequence[float]) -> tuple[int, ...]:

@@ -45,10 +45,12 @@ def lattice_structure(
     if reading.trusted_region is None:
         return []
     evaluation, mdp = reading.evaluation.priced, reading.evaluation.mdp
-    grid, axes = mdp.grid, range(len(rates))
-    inside = reading.trusted
-    values = np.where(inside, evaluation.values.reshape(grid.shape), np.nan)
-    walls = reading.wall_values.reshape(grid.shape)
+    grid, axes = mdp.states if isinstance(mdp.states, Grid) else reading.trusted_grid(), range(len(rates))
+    assert grid is not None
+    places = mdp.lattice.locate(grid.mesh()).reshape(grid.shape)
+    inside = reading.trusted.ravel()[places]
+    values = np.where(inside, evaluation.values[places], np.nan)
+    walls = reading.wall_values[places]
     tie = reading.tie
     noise = tie / min(rates) + 1e-12 * np.nanmax(np.abs(values))
 
@@ -69,8 +71,8 @@ def lattice_structure(
 
     losses = np.full((mdp.size, len(rates) + 1), np.nan)
     losses[mdp.owners, mdp.actions] = evaluation.reduced_costs()
-    loss = [np.where(inside, losses[:, k + 1].reshape(grid.shape), np.nan) for k in axes]
-    made = [evaluation.policy.actions.reshape(grid.shape) == k + 1 for k in axes]
+    loss = [np.where(inside, losses[places, k + 1], np.nan) for k in axes]
+    made = [evaluation.policy.actions[places] == k + 1 for k in axes]
     thresholds = (np.where(made[i], shifted(loss[i], i, -directions[i]) - tie, np.nan) for i in axes)
     curves = (
         np.where(made[i], shifted(loss[i] - loss[j], j, directions[j]) - tie, np.nan)

@@ -187,7 +187,7 @@ class MDP(System):
         """What each state costs or earns after the last stage, if any does."""
         return terminal_values(self.finite, self.rows, dict(self))
 
-    def reading_class(self) -> type[TableReading]:
+    def reading_class(self, truncation: Truncation[Any]) -> type[TableReading]:
         return StagedReading if self.stages else TableReading
 
     @property

@@ -1,0 +1,221 @@
+"""The backorder system on its likely states, for when a box would be mostly empty. See docs/truncation.md.
+
+A demand that would leave the set is dropped at the price of a wall. A product whose next state is not in the
+set cannot be made. Backlog can always be served, so that only holds back stock. What it may cost follows
+from the convexity of the values: one more unit saves at most what the last one did.
+"""
+
+from dataclasses import dataclass, field, replace
+from math import ceil, inf, log
+
+import numpy as np
+
+from lpmdp.errors import ConvergenceError, InfeasibleError
+from lpmdp.mdp.bellman import Potential
+from lpmdp.mdp.limits import require_room
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.solution import FiniteEvaluation, ran_out
+from lpmdp.mdp.states import Floats, Ints, Points
+from lpmdp.systems.backorder.build import Neighbours, build_on
+from lpmdp.systems.backorder.parameters import BackorderParameters, Box
+from lpmdp.systems.backorder.shapes import Weighted
+from lpmdp.systems.backorder.tails import backlog_ratios, backlog_values, first_box, likely_states, wall_price
+from lpmdp.systems.backorder.truncation import GrowingBox, hedging_point
+from lpmdp.systems.queues.walls import wall_error
+from lpmdp.systems.truncation import Goal, Truncation
+
+FIRST_STATES = 2000
+GROWTH = 6
+"""A round has at most about this many times the states of the one before."""
+STRIDE = 5.5
+"""A round lowers the error by at most this power of e, since mass can be predicted no further."""
+MARGIN = 5.0
+"""A state whose weight is this power of e above the least gets room to make one more of every product."""
+DOUBT = 0.6
+"""The share of the charges at the edge, and of the most that more stock could gain, that counts as error."""
+ROUNDS, ROOM = 40, 60
+WHAT = "The set of likely states that this load and tolerance need"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LikelyStock(Truncation[BackorderParameters]):
+    neighbours: Neighbours
+    least: float | None = None
+    """The logarithm of the least weight of a state that was chosen for itself. None in the first set."""
+    history: tuple[tuple[float, float], ...] = ()
+    """The cost and the error of each earlier round."""
+    climb: int = 1
+    """How many more units of stock the last round made room for."""
+    _hopes: dict[Potential, Floats] = field(default_factory=dict)
+
+    @classmethod
+    def first(cls, system: BackorderParameters, goal: Goal) -> "LikelyStock":
+        """The states below a guess at the hedging point, with the backlog that the tails suggest."""
+        count = len(system.products)
+        require_room(WHAT, likely_states(system, goal.tolerance), count, count + 1, "Raise the tolerance.")
+        heights = zip(system.products, first_box(system, goal.tolerance)[1], strict=True)
+        corner = tuple(np.array([height - 2 if product.demand_rate else 0]) for product, height in heights)
+        top = known = Weighted.of(corner, np.zeros(1), ROOM + int(max(corner)[0]))
+        least = 0.0
+        while len(known) < FIRST_STATES and least > -50:
+            known, least = top, least - 1.0
+            for k, (fall, _) in _falls(system).items():
+                gentle = min(0.4, 3 / max(int(corner[k][0]), 1))
+                stocked = known.extended(k, (gentle, gentle), least)
+                known = stocked.only(stocked.coordinate(k) >= 0).extended(k, (fall, fall), least)
+        return cls._on(system, goal, known.with_way_to([int(x[0]) for x in corner]), "")
+
+    @classmethod
+    def _on(cls, system: BackorderParameters, goal: Goal, known: Weighted, so_far: str) -> "LikelyStock":
+        count = len(system.products)
+        for k in _falls(system):
+            # A fill rate rewards the first unit of stock, which convexity does not foresee.
+            known = known.filled_up_to(k, 1 if system.constraints else 0, {})
+        require_room(WHAT, len(known), count, count + 1, f"{so_far}Raise the tolerance.")
+        neighbours = Neighbours.of(Points.of([f"x{k + 1}" for k in range(count)], known.points()))
+        lower, upper = zip(*neighbours.states.box, strict=True)
+        system = system.replace(truncation=Box(lower=lower, upper=upper, charge_walls=True))
+        return cls(system, build_on(system, neighbours), goal, is_final=False, neighbours=neighbours)
+
+    @property
+    def status(self) -> str:
+        if not self.history:
+            return ""
+        cost, error = self.history[-1]
+        return f"round {len(self.history) + 1}, so far cost {cost:.10g} +- {error:.1g}"
+
+    @property
+    def _last_error(self) -> float:
+        return self.history[-1][1] if self.history else 0.0
+
+    def hopes(self, evaluation: FiniteEvaluation) -> Floats:
+        """Products by states: the most that making one could gain per unit time, where it cannot be made."""
+        if evaluation.potential not in self._hopes:
+            self._hopes[evaluation.potential] = _hopes(self.system, self.neighbours, evaluation.priced)
+        return self._hopes[evaluation.potential]
+
+    def error(self, evaluation: FiniteEvaluation) -> float:
+        if ran_out(evaluation):
+            return inf
+        missed = float(evaluation.occupation @ self.hopes(evaluation).max(axis=0)) * self.mdp.criterion.span
+        return DOUBT * (wall_error(evaluation) + missed)
+
+    def after(self, evaluation: FiniteEvaluation) -> "LikelyStock":
+        error = self.error(evaluation)
+        excess = error / (0.9 * self.goal.tolerance * evaluation.cost)
+        if excess <= 1 and self.history:
+            return self.settled(evaluation)
+        so_far = f"On {self.mdp.size:,} states the cost is {evaluation.cost:.8g} +- {error:.1g}. "
+        if len(self.history) >= ROUNDS:
+            raise ConvergenceError(
+                f"The states did not settle in {ROUNDS} rounds. {so_far}Raise the tolerance."
+            )
+        walls = DOUBT * wall_error(evaluation)
+        # While the policy presses for more stock, the room for it doubles from round to round.
+        climb = min(2 * self.climb, ROOM // 2) if error > max(10 * walls, 0.1 * self._last_error) else 1
+        known, least = self._next_states(evaluation, excess * min(3 * walls / error, 1.0), climb)
+        larger = self._on(self.system, self.goal, known, so_far)
+        mdp = _with_first_guess(self.system, larger.mdp, larger.neighbours, evaluation.priced)
+        return replace(
+            larger, mdp=mdp, least=least, climb=climb, history=(*self.history, (evaluation.cost, error))
+        )
+
+    def after_infeasible(self, error: InfeasibleError) -> GrowingBox:
+        """A box can be raised until it holds the stock that a constraint needs."""
+        return GrowingBox.first(self.system.replace(truncation=None), self.goal)
+
+    def _next_states(self, evaluation: FiniteEvaluation, excess: float, climb: int) -> tuple[Weighted, float]:
+        system, points = self.system, self.mdp.lattice.mesh()
+        time = evaluation.occupation * self.mdp.criterion.span
+        # A state's weight is what it would add to the charges if all of its demand were dropped.
+        prices = sum(system.products[k].demand_rate * wall_price(system, k, points) for k in _falls(system))
+        known = present = Weighted.of(points, np.log(np.maximum(time * prices, 1e-300)), ROOM)
+        level = log(wall_error(evaluation) / self.mdp.size) if self.least is None else self.least
+        # Aim inside the tolerance, in equal strides. The edge grows, and so must be fainter still.
+        needed = max(log(1.3 * excess), 0.3)
+        least = level - 1.1 * needed / ceil(needed / STRIDE)
+        for k, falls in reversed(_falls(system).items()):
+            known = known.extended(k, falls, least)
+        most = GROWTH * max(self.mdp.size, FIRST_STATES)
+        if (known.logs > least).sum() > most:
+            least = float(np.partition(known.logs, -most)[-most])
+        known = known.only(known.logs > least)
+
+        # Without room for the stock that the policy keeps ahead of a backlog, the mass could never show it.
+        ahead: dict[int, int] = {}
+        for k, stock in _safety_stocks(system, evaluation).items():
+            known, ahead = known.filled_up_to(k, stock, ahead), ahead | {k: stock}
+        roomy, hopes = known.keys[known.logs > least + MARGIN], self.hopes(evaluation)
+        more = [roomy + known.stride(k) for k in _falls(system)]
+        for k in _falls(system):
+            wanting = present.keys[time * hopes[k] > np.exp(least) / 3]
+            more += [wanting + step * known.stride(k) for step in range(1, climb + 1)]
+        return known.plus(np.concatenate(more), least).with_way_to(hedging_point(evaluation)), least
+
+
+def _falls(system: BackorderParameters) -> dict[int, tuple[float, float]]:
+    """For each product in demand, by priority: the range of the fall in log mass with one more backorder."""
+    products, ratios = system.products, backlog_ratios(system)
+    events = sum(p.demand_rate for p in products) + max(p.production_rate for p in products)
+    events += system.criterion.discount
+    return {
+        k: (-0.9 * log(ratios[k]), max(log(events / products[k].demand_rate), -log(ratios[k])))
+        for k in system.by_priority
+        if products[k].demand_rate
+    }
+
+
+def _safety_stocks(system: BackorderParameters, evaluation: FiniteEvaluation) -> dict[int, int]:
+    """By priority: each product's stock in the busiest state in which the last one's backlog is served."""
+    *others, last = _falls(system)
+    served = (evaluation.policy.actions == last + 1) & (evaluation.mdp.lattice.mesh()[last] < -2)
+    state = evaluation.mdp.states[int(np.argmax(np.where(served, evaluation.occupation, -1.0)))]
+    return {k: state[k] for k in others} if served.any() else {}
+
+
+def _hopes(system: BackorderParameters, neighbours: Neighbours, optimum: FiniteEvaluation) -> Floats:
+    values, actions = optimum.values, optimum.policy.actions
+    taken = np.zeros(len(values))
+    for k, product in enumerate(system.products):
+        made = np.flatnonzero(actions == k + 1)
+        taken[made] = product.production_rate * (values[neighbours.up[k, made]] - values[made])
+    hopes = np.zeros(neighbours.up.shape)
+    for k in _falls(system):
+        # A state with no neighbour on either side drops the product's demand, and pays far more for that.
+        barred = np.flatnonzero((neighbours.up[k] < 0) & (neighbours.down[k] >= 0))
+        last = values[barred] - values[neighbours.down[k, barred]]
+        hopes[k, barred] = np.maximum(taken[barred] - system.products[k].production_rate * last, 0.0)
+    return hopes
+
+
+def _with_first_guess(
+    system: BackorderParameters, mdp: FiniteMDP, neighbours: Neighbours, old: FiniteEvaluation
+) -> FiniteMDP:
+    """Each new state takes after an old one, and its value rises with its backlog."""
+    sources = old.mdp.lattice.locate(mdp.lattice.mesh())
+    new = np.flatnonzero(sources < 0)
+    _pass_on(sources, [*(neighbours.up[k] for k in reversed(system.by_priority)), *neighbours.down])
+    sources[sources < 0] = old.mdp.start
+    values, actions = old.values[sources], old.policy.actions[sources]
+    here, there = mdp.lattice.at(new), old.mdp.lattice.at(sources[new])
+    values[new] += backlog_values(system, here) - backlog_values(system, there)
+    barred = (actions > 0) & (neighbours.up[actions - 1, np.arange(mdp.size)] < 0)
+    assert mdp.hints.actions is not None
+    actions = np.where(barred, mdp.hints.actions, actions)
+    busiest = int(mdp.lattice.nearest(old.mdp.lattice.at(np.argmax(old.occupation, keepdims=True)))[0])
+    return replace(mdp, hints=replace(mdp.hints, reference=busiest, actions=actions, values=values))
+
+
+def _pass_on(sources: Ints, ways: list[Ints]) -> None:
+    """Give each state without a source that of a neighbour, by the first of `ways` that leads to one."""
+    unknown = np.flatnonzero(sources < 0)
+    for way in [*ways, *ways]:
+        # Pointer doubling: each pass looks twice as far along the way.
+        ahead = np.where(sources < 0, way, np.arange(len(way), dtype=way.dtype))
+        going = unknown[ahead[unknown] >= 0]
+        while len(going := going[sources[ahead[going]] < 0]):
+            ahead[going] = ahead[ahead[going]]
+            going = going[ahead[going] >= 0]
+        sources[unknown] = np.where(ahead[unknown] >= 0, sources[ahead[unknown]], -1)
+        if not len(unknown := unknown[sources[unknown] < 0]):
+            return

@@ -1,0 +1,127 @@
+"""A backorder policy that was found on likely states, read as one on a box is."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lpmdp.errors import InputError
+from lpmdp.mdp.dynamics import Axis
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
+from lpmdp.mdp.states import Coordinates, Ints, Lattice, Mask, Region
+from lpmdp.systems.backorder.build import build, build_on
+from lpmdp.systems.backorder.likely import LikelyStock
+from lpmdp.systems.backorder.parameters import Box
+from lpmdp.systems.backorder.reading import BackorderReading
+from lpmdp.systems.likely.nearest import Nearest
+from lpmdp.systems.rule import Rule
+
+HEADROOM = 3
+"""The box in which values beyond the likely states are found is this much higher than they are."""
+
+
+@dataclass(frozen=True, eq=False)
+class LikelyReading(BackorderReading):
+    truncation: LikelyStock
+
+    def notes(self) -> list[str]:
+        return []
+
+    @cached_property
+    def trusted(self) -> Mask:
+        """The states whose action the edge cannot have decided, by its prices or by holding back stock."""
+        demanded = [product.demand_rate > 0 for product in self.system.products]
+        drops = (self.truncation.neighbours.down[demanded] < 0).any(axis=0)
+        is_held_back = self.truncation.hopes(self.evaluation).max(axis=0) > self.tie
+        return ~(self.doubtful() | drops | is_held_back)
+
+    @cached_property
+    def trusted_region(self) -> Region | None:
+        """A box of trusted states around the hedging point. Far more are trusted than any box holds."""
+        states, region = self.evaluation.mdp.lattice, [[level, level] for level in self.hedging_point]
+
+        def is_trusted(ranges: list[list[int]]) -> bool:
+            places = states.locate(np.ix_(*(np.arange(low, high + 1) for low, high in ranges)))
+            return bool((places >= 0).all() and self.trusted[places].all())
+
+        if not is_trusted(region):
+            return None
+        for side, step in ((0, -1), (1, 1)):
+            growing = list(range(len(region)))
+            while growing:
+                for k in list(growing):
+                    face = [*region[:k], [region[k][side] + step] * 2, *region[k + 1 :]]
+                    if is_trusted(face):
+                        region[k][side] += step
+                    else:
+                        growing.remove(k)
+        return tuple((low, high) for low, high in region)
+
+    def trust_sentence(self) -> str:
+        rest = float(self.evaluation.occupation[~self.trusted].sum())
+        text = (
+            f"Only the likely states were solved. The policy can be trusted in {self.trusted.sum():,} of "
+            f"them, where it spends all but {rest:.1g} of its time"
+        )
+        ranges = zip(self.evaluation.mdp.states.columns, self.trusted_region or (), strict=False)
+        box = ", ".join(f"{low} <= {name} <= {high}" for name, (low, high) in ranges)
+        return f"{text}, and everywhere for {box}." if box else f"{text}."
+
+    def drawn_region(self) -> Region:
+        return self.truncation.neighbours.states.box
+
+    def accurate_values(self) -> Mask:
+        if isinstance(self.evaluation, FiniteSolution):
+            return super().accurate_values() & self.trusted
+        # The states were chosen for the optimum. Another rule may want stock for which they have no room.
+        return np.zeros(self.evaluation.mdp.size, dtype=bool)
+
+    @cached_property
+    def _nearest(self) -> Nearest:
+        states = self.evaluation.mdp.lattice
+        return Nearest([Axis(name) for name in states.columns], np.array(states.mesh()), self.trusted)
+
+    def _actions_at(self, points: Coordinates) -> Ints:
+        places = self.evaluation.mdp.lattice.locate(points)
+        if (others := (places < 0) | ~self.trusted[places]).any():
+            places[others] = self._nearest(
+                np.array([x.ravel()[others] for x in np.broadcast_arrays(*points)])
+            )
+        return self.evaluation.policy.actions[places]
+
+    def rule(self) -> Rule[Any]:
+        """Beyond the trusted states, the policy does what it does at the nearest of them."""
+
+        def actions(states: Lattice) -> Ints:
+            return self._actions_at(states.mesh())
+
+        return Rule(self.system, "optimal", actions, self.levels(), source=self.evaluation.policy)
+
+    def policy(self) -> Policy:
+        def beyond(state: Any) -> Hashable:
+            mdp = self.evaluation.mdp
+            return mdp.action_labels[
+                self._actions_at(tuple(np.array([x]) for x in mdp.lattice.point(state)))[0]
+            ]
+
+        return replace(self.evaluation.policy, beyond=beyond)
+
+    @cached_property
+    def _in_box(self) -> FiniteEvaluation:
+        lower, upper = zip(*self.truncation.neighbours.states.box, strict=True)
+        box = Box(lower=lower, upper=tuple(top + HEADROOM for top in upper), charge_walls=True)
+        system: Any = self.system
+        return self.evaluate(system.policy(self.rule(), build(system, box)), None)
+
+    def wider(self) -> FiniteEvaluation:
+        try:
+            return self._in_box
+        except InputError:
+            raise KeyError("That state is not a likely one, and a box that holds it is too large") from None
+
+    def rebuilt(self, system: Any) -> FiniteMDP:
+        return build_on(system, self.truncation.neighbours)

@@ -1,0 +1,142 @@
+"""The backorder system on likely states, against boxes, which share neither its states nor its estimate."""
+
+import numpy as np
+import pytest
+
+import lpmdp
+from lpmdp.errors import TooLargeError
+from lpmdp.mdp.states import Grid, Points
+from lpmdp.systems.backorder import likely, system
+from lpmdp.systems.backorder.shapes import Weighted
+
+
+def plant(costs, load=0.8, **keys):
+    share = {"demand_rate": load / len(costs), "production_rate": 1.0, "holding_cost": 1.0}
+    return lpmdp.Backorder(products=[{**share, "backorder_cost": cost} for cost in costs], **keys)
+
+
+def random_plant(seed, count=3, heaviest=0.7):
+    rng = np.random.default_rng(seed)
+    loads, rates = (
+        rng.dirichlet(np.full(count, 2.0)) * rng.uniform(0.3, heaviest),
+        rng.uniform(0.5, 2.5, count),
+    )
+    holding = rng.uniform(0.5, 3, count)
+    costs = holding * 10 ** rng.uniform(0.2, 2, count)
+    keys = ("demand_rate", "production_rate", "holding_cost", "backorder_cost")
+    products = [
+        dict(zip(keys, row, strict=True)) for row in zip(loads * rates, rates, holding, costs, strict=True)
+    ]
+    return lpmdp.Backorder(products=products, discount_rate=0.02 if seed % 5 == 4 else None)
+
+
+def solve(model, in_box, **options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            system.Backorder, "_suits_likely_states", lambda self, goal: goal.optimises and not in_box
+        )
+        solution = lpmdp.solve(model, **{"method": "pi", **options})
+    assert isinstance(solution.policy.mdp.states, Grid if in_box else Points)
+    return solution
+
+
+@pytest.fixture(scope="module")
+def both():
+    model = plant([50, 25, 10], 0.6)
+    return solve(model, in_box=False), solve(model, in_box=True, tolerance=1e-9)
+
+
+def test_three_products_at_high_load_meet_the_value_of_a_large_box_on_far_fewer_states():
+    solution = solve(plant([50, 25, 10]), in_box=False)
+    assert abs(solution.cost - 13.1309615909) <= solution.error_estimate < 2e-8 * solution.cost
+    assert solution.states < 60_000
+
+
+def test_four_products_meet_it_too():
+    solution = lpmdp.solve(lpmdp.load("backorder-four-products"), tolerance=1e-3)
+    assert abs(solution.cost - 11.4878396488) <= solution.error_estimate < 1e-3 * solution.cost
+    assert solution.hedging_point == (3, 3, 3, 2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_estimate_covers_the_distance_to_a_box(seed):
+    model = random_plant(seed, heaviest=0.55)
+    found, box = solve(model, False, tolerance=10.0 ** -(2 + seed % 3)), solve(model, True, tolerance=1e-6)
+    assert abs(found.cost - box.cost) <= found.error_estimate + box.error_estimate
+
+
+def test_a_lack_of_room_for_stock_would_be_missed_without_its_estimate(monkeypatch, both):
+    first_box = likely.first_box
+    monkeypatch.setattr(likely, "first_box", lambda *given: (first_box(*given)[0], [2, 2, 2]))
+    model = plant([50, 25, 10], 0.6)
+    assert solve(model, False).cost == pytest.approx(both[1].cost, rel=1e-8)
+    monkeypatch.setattr(likely, "MARGIN", np.inf)
+    monkeypatch.setattr(likely, "_hopes", lambda system, neighbours, optimum: np.zeros(neighbours.up.shape))
+    blind = solve(model, False, tolerance=1e-3)
+    assert blind.cost - both[1].cost > 100 * blind.error_estimate
+
+
+def test_the_policy_is_the_boxes_wherever_it_is_trusted(both):
+    found, box = both
+    states, mdp = found.policy.mdp.states, box.policy.mdp
+    places = mdp.states.locate(states.mesh())
+    compared = found.reading.trusted & (places >= 0) & box.reading.trusted.ravel()[places]
+    wanted = box.policy.actions.copy()
+    wanted[places[compared]] = found.policy.actions[compared]
+    assert compared.sum() > 1000
+    assert box.reading.evaluation.reduced_costs()[mdp.pairs_of(wanted)].max() < 1e-4
+    region = Grid.over(states.columns, found.reading.trusted_region)
+    assert found.reading.trusted[states.locate(region.mesh())].all()
+    assert states.locate(region.mesh()).min() >= 0
+
+
+def test_a_result_answers_beyond_its_states(both):
+    found, box = both
+    far = (3, 2, -20)
+    assert found.policy.mdp.states.locate(tuple(np.array([far]).T))[0] < 0
+    assert found.policy[far] == box.policy[far] == "3"
+    assert found.policy[40, 40, 40] == "idle"
+    assert found.policy[-300, 1, -300] == "1"
+    assert found.values[far] == pytest.approx(box.values[far], rel=1e-3)
+    assert found.stationary[far] < 1e-9
+    assert min(found.reduced_costs(far), key=found.reduced_costs(far).get) == "3"
+
+
+def test_the_filled_in_box_holds_the_states_and_gives_the_same_cost(both):
+    found = both[0]
+    box = found.model.truncation
+    assert found.policy.mdp.states.within(tuple(zip(box.lower, box.upper, strict=True))).all()
+    assert lpmdp.solve(found.model, method="pi").cost == pytest.approx(
+        found.cost, abs=2 * found.error_estimate
+    )
+
+
+def test_readings_and_slopes_are_those_of_the_box(both, monkeypatch):
+    found, box = both
+    assert found.measures["fill_rate[2]"] == pytest.approx(box.measures["fill_rate[2]"], abs=1e-8)
+    assert "the priority is 1, then 2, then 3" in str(found)
+    assert [finding.holds for finding in found.structure] == [finding.holds for finding in box.structure]
+    assert found.charts()[0].field.cells.count() > 50
+    monkeypatch.setattr(system, "SMALL", 0)
+    slope = lpmdp.sensitivity(plant([50, 25, 10], 0.6))["products.2.holding_cost"]
+    assert slope == pytest.approx(box.measures["mean_stock[2]"], rel=1e-6)
+
+
+def test_fill_rate_targets_cost_what_they_do_on_a_box():
+    targets = [{"measure": "fill_rate", "product": "3", "at_least": 0.97}]
+    model = plant([50, 25, 10], 0.5, constraints=targets)
+    found, box = solve(model, False, tolerance=1e-6), solve(model, True, tolerance=1e-7)
+    assert abs(found.cost - box.cost) <= found.error_estimate + box.error_estimate
+
+
+def test_too_many_products_are_refused_before_any_state_is_listed():
+    with pytest.raises(TooLargeError, match="lpmdp plan"):
+        lpmdp.solve(plant(np.linspace(50, 5, 9)))
+
+
+def test_a_line_is_extended_by_the_ratio_at_its_end():
+    line = Weighted.of((np.zeros(3, dtype=int), np.arange(-2, 1)), np.array([-2.1, -1.0, 0.0]), 10)
+    longer = line.extended(1, (0.5, 2.0), -5.0)
+    assert longer.points()[1].tolist() == [-4, -3, -2, -1, 0]
+    assert longer.logs[:2] == pytest.approx([-4.1, -3.1])
+    assert longer.filled_up_to(0, 2, {1: 0}).points()[0].tolist() == [0, 0, 0, 0, 0, 1, 2]
