@@ -37,7 +37,8 @@ class Move:
     @classmethod
     def to(cls, targets: Ints, rate: float) -> "Move":
         """A jump from each state to the state numbered in `targets`, where that is not -1."""
-        return cls(targets - np.arange(len(targets), dtype=np.int32), rate, targets >= 0)
+        steps: Any = targets - np.arange(len(targets), dtype=np.int32)
+        return cls(steps, rate, targets >= 0)
 
 
 @dataclass(frozen=True, eq=False)

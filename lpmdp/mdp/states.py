@@ -6,6 +6,7 @@ which state is nearest. That is all that warm starts, rules, plots and trusted r
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -83,12 +84,16 @@ class Lattice(StateSet):
         return point
 
     def index(self, label: Any) -> int:
-        (found,) = self.locate(tuple(np.array([x]) for x in self.point(label)))
+        found = -1
+        with suppress(KeyError):
+            (found,) = self.locate(tuple(np.array([x]) for x in self.point(label)))
         if found < 0:
-            ranges = zip(self.columns, self.mesh(), strict=True)
-            span = ", ".join(f"{name} {x.min()} to {x.max()}" for name, x in ranges)
+            span = ", ".join(f"{name} {self._extent(k)}" for k, name in enumerate(self.columns))
             raise KeyError(f"{label!r} is not one of the states ({span})")
         return int(found)
+
+    def _extent(self, axis: int) -> str:
+        return f"{self.mesh()[axis].min()} to {self.mesh()[axis].max()}"
 
     def cells(self, label: Any) -> tuple[Any, ...]:
         return label
@@ -243,6 +248,10 @@ class Points(Lattice):
 
     def locate(self, points: Coordinates) -> Ints:
         return self._places(_keys(self.box, points))
+
+    def _extent(self, axis: int) -> str:
+        names = self.labels[axis]
+        return " or ".join(map(repr, names[:8])) if names else "{} to {}".format(*self.box[axis])
 
     def step(self, axis: int, distance: int) -> Ints:
         """The number of the state so far up an axis from each state, or -1 where there is none."""

@@ -81,7 +81,7 @@ class Evaluation(Presentable, NamedLevels):
         @cache
         def wider() -> ByState | None:
             found = self._on_states.wider()
-            return found and ByState(found.mdp.states, sign * getattr(found, name) + 0.0)
+            return None if found is None else ByState(found.mdp.states, sign * getattr(found, name) + 0.0)
 
         return ByState(self._finite.mdp.states, sign * values + 0.0, wider)
 

@@ -17,7 +17,7 @@ from lpmdp.systems.backorder.build import build, build_on
 from lpmdp.systems.backorder.likely import LikelyStock
 from lpmdp.systems.backorder.parameters import Box
 from lpmdp.systems.backorder.reading import BackorderReading
-from lpmdp.systems.likely.nearest import Nearest
+from lpmdp.systems.likely.nearest import Likeness
 from lpmdp.systems.rule import Rule
 
 HEADROOM = 3
@@ -81,9 +81,9 @@ class LikelyReading(BackorderReading):
         return np.zeros(self.evaluation.mdp.size, dtype=bool)
 
     @cached_property
-    def _nearest(self) -> Nearest:
+    def _nearest(self) -> Likeness:
         states = self.evaluation.mdp.lattice
-        return Nearest([Axis(name) for name in states.columns], np.array(states.mesh()), self.trusted)
+        return Likeness([Axis(name) for name in states.columns], np.array(states.mesh()), self.trusted)
 
     def _actions_at(self, points: Coordinates) -> Ints:
         places = self.evaluation.mdp.lattice.locate(points)

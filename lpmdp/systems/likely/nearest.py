@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lpmdp.mdp.dynamics import Axis
-from lpmdp.mdp.states import Batch, Ints, Mask
+from lpmdp.mdp.states import Batch, Floats, Ints, Mask
 from lpmdp.threads import WORTH_A_THREAD, thread_count
 
 OTHER_MODE, SHUNNED = 1e6, 3e4
@@ -16,14 +16,31 @@ OTHER_MODE, SHUNNED = 1e6, 3e4
 class Nearest:
     """Finds a state in the same mode if there is one, a `preferred` one if it can, and then the nearest."""
 
-    def __init__(self, axes: Sequence[Axis], points: Batch, preferred: Mask | None = None) -> None:
+    def __init__(self, axes: Sequence[Axis], points: Batch | Floats, preferred: Mask | None = None) -> None:
         self._weights = np.array([OTHER_MODE if axis.is_mode else 1.0 for axis in axes])
         rows = points.T * self._weights
         if preferred is not None and not preferred.all():
             rows = np.column_stack([rows, SHUNNED * ~preferred])
         self._tree = KDTree(rows, balanced_tree=False, compact_nodes=False)
 
-    def __call__(self, points: Batch) -> Ints:
+    def __call__(self, points: Batch | Floats) -> Ints:
         rows = np.zeros((points.shape[1], self._tree.m))
         rows[:, : len(points)] = points.T * self._weights
         return self._tree.query(rows, workers=thread_count() if len(rows) > WORTH_A_THREAD else 1)[1]
+
+
+class Likeness:
+    """`Nearest` for points that may be far away. Every coordinate counts by its share of the set's width.
+
+    By plain distance, a point far out in two directions would be nearest to the tip of the longer one.
+    """
+
+    def __init__(self, axes: Sequence[Axis], points: Batch, preferred: Mask) -> None:
+        core = points[:, preferred] if preferred.any() else points
+        self._low, self._high = core.min(axis=1, keepdims=True), core.max(axis=1, keepdims=True)
+        is_mode = np.array([[axis.is_mode] for axis in axes])
+        self._scales = np.where(is_mode, 1.0, 100 / np.maximum(self._high - self._low, 1))
+        self._nearest = Nearest(axes, points * self._scales, preferred)
+
+    def __call__(self, points: Batch) -> Ints:
+        return self._nearest(points.clip(self._low, self._high) * self._scales)

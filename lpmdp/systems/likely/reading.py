@@ -11,7 +11,7 @@ from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.states import Batch, Floats, Mask, Region
 from lpmdp.systems.likely.expansion import Expansion
-from lpmdp.systems.likely.nearest import Nearest
+from lpmdp.systems.likely.nearest import Likeness
 from lpmdp.systems.likely.truncation import Listed
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.truncation import SystemT
@@ -52,8 +52,8 @@ class ListedReading(Reading[SystemT]):
         return self.truncation.accurate(self.evaluation)
 
     @cached_property
-    def _nearest(self) -> Nearest:
-        return Nearest(self.expansion.dynamics.axes, self.expansion.points, self.trusted)
+    def _nearest(self) -> Likeness:
+        return Likeness(self.expansion.dynamics.axes, self.expansion.points, self.trusted)
 
     def extended(self, dynamics: Dynamics, points: Batch) -> Batch:
         """In any states: the action of the nearest trusted state, or the allowed action most like it."""
