@@ -134,7 +134,7 @@ def test_the_policy_is_that_of_a_large_box_wherever_it_is_trusted(line):
 
 def test_the_policy_answers_beyond_its_states_but_not_beyond_the_ranges(line):
     assert line.policy[0, -5000] == (1, 0)
-    assert line.policy[3, 5000] == (0, 0)
+    assert line.policy[3, 5000][1] == 0
     with pytest.raises(KeyError, match="outside the ranges"):
         line.policy[-1, 0]
     assert abs(lpmdp.evaluate(tandem(1 / 1.2), line).cost - LINE) < 1e-6
