@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.errors import InfeasibleError, InputError
-from lpmdp.lp.constraints import with_prices
+from lpmdp.lp.limits import with_prices
 from lpmdp.mdp.bellman import Potential, scores
 from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.solving.constrained import limits_of

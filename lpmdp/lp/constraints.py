@@ -8,6 +8,8 @@ then finds a better corner or proves that there is none:
 
 The all-states form cannot carry the constraints itself, since its injected flow would bias their means.
 
+On a large model, policy iteration is helped by foresight.py, which proposes policies and prices.
+
 Under total cost the feasible set also has rays: a cycle can be gone round any number of times. A cycle that
 gains at the current prices joins the master as a column whose weight has no limit.
 """
@@ -20,55 +22,38 @@ import numpy as np
 from scipy.optimize import linprog
 
 from lpmdp import progress
-from lpmdp.errors import ConvergenceError, EndlessError, InfeasibleError
-from lpmdp.mdp.bellman import EPSILON, allowed_width
-from lpmdp.mdp.model import FiniteMDP
+from lpmdp.dp.evaluation import is_broad, occupation
+from lpmdp.errors import ConvergenceError, EndlessError
+from lpmdp.lp.foresight import foresee
+from lpmdp.lp.limits import FEASIBLE, Limit, Solve, credit, infeasible, with_prices
+from lpmdp.mdp.bellman import allowed_width
+from lpmdp.mdp.model import FiniteMDP, Hints
+from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteSolution
-from lpmdp.mdp.states import Floats
+from lpmdp.mdp.states import Floats, Ints, Mask
 
 PENALTIES = (1e1, 1e3, 1e5, 1e7, 1e9, 1e11, 1e13)
 """The most that a violation is charged, in turn, in units of the cost over the measure's size."""
 ROUNDS = 300
-FEASIBLE = 1e-10
+LARGE = 1000
+"""With more states than this, solves are dear enough to be saved by foresight."""
+NEAR, RADIUS, MISSES = 0.3, 0.1, 3
+"""Leaps begin when the bounds are `NEAR`, relative to the cost. The first moves the prices by at most
+`RADIUS` of themselves. They end after `MISSES` in a row that do not halve the gap."""
 CYCLE_MARGIN = 1e-11
 """The master understates a cycle's cost by this share, so that at its prices the cycle is not free."""
 
-Solve = Callable[[FiniteMDP], FiniteSolution]
 FindCycle = Callable[[FiniteMDP], Floats]
 """Gives the share of time in each pair of a cycle that gains."""
 
 
 @dataclass(frozen=True, eq=False)
-class Limit:
-    """side * (mean or total of `values` - `bound`) <= 0."""
+class Part:
+    """A policy that the master may mix in, with what mixing needs of its `FiniteEvaluation`."""
 
-    text: str
-    values: Floats
-    bound: float
-    side: int
-    is_total: bool = False
-
-    @property
-    def excess(self) -> Floats:
-        """For each pair. Its expected value must not exceed `budget`."""
-        return self.side * (self.values - self._spread)
-
-    @property
-    def budget(self) -> float:
-        return self.side * (self.bound - self._spread)
-
-    @property
-    def _spread(self) -> float:
-        """Shares of time sum to 1, so a mean's bound can be taken from each pair. A total's cannot."""
-        return 0.0 if self.is_total else self.bound
-
-    @property
-    def rounding(self) -> Floats:
-        """How far `excess` may be off: the bound was a decimal, and each value a sum over transitions."""
-        return 8 * EPSILON * (np.abs(self.values) + abs(self._spread))
-
-    def __str__(self) -> str:
-        return self.text
+    policy: Policy
+    occupation: Floats
+    lasting: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +61,9 @@ class Mixture:
     priced: list[FiniteSolution]
     """The answers of the unconstrained solves. The last is at `prices`."""
     prices: Floats
+    parts: list[Part]
     weights: Floats
-    """The share of each answer's policy. Empty if no mixture is known that meets the constraints."""
+    """The share of each part. Empty if no mixture is known that meets the constraints."""
     cost: float
     converged: bool
     lower: float
@@ -86,29 +72,18 @@ class Mixture:
     """The further time in each pair that is spent going round cycles."""
 
 
-def credit(limits: Sequence[Limit], prices: Floats) -> float:
-    """What the Lagrangian takes off the optimum of `with_prices`, rounded up."""
-    worth = prices * [limit.budget for limit in limits]
-    return float(worth.sum() + 8 * EPSILON * np.abs(worth).sum())
-
-
-def with_prices(mdp: FiniteMDP, limits: Sequence[Limit], prices: Sequence[float] | Floats) -> FiniteMDP:
-    """The Lagrangian. A measure is a mean, so under discounting its price is spread over 1 / alpha.
-
-    Each charge is rounded down, so that a lower bound survives however large the prices are.
-    """
-    extra = sum(price * (limit.excess - limit.rounding) for price, limit in zip(prices, limits, strict=True))
-    cost = mdp.cost + extra / mdp.criterion.span
-    return replace(mdp, cost=cost - EPSILON * np.abs(cost))
-
-
 def generate_columns(
-    mdp: FiniteMDP, limits: Sequence[Limit], solve: Solve, find_cycle: FindCycle, tolerance: float
+    mdp: FiniteMDP,
+    limits: Sequence[Limit],
+    solve: Solve,
+    find_cycle: FindCycle,
+    tolerance: float,
+    guess: Floats | None = None,
 ) -> Mixture:
-    """The optimal mixture or, when time is up, the best one so far."""
+    """The optimal mixture or, when time is up, the best one so far. `guess` is roughly the prices."""
     master = _Master(mdp, limits, solve, find_cycle)
     try:
-        return master.optimise(tolerance)
+        return master.optimise(tolerance, guess)
     except ConvergenceError:
         if not (master.answers and progress.out_of_time()):
             raise
@@ -122,13 +97,21 @@ class _Master:
         self.mdp, self.limits, self.solve, self.find_cycle = mdp, limits, solve, find_cycle
         self.table = np.array([mdp.cost * mdp.criterion.span, *(limit.excess for limit in limits)])
         self.answers: list[FiniteSolution] = []
+        self.parts: list[Part] = []
         self.columns: list[Floats] = []
         self.budgets = np.array([0.0, *(limit.budget for limit in limits)])
         self.cycles: list[Floats] = []
         self.prices, self.lower = np.zeros(len(limits)), -np.inf
         self.least_unit = 0.0
+        self.is_large = mdp.size > LARGE and not mdp.criterion.ends
 
-    def optimise(self, tolerance: float) -> Mixture:
+    def optimise(self, tolerance: float, guess: Floats | None) -> Mixture:
+        if self.is_large and guess is not None and guess.any():
+            self.prices = guess
+            self._add(with_prices(self.mdp, self.limits, guess))
+            if mixture := self._leaps(tolerance):
+                return mixture
+            self.prices = np.zeros(len(self.limits))
         self._add(self.mdp)
         try:
             return self._rounds(tolerance)
@@ -140,9 +123,10 @@ class _Master:
         return self._rounds(tolerance)
 
     def _rounds(self, tolerance: float) -> Mixture:
-        penalties = list(PENALTIES)
+        penalties, near = list(PENALTIES), NEAR
         for _ in range(ROUNDS):
-            weights, feasible, value, prices = self._mix(penalties[0])
+            weights, violation, value, prices = self._mix(penalties[0])
+            feasible = not violation
             if not np.array_equal(prices, self.prices):
                 self.prices = prices
                 priced = with_prices(self.mdp, self.limits, prices)
@@ -151,12 +135,14 @@ class _Master:
                 except EndlessError:
                     self.cycles.append(self.find_cycle(priced))
                     continue
-                gap = max(value - last.cost + credit(self.limits, prices), 0.0)
-                progress.report(
-                    f"constraints, round {len(self.answers)} on {self.mdp.size:,} states: "
-                    + (f"bounds {gap:.3g} apart" if feasible else "not yet met")
-                )
-                if gap > allowed_width(last.policy, value, tolerance / 10):
+                gap = self._gap(value, violation)
+                # A penalty that is plainly too low need not be followed to its optimum.
+                hopeless = violation / 2 if self.is_large and penalties[1:] else 0.0
+                if gap > max(allowed_width(last.policy, value, tolerance / 10), hopeless):
+                    if feasible and self.is_large and last.method == "pi" and gap < near * abs(value):
+                        near = gap / abs(value) / 10
+                        if mixture := self._leaps(tolerance):
+                            return mixture
                     continue
             if feasible:
                 return self._mixture(weights, value, converged=True)
@@ -164,7 +150,7 @@ class _Master:
             free, unit = replace(self.mdp, cost=0 * self.mdp.cost), prices / prices.max()
             with suppress(ConvergenceError, EndlessError):
                 if self.solve(with_prices(free, self.limits, unit)).bounds[0] > credit(self.limits, unit):
-                    raise _infeasible(self.mdp, self.limits, self.solve)
+                    raise infeasible(self.mdp, self.limits, self.solve)
             if not (penalties := penalties[1:]):
                 raise ConvergenceError(
                     "The constraints could neither be met nor be proved infeasible. They may be at the very "
@@ -174,11 +160,52 @@ class _Master:
             f"The prices of the constraints were still changing after {ROUNDS} rounds. Raise the tolerance."
         )
 
+    def _leaps(self, tolerance: float) -> Mixture | None:
+        """From prices near the best, follow `foresee` for as long as that narrows the bounds quickly."""
+        radius, narrowest, misses = RADIUS, np.inf, 0
+        shares = self.answers[-1].occupation
+        with suppress(ConvergenceError):
+            while misses < MISSES:
+                radius *= 3 * self._leap(shares, radius)
+                radius = float(np.clip(radius, 1e-7, 0.5))
+                last = self._add(with_prices(self.mdp, self.limits, self.prices))
+                weights, violation, value, _ = self._mix(PENALTIES[2])
+                gap = self._gap(value, violation)
+                if not violation and gap <= allowed_width(last.policy, value, tolerance / 10):
+                    return self._mixture(weights, value, converged=True)
+                misses, narrowest = 0 if gap < narrowest / 2 else misses + 1, min(gap, narrowest)
+                shares = sum(weights[k] * self.parts[k].occupation for k in np.flatnonzero(weights > 0))
+        if progress.out_of_time():
+            raise ConvergenceError("The search for the constraints' prices was cut short. Allow more time.")
+        return None
+
+    def _leap(self, shares: Floats, radius: float) -> float:
+        """Change the prices by up to `radius` of themselves, and return how much of that room was used."""
+        last, excesses = self.answers[-1], self.table[1:]
+        usual = (abs(last.cost) or 1.0) / np.array([np.abs(excess).max() or 1.0 for excess in excesses])
+        reach = radius * np.maximum(self.prices, usual)
+        means, lowest = self.columns[-1][1:], -np.minimum(reach, self.prices)
+        step, policies = foresee(last, excesses, means, shares, lowest, reach)
+        nearby = replace(self.mdp, hints=Hints(self.mdp.hints.reference, occupation=last.occupation))
+        for pairs in policies:
+            self._offer(pairs, occupation(Policy(nearby, pairs), is_broad(nearby)), last.lasting)
+        self.prices = self.prices + step
+        return float(np.abs(step / reach).max())
+
+    def _gap(self, value: float, violation: float) -> float:
+        """How far the master's objective is above the last Lagrangian. This is reported as progress."""
+        gap = max(value - self.answers[-1].cost + credit(self.limits, self.prices), 0.0)
+        progress.report(
+            f"constraints, round {len(self.answers)} on {self.mdp.size:,} states: "
+            + ("not yet met" if violation else f"bounds {gap:.3g} apart")
+        )
+        return gap
+
     def best_so_far(self) -> Mixture:
         for penalty in PENALTIES if self.columns else ():
             with suppress(ConvergenceError):
-                weights, feasible, value, _ = self._mix(penalty)
-                if feasible:
+                weights, violation, value, _ = self._mix(penalty)
+                if not violation:
                     return self._mixture(weights, value, converged=False)
         return self._mixture(np.zeros(0), np.nan, converged=False)
 
@@ -186,18 +213,27 @@ class _Master:
         """The cycles' weights come first."""
         rounds, shares = np.split(weights, [len(self.cycles)])
         circling = sum(map(np.multiply, rounds, self.cycles), np.zeros(len(self.mdp.cost)))
-        return Mixture(self.answers, self.prices, shares, cost, converged, self.lower, circling)
+        return Mixture(self.answers, self.prices, self.parts, shares, cost, converged, self.lower, circling)
 
     def _add(self, priced: FiniteMDP) -> FiniteSolution:
+        if self.is_large and self.answers and (last := self.answers[-1]).method == "pi":
+            known = replace(
+                priced.hints, actions=last.policy.actions, values=last.values, occupation=last.occupation
+            )
+            priced = replace(priced, hints=known)
         self.answers.append(answer := self.solve(priced))
         self.lower = max(self.lower, answer.bounds[0] - credit(self.limits, self.prices))
         if not answer.converged:
             raise ConvergenceError("A solve at the constraints' prices was cut short. Allow more time.")
-        self.columns.append(self.table[:, answer.policy.pairs] @ answer.occupation - self.budgets)
+        self._offer(answer.policy.pairs, answer.occupation, answer.lasting)
         return answer
 
-    def _mix(self, penalty: float) -> tuple[Floats, bool, float, Floats]:
-        """The weights, whether they meet the constraints, the objective and the prices."""
+    def _offer(self, pairs: Ints, shares: Floats, lasting: Mask) -> None:
+        self.parts.append(Part(Policy(self.mdp, pairs), shares, lasting))
+        self.columns.append(self.table[:, pairs] @ shares - self.budgets)
+
+    def _mix(self, penalty: float) -> tuple[Floats, float, float, Floats]:
+        """The weights, the charge for their violation, the objective and the prices."""
         units = np.maximum(np.abs(self.columns[0]), [0.0, *(abs(limit.bound) for limit in self.limits)])
         units[0] = max(units[0] or np.abs(self.columns)[:, 0].max(), self.least_unit)
         units[0] = units[0] or np.abs(self.table[0]).max()
@@ -206,7 +242,8 @@ class _Master:
         columns = np.array([*cycles, *self.columns]).T / units[:, None]
         columns[0, : len(cycles)] *= 1 - CYCLE_MARGIN
         weights, violation, value, duals = _master(columns, len(cycles), penalty)
-        return weights, violation <= FEASIBLE, value * units[0], duals * units[0] / units[1:]
+        charge = 0.0 if violation <= FEASIBLE else violation * penalty * units[0]
+        return weights, charge, value * units[0], duals * units[0] / units[1:]
 
 
 def _master(columns: Floats, cycles: int, penalty: float) -> tuple[Floats, float, float, Floats]:
@@ -230,32 +267,3 @@ def _master(columns: Floats, cycles: int, penalty: float) -> tuple[Floats, float
         result.fun,
         np.maximum(-result.ineqlin.marginals, 0),
     )
-
-
-def _infeasible(mdp: FiniteMDP, limits: Sequence[Limit], solve: Solve) -> Exception:
-    def best_alone(limit: Limit) -> float:
-        try:
-            return solve(replace(mdp, cost=limit.side * limit.values / mdp.criterion.span)).cost * limit.side
-        except EndlessError:
-            return -np.inf * limit.side
-
-    bests = [best_alone(limit) for limit in limits]
-    if progress.out_of_time():
-        return InfeasibleError(f"No policy keeps {' and '.join(map(str, limits))}. Relax the constraints.")
-    for limit, best in zip(limits, bests, strict=True):
-        if len(limits) == 1 or limit.side * (best - limit.bound) > FEASIBLE * abs(limit.bound):
-            return InfeasibleError(
-                f"No policy keeps {limit}: the best attainable is {_apart(best, limit.bound)}. "
-                "Relax that constraint."
-            )
-    alone = "; ".join(
-        f"{limit} (the best attainable alone is {best:.6g})"
-        for limit, best in zip(limits, bests, strict=True)
-    )
-    return InfeasibleError(f"No policy meets these constraints together: {alone}. Relax one of them.")
-
-
-def _apart(value: float, bound: float) -> str:
-    """`value`, with enough digits to tell it from `bound`."""
-    digits = next((d for d in range(6, 17) if f"{value:.{d}g}" != f"{bound:.{d}g}"), 17)
-    return f"{value + 0.0:.{digits}g}"

@@ -10,7 +10,8 @@ from lpmdp.dp import rational
 from lpmdp.dp.evaluation import evaluate, passage
 from lpmdp.dp.policy_iteration import in_fractions, policy_iteration
 from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, SolveError
-from lpmdp.lp.constraints import Limit, Mixture, credit, generate_columns
+from lpmdp.lp.constraints import Mixture, Part, generate_columns
+from lpmdp.lp.limits import Limit, credit
 from lpmdp.mdp.bellman import Potential, allowed_width
 from lpmdp.mdp.chain import reached
 from lpmdp.mdp.criteria import AVERAGE
@@ -70,10 +71,11 @@ def constrain(
     constraints: Sequence[Constraint],
     solve: Callable[[FiniteMDP], FiniteSolution],
     tolerance: float,
+    guess: Floats | None = None,
 ) -> FiniteSolution:
-    """`solve` finds the optimum of an unconstrained MDP."""
+    """`solve` finds the optimum of an unconstrained MDP. `guess` is roughly the shadow prices."""
     limits = limits_of(constraints, mdp)
-    mixture = generate_columns(limited(mdp, limits), limits, solve, _gaining_cycle, tolerance)
+    mixture = generate_columns(limited(mdp, limits), limits, solve, _gaining_cycle, tolerance, guess)
     try:
         if mixture.converged:
             return _finished(mdp, limits, mixture, tolerance)
@@ -181,12 +183,12 @@ def _unfinished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture) -> Fi
     )
 
 
-def _mixed(mixture: Mixture, times: Callable[[FiniteSolution], Floats]) -> Floats:
+def _mixed(mixture: Mixture, times: Callable[[Part], Floats]) -> Floats:
     """The mixture's time in each pair, from each policy's time in each state."""
     total = np.zeros(len(mixture.priced[0].mdp.cost))
-    for answer, weight in zip(mixture.priced, mixture.weights, strict=False):
+    for part, weight in zip(mixture.parts, mixture.weights, strict=False):
         if weight > 0:
-            total[answer.policy.pairs] += weight * times(answer)
+            total[part.policy.pairs] += weight * times(part)
     return total
 
 

@@ -13,7 +13,7 @@ from lpmdp.dp.value_iteration import value_iteration
 from lpmdp.errors import EndlessError, InfeasibleError, InputError, SolveError, SolverError, choice
 from lpmdp.mdp.limits import require_memory
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.solution import FiniteSolution, LpRecord
+from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, LpRecord
 from lpmdp.mdp.states import Ints
 from lpmdp.systems.parameters import Constraint
 
@@ -21,6 +21,8 @@ METHODS = ("auto", "lp", "pi", "vi")
 FORMS = ("all-states", "textbook", "multichain")
 LP_STATES, LP_TRANSITIONS, LP_WORK = 30_000, 400_000, 5e9
 """`auto` leaves the LP beyond any of these, where it would take more than about ten seconds."""
+CONSTRAINED_LP_STATES = 300
+"""Side constraints take tens of solves, and only policy iteration can start each from the last."""
 SIMPLEX_STATES = 2000
 """Up to this size, HiGHS's simplex gets a turn when its interior-point solver fails."""
 
@@ -49,13 +51,16 @@ class Settings:
     def wants_lp(self) -> bool:
         return bool(self.solver or self.solver_options or self.form or self.method == "lp")
 
-    def method_for(self, mdp: FiniteMDP) -> str:
+    def method_for(self, mdp: FiniteMDP, constraints: Sequence[Constraint] = ()) -> str:
         """The method that will run."""
         if self.method != "auto":
             return self.method
         if mdp.criterion.stages and not self.wants_lp:
             return "pi"  # It is backward induction, which one pass completes.
-        small = mdp.size <= LP_STATES and mdp.rates.nnz <= LP_TRANSITIONS
+        small = (
+            mdp.size <= (CONSTRAINED_LP_STATES if constraints else LP_STATES)
+            and mdp.rates.nnz <= LP_TRANSITIONS
+        )
         # Only policy iteration has something to show when it is stopped early.
         practical = small and band_work(mdp.rates, mdp.offsets) <= LP_WORK and not progress.is_timed()
         return "lp" if self.wants_lp or practical else "pi"
@@ -65,7 +70,7 @@ def optimise(
     mdp: FiniteMDP, settings: Settings, constraints: Sequence[Constraint] = (), witness: Witness | None = None
 ) -> FiniteSolution:
     """The checked optimum. Unless the LP was asked for, policy iteration takes over when it fails."""
-    method = settings.method_for(mdp)
+    method = settings.method_for(mdp, constraints)
     try:
         return _by_method(mdp, replace(settings, method=method), constraints, witness)
     except (InfeasibleError, EndlessError):
@@ -99,7 +104,7 @@ def _by_method(
 
 def _unconstrained(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> FiniteSolution:
     if settings.method == "pi":
-        return policy_iteration(mdp, settings.tolerance)
+        return policy_iteration(mdp, settings.tolerance, values=mdp.hints.values)
     if settings.method == "vi":
         return value_iteration(mdp, settings.tolerance)
     return _through_lp(mdp, settings, witness)
@@ -110,14 +115,20 @@ def under_constraints(
     constraints: Sequence[Constraint],
     solve: Callable[[FiniteMDP, float], FiniteSolution],
     tolerance: float,
+    previous: FiniteEvaluation | None = None,
 ) -> FiniteSolution:
-    """The optimum under any side constraints. `solve` finds an unconstrained one to a given tolerance."""
+    """The optimum under any side constraints. `solve` finds an unconstrained one to a given tolerance.
+
+    The search for the shadow prices starts from those of `previous`.
+    """
     if not constraints:
         return solve(mdp, tolerance)
     from lpmdp.solving.constrained import constrain  # It loads SciPy's optimisers, which is slow.
 
     closer = max(tolerance / 20, 1e-12)
-    return constrain(mdp, constraints, lambda priced: solve(priced, closer), tolerance)
+    known = previous.constraints if isinstance(previous, FiniteSolution) else ()
+    guess = np.array([price for _, price in known]) if known else None
+    return constrain(mdp, constraints, lambda priced: solve(priced, closer), tolerance, guess)
 
 
 def _through_lp(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> FiniteSolution:

@@ -102,6 +102,8 @@ def carry_over(previous: FiniteEvaluation | None, mdp: FiniteMDP) -> tuple[Ints 
     old, new = previous.mdp.states, mdp.states
     if not (isinstance(old, Lattice) and isinstance(new, Lattice)):
         return None, None
+    if previous.mdp.transitions is mdp.transitions:
+        return previous.policy.pairs, previous.values
     pairs = mdp.pairs_of(previous.policy.actions[old.nearest(new.mesh())])
     if pairs.min() < 0:
         pairs = np.where(pairs >= 0, pairs, first_policy(mdp))

@@ -49,7 +49,10 @@ def solve(
         except OutOfTime as stop:
             return Solution(UnfinishedReading.of(stop.truncation, stop.evaluation))
         optimum = truncation.trial
-        if not (isinstance(optimum, FiniteSolution) and settings.method_for(truncation.mdp) == "pi"):
+        if not (
+            isinstance(optimum, FiniteSolution)
+            and settings.method_for(truncation.mdp, model.constraints) == "pi"
+        ):
             optimum = optimise(truncation.mdp, settings, model.constraints)
         solution = Solution(read(truncation, optimum))
         if ran_out(optimum) or (progress.is_timed() and not _is_read_in_time(solution)):
@@ -101,8 +104,8 @@ def _warm_optimum(
         previous = policy_iteration(priced, accuracy, *carry_over(previous, priced))
         return previous
 
-    previous = previous and previous.priced
-    return under_constraints(mdp, model.constraints, warm, tolerance)
+    mixed, previous = previous, previous and previous.priced
+    return under_constraints(mdp, model.constraints, warm, tolerance, mixed)
 
 
 def read(truncation: Truncation[System], evaluation: FiniteEvaluation) -> Reading[System]:
