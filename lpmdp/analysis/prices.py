@@ -136,7 +136,7 @@ def _by_parameter(reading: Reading[System]) -> dict[str, tuple[float, float]]:
     def mean_score(path: str, number: float) -> float:
         changed = system.with_parameters({path: number})
         mdp = reading.rebuilt(changed) or truncate(changed, reading.truncation.goal).mdp
-        mdp = with_prices(mdp, limits_of(system.constraints, mdp), prices)
+        mdp = with_prices(mdp, limits_of(changed.constraints, mdp), prices)
         score = replace(optimum.policy, mdp=mdp).per_state(scores(mdp, values)[0])
         return float(optimum.occupation @ score) * optimum.mdp.criterion.span
 

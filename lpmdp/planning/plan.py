@@ -1,11 +1,10 @@
 """From a backorder model to a plan: tune a list, measure it afresh, and bound every other policy."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
+from functools import reduce
 from itertools import count
 
-from lpmdp import progress
 from lpmdp.errors import InputError, SolveError, TooLargeError
 from lpmdp.mdp.model import measure_name
 from lpmdp.planning.bound import Bound, lower_bound
@@ -27,8 +26,6 @@ EXACT_STATES, EXACT_STATES_WITH_TARGETS = 300_000, 5_000
 DEMANDS, MOST_DEMANDS = 3e7, 3e8
 """In the fresh simulation. Heavy traffic needs more."""
 
-Measure = Callable[[PriorityList], Mapping[str, Estimate]]
-
 
 def plan(model: System, *, seed: int = 0, effort: float = 1.0) -> Plan:
     """Base stocks and priorities for a backorder model of any size, and their distance from the optimum.
@@ -41,24 +38,24 @@ def plan(model: System, *, seed: int = 0, effort: float = 1.0) -> Plan:
     system = plannable(model)
     notes = ["The truncation is left out: a plan is for the system itself."] if system != model else []
     priorities, optimum = tuned_list(system, seed, effort), _optimum(system)
-    measure: Measure = partial(_evaluated, system)
-    if optimum is None:
-        demands = min(max(DEMANDS, 200 * BATCHES * _memory(system)), MOST_DEMANDS) * effort
-        rate = sum(product.demand_rate for product in system.products) or 1.0
-        samplings = (Sampling(seed + attempt, demands / rate) for attempt in count())
-        measure = lambda priorities: _simulated(system, priorities, next(samplings))  # noqa: E731
-        if demands < 20 * BATCHES * _memory(system):
-            notes.append("The simulation is short for this load, so its intervals may be too narrow.")
-    while missed := _missed(system, estimates := measure(priorities)):
-        for product in missed:
-            priorities = raised(priorities, product)
+    demands = min(max(DEMANDS, 200 * BATCHES * _memory(system)), MOST_DEMANDS) * effort
+    if optimum is None and demands < 20 * BATCHES * _memory(system):
+        notes.append("The simulation is short for this load, so its intervals may be too narrow.")
+    for attempt in count():
+        if optimum is None:
+            estimates = _simulated(system, priorities, seed + attempt, demands)
+        else:
+            estimates = _evaluated(system, priorities)
+        if not (missed := _missed(system, estimates)):
+            break
+        priorities = reduce(raised, missed, priorities)
     if free := system.without_backorder_cost:
         notes.append(
             f"Backorders of {free} cost nothing, so the bound allows for policies that leave some "
             "customers waiting without limit."
         )
     result = Plan(system, priorities, estimates, effort, optimum, tuple(notes))
-    progress.report(f"the gap is {result.gap:.1f}%")
+    result.lower_bound  # noqa: B018  Any wait for the bound belongs in this call.
     return result
 
 
@@ -115,8 +112,9 @@ def _evaluated(system: Backorder, priorities: PriorityList) -> dict[str, Estimat
     return {"cost": Estimate(result.cost, result.error_estimate), **measures}
 
 
-def _simulated(system: Backorder, priorities: PriorityList, sampling: Sampling) -> dict[str, Estimate]:
-    samples = system.simulate(system.function_rule(priorities), sampling)
+def _simulated(system: Backorder, priorities: PriorityList, seed: int, demands: float) -> dict[str, Estimate]:
+    horizon = demands / (sum(product.demand_rate for product in system.products) or 1.0)
+    samples = system.simulate(system.function_rule(priorities), Sampling(seed, horizon))
     return {name: Estimate.of(values) for name, values in samples.items()}
 
 

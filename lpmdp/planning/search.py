@@ -118,7 +118,7 @@ class _Search:
 
 
 def _other_stocks(order: Order, product: int) -> Iterator[Order]:
-    """The lists with more or less of a product's base stock. More may wait longer, and less may need haste."""
+    """The lists with more or less of a product's stock. More may wait longer, and less may need haste."""
     lines = [line for line, k in enumerate(order) if k == product]
     for line in (lines[0], len(order)):
         yield _inserted(order, line, product)

@@ -84,7 +84,7 @@ def truncate(model: System, goal: Goal) -> Truncation[System]:
     try:
         return settle(model, goal, partial(_warm_optimum, model, goal.fine_tolerance))
     except TooLargeError as error:
-        raise TooLargeError(f"{error} {model.when_too_large()}".strip()) from None
+        raise TooLargeError(f"{error}\n{model.when_too_large()}".strip()) from None
     except UnstableError:
         if not model.constraints:
             raise

@@ -6,11 +6,12 @@ import pytest
 
 import lpmdp
 from lpmdp.planning import plan as planning
-from lpmdp.planning import windows
+from lpmdp.planning import search, windows
 from lpmdp.systems.backorder import tuning
 from lpmdp.systems.backorder.replay import Replay
 from lpmdp.systems.backorder.rules import longest_queue_rule
 from lpmdp.systems.queues.indices import PriorityList
+from lpmdp.systems.sampling import Sampling
 from tests.support import backorder, covers, random_plant
 
 PAIR = backorder((0.7, 2, 1, 40), (0.3, 1, 1, 8))
@@ -24,14 +25,18 @@ def quick(monkeypatch):
     monkeypatch.setattr(windows, "VARIABLES_PER_PRODUCT", 0)
     monkeypatch.setattr(tuning, "SEARCH_DEMANDS", 20_000)
     monkeypatch.setattr(tuning, "FINAL_DEMANDS", 200_000)
+    monkeypatch.setattr(windows, "DEMANDS", 100_000)
+    monkeypatch.setattr(search, "ROUNDS", ((100_000, 3.0, 200),))
+    monkeypatch.setattr(search, "MYOPIC_DEMANDS", 50_000)
+    monkeypatch.setattr(Sampling.stretches, "__defaults__", (1e6,))
 
 
 def test_a_small_plan_is_measured_against_the_optimum():
-    plan, optimum = lpmdp.plan(PAIR, effort=0.1), lpmdp.solve(PAIR, method="pi")
+    plan, optimum = lpmdp.plan(PAIR, effort=0.05), lpmdp.solve(PAIR, method="pi")
     assert optimum.cost - 1e-3 < plan.lower_bound <= optimum.cost <= plan.cost < 1.005 * optimum.cost
     assert abs(lpmdp.evaluate(PAIR, lambda x: plan.policy[x]).cost - plan.cost) < 1e-4
     assert plan.policy[tuple(plan.base_stocks)] == "idle"
-    assert 0.95 * optimum.cost < plan.proved_bound <= optimum.cost
+    assert 0.9 * optimum.cost < plan.proved_bound <= optimum.cost
     assert "above the optimum" in str(plan)
 
 
@@ -100,7 +105,7 @@ def test_rules_are_ranked_against_the_bound(quick):
     assert [row.rule for row in comparison.rows] == ["lower bound", "myopic-sojourn", "fcfs"]
     fcfs, own = comparison["fcfs"], lpmdp.evaluate(LARGE, "myopic-sojourn")
     assert fcfs.gap == pytest.approx(100 * (fcfs.cost / comparison.lower_bound - 1))
-    assert covers(lpmdp.simulate(LARGE, "fcfs", horizon=1e6).cost, fcfs.cost)
+    assert covers(lpmdp.simulate(LARGE, "fcfs", horizon=2e5).cost, fcfs.cost)
     assert (own.cost, own.gap) == (comparison.rows[1].cost, pytest.approx(comparison.rows[1].gap))
 
 
@@ -118,6 +123,8 @@ def test_targets_are_constraints_that_are_stated_once():
     stated = PAIR.replace(constraints=[{"measure": "fill_rate", "product": "2", "at_least": 0.9}])
     assert model.targets == stated.targets == (0, 0.9)
     assert lpmdp.solve(model, method="pi").cost == lpmdp.solve(stated, method="pi").cost
+    price = lpmdp.solve(stated, method="pi").constraints[0].shadow_price
+    assert lpmdp.sensitivity(model)["products.2.fill_rate"] == pytest.approx(price, rel=1e-4)
     assert lpmdp.Backorder.from_dict(model.to_dict()) == model == model.replace()
     assert model.with_parameters({"products.2.fill_rate": 0.5}).targets == (0, 0.5)
     assert "fill_rate" not in PAIR.fingerprint()

@@ -62,7 +62,14 @@ class Backorder(BackorderParameters, System):
 
     def require_well_posed(self) -> None:
         free = self.without_backorder_cost
-        if free and len(self.products) > 1 and self.criterion.has_gain and not self.truncation:
+        if not free or self.truncation:
+            return
+        if not self.criterion.has_gain:
+            raise InputError(
+                f"With no backorder_cost for {free}, nothing prices the backlog that a truncation drops, so "
+                "its error under discounting cannot be judged. Give a backorder_cost or a truncation."
+            )
+        if len(self.products) > 1:
             raise InputError(
                 f"With no backorder_cost for {free}, the exact problem is ill-posed. A fill rate counts the "
                 "customers who wait, but not for how long. So a policy can gain by neglecting a product for "
@@ -72,9 +79,7 @@ class Backorder(BackorderParameters, System):
 
     def when_too_large(self) -> str:
         average = "" if self.criterion.has_gain else "for average cost, "
-        return (
-            f"\nAt any size, `lpmdp plan` gives {average}a policy and a bound on its distance from optimal."
-        )
+        return f"At any size, `lpmdp plan` gives {average}a policy and a bound on its distance from optimal."
 
     @property
     def dynamics(self) -> BackorderDynamics:

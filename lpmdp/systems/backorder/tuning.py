@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from lpmdp import progress
+from lpmdp.mdp.limits import STATE_LIMIT
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats
@@ -51,8 +52,10 @@ def best_rule(system: BackorderParameters, name: str, assess: Assess) -> Rule[Ba
         return Rule(system, name, INDEX_RULES[name](system, levels), {"hedging_point": levels})
 
     targets = [product.fill_rate or 0.0 for product in system.products]
-    is_large = box_states(system, SEARCH_TOLERANCE) > SEARCHED_STATES and len(system.products) > 2
-    if system.criterion.has_gain and (any(targets) or (is_large and not system.truncation)):
+    # The replay knows only average cost, so under discounting it is the last resort.
+    limit = SEARCHED_STATES if system.criterion.has_gain else STATE_LIMIT
+    is_large = len(targets) > 2 and not system.truncation and box_states(system, SEARCH_TOLERANCE) > limit
+    if system.load < 1 and (is_large or any(targets)):
         return rule(_simulated_levels(system, name, targets))
     if not system.criterion.has_gain:
         start = (0,) * len(system.products)
