@@ -1,5 +1,6 @@
 """Gymnasium environments. Importing this module registers the shipped models as lpmdp/NAME-v0."""
 
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -20,12 +21,13 @@ def environment(model: System, *, rate: float | None = None) -> Any:
     from lpmdp.learning.environment import Environment
 
     made = Environment(model, rate)
-    made.spec = EnvSpec(f"lpmdp/{model.model}", lambda **_: Environment(model, rate))
+    made.spec = EnvSpec(f"lpmdp/{model.model}", partial(_made, model, rate))
     return made
 
 
-def _by_name(instance: str, rate: float | None = None, **keys: Any) -> Any:
-    return environment(load(instance, **keys), rate=rate)
+def _made(model: System | str, rate: float | None = None, render_mode: str | None = None, **keys: Any) -> Any:
+    """What `gymnasium.make` calls. Training libraries pass a `render_mode` unasked; nothing is drawn."""
+    return environment(load(model, **keys) if isinstance(model, str) else model, rate=rate)
 
 
 def _register() -> None:
@@ -33,7 +35,7 @@ def _register() -> None:
 
     for name, path in shipped().items():
         if shipped_kind(path) != "fluid":
-            gymnasium.register(f"lpmdp/{name}-v0", f"{__name__}:_by_name", kwargs={"instance": name})
+            gymnasium.register(f"lpmdp/{name}-v0", f"{__name__}:_made", kwargs={"model": name})
 
 
 if find_spec("gymnasium") is not None:

@@ -53,6 +53,10 @@ class UnconstrainedFlags:
             )
         return instances.load(instance, changes=key_values("--set", self.changes), **self._keys())
 
+    def refuse_for_suite(self, suite: str) -> None:
+        if self != type(self)():
+            raise InputError(f"{suite} is a suite, which is taken as it is. Leave out the model flags.")
+
     def _keys(self) -> dict[str, Any]:
         keys = {
             name: value

@@ -22,7 +22,10 @@ Rules = Annotated[list[str] | None, typer.Option("--rule", help="A named rule, o
 
 
 def evaluate(
-    instance: Instance,
+    instance: Annotated[
+        str,
+        typer.Argument(help="A file or a shipped name; or a suite, if policies are named by its numbers."),
+    ],
     flags: ModelFlags,
     policy: Annotated[list[Path], typer.Option(help="A .csv or .xlsx with a row per state. Repeatable.")],
     more: Annotated[
@@ -40,13 +43,20 @@ def evaluate(
 ) -> None:
     """Grade policy files: the exact cost, the gap, and the states where each loses most."""
     with running(as_json, output):
-        from lpmdp.files.grades import grade_files
+        from lpmdp.batch.grading import grade_suite
+        from lpmdp.batch.manifests import is_suite
+        from lpmdp.files.grades import Grader, grade_files
         from lpmdp.files.tables import write_table
 
         paths = [*policy, *(more or ())]
         if output and output.resolve() in [path.resolve() for path in paths]:
             raise InputError(f"{output} is a policy, and would be overwritten. Choose another output file.")
-        grades = grade_files(flags.load(instance, keep=[output]), paths, fallback, policy_sheet, tolerance)
+        if is_suite(instance):
+            flags.refuse_for_suite(instance)
+            grades = grade_suite(instance, paths, fallback, policy_sheet, tolerance)
+        else:
+            model = flags.load(instance, keep=[output])
+            grades = grade_files(paths, Grader(model, fallback, policy_sheet, tolerance))
         if output:
             write_table(output, grades.table().columns, grades.table().rows)
     emit(grades.to_dict() if as_json else grades.blocks(), grades.passed)

@@ -20,7 +20,6 @@ from lpmdp.cli.common import (
     save_plot,
 )
 from lpmdp.cli.model import ModelFlags
-from lpmdp.errors import InputError
 from lpmdp.presentation import Table
 
 SolverOptions = Annotated[
@@ -132,11 +131,8 @@ def check(
         for instance in instances:
             if not is_suite(instance):
                 pending.append((instance, partial(lpmdp.crosscheck, flags.load(instance))))
-            elif flags != ModelFlags():
-                raise InputError(
-                    f"{instance} is a suite, which is checked as it is. Leave out the model flags."
-                )
             else:
+                flags.refuse_for_suite(instance)
                 pending += [
                     (f"{instance}/{one.name}", partial(check_member, one)) for one in members(instance)
                 ]

@@ -12,6 +12,8 @@ import numpy as np
 from lpmdp.errors import InputError
 from lpmdp.mdp.states import Floats
 
+ANY_NUMBER = "a number such as 0.25, 1/4 or 25%"
+
 
 class Stored(str):
     """A cell that a workbook holds as a number, so that its point is a decimal point."""
@@ -123,7 +125,7 @@ class Numbers:
             raise
         except (ValueError, ZeroDivisionError):
             shown = repr(cell.strip()[:40]) if text else "an empty cell"
-            raise InputError(f"must be a number such as 0.25, 1/4 or 25%, got {shown}.") from None
+            raise InputError(f"must be {ANY_NUMBER}, got {shown}.") from None
 
     def _decimal(self, text: str) -> float:
         mark = _mark_shown(text) or self.mark

@@ -1,20 +1,18 @@
-"""Grade policy files against one optimum. Among several, a bad file is a row with its cause."""
+"""Grade policy files against an optimum. Among several, a bad file is a row with its cause."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from math import inf
 from pathlib import Path
 from typing import Any
 
 from lpmdp import progress
-from lpmdp.errors import InputError, LpmdpError, UnstableError
+from lpmdp.errors import InputError, LpmdpError
 from lpmdp.files.policies import Layout, read_policy
-from lpmdp.learning.choices import Choices
 from lpmdp.learning.evaluate import grade, unlisted_times
 from lpmdp.learning.graded import Graded, percent
 from lpmdp.learning.listed import NEAREST, from_rows, has_distances, points_of
 from lpmdp.presentation import Block, Table, show
-from lpmdp.solving.results import Evaluation, Solution
+from lpmdp.solving.results import Solution
 from lpmdp.solving.solve import solve
 from lpmdp.systems.system import System
 
@@ -22,10 +20,62 @@ HOLE = 1e-4
 """A state amid the listed ones may be left out if the policy spends less of its time there than this."""
 
 
+class Grader:
+    """Grades files for one model. `fallback` is as it was typed, and `name` is the model's in a suite."""
+
+    def __init__(
+        self, model: System, fallback: str | None, sheet: str | None, tolerance: float | None, name: str = ""
+    ) -> None:
+        self.model, self.name, self._sheet, self._tolerance = model, name, sheet, tolerance
+        self.optimum = solve(model, method="pi", tolerance=tolerance)
+        self._layout = Layout.of(model, self.optimum.policy.mdp)
+        self._fallback: Any = fallback
+        if fallback is not None and fallback != NEAREST:
+            try:
+                self._fallback = self._layout.parse_action(fallback)
+            except InputError as error:
+                raise InputError(f"--fallback must be {NEAREST} or an action: {error}") from None
+
+    def grade(self, path: Path) -> Graded:
+        rows, doubtful = read_policy(path, self._layout, self._sheet)
+        # No file can list every state of an unbounded model, so by default it is extended beyond its ranges.
+        extends = self._fallback is None and has_distances(self.model)
+        choices = from_rows(self.model, rows, NEAREST if extends else self._fallback, doubtful)
+        result = grade(self.model, choices, lambda: self.optimum, self._tolerance)
+        assert isinstance(result, Graded)
+        if extends and self._layout.is_whole:
+            self._require_no_hole(rows, unlisted_times(result, choices))
+        return result
+
+    def _require_no_hole(self, listed: Collection[Any], unlisted: dict[Any, float]) -> None:
+        """`unlisted` has the share of time in each state that has no row."""
+        busy = [state for state, time in unlisted.items() if time > HOLE]
+        if not busy:
+            return
+        known, points = points_of(self.model.dynamics, listed), points_of(self.model.dynamics, busy)
+        lows, highs = known.min(axis=1, keepdims=True), known.max(axis=1, keepdims=True)
+        is_amid = ((lows <= points) & (points <= highs)).all(axis=0)
+        if holes := [state for state, is_hole in zip(busy, is_amid, strict=True) if is_hole]:
+            worst = max(holes, key=unlisted.__getitem__)
+            raise InputError(
+                f"There is no row for {self.spelt(worst)}, where the policy would spend "
+                f"{100 * unlisted[worst]:.2g}% of its time. "
+                f"Add one, or give --fallback {NEAREST} or an action."
+            )
+
+    def spelt(self, state: Any) -> str:
+        """As `--start` takes it. A spreadsheet would read (6) as a negative number."""
+        states = self.optimum.policy.mdp.states
+        cells = zip(states.columns, states.cells(state), strict=True)
+        return ", ".join(f"{column}={show(cell)}" for column, cell in cells)
+
+
 @dataclass(frozen=True)
 class Grades:
-    optimum: Solution
     records: list[dict[str, Any]]
+    """One for each file, as in the JSON."""
+    optimum: Solution | None
+    """None if each file has its own instance."""
     alone: list[Block]
     """What is said of a file that is the only one."""
 
@@ -34,100 +84,63 @@ class Grades:
         return not any(record["error"] for record in self.records)
 
     def to_dict(self) -> dict[str, Any]:
-        only = {key: value for key, value in self.records[0].items() if key != "error"} if self.alone else {}
-        return {**only, "optimal_cost": self.optimum.cost, "passed": self.passed, "policies": self.records}
+        top = {"optimal_cost": self.optimum.cost if self.optimum else None}
+        if self.alone:
+            top |= {key: value for key, value in self.records[0].items() if key != "error"}
+        return {**top, "passed": self.passed, "policies": self.records}
+
+    def _columns(self) -> list[str]:
+        columns = (
+            ["file", "cost", "gap"] if self.optimum else ["file", "instance", "optimal_cost", "cost", "gap"]
+        )
+        if any(record.get("meets_constraints") is not None for record in self.records):
+            columns.append("meets_constraints")
+        return [*columns, "worst_state"]
 
     def table(self) -> Table:
-        constraints = ["meets_constraints"] * bool(self.optimum.model.constraints)
-        columns = ["file", "cost", "gap", *constraints, "worst_state", "notes", "error"]
-        rows = []
-        for record in self.records:
-            worst = show(record["losses"][0]["state"]) if record["losses"] else None
-            cells = {**record, "worst_state": worst, "notes": " ".join(record["notes"]) or None}
-            rows.append([cells.get(column) for column in columns])
-        return Table("Policies", columns, rows)
+        columns = self._columns()
+        rows = [
+            [*map(record.get, columns), " ".join(record["notes"]) or None, record["error"]]
+            for record in self.records
+        ]
+        return Table("Policies", [*columns, "notes", "error"], rows)
 
     def blocks(self) -> list[Block]:
         if self.alone:
             return self.alone
-        table = self.table()
-        columns = [column.replace("_", " ") for column in table.columns[:-2]]
-        rows = [
-            [file, cost, "bad file" if error else percent(gap), *rest]
-            for file, cost, gap, *rest, _, error in table.rows
-        ]
-        shared = set(self.optimum.model.notes())
-        remarks = [
-            f"{record['file']}: {text}"
-            for record in self.records
-            for text in (record["error"], *record["notes"])
-            if text and text not in shared
-        ]
-        return [f"Optimal {self.optimum.reading.headline()}", Table(table.title, columns, rows, 8), *remarks]
+        columns, rows, remarks = self._columns(), [], []
+        shared = self.optimum.model.notes() if self.optimum else []
+        for record in self.records:
+            shown = record | {"gap": "bad file" if record["error"] else percent(record["gap"])}
+            rows.append([shown.get(column) for column in columns])
+            texts = [record["error"]] if record["error"] else record["notes"]
+            remarks += [f"{record['file']}: {text}" for text in texts if text not in shared]
+        heading = [f"Optimal {self.optimum.reading.headline()}"] if self.optimum else []
+        table = Table("Policies", [column.replace("_", " ") for column in columns], rows, digits=8)
+        return [*heading, table, *remarks]
 
 
-def grade_files(
-    model: System, paths: Sequence[Path], fallback: str | None, sheet: str | None, tolerance: float | None
-) -> Grades:
-    """`fallback` is "nearest" or an action as it is typed. A bad file that is the only one raises."""
-    optimum = solve(model, method="pi", tolerance=tolerance)
-    layout = Layout.of(model, optimum.policy.mdp)
-    try:
-        stated = fallback if fallback in (None, NEAREST) else layout.parse_action(str(fallback))
-    except InputError as error:
-        raise InputError(f"--fallback must be {NEAREST} or an action: {error}") from None
-    records, blocks = [], []
+def grade_files(paths: Sequence[Path], graders: Grader | Callable[[Path], Grader]) -> Grades:
+    """`graders` is one for all files, or gives each its own. A bad file that is the only one raises."""
+    records, alone = [], []
     for path in paths:
         progress.report(f"evaluating {path}")
-        record: dict[str, Any] = {
-            "file": str(path),
-            "cost": None,
-            "gap": None,
-            "losses": [],
-            "notes": [],
-            "error": None,
-        }
+        record: dict[str, Any] = {"file": str(path), "cost": None, "gap": None, "worst_state": None}
+        record |= {"losses": [], "notes": [], "error": None}
         try:
-            result = _graded(model, layout, read_policy(path, layout, sheet), stated, optimum, tolerance)
-            record |= {**result.to_dict(), **result.grade()}
+            grader = graders(path) if callable(graders) else graders
+            if grader.name:
+                record |= {"instance": grader.name, "optimal_cost": grader.optimum.cost}
+            result = grader.grade(path)
+            record |= result.to_dict() | result.grade()
             record.pop("policy", None)
-            blocks = result.grade_blocks()
-        except UnstableError as error:
-            record |= {"cost": optimum.policy.mdp.sign * inf, "gap": inf, "notes": [str(error)]}
-            blocks = [f"The policy is unstable, so its gap is infinite. {error}"]
+            if result.losses:
+                record["worst_state"] = grader.spelt(result.losses[0].state)
+            if len(paths) == 1:
+                alone = result.grade_blocks()
         except LpmdpError as error:
             record["error"] = str(error).removeprefix(f"{path}: ").removeprefix(f"{path}, ")
             if len(paths) == 1:
                 raise type(error)(f"{path}: {record['error']}") from None
         records.append(record)
-    return Grades(optimum, records, blocks if len(paths) == 1 else [])
-
-
-def _graded(
-    model: System, layout: Layout, read: Any, stated: Any, optimum: Solution, tolerance: float | None
-) -> Graded:
-    rows, doubtful = read
-    # No file can list every state of an unbounded model, so by default it is extended beyond its ranges.
-    extends = stated is None and has_distances(model)
-    choices = from_rows(model, rows, NEAREST if extends else stated, doubtful)
-    result = grade(model, choices, lambda: optimum, tolerance)
-    if extends and layout.is_whole:
-        _require_no_hole(model, rows, result, choices)
-    assert isinstance(result, Graded)
-    return result
-
-
-def _require_no_hole(model: System, rows: Any, result: Evaluation, choices: Choices) -> None:
-    times = unlisted_times(result, choices)
-    if not (
-        busy := sorted((state for state in times if times[state] > HOLE), key=lambda state: -times[state])
-    ):
-        return
-    listed, points = points_of(model.dynamics, rows), points_of(model.dynamics, busy)
-    amid = (listed.min(axis=1)[:, None] <= points) & (points <= listed.max(axis=1)[:, None])
-    for state, is_amid in zip(busy, amid.all(axis=0), strict=True):
-        if is_amid:
-            raise InputError(
-                f"There is no row for state {state!r}, where the policy would spend "
-                f"{100 * times[state]:.2g}% of its time. Add one, or give --fallback {NEAREST} or an action."
-            )
+    return Grades(records, None if callable(graders) else graders.optimum, alone)

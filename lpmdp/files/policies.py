@@ -9,7 +9,7 @@ from math import isfinite
 from typing import Any
 
 from lpmdp.errors import InputError, suggestion
-from lpmdp.files.cells import Numbers, Stored
+from lpmdp.files.cells import ANY_NUMBER, Numbers, Stored
 from lpmdp.files.spreadsheets import Sheet
 from lpmdp.files.tables import open_table
 from lpmdp.files.text import PathLike
@@ -39,8 +39,8 @@ class Layout:
     @classmethod
     def of(cls, model: System, mdp: FiniteMDP) -> "Layout":
         """`mdp` is one that the model was solved on."""
-        is_staged, is_tuple = bool(mdp.criterion.stages), len(mdp.states.cells(mdp.states[0])) > 1
-        is_tuple |= mdp.states.cells(mdp.states[0]) == mdp.states[0]
+        is_staged, first = bool(mdp.criterion.stages), mdp.states[0]
+        is_tuple = mdp.states.cells(first) == first
         if (dynamics := model.dynamics) is not None:
             return cls(dynamics.axes, dynamics.action_axes, is_staged, True, is_tuple)
         action = Axis("action", labels=mdp.action_labels)
@@ -48,7 +48,7 @@ class Layout:
 
     def aliases(self) -> dict[str, str]:
         """A lone variable may be headed state, and a lone decision action."""
-        lone = {"state": self.state[self.is_staged :], "action": self.action}
+        lone = {"state": self.state[1:] if self.is_staged else self.state, "action": self.action}
         taken = {axis.name for axis in (*self.state, *self.action)}
         return {axes[0].name: word for word, axes in lone.items() if len(axes) == 1 and word not in taken}
 
@@ -72,7 +72,6 @@ def read_policy(
     """Each listed state's actions, and the states that are marked as not trusted."""
     names = [axis.name for axis in (*layout.state, *layout.action)]
     known = [*names, *layout.aliases().values(), SHARE, TRUSTED]
-    known += [f"{axis.name}_{k}" for axis in layout.action for k in range(2, 10)]
     with open_table(path, known, least=1, sheet=sheet, flag="--policy-sheet") as table:
         return _read(table, layout)
 
@@ -95,14 +94,15 @@ class _Columns:
 
         def take(name: str) -> int | None:
             # A variable may share its name with a later column of lpmdp's own files, such as value.
-            for spelling in (name, layout.aliases().get(name)):
+            for spelling in (name, name.lower(), layout.aliases().get(name)):
                 if spelling and spelling in free:
                     place = free.index(spelling)
                     free[place] = None
                     return place
             return None
 
-        axes = layout.state[layout.is_staged and "stage" not in free :]
+        holds_at_every_stage = layout.is_staged and "stage" not in free
+        axes = layout.state[1:] if holds_at_every_stage else layout.state
         names = [axis.name for axis in (*axes, *layout.action)]
 
         def need(name: str) -> int:
@@ -130,7 +130,7 @@ def _read(table: Sheet, layout: Layout) -> tuple[dict[Any, Shares], set[Any]]:
     numbers = Numbers([[cells[place] for _, cells in rows] for place in numeric], table.delimiter)
     axes = (*at.state_axes, *layout.action)
     parsers = {axis.name: _parser(axis, table.label, numbers, layout.is_whole) for axis in axes}
-    parse_share = _parser(Axis(SHARE, 0, 1), table.label, numbers, False)
+    parse_share = _number_parser(Axis(SHARE, 0, 1), numbers, is_whole=False)
 
     def label(own: Sequence[Axis], places: Sequence[int], cells: list[str], as_tuple: bool = False) -> Any:
         given = [(axis, cells[place]) for axis, place in zip(own, places, strict=True)]
@@ -179,16 +179,17 @@ def _parser(
     axis: Axis, text_of: Callable[[str], str], numbers: Numbers, is_whole: bool
 ) -> Callable[[str], Any]:
     """Reads a cell as a value of one coordinate."""
+    if axis.labels is None:
+        return _number_parser(axis, numbers, is_whole)
+    return _label_parser(axis.name, axis.labels, text_of, numbers)
 
+
+def _number_parser(axis: Axis, numbers: Numbers, is_whole: bool) -> Callable[[str], float]:
     def number(cell: str) -> float:
         try:
             value = float(cell) if isinstance(cell, Stored) else numbers.parse(cell)
         except InputError as error:
-            example = "must be a whole number, got" if is_whole else None
-            cause = str(error)
-            cause = (
-                cause.replace("must be a number such as 0.25, 1/4 or 25%, got", example) if example else cause
-            )
+            cause = str(error).replace(ANY_NUMBER, "a whole number") if is_whole else error
             raise InputError(f"{axis.name} {cause}") from None
         if not isfinite(value) or (is_whole and not (value.is_integer() and abs(value) < 2**31)):
             raise InputError(
@@ -200,9 +201,13 @@ def _parser(
             raise InputError(f"{axis.name} must be at most {axis.high}, got {value:g}.")
         return int(value) if is_whole else value
 
-    if axis.labels is None:
-        return number
-    labels = axis.labels
+    return number
+
+
+def _label_parser(
+    name: str, labels: Sequence[Hashable], text_of: Callable[[str], str], numbers: Numbers
+) -> Callable[[str], Hashable]:
+    """A cell matches a label exactly, or else as a number, or else in any case, if only one label does."""
     spellings: list[Callable[[Any], Hashable]] = [
         str,
         as_typed,
@@ -217,13 +222,15 @@ def _parser(
         return found
 
     def label(cell: str) -> Hashable:
-        texts = [text := text_of(cell)]
-        with suppress(InputError):
-            texts += [] if text in spelt(0) else [repr(numbers.parse(text))]
+        text = text_of(cell)
+        texts = [text]
+        if text not in spelt(0):
+            with suppress(InputError):
+                texts.append(repr(numbers.parse(text)))
         for own in texts:
             for way, spell in enumerate(spellings):
                 if len(found := spelt(way).get(spell(own), [])) == 1:
                     return found[0]
-        raise InputError(f"unknown {axis.name} {text[:60]!r}. {suggestion(text, labels[:2000])}")
+        raise InputError(f"unknown {name} {text[:60]!r}. {suggestion(text, labels[:2000])}")
 
     return label

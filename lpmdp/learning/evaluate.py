@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from math import inf
 from typing import Any
 
 import numpy as np
 
 from lpmdp.analysis.estimates import evaluate as evaluate_given
-from lpmdp.errors import InputError
+from lpmdp.errors import InputError, UnstableError
 from lpmdp.learning.choices import Choices, evaluate_mixed
-from lpmdp.learning.graded import Graded
+from lpmdp.learning.graded import Diverging, Graded, Unstable
 from lpmdp.learning.learned import from_learning
 from lpmdp.learning.listed import from_mapping, is_lottery
 from lpmdp.learning.spaces import Spaces
@@ -44,19 +45,22 @@ def evaluate(
 
     `fallback` is for the states that a mapping or an array leaves out: an action, a function from state to
     action, or "nearest", which does as in the nearest listed state, as far as that is allowed.
+
+    A learned policy that is unstable has an infinite cost and gap.
     """
     forms = {"rule": rule, "actions": actions, "q_values": q_values, "probabilities": probabilities}
     if len(given := [name for name, form in forms.items() if form is not None]) != 1:
         raise InputError(f"Give one of {', '.join(forms)}; got {' and '.join(given) or 'none'}.")
-    (kind,), optimum = given, partial(solve, model, method="pi", tolerance=tolerance)
+    (kind,) = given
+    optimum = partial(solve, model, method="pi", tolerance=tolerance)
     if rule is None or isinstance(rule, np.ndarray | list):
         spaces = Spaces(model)
         if rule is not None:
             kind, forms["actions"] = "actions", _indices(spaces, rule)
         choices = from_learning(spaces, kind, forms[kind], states, fallback)
         # The environment has any open level at its best, and so has what was learned in it.
-        level = model.open_level()
-        model = model.replace(**{level.name: getattr(spaces.model, level.name)}) if level else model
+        if level := model.open_level():
+            model = model.replace(**{level.name: getattr(spaces.model, level.name)})
         return grade(model, choices, optimum, tolerance)
     if states is not None:
         raise InputError("states names the rows of an array, and the rule is not one. Leave it out.")
@@ -72,14 +76,22 @@ def grade(
     model: System, choices: Choices, optimum: Callable[[], Solution], tolerance: float | None
 ) -> Evaluation:
     """Evaluate some choices, and say how much their fallback mattered."""
-    if choices.randomises:
-        result = evaluate_mixed(model, choices, goal_for(tolerance))
-    else:
-        result = evaluate_given(model, choices, tolerance=tolerance)
+    elsewhere = choices.fallback.words if choices.fallback else None
+    try:
+        if choices.randomises:
+            result = evaluate_mixed(model, choices, goal_for(tolerance))
+        else:
+            result = evaluate_given(model, choices, tolerance=tolerance)
+    except UnstableError as error:
+        best = optimum()  # If the model itself is unstable, this raises.
+        reading = Diverging(model.function_rule(choices), {"cost": best.policy.mdp.sign * inf}, str(error))
+        remark = f"In states that the policy does not list, it takes {elsewhere}."
+        return Unstable(reading, lambda: best, (remark,) if choices.unlisted else ())
     share = sum(unlisted_times(result, choices).values())
+    if share <= 1e-6:
+        return _graded(result, optimum)
     remark = f"The policy spends {100 * share:.3g}% of its time in states that it does not list."
-    remark += f" There it takes {choices.fallback.words}." if choices.fallback else ""
-    return _graded(result, optimum, *[remark] * (share > 1e-6))
+    return _graded(result, optimum, f"{remark} There it takes {elsewhere}.")
 
 
 def unlisted_times(result: Evaluation, choices: Choices) -> dict[Any, float]:
@@ -102,9 +114,8 @@ def _graded(result: Evaluation, optimum: Callable[[], Solution], *remarks: str) 
 def _indices(spaces: Spaces, rule: Any) -> np.ndarray:
     """An array that was given as the rule, if it has only one reading."""
     array, labels = np.asarray(rule, dtype=object), spaces.labels
-    if array.ndim == len(spaces.dynamics.axes) and not any(
-        isinstance(cell, list | np.ndarray) for cell in array.flat
-    ):
+    is_ragged = any(isinstance(cell, list | np.ndarray) for cell in array.flat)
+    if array.ndim == len(spaces.dynamics.axes) and not is_ragged:
         places = {str(label): index for index, label in enumerate(labels)}
         cells = [str(int(c) if isinstance(c, float) and c.is_integer() else c) for c in array.flat]
         by_label = [places.get(cell) for cell in cells]

@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from math import isfinite
-from typing import Any
+from math import inf, isfinite
+from typing import Any, NoReturn
 
 from lpmdp.analysis.compare import Ranked, against_optimum
+from lpmdp.errors import InputError
 from lpmdp.learning.losses import Loss, losses
 from lpmdp.presentation import Block, Table
 from lpmdp.solving.results import Evaluation, Solution
+from lpmdp.systems.reading import Formula
+from lpmdp.systems.system import System
 
 SHOWN = 10
 
@@ -85,6 +88,48 @@ class Graded(Evaluation):
             return text
         shown = sum(loss.loss for loss in self.losses[:SHOWN])
         return f"{text} The rows above make up {shown / excess:.0%} of the difference, {excess:.4g}."
+
+
+@dataclass(frozen=True, eq=False)
+class Diverging(Formula[System]):
+    """A rule under which the state drifts away, so that its cost is infinite."""
+
+    cause: str
+
+    def headline(self) -> str:
+        return "cost is infinite."
+
+    def provenance(self) -> str:
+        return "It is unstable."
+
+    def notes(self) -> list[str]:
+        return [self.cause]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Unstable(Graded):
+    """Early in training most agents are, so this is a result and not an error."""
+
+    @property
+    def gap(self) -> float:
+        return inf
+
+    @property
+    def meets_constraints(self) -> None:
+        return None
+
+    @cached_property
+    def losses(self) -> list[Loss]:
+        return []
+
+    @property
+    def _on_states(self) -> NoReturn:
+        raise InputError(
+            "The policy is unstable, so it has no values or distribution by state. See its notes."
+        )
+
+    def grade_blocks(self) -> list[Block]:
+        return ["The policy is unstable, so its gap is infinite.", *(f"Note: {note}" for note in self.notes)]
 
 
 def percent(gap: float) -> str:

@@ -18,7 +18,8 @@ Outputs = Callable[[Batch], tuple[np.ndarray, Mask]]
 
 def from_learning(spaces: Spaces, kind: str, given: Any, states: Any, fallback: Any) -> Choices:
     """`kind` is the argument of `evaluate` that was `given`: actions, q_values or probabilities."""
-    lenient, beyond = isinstance(fallback, str) and fallback == NEAREST, stated_fallback(fallback)
+    lenient = isinstance(fallback, str) and fallback == NEAREST
+    beyond = stated_fallback(fallback)
     if states is not None and (callable(given) or isinstance(given, Mapping)):
         raise InputError(f"states names the rows of an array, and {kind} is not one. Leave it out.")
     if callable(given):
@@ -39,9 +40,10 @@ def _answer(spaces: Spaces, kind: str, outputs: Outputs, lenient: bool) -> Answe
             if np.isnan(output[mask]).any():
                 raise InputError(f"q_values holds NaN for an allowed action in state {state!r}.")
             return [(spaces.labels[np.flatnonzero(mask)[output[mask].argmax()]], 1.0)]
-        chosen = (
-            [(int(output), 1.0)] if kind == "actions" else shares_of(dict(enumerate(output.tolist())), state)
-        )
+        if kind == "probabilities":
+            chosen = shares_of(dict(enumerate(output.tolist())), state)
+        else:
+            chosen = [(int(output), 1.0)]
         if lenient:
             chosen = [(k if mask[k] else spaces.nearest_allowed(mask, k), chance) for k, chance in chosen]
         if barred := [k for k, _ in chosen if not mask[k]]:
@@ -69,7 +71,12 @@ def _asking(spaces: Spaces, kind: str, function: Callable[[Any], Any]) -> Output
     def outputs(points: Batch) -> tuple[np.ndarray, Mask]:
         count = points.shape[1]
         observations = (points[0] if spaces.is_scalar else points.T).astype(np.int64)
-        return _checked(spaces, kind, function(observations), count), np.ones(count, dtype=bool)
+        try:
+            found = function(observations)
+        except Exception as error:
+            error.add_note(f"{kind} was given a batch of observations, of shape {observations.shape}.")
+            raise
+        return _checked(spaces, kind, found, count), np.ones(count, dtype=bool)
 
     return outputs
 
@@ -104,10 +111,8 @@ def _rows(spaces: Spaces, kind: str, given: Any, states: Any) -> tuple[Batch, np
                 "If it has a row for each state, give states, the observation of each row."
             )
         shape = given.shape[: len(axes)]
-        states, given = (
-            np.indices(shape).reshape(len(axes), -1).T,
-            given.reshape(-1, *given.shape[len(axes) :]),
-        )
+        states = np.indices(shape).reshape(len(axes), -1).T
+        given = given.reshape(-1, *given.shape[len(axes) :])
     points = _numbers("states", states)
     points = points[:, None] if points.ndim == 1 else points
     if not len(points):
@@ -133,6 +138,8 @@ def _checked(spaces: Spaces, kind: str, given: Any, count: int) -> np.ndarray:
     """The outputs for `count` observations."""
     values, actions = _numbers(kind, given), len(spaces.labels)
     shape = (count,) if kind == "actions" else (count, actions)
+    if kind == "actions" and values.shape == (count, 1):
+        values = values[:, 0]
     if values.shape != shape:
         each = "an index" if kind == "actions" else f"a number for each of the {actions} actions"
         raise InputError(

@@ -17,14 +17,14 @@ NEAREST, AS_NEAREST = "nearest", "the nearest listed state's action"
 
 def has_distances(model: System) -> bool:
     """Whether some states are nearer to each other than others, as mere names are not."""
-    return (dynamics := model.dynamics) is None or not all(
-        axis.is_mode and axis.labels for axis in own_axes(dynamics)
-    )
+    if model.dynamics is None:
+        return True
+    return not all(axis.is_mode and axis.labels for axis in own_axes(model.dynamics))
 
 
 def own_axes(dynamics: Dynamics) -> tuple[Axis, ...]:
     """The coordinates of the state, without the stage."""
-    return dynamics.axes[bool(dynamics.criterion.stages) :]
+    return dynamics.axes[1:] if dynamics.criterion.stages else dynamics.axes
 
 
 def is_nearest(model: System, fallback: Any) -> bool:

@@ -1,8 +1,10 @@
 """LP solvers by form, and readers' defaults on exported files. The tables are those of docs/suites.md."""
 
 import re
+import resource
 import subprocess
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from statistics import fmean, geometric_mean
 from tempfile import TemporaryDirectory
@@ -18,28 +20,28 @@ from tests.benchmarks.measuring import table
 INSTANCES = ("backorder-4", "lost-sales-a1", "multi-product")
 SOLVERS, FORMS = ("highs", "highs-simplex", "cbc", "glpk"), ("all-states", "textbook", "dual")
 SECONDS = 10
+"""Of processor time, so that a busy machine gives the same table."""
 
 
-def _highs(path, method):
+def _highs(path):
     highs = highspy.Highs()
-    for option, value in {"output_flag": False, "solver": method, "time_limit": float(SECONDS)}.items():
-        highs.setOptionValue(option, value)
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("time_limit", 6.0 * SECONDS)
     highs.readModel(str(path))
     highs.run()
     return highs.getObjectiveValue() if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal else None
 
 
 def _program(pattern, *command):
-    try:
-        log = subprocess.run(command, capture_output=True, text=True, timeout=SECONDS).stdout
-    except subprocess.TimeoutExpired:
-        return None
-    found = re.search(pattern, log)
+    limit = partial(resource.setrlimit, resource.RLIMIT_CPU, (SECONDS, SECONDS))
+    found = re.search(
+        pattern, subprocess.run(command, capture_output=True, text=True, preexec_fn=limit).stdout
+    )
     return float(found[1]) if found else None
 
 
 READERS = {
-    "HiGHS": lambda path: _highs(path, "choose"),
+    "HiGHS": _highs,
     "CBC": lambda path: _program(r"Optimal objective (\S+)", "cbc", path, "solve"),
     "GLPK": lambda path: _program(r"obj = +(\S+).*\nOPTIMAL", "glpsol", "--freemps", path),
 }

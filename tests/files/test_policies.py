@@ -62,7 +62,7 @@ def test_a_class_is_graded_whatever_it_hands_in(cli):
     assert (good["losses"][0]["state"], good["losses"][0]["optimal_action"]) == ([1], "1")
     assert f"{100 * load**4:.3g}% of its time" in good["notes"][0]
     assert (lazy["cost"], lazy["error"]) == (None, None)
-    causes = ["no row for state (1,)", "line 3: unknown action 'idel'", "second action", "x1 is missing"]
+    causes = ["no row for x1=1,", "line 3: unknown action 'idel'", "second action", "x1 is missing"]
     for record, cause in zip(bad, [*causes, "whole number", "no row below", "o such file"], strict=True):
         assert cause in record["error"]
     with Path("marks.csv").open() as file:
@@ -73,6 +73,26 @@ def test_a_class_is_graded_whatever_it_hands_in(cli):
     assert filled.json["cost"] == pytest.approx(
         lpmdp.evaluate(model, lambda x: "1" if x[0] < 3 else "idle").cost
     )
+
+
+def test_each_student_is_graded_on_their_own_variant(cli):
+    ranges = {"products.1.backorder_cost": (2, 40)}
+    lpmdp.generate("class", model=lpmdp.load("backorder-one-product"), ranges=ranges, count=2, workers=1)
+    Path("002").mkdir()
+    for name in ("ada-001.csv", "002/bo.csv", "cy.csv", "001-002.csv"):
+        Path(name).write_text(base_stock(1))
+    files = ["ada-001.csv", "002/bo.csv", "class/002-variant.policy.csv", "cy.csv", "001-002.csv"]
+    outcome = cli("evaluate", "class", "--policy", *files, "--json")
+    *students, key, nameless, ambiguous = outcome.json["policies"]
+    for name, record in zip(("001-variant", "002-variant"), students, strict=True):
+        (product,) = lpmdp.load(f"class/{name}.json").products
+        load = product.load
+        cost = product.holding_cost * (1 - load) + product.backorder_cost * load**2 / (1 - load)
+        assert (record["instance"], record["cost"]) == (name, pytest.approx(cost, rel=1e-7))
+    assert abs(key["gap"]) < 1e-5
+    assert "Rename it, as in 001-cy.csv" in nameless["error"]
+    assert "001 and 002" in ambiguous["error"]
+    assert "Leave out the model flags" in cli("evaluate", "class", "--policy", *files, "--total").err
 
 
 def test_a_file_without_stages_holds_at_each_and_one_with_them_needs_them(cli):

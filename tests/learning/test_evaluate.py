@@ -159,3 +159,12 @@ def test_a_policy_computed_from_an_export_comes_back(model, tmp_path):
     assert (
         abs(lpmdp.evaluate(model, actions=actions, states=file["coordinates"], fallback="nearest").gap) < 1e-5
     )
+
+
+def test_an_unstable_agent_has_an_infinite_gap():
+    model = lpmdp.load("backorder-one-product")
+    result = lpmdp.evaluate(model, actions=lambda batch: np.zeros((len(batch), 1)))
+    assert (result.cost, result.gap, result.losses) == (np.inf, np.inf, [])
+    assert "infinite" in str(result)
+    with pytest.raises(lpmdp.InputError, match="unstable"):
+        _ = result.values
