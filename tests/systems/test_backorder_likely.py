@@ -90,6 +90,13 @@ def test_the_policy_is_the_boxes_wherever_it_is_trusted(both):
     assert states.locate(region.mesh()).min() >= 0
 
 
+def test_the_policy_beyond_the_trusted_states_is_nearly_always_the_boxes(both):
+    found, box = both
+    mdp = box.policy.mdp
+    losses = box.reading.evaluation.reduced_costs()[mdp.pairs_of(found.reading.rule().actions(mdp.states))]
+    assert (losses[box.reading.trusted.ravel()] > 1e-4).mean() < 0.005
+
+
 def test_a_result_answers_beyond_its_states(both):
     found, box = both
     far = (3, 2, -20)

@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from lpmdp.errors import InputError
-from lpmdp.mdp.dynamics import Axis
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
-from lpmdp.mdp.states import Coordinates, Ints, Lattice, Mask, Region
+from lpmdp.mdp.states import Grid, Ints, Lattice, Mask, Region
 from lpmdp.systems.backorder.build import build, build_on
 from lpmdp.systems.backorder.likely import LikelyStock
 from lpmdp.systems.backorder.parameters import Box
 from lpmdp.systems.backorder.reading import BackorderReading
-from lpmdp.systems.likely.nearest import Likeness
+from lpmdp.systems.backorder.rules import myopic_rule
 from lpmdp.systems.rule import Rule
 
 HEADROOM = 3
@@ -80,33 +79,21 @@ class LikelyReading(BackorderReading):
         # The states were chosen for the optimum. Another rule may want stock for which they have no room.
         return np.zeros(self.evaluation.mdp.size, dtype=bool)
 
-    @cached_property
-    def _nearest(self) -> Likeness:
-        states = self.evaluation.mdp.lattice
-        return Likeness([Axis(name) for name in states.columns], np.array(states.mesh()), self.trusted)
-
-    def _actions_at(self, points: Coordinates) -> Ints:
-        places = self.evaluation.mdp.lattice.locate(points)
-        if (others := (places < 0) | ~self.trusted[places]).any():
-            places[others] = self._nearest(
-                np.array([x.ravel()[others] for x in np.broadcast_arrays(*points)])
-            )
-        return self.evaluation.policy.actions[places]
+    def _actions(self, states: Lattice) -> Ints:
+        """Beyond the trusted states the myopic rule decides. It errs far less than the nearest state would."""
+        places = self.evaluation.mdp.lattice.locate(states.mesh())
+        myopic = myopic_rule(self.system, self.hedging_point, "sojourn")(states)
+        return np.where((places >= 0) & self.trusted[places], self.evaluation.policy.actions[places], myopic)
 
     def rule(self) -> Rule[Any]:
-        """Beyond the trusted states, the policy does what it does at the nearest of them."""
-
-        def actions(states: Lattice) -> Ints:
-            return self._actions_at(states.mesh())
-
-        return Rule(self.system, "optimal", actions, self.levels(), source=self.evaluation.policy)
+        return Rule(self.system, "optimal", self._actions, self.levels(), source=self.evaluation.policy)
 
     def policy(self) -> Policy:
+        mdp = self.evaluation.mdp
+
         def beyond(state: Any) -> Hashable:
-            mdp = self.evaluation.mdp
-            return mdp.action_labels[
-                self._actions_at(tuple(np.array([x]) for x in mdp.lattice.point(state)))[0]
-            ]
+            alone = Grid.over(mdp.states.columns, tuple((x, x) for x in mdp.lattice.point(state)))
+            return mdp.action_labels[self._actions(alone)[0]]
 
         return replace(self.evaluation.policy, beyond=beyond)
 
