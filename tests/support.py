@@ -5,8 +5,10 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import lpmdp
+from lpmdp.mdp.states import Grid, Points
 
 KEYS = ("demand_rate", "production_rate", "holding_cost", "backorder_cost")
 
@@ -26,6 +28,22 @@ def random_products(seed, highest_load=0.9):
         (load * rate, rate, random.uniform(0.5, 3), random.uniform(3, 60))
         for load, rate in zip(loads, rates, strict=True)
     ]
+
+
+def plant(costs, load=0.8, **keys):
+    """Products that differ only in their backorder costs."""
+    return backorder(*((load / len(costs), 1.0, 1.0, cost) for cost in costs), **keys)
+
+
+def solve_on(model, in_box, **options):
+    """Solve a backorder system on an automatic box or on its likely states, whatever its size."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            lpmdp.Backorder, "_suits_likely_states", lambda self, goal: goal.optimises and not in_box
+        )
+        solution = lpmdp.solve(model, **{"method": "pi", **options})
+    assert isinstance(solution.policy.mdp.states, Grid if in_box else Points)
+    return solution
 
 
 def box_scores(rows, lower, upper, values, discount=0.0):

@@ -96,7 +96,9 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
         ):
             path = (page.parent / target).resolve()
             assert path.exists(), f"{page.name} links to {target}"
-            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower()
+            if anchor:
+                text = path.read_text(encoding="utf-8").lower().replace("`", "")
+                assert f"# {anchor.replace('-', ' ')}\n" in text, f"{page.name} links to {target}#{anchor}"
             linked |= {path} if page.name == "README.md" else set()
     assert linked >= {page.resolve() for page in PAGES[1:]}
 

@@ -41,14 +41,14 @@ def share(
             free = kept
         middles[state] = free
         for pair in range(lead, offsets[state + ONE]):
-            move = begins[state]
+            waiting = begins[state]
             for entry in range(starts[pair], starts[pair + ONE]):
                 if (
-                    move < middles[state]
-                    and targets[entry] == new_targets[move]
-                    and rates[entry] == new_rates[move]
+                    waiting < middles[state]
+                    and targets[entry] == new_targets[waiting]
+                    and rates[entry] == new_rates[waiting]
                 ):
-                    move = np.uint32(move + ONE)
+                    waiting = np.uint32(waiting + ONE)
                 else:
                     new_targets[free], new_rates[free] = targets[entry], rates[entry]
                     free = np.uint32(free + ONE)

@@ -174,7 +174,8 @@ class _Master:
                 if not violation and gap <= allowed_width(last.policy, value, tolerance / 10):
                     return self._mixture(weights, value, converged=True)
                 misses, narrowest = 0 if gap < narrowest / 2 else misses + 1, min(gap, narrowest)
-                shares = sum(weights[k] * self.parts[k].occupation for k in np.flatnonzero(weights > 0))
+                used = np.flatnonzero(weights > 0)
+                shares = np.sum([weights[k] * self.parts[k].occupation for k in used], axis=0)
         if progress.out_of_time():
             raise ConvergenceError("The search for the constraints' prices was cut short. Allow more time.")
         return None

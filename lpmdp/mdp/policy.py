@@ -139,9 +139,13 @@ class ByState(Mapping[Any, float]):
         try:
             return float(self.array[self.states.index(state)])
         except KeyError:
-            if self.wider is None or (wider := self.wider()) is None:
+            if self._further is None:
                 raise
-        return wider[state]
+        return self._further[state]
+
+    @cached_property
+    def _further(self) -> "ByState | None":
+        return None if self.wider is None else self.wider()
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.states)

@@ -12,7 +12,7 @@ from lpmdp.dp.policy_iteration import in_fractions, policy_iteration
 from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, SolveError
 from lpmdp.lp.constraints import Mixture, Part, generate_columns
 from lpmdp.lp.limits import Limit, credit
-from lpmdp.mdp.bellman import Potential, allowed_width
+from lpmdp.mdp.bellman import RESOLUTION, Potential, allowed_width
 from lpmdp.mdp.chain import reached
 from lpmdp.mdp.criteria import AVERAGE
 from lpmdp.mdp.endings import Endings
@@ -176,9 +176,10 @@ def _unfinished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture) -> Fi
     shares = np.add.reduceat(mixed, mdp.offsets[:-1])
     gain = np.full(mdp.size, shares @ policy.per_state(mdp.cost))
     answer = replace(answer, policy=policy, gain=gain, shares=shares)
+    upper = answer.cost + _saving(answer, limits, mixture) + allowed_width(policy, answer.cost, RESOLUTION)
     return replace(
         answer,
-        bounds=(min(mixture.lower, answer.cost), answer.cost + _saving(answer, limits, mixture)),
+        bounds=(min(mixture.lower, answer.cost), upper),
         constraints=tuple((mean, np.nan) for mean in _means(answer, limits)),
     )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, partial
 from math import isfinite
 from typing import Any
 
@@ -77,13 +77,11 @@ class Evaluation(Presentable, NamedLevels):
 
     def _by_state(self, values: Floats, name: str, sign: int) -> ByState:
         """`name` is that of the same numbers in a `FiniteEvaluation`, which gives them for further states."""
+        return ByState(self._finite.mdp.states, sign * values + 0.0, partial(self._wider, name, sign))
 
-        @cache
-        def wider() -> ByState | None:
-            found = self._on_states.wider()
-            return None if found is None else ByState(found.mdp.states, sign * getattr(found, name) + 0.0)
-
-        return ByState(self._finite.mdp.states, sign * values + 0.0, wider)
+    def _wider(self, name: str, sign: int) -> ByState | None:
+        found = self._on_states.wider()
+        return None if found is None else ByState(found.mdp.states, sign * getattr(found, name) + 0.0)
 
     @property
     def states(self) -> int:

@@ -5,10 +5,11 @@ Each prints a Markdown table for docs/performance.md. Compare times only within 
 
 import sys
 
-from tests.benchmarks import declared, peers, planning, solvers, targets
+from tests.benchmarks import declared, likely, peers, planning, solvers, targets
 
 BENCHMARKS = {
     **targets.BENCHMARKS,
+    **likely.BENCHMARKS,
     **declared.BENCHMARKS,
     **planning.BENCHMARKS,
     **solvers.BENCHMARKS,

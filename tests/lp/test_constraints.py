@@ -17,7 +17,8 @@ def constrained(model, *constraints):
 
 
 def test_the_published_fill_rate_case(solved):
-    solution = solved("backorder-fill-rate")
+    solution = lpmdp.solve(lpmdp.load("backorder-fill-rate"), method="lp")
+    assert solved("backorder-fill-rate").cost == pytest.approx(solution.cost, rel=1e-8)
     (result,) = solution.constraints
     assert (solution.method, solution.repaired_actions) == ("lp", 0)
     assert abs(solution.cost - 12.284014601) < 1e-7

@@ -1,53 +1,26 @@
 """The backorder system on likely states, against boxes, which share neither its states nor its estimate."""
 
+import pickle
+
 import numpy as np
 import pytest
 
 import lpmdp
 from lpmdp.errors import TooLargeError
-from lpmdp.mdp.states import Grid, Points
+from lpmdp.mdp.states import Grid
 from lpmdp.systems.backorder import likely, system
 from lpmdp.systems.backorder.shapes import Weighted
-
-
-def plant(costs, load=0.8, **keys):
-    share = {"demand_rate": load / len(costs), "production_rate": 1.0, "holding_cost": 1.0}
-    return lpmdp.Backorder(products=[{**share, "backorder_cost": cost} for cost in costs], **keys)
-
-
-def random_plant(seed, count=3, heaviest=0.7):
-    rng = np.random.default_rng(seed)
-    loads, rates = (
-        rng.dirichlet(np.full(count, 2.0)) * rng.uniform(0.3, heaviest),
-        rng.uniform(0.5, 2.5, count),
-    )
-    holding = rng.uniform(0.5, 3, count)
-    costs = holding * 10 ** rng.uniform(0.2, 2, count)
-    keys = ("demand_rate", "production_rate", "holding_cost", "backorder_cost")
-    products = [
-        dict(zip(keys, row, strict=True)) for row in zip(loads * rates, rates, holding, costs, strict=True)
-    ]
-    return lpmdp.Backorder(products=products, discount_rate=0.02 if seed % 5 == 4 else None)
-
-
-def solve(model, in_box, **options):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            system.Backorder, "_suits_likely_states", lambda self, goal: goal.optimises and not in_box
-        )
-        solution = lpmdp.solve(model, **{"method": "pi", **options})
-    assert isinstance(solution.policy.mdp.states, Grid if in_box else Points)
-    return solution
+from tests.support import plant, random_plant, solve_on
 
 
 @pytest.fixture(scope="module")
 def both():
     model = plant([50, 25, 10], 0.6)
-    return solve(model, in_box=False), solve(model, in_box=True, tolerance=1e-9)
+    return solve_on(model, in_box=False), solve_on(model, in_box=True, tolerance=1e-9)
 
 
 def test_three_products_at_high_load_meet_the_value_of_a_large_box_on_far_fewer_states():
-    solution = solve(plant([50, 25, 10]), in_box=False)
+    solution = solve_on(plant([50, 25, 10]), in_box=False)
     assert abs(solution.cost - 13.1309615909) <= solution.error_estimate < 2e-8 * solution.cost
     assert solution.states < 60_000
 
@@ -60,8 +33,9 @@ def test_four_products_meet_it_too():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_estimate_covers_the_distance_to_a_box(seed):
-    model = random_plant(seed, heaviest=0.55)
-    found, box = solve(model, False, tolerance=10.0 ** -(2 + seed % 3)), solve(model, True, tolerance=1e-6)
+    model = random_plant(seed, 3, 0.6).replace(discount_rate=0.02 if seed == 4 else None)
+    found = solve_on(model, in_box=False, tolerance=10.0 ** -(2 + seed % 3))
+    box = solve_on(model, in_box=True, tolerance=1e-6)
     assert abs(found.cost - box.cost) <= found.error_estimate + box.error_estimate
 
 
@@ -69,10 +43,10 @@ def test_a_lack_of_room_for_stock_would_be_missed_without_its_estimate(monkeypat
     first_box = likely.first_box
     monkeypatch.setattr(likely, "first_box", lambda *given: (first_box(*given)[0], [2, 2, 2]))
     model = plant([50, 25, 10], 0.6)
-    assert solve(model, False).cost == pytest.approx(both[1].cost, rel=1e-8)
+    assert solve_on(model, False).cost == pytest.approx(both[1].cost, rel=1e-8)
     monkeypatch.setattr(likely, "MARGIN", np.inf)
     monkeypatch.setattr(likely, "_hopes", lambda system, neighbours, optimum: np.zeros(neighbours.up.shape))
-    blind = solve(model, False, tolerance=1e-3)
+    blind = solve_on(model, False, tolerance=1e-3)
     assert blind.cost - both[1].cost > 100 * blind.error_estimate
 
 
@@ -107,6 +81,8 @@ def test_a_result_answers_beyond_its_states(both):
     assert found.values[far] == pytest.approx(box.values[far], rel=1e-3)
     assert found.stationary[far] < 1e-9
     assert min(found.reduced_costs(far), key=found.reduced_costs(far).get) == "3"
+    copy = pickle.loads(pickle.dumps(found))
+    assert (copy.policy[far], copy.values[far]) == ("3", found.values[far])
 
 
 def test_the_filled_in_box_holds_the_states_and_gives_the_same_cost(both):
@@ -132,7 +108,7 @@ def test_readings_and_slopes_are_those_of_the_box(both, monkeypatch):
 def test_fill_rate_targets_cost_what_they_do_on_a_box():
     targets = [{"measure": "fill_rate", "product": "3", "at_least": 0.97}]
     model = plant([50, 25, 10], 0.5, constraints=targets)
-    found, box = solve(model, False, tolerance=1e-6), solve(model, True, tolerance=1e-7)
+    found, box = solve_on(model, False, tolerance=1e-6), solve_on(model, True, tolerance=1e-7)
     assert abs(found.cost - box.cost) <= found.error_estimate + box.error_estimate
 
 

@@ -79,23 +79,22 @@ class LikelyReading(BackorderReading):
         # The states were chosen for the optimum. Another rule may want stock for which they have no room.
         return np.zeros(self.evaluation.mdp.size, dtype=bool)
 
-    def _actions(self, states: Lattice) -> Ints:
-        """Beyond the trusted states the myopic rule decides. It errs far less than the nearest state would."""
+    def _extended(self, states: Lattice) -> Ints:
+        """Beyond the trusted states the myopic rule decides. It errs less than the nearest state would."""
         places = self.evaluation.mdp.lattice.locate(states.mesh())
         myopic = myopic_rule(self.system, self.hedging_point, "sojourn")(states)
         return np.where((places >= 0) & self.trusted[places], self.evaluation.policy.actions[places], myopic)
 
     def rule(self) -> Rule[Any]:
-        return Rule(self.system, "optimal", self._actions, self.levels(), source=self.evaluation.policy)
+        return Rule(self.system, "optimal", self._extended, self.levels(), source=self.evaluation.policy)
 
     def policy(self) -> Policy:
+        return replace(self.evaluation.policy, beyond=self._beyond)
+
+    def _beyond(self, state: Any) -> Hashable:
         mdp = self.evaluation.mdp
-
-        def beyond(state: Any) -> Hashable:
-            alone = Grid.over(mdp.states.columns, tuple((x, x) for x in mdp.lattice.point(state)))
-            return mdp.action_labels[self._actions(alone)[0]]
-
-        return replace(self.evaluation.policy, beyond=beyond)
+        alone = Grid.over(mdp.states.columns, tuple((x, x) for x in mdp.lattice.point(state)))
+        return mdp.action_labels[self._extended(alone)[0]]
 
     @cached_property
     def _in_box(self) -> FiniteEvaluation:
