@@ -1,5 +1,6 @@
 """Every error that lpmdp raises on purpose. A message gives the cause, then the remedy."""
 
+import reprlib
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -38,6 +39,17 @@ class SolverError(SolveError):
 
 class InfeasibleError(SolveError):
     """No policy meets the side constraints."""
+
+
+class _Brief(reprlib.Repr):
+    def repr_int(self, x: int, level: int) -> str:
+        # Python refuses to print an integer of thousands of digits.
+        return repr(x) if abs(x) < 10**40 else "a number of over 40 digits"
+
+
+def brief(value: object) -> str:
+    """A user's value of any size, short enough for a message."""
+    return _Brief().repr(value)
 
 
 def suggestion(wrong: object, known: Iterable[object]) -> str:

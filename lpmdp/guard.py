@@ -4,7 +4,6 @@ Arguments are compared with their annotations only after a call has failed, so w
 """
 
 import inspect
-import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import wraps
@@ -13,7 +12,7 @@ from os import PathLike
 from types import ModuleType, NoneType, UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
-from lpmdp.errors import InputError, LpmdpError, SolveError
+from lpmdp.errors import InputError, LpmdpError, SolveError, brief
 
 WORDS = {
     "str": "text",
@@ -74,7 +73,7 @@ def _misfit(function: Callable[..., Any], arguments: tuple[Any, ...], keywords: 
         for name, value in inspect.signature(function).bind(*arguments, **keywords).arguments.items():
             if not _fits(value, hint := hints.get(name, Any)):
                 got = type(value).__name__
-                got += "" if hasattr(value, "__dict__") else f" {reprlib.repr(value)}"
+                got += "" if hasattr(value, "__dict__") else f" {brief(value)}"
                 return f"{name} must be {_in_words(hint)}, got {got}."
     return None
 

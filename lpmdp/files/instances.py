@@ -1,12 +1,13 @@
 """Instance files, and the instances that ship with lpmdp."""
 
 import json
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lpmdp.errors import InputError, suggestion
+from lpmdp.errors import InputError, brief, suggestion
 from lpmdp.files import drn, products
 from lpmdp.files.formats import COLUMNS, refuse_foreign, syntax_advice, text_format
 from lpmdp.files.spreadsheets import Sheet
@@ -161,6 +162,9 @@ def parse(text: str, suffix: str) -> Any:
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
+        if "integer string conversion" in str(error) and (digits := re.search(r"\d[\d_]{600}", text)):
+            line = text.count("\n", 0, digits.start()) + 1
+            raise InputError(f"Line {line} has a number that is too large. Change the unit.") from None
         raise InputError(
             f"This is not valid {'JSON' if is_json else 'TOML'}: {error}. {syntax_advice(text, error)}"
         ) from None
@@ -182,12 +186,12 @@ def from_fields(fields: Any) -> Any:
         remedy = (
             "A newer lpmdp may read it." if isinstance(fields["format"], int) else "Write it as a number."
         )
-        raise InputError(f"format must be {FORMAT}, got {fields['format']!r}. {remedy}")
+        raise InputError(f"format must be {FORMAT}, got {brief(fields['format'])}. {remedy}")
     kind = system_class(fields["model"])
     if "discount_factor" in fields and "discount_factor" not in kind.model_fields:
         # The nearest key is discount_rate, but the same number there is another model.
         raise InputError(
-            f"A {fields['model']} model runs in continuous time, so it has no discount factor per step. "
+            f"This {fields['model']} model runs in continuous time, so it has no discount factor per step. "
             "Give a discount rate: -ln(factor) per unit of time."
         )
     return kind.from_dict(fields)

@@ -35,6 +35,7 @@ SECTIONS = {
     "random": DRAW,
     "let": "expression",
 }
+PARTS = {"costs": 1, "rewards": -1, "measures": 0}
 Keys = Mapping[str, Any]
 
 
@@ -71,7 +72,12 @@ class Declaration:
             Variable.listed(n, g, self.labels) for n, g in keys["state"].items() if not isinstance(g, Mapping)
         ]
         terms = parameters | unread | {v.name: v.term() for v in (*named, *self.decisions)}
-        self.scope = Scope(terms, roles, keys["let"], self.labels)
+        hints = {
+            name: f"It is one of the {section}, which no expression can use. Name what they share under let."
+            for section in PARTS
+            for name in keys[section]
+        }
+        self.scope = Scope(terms, roles, keys["let"], self.labels, hints)
         self._read_state(keys)
         self._read_decisions(keys)
         until = keys.get("until")
@@ -81,6 +87,7 @@ class Declaration:
         """The named costs, rewards and measures."""
         self.weights: dict[str, int] = {}
         """1 for each cost and -1 for each reward."""
+        self._updates: list[tuple[Variable, Expression]] = []
 
     def _read_state(self, keys: Keys) -> None:
         read = [state_variable(name, given, self.scope) for name, given in keys["state"].items()]
@@ -146,7 +153,7 @@ class Declaration:
         return NamedRule(tuple(decide), ranges)
 
     def read_parts(self, keys: Keys, scope: Scope, roles: Sequence[str]) -> None:
-        for section, weight in (("costs", 1), ("rewards", -1), ("measures", 0)):
+        for section, weight in PARTS.items():
             for name, text in keys[section].items():
                 self.add_part(name, scope.number(f"{section}.{name}", text, roles), weight)
 
@@ -165,11 +172,29 @@ class Declaration:
     ) -> dict[int, Expression]:
         """The new value of each variable that an update sets, under the variable's place in the state."""
         require_known(key, update, self.own_variables, "state variable")
-        return {
+        read = {
             k: found.setting(scope, f"{key}.{found.name}", update[found.name], roles)
             for k, found in enumerate(self.variables)
             if found.name in update
         }
+        self._updates += [(self.variables[k], new) for k, new in read.items()]
+        return read
+
+    def slips(self) -> list[str]:
+        """What is valid in the updates, but seldom meant."""
+        updated = {found for found, _ in self._updates}
+        forgotten = [
+            f"No update sets {found.name}, so it keeps its start value."
+            for found in self.own_variables
+            if found not in updated and found.choices is None and None in (found.low, found.high)
+        ]
+        signed = [
+            f"{new.source.key} sets {found.name} to {new.node.value:g}. If it is to change by that much, "
+            f'write "{found.name} {new.source.text[0]} {abs(new.node.value):g}".'
+            for found, new in self._updates
+            if found.choices is None and new.node.is_number and new.source.text[0] in "+-"
+        ]
+        return forgotten + signed
 
     def finish(self, others: Sequence[Node]) -> None:
         """Call this once the parts are read. `others` are the model's remaining expressions."""

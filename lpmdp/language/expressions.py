@@ -8,7 +8,7 @@ from math import isfinite
 
 from lpmdp.errors import suggestion
 from lpmdp.language.nodes import ONE, ZERO, Node, node, number
-from lpmdp.language.source import FUNCTIONS, NESTING_LIMIT, SUBSET, Source
+from lpmdp.language.source import FUNCTIONS, NESTING_LIMIT, SUBSET, TOO_LARGE, Source
 
 POWER_LIMIT, LIST_LIMIT, DEPTH_LIMIT = 1000, 10_000, 4
 OPERATION_LIMIT = 100_000
@@ -38,6 +38,19 @@ ADVICE: dict[type, str] = {
     ast.Is: "Write ==.",
     ast.IsNot: "Write !=.",
 }
+INSTEAD = {
+    "sum": "Write the terms with +.",
+    "round": "Write floor(x + 0.5).",
+    "int": "Write floor(x); a condition is already 1 or 0.",
+    "pow": "Write ** for a power.",
+    "ln": "Write log.",
+    **dict.fromkeys(
+        ("poisson", "geometric", "negative_binomial", "binomial", "bernoulli", "uniform", "discrete"),
+        "In periods, name the draw under random and use that name. In events, give each outcome a rate.",
+    ),
+    "exponential": "The time to an event is exponential already: give its rate, which is 1 over the mean.",
+}
+"""What to write for a function that the language does not have."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +92,8 @@ class Reader:
     """What each name stands for."""
     labels: Mapping[str, int]
     """The number of each of the model's labels."""
+    hints: Mapping[str, str]
+    """The remedy for some names that are not terms."""
     budget: Budget
 
     def term(self, part: ast.expr, depth: int = 0) -> Term:
@@ -90,7 +105,7 @@ class Reader:
                 return self._label(label, part)
             case ast.Constant(value=int() | float() as value):
                 if abs(value) > 1e300 or not isfinite(value):
-                    self.source.refuse("this number is too large. Change the unit.", part)
+                    self.source.refuse(TOO_LARGE, part)
                 return number(value)
             case ast.Name(id=name):
                 return self._name(name, part)
@@ -154,7 +169,8 @@ class Reader:
                 self.source.refuse(f"{name} is a label, which needs quotes. Write '{name}'.", part)
             if name == "stage":
                 self.source.refuse("stage counts the periods of a finite horizon. Give stages.", part)
-            self.source.refuse(f"unknown name {name!r}. {suggestion(name, self.terms)}", part)
+            remedy = self.hints.get(name) or suggestion(name, self.terms)
+            self.source.refuse(f"unknown name {name!r}. {remedy}", part)
         return self.terms[name]
 
     def _operator(self, operator: ast.AST, part: ast.expr) -> str:
@@ -255,7 +271,8 @@ class Reader:
     def _call(self, part: ast.Call, depth: int) -> Node:
         name = part.func.id if isinstance(part.func, ast.Name) else None
         if name not in FUNCTIONS:
-            remedy = "Write * to multiply." if name in self.terms else suggestion(name, FUNCTIONS)
+            advice = INSTEAD.get(str(name).lower()) or suggestion(name, FUNCTIONS)
+            remedy = "Write * to multiply." if name in self.terms else advice
             self.source.refuse(f"this is not a function of the language. {remedy}", part.func)
         if part.keywords:
             self.source.refuse(f"{name} takes its arguments without names.", part)

@@ -61,11 +61,15 @@ class Scope:
         roles: Mapping[str, str],
         lets: Mapping[str, Any],
         labels: Sequence[str],
+        hints: Mapping[str, str] | None = None,
         budget: Budget | None = None,
     ) -> None:
-        """`roles` says what each variable is, and `lets` are named expressions in any order."""
+        """`roles` says what each variable is, and `lets` are named expressions in any order.
+
+        `hints` are remedies for names that the model has, but that no expression can use.
+        """
         self._given, self.roles, self._lets, self.labels = terms, roles, lets, labels
-        self._budget = budget or Budget()
+        self._hints, self._budget = hints or {}, budget or Budget()
         self._label_numbers = {label: k for k, label in enumerate(labels)}
         self.terms = {spelt(name): term for name, term in terms.items()}
         sources = {spelt(name): Source.of(f"let.{name}", text) for name, text in lets.items()}
@@ -83,10 +87,10 @@ class Scope:
         """The scope in which some names stand for something else, in the named expressions too."""
         if not terms:
             return self
-        return Scope({**self._given, **terms}, self.roles, self._lets, self.labels, self._budget)
+        return Scope({**self._given, **terms}, self.roles, self._lets, self.labels, self._hints, self._budget)
 
     def reader(self, source: Source) -> Reader:
-        return Reader(source, self.terms, self._label_numbers, self._budget)
+        return Reader(source, self.terms, self._label_numbers, self._hints, self._budget)
 
     def term(self, source: Source, roles: Collection[str]) -> Term:
         """An expression that may read variables of these roles, and parameters."""

@@ -20,6 +20,7 @@ HABITS = {
     r"(?<![\w.])\d[\d.]*+ *+(?![eE][-+]?\d|(?:if|else|and|or|not|in)\b)[^\W\d]": "Write * to multiply.",
 }
 """What a syntax error usually comes from, as a pattern, and the remedy."""
+TOO_LARGE = "this number is too large. Change the unit."
 SUBSET = f"Use arithmetic, comparisons, and, or, not, in, if-else, indexing, and {', '.join(FUNCTIONS)}."
 
 
@@ -54,6 +55,8 @@ class Source:
         except (SyntaxError, ValueError) as error:
             if "too many nested" in str(error):
                 self.refuse_nesting()
+            if "integer string conversion" in str(error) and (digits := re.search(r"\d[\d_]{600}", unquoted)):
+                self.refuse(TOO_LARGE, digits.start())
             remedies = [remedy for habit, remedy in HABITS.items() if re.search(habit, unquoted)]
             cause = getattr(error, "msg", "it holds a character that is not text").partition(". ")[0]
             place = (getattr(error, "offset", 0) or len(self.text) + 1) - 1

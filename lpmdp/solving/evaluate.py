@@ -51,7 +51,7 @@ def rule_of(model: System, given: Any, solved: Reading[System] | None = None) ->
         return model.named_rule(given, _assess, optimum)
     if isinstance(given, Evaluation):
         return model.adopt(given.reading.rule())
-    if isinstance(given, Policy) and isinstance(given.mdp.states, Lattice):
+    if isinstance(given, Policy):
         return _from_policy(model, given)
     if isinstance(given, Mapping):
         return model.function_rule(_Lookup(given, bool(model.criterion.stages)))
@@ -61,12 +61,18 @@ def rule_of(model: System, given: Any, solved: Reading[System] | None = None) ->
 
 
 def _from_policy(model: System, policy: Policy) -> Rule[System]:
-    """A computed policy ends with its states. Beyond them it does what it does at the nearest."""
+    """A computed policy ends with its states. Beyond them it does what it does at the nearest, if any is."""
 
     def mapping(state: Any) -> Hashable:
         return policy.nearest(state)
 
-    return model.function_rule(mapping)
+    stages, has_nearest = model.criterion.stages, isinstance(policy.mdp.states, Lattice)
+    rule = model.function_rule(mapping if has_nearest else _Lookup(policy, bool(stages)))
+    if policy.mixture is None:
+        return rule
+    if stages and not policy.mdp.criterion.stages:
+        raise InputError("A policy that randomises cannot be repeated over stages. Solve this model.")
+    return replace(rule, source=policy)
 
 
 class _Lookup:

@@ -281,7 +281,8 @@ class Solution(Evaluation):
         method = "backward induction" if backward else METHOD_NAMES[self.method]
         how = f"Solved by {method} on {self.states:,} states"
         if record := self.reading.optimum.lp:
-            how += f" ({record.solver}, {record.form} form, {record.repaired_actions} actions repaired)"
+            repaired = f"{record.repaired_actions} action{'' if record.repaired_actions == 1 else 's'}"
+            how += f" ({record.solver}, {record.form} form, {repaired} repaired)"
         return f"Optimal {headline}\n{how}.\nThe Bellman bracket is {upper - lower:.2g} wide."
 
     def blocks(self) -> list[Block]:

@@ -1,6 +1,5 @@
 """Validated, frozen parameters, whose errors name the field, the cause and the remedy."""
 
-import reprlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
@@ -19,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from lpmdp.errors import InputError, suggestion
+from lpmdp.errors import InputError, brief, suggestion
 from lpmdp.mdp.criteria import AVERAGE, TOTAL, Criterion, Discounted, Stages
 from lpmdp.mdp.model import measure_name
 
@@ -250,7 +249,7 @@ def _explain(root: type[BaseModel], error: ValidationError) -> str:
             lines.append(f"{field}{' ' if cause.startswith('must') else ': '}{cause}" if field else cause)
         else:
             cause = _CAUSES[kind].format(**context) if kind in _CAUSES else f"is wrong ({problem['msg']})"
-            lines.append(f"{field} {cause}, got {reprlib.repr(problem['input'])}.")
+            lines.append(f"{field} {cause}, got {brief(problem['input'])}.")
     return "\n".join(lines[:10])
 
 

@@ -104,5 +104,7 @@ def assign(
             raise unknown(path)
         if allowed is not None and keys[0] not in (*result, *allowed):
             raise unknown(path)
+        if len(keys) == 2 and keys[0] in (allowed or ()):
+            result.setdefault(keys[0], {})  # An optional table begins with its first entry.
         result = changed(result, keys, path, value)
     return result

@@ -73,6 +73,20 @@ MISTAKES = [
     (periods("max(stock + order - demand, 0)", "order / 2"), "0.5, which is not whole", "floor or ceil"),
     (periods('"4 - stock"', '"demand"'), "decisions.order.max: the draw demand", "Use only parameters"),
     (periods('"4 - stock"', "1e9"), "in state (stock = 0); the limit is 10,000", "Narrow"),
+    (
+        periods("- demand,", "- poisson(1),"),
+        "update.stock: this is not a function",
+        "under random",
+    ),
+    (periods("6 *", "round(stock / 2) *"), "costs.lost: this is not a function", "floor(x + 0.5)"),
+    (PERIODS + '[measures]\ntwice = "2 * lost"', "unknown name 'lost'. It is one of the costs", "under let"),
+    ("discount = 0.9\n" + PERIODS, "discount: ", "Give a discount_factor"),
+    (events("[2, 3]", "{ slow = 2, fast = 3 }"), "parameters.rates must be", "one item for each label"),
+    (events("= 4", "= " + "9" * 5000), "Line 4 has a number that is too large", "Change the unit"),
+    (events("= 4", "= 0x" + "f" * 5000), "parameters.room must be at most 1e+30", "Change the unit"),
+    (events('"jobs"', f'"{"9" * 4900}"'), "costs.waiting: this number is too large", "Change the unit"),
+    (f"let = 0x{'f' * 5000}\n" + EVENTS, "let must be a table", "a number of over 40 digits"),
+    (f"format = 0x{'f' * 5000}\n" + EVENTS, "format must be 1", "a number of over 40 digits"),
 ]
 
 
@@ -113,6 +127,28 @@ def test_json_and_set_give_the_closed_form(solve):
 )
 def test_a_bad_change(solve, change, message):
     assert message in solve(EVENTS, "--set", change).err
+
+
+def test_set_may_begin_a_truncation(solve):
+    endless = events(', max = "room"', "").replace("jobs < room", "true")
+    weights = (1 / 3) ** np.arange(3)
+    found = solve(endless, "--set", "truncation.jobs=[0,2]", "--json").json
+    assert abs(found["cost"] - weights @ np.arange(3) / weights.sum()) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("update", "note"),
+    [
+        ({"stock": "stock - demand"}, None),
+        ({"stock": 0}, None),
+        ({}, "No update sets stock"),
+        ({"stock": -1}, 'update.stock sets stock to -1. If it is to change by that much, write "stock - 1".'),
+        ({"stock": "+2"}, 'write "stock + 2"'),
+    ],
+)
+def test_an_update_that_is_seldom_meant_gets_a_note(update, note):
+    notes = shop(state={"stock": {}}, update=update).notes()
+    assert [note in text for text in notes] == ([True] if note else [])
 
 
 def test_numpy_values_and_tuples_are_read_as_plain_ones():

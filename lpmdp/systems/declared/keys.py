@@ -1,7 +1,6 @@
 """The keys of a declared model. What their expressions mean is checked in `lpmdp.language`."""
 
 import re
-import reprlib
 from collections.abc import Mapping
 from contextlib import suppress
 from math import inf, isfinite
@@ -10,7 +9,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from lpmdp.errors import suggestion
+from lpmdp.errors import brief, suggestion
 from lpmdp.language.expressions import DEPTH_LIMIT, LIST_LIMIT
 from lpmdp.systems.declared.placement import require_top_keys_on_top
 from lpmdp.systems.parameters import LARGEST, Integer, ModelParameters, Name, Parameters
@@ -25,6 +24,8 @@ def _plain(value: Any) -> Any:
         return list(value[: LIST_LIMIT + 1])
     if isinstance(value, np.ndarray) and value.size > LIST_LIMIT:
         raise ValueError(f"must hold at most {LIST_LIMIT:,} numbers")
+    if isinstance(value, int | float) and LARGEST < abs(value) < inf:
+        raise ValueError(f"must be at most {LARGEST:g} in size. Change the unit")
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
@@ -40,7 +41,7 @@ def _expression(value: Any) -> Any:
         )
     if not (isinstance(value, str) or _is_number(value)):
         raise ValueError(
-            f'must be a finite number or an expression in quotes, such as "2 * x", got {reprlib.repr(value)}'
+            f'must be a finite number or an expression in quotes, such as "2 * x", got {brief(value)}'
         )
     if isinstance(value, str) and re.search("[\ud800-\udfff]", value):
         raise ValueError("must be text, but holds half of a Unicode character")
@@ -58,11 +59,13 @@ def _numbers(value: Any, depth: int = 0) -> Any:
             if (count := count + _count(items[-1])) > LIST_LIMIT:
                 raise ValueError(f"must hold at most {LIST_LIMIT:,} numbers")
         return items
+    if isinstance(value, Mapping):
+        raise ValueError("must be a number or a list, not a table. List one item for each label, in order")
     if not _is_number(value):
         advice = (
             ". Write a number without quotes, and an expression under let" if isinstance(value, str) else ""
         )
-        raise ValueError(f"must be a finite number or a list of numbers, got {reprlib.repr(value)}{advice}")
+        raise ValueError(f"must be a finite number or a list of numbers, got {brief(value)}{advice}")
     return value
 
 
@@ -93,9 +96,7 @@ def _range(
             return _labels(list(value))
         if not isinstance(value, Mapping):
             either = "a list of labels or " if takes_list else ""
-            raise ValueError(
-                f"must be {either}a range such as {{ min = 0, max = 5 }}, got {reprlib.repr(value)}"
-            )
+            raise ValueError(f"must be {either}a range such as {{ min = 0, max = 5 }}, got {brief(value)}")
         for key in value:
             if key not in (*needed, *optional):
                 raise ValueError(f"{key!r} is not a known key. {suggestion(key, (*needed, *optional))}")
@@ -130,7 +131,7 @@ def _ends(value: Any) -> Any:
         value = [value["min"], value["max"]]
     ends = [_plain(end) for end in value] if isinstance(value, list | tuple) else []
     if len(ends) != 2 or not all(_is_number(end) and end % 1 == 0 for end in ends):
-        raise ValueError(f"must be two whole numbers, [low, high], got {reprlib.repr(value)}")
+        raise ValueError(f"must be two whole numbers, [low, high], got {brief(value)}")
     if ends[0] > ends[1]:
         raise ValueError(f"must give its low end first, got {ends}")
     return ends
@@ -153,9 +154,7 @@ def _start(value: Any) -> Any:
     if isinstance(value, str):
         items = [[_cell(part) for part in item.split("=", 1)] for item in value.strip("() ,").split(",")]
         if len({len(item) for item in items}) > 1:
-            raise ValueError(
-                f"must name every value or none, as in x=3,y=0 or 3,0, got {reprlib.repr(value)}"
-            )
+            raise ValueError(f"must name every value or none, as in x=3,y=0 or 3,0, got {brief(value)}")
         value = {str(k): x for k, x in items} if len(items[0]) == 2 else [x for (x,) in items]
     if isinstance(value, Mapping):
         return {name: _expression(x) for name, x in value.items()}

@@ -106,6 +106,9 @@ class Declared(DeclaredKeys, System):
     def simulate(self, rule: Rule[Any], sampling: Sampling) -> Samples:
         return simulate(rules.declared(rule), sampling)
 
+    def notes(self) -> list[str]:
+        return self.dynamics.slips()
+
     def parameters(self) -> dict[str, Any]:
         """The declared parameters under their own names, and the criterion's."""
         keys = self.to_dict()
@@ -149,6 +152,7 @@ class Periods(Declared):
             "events": "Say what happens under random and update",
             "on_decision": "Put the decision's effects under update and costs",
             "discount_rate": "Give a discount_factor",
+            "discount": "Give a discount_factor",
         }.items()
     }
 
@@ -162,7 +166,8 @@ class Periods(Declared):
         return self.replace(discount_rate=rate or None, discount_factor=factor)
 
     def notes(self) -> list[str]:
-        notes = [
+        notes = super().notes()
+        notes += [
             f"{key} is left out, since it is paid only after the last stage. Give stages to count it."
             for key in TERMINAL
             if getattr(self, key) is not None and not self.stages

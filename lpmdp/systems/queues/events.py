@@ -135,11 +135,13 @@ class _Simulator:
     def _ask(self) -> int:
         """The rule's code at the present levels."""
         levels, actions = tuple(self.levels.tolist()), self.queue.actions
+        if levels in self.drawn:
+            return self.drawn[levels]
         if isinstance(actions, FunctionRule):
             return actions.at(levels)
         assert actions is not None
         states = Points.of(("level",) * self.count, tuple(self.levels[:, None]))
-        return self.drawn.get(levels) or int(actions(states)[0])
+        return int(actions(states)[0])
 
     def _cells(self) -> int:
         return prod((self.high - self.low + 1).tolist())

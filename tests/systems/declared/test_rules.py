@@ -2,6 +2,13 @@ import pytest
 
 import lpmdp
 
+PRODUCT = lpmdp.Product(demand_rate=0.5, production_rate=1, holding_cost=1, backorder_cost=1)
+ROWS = [
+    {"state": "new", "action": "run", "next_state": "worn", "probability": 1, "cost": 0, "waste": 0},
+    {"state": "worn", "action": "run", "next_state": "worn", "probability": 1, "cost": 0, "waste": 1},
+    {"state": "worn", "action": "mend", "next_state": "new", "probability": 1, "cost": 1, "waste": 1},
+]
+
 
 def line(arrival=0.5, cap=2, **more):
     keys = {
@@ -66,6 +73,22 @@ def test_another_model_runs_a_result_s_policy_as_it_was(other):
 def test_a_wrong_rule_is_refused_with_its_state(tool, rule, words):
     with pytest.raises(lpmdp.InputError, match=words):
         tool(line(), rule)
+
+
+@pytest.mark.parametrize(
+    ("model", "measure", "bound"),
+    [
+        (line(), "waiting", 0.45),
+        (lpmdp.Backorder(products=[PRODUCT]), "mean_backlog", 0.1),
+        (lpmdp.MDP.from_transitions(ROWS), "waste", 0.7),
+    ],
+)
+def test_a_bare_policy_keeps_its_randomisation(model, measure, bound):
+    best = lpmdp.solve(model.replace(constraints=[{"measure": measure, "at_most": bound}]), method="pi")
+    assert best.policy.randomised
+    assert lpmdp.evaluate(model, best.policy).cost == pytest.approx(best.cost, rel=1e-7)
+    run = lpmdp.simulate(model, best.policy, horizon=4e4)
+    assert run.cost.mean == pytest.approx(best.cost, abs=2 * run.cost.half_width)
 
 
 def test_a_policy_of_another_shape_is_refused():

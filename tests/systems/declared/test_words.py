@@ -114,17 +114,32 @@ def test_each_mode_has_its_own_threshold():
     ]
 
 
+@pytest.mark.parametrize(
+    ("best", "text"),
+    [
+        ("10 <= x <= 12", "act = 0 if x <= 9, else 1 if x <= 12, else 0"),
+        (
+            "[0, 2, 1, 3][(x > 4) + (x > 5) + (x > 8)]",
+            "act = 0 if x <= 4, else 2 if x <= 5, else 1 if x <= 8, else 3",
+        ),
+    ],
+)
+def test_thresholds_on_one_variable_are_told_in_order(best, text):
+    assert shapes(wants(best, values=4))[0]["text"] == text
+
+
 def test_a_switching_curve_has_its_levels():
     model = lpmdp.Periods(
         state={"x": {"min": 0, "max": 6}, "y": {"min": 0, "max": 19}},
         decisions={"act": {"min": 0, "max": 1}},
         random={"u": "uniform(0, 6)", "v": "uniform(0, 19)"},
         update={"x": "u", "y": "v"},
-        costs={"miss": "1 + abs(act - (y <= 2 + (x - 3) ** 2))"},
+        costs={"miss": "1 + abs(act - (y <= [11, 6, 6, 6, 2, 11, 11][x]))"},
     )
     (shape,) = shapes(model)
     assert (shape["shape"], shape["of"], shape["value"]) == ("switching curve", "y", 1)
-    assert shape["busiest_levels"] == [[x, 2 + (x - 3) ** 2] for x in range(7)]
+    assert shape["busiest_levels"] == [[0, 11], [1, 6], [2, 6], [3, 6], [4, 2], [5, 11], [6, 11]]
+    assert "0 11 1 to 3 6 4 2 5 to 6 11" in " ".join(str(lpmdp.solve(model, method="pi")).split())
 
 
 def test_a_planted_violation_ends_the_threshold():

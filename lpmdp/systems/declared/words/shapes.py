@@ -101,12 +101,23 @@ def thresholds(choices: Choices, over: Sequence[Sum], limit: int = CLAUSES) -> I
         left = left[~clause.holds(left.points)]
 
 
+def _upward(clauses: list[_Clause], rest: int) -> tuple[list[_Clause], int]:
+    """Conditions that close in on one sum from both sides, restated to go from its low end to its high."""
+    rising = [c for c in clauses if c.side > 0]
+    for clause in reversed([c for c in clauses if c.side < 0]):
+        rising.append(_Clause(rest, clause.of, 1, clause.level - 1))
+        rest = clause.value
+    return rising, rest
+
+
 def _in_turn(choices: Choices, clauses: list[_Clause], rest: int) -> Shape:
     decision = choices.decision
     if len(clauses) == 1 and clauses[0].value < rest and not decision.has_labels:
         # Say when something is done, rather than when it is not.
         (old,) = clauses
         clauses, rest = [_Clause(rest, old.of, -old.side, old.level + old.side)], old.value
+    elif len({c.of for c in clauses}) == 1 and len({c.side for c in clauses}) == 2:
+        clauses, rest = _upward(clauses, rest)
 
     def decide(at: Choices) -> Ints:
         values = np.full(len(at), rest)
@@ -220,5 +231,18 @@ def _curve(choices: Choices, axes: Sequence[Axis], k: int, others: list[int], lo
             "depends_on": names,
             "busiest_levels": rows,
         },
-        Table(f"{when} level, on the busiest lines", [*names, "level"], rows),
+        Table(f"{when} level, on the busiest lines", [*names, "level"], _joined(rows, axes[others[-1]])),
     )
+
+
+def _joined(rows: list[list[Any]], last: Axis) -> list[list[Any]]:
+    """Neighbouring lines with one level share a row. `last` is the axis of the column before the level."""
+    if last.labels is not None:
+        return rows
+    runs: list[list[list[Any]]] = []
+    for row in rows:
+        if not runs or runs[-1][-1] != [*row[:-2], row[-2] - 1, row[-1]]:
+            runs.append([])
+        runs[-1].append(row)
+    spans = (f"{run[0][-2]}" + (f" to {run[-1][-2]}" if len(run) > 1 else "") for run in runs)
+    return [[*run[0][:-2], span, run[0][-1]] for run, span in zip(runs, spans, strict=True)]
