@@ -3,6 +3,7 @@
 import re
 import resource
 import subprocess
+import sys
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -10,12 +11,12 @@ from statistics import fmean, geometric_mean
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
-import highspy
-
 import lpmdp
+from lpmdp.analysis.solver_runs import known_optimum
 from lpmdp.batch.manifests import members
 from lpmdp.files.exports import write_export
 from tests.benchmarks.measuring import table
+from tests.support import declared_backorder
 
 INSTANCES = ("backorder-4", "lost-sales-a1", "multi-product")
 SOLVERS, FORMS = ("highs", "highs-simplex", "cbc", "glpk"), ("all-states", "textbook", "dual")
@@ -23,13 +24,13 @@ SECONDS = 10
 """Of processor time, so that a busy machine gives the same table."""
 
 
-def _highs(path):
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("time_limit", 6.0 * SECONDS)
-    highs.readModel(str(path))
-    highs.run()
-    return highs.getObjectiveValue() if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal else None
+HIGHS = """
+import sys, highspy
+highs = highspy.Highs()
+highs.readModel(sys.argv[1])
+highs.run()
+print(highs.getObjectiveValue())
+"""
 
 
 def _program(pattern, *command):
@@ -41,29 +42,37 @@ def _program(pattern, *command):
 
 
 READERS = {
-    "HiGHS": _highs,
+    "HiGHS": lambda path: _program(r"(?s)status +: Optimal.*\n(\S+)\n$", sys.executable, "-c", HIGHS, path),
     "CBC": lambda path: _program(r"Optimal objective (\S+)", "cbc", path, "solve"),
     "GLPK": lambda path: _program(r"obj = +(\S+).*\nOPTIMAL", "glpsol", "--freemps", path),
 }
 
 
-def readers(*names):
+def readers():
     """The relative error of each reader's objective, without the export's scaling and with it."""
 
-    def errors(name, form, path):
-        known = write_export(lpmdp.load(name), path, form, None).objective
+    def errors(model, form, path):
+        known = write_export(model, path, form, None).objective
         found = [read(path) for read in READERS.values()]
         return ["none" if value is None else f"{abs(value / known - 1):.0e}" for value in found]
 
-    def row(name, form, path):
+    def row(name, model, form, path):
         with patch("lpmdp.files.programs.GREATEST_SCALE", 1):
-            plain = errors(name, form, path)
-        return [name, form, *map(" → ".join, zip(plain, errors(name, form, path), strict=True))]
+            plain = errors(model, form, path)
+        cells = map(" → ".join, zip(plain, errors(model, form, path), strict=True))
+        return [name, f"{known_optimum(model).mdp.size:,}", form, *cells]
 
+    boxed = lpmdp.load("backorder-4")
+    products = [(p.demand_rate, p.production_rate, p.holding_cost, p.backorder_cost) for p in boxed.products]
+    models = {
+        "backorder-4": boxed,
+        "the same, on likely states": declared_backorder(*products),
+        "lost-sales-a1": lpmdp.load("lost-sales-a1"),
+    }
     with TemporaryDirectory() as folder:
         path = Path(folder, "model.mps")
-        rows = (row(name, form, path) for name in names or INSTANCES for form in ("textbook", "dual"))
-        table(["instance", "form", *READERS], rows)
+        rows = (row(*named, form, path) for named in models.items() for form in ("textbook", "dual"))
+        table(["instance", "states", "form", *READERS], rows)
 
 
 def solvers():
@@ -101,6 +110,7 @@ def solvers():
         ],
     )
     print("States:", sorted({run["instance"]: run["states"] for run in runs}.values()))
+    print("Out of time:", [(r["instance"], r["solver"], r["form"]) for r in runs if r["status"] == "timeout"])
     print("Statuses:", dict(Counter(run["status"] for run in runs)))
 
 
