@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.analysis.lp_audit import LP_TOLERANCE, Audit, allowance, excess_cost
+from lpmdp.analysis.solver_runs import Named
 from lpmdp.analysis.solver_trials import SolverTrial, try_solvers
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.errors import EndlessError, InfeasibleError, InputError, SolveError
@@ -160,7 +161,7 @@ def crosscheck(
     model: System,
     *,
     tolerance: float | None = None,
-    solvers: Sequence[str] = (),
+    solvers: Sequence[Named] = (),
     solver_options: Mapping[str, Any] | None = None,
 ) -> Check:
     """Compare the LP, value iteration, policy iteration and the model's closed forms.
@@ -172,7 +173,7 @@ def crosscheck(
 
 def check_truncation(
     truncation: Truncation[System],
-    solvers: Sequence[str] = (),
+    solvers: Sequence[Named] = (),
     options: Mapping[str, Any] | None = None,
     solved: tuple[FiniteSolution, Audit] | None = None,
 ) -> Check:

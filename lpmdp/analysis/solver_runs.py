@@ -2,7 +2,9 @@
 
 import os
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,15 @@ from lpmdp.mdp.states import Floats
 from lpmdp.solving.programs import optimal_objective
 from lpmdp.solving.solve import goal_for, truncate
 from lpmdp.systems.system import System
+
+Named = str | tuple[str, Mapping[str, Any]]
+"""A solver's name, alone or with its own options."""
+
+
+def label_of(name: str, options: Mapping[str, Any]) -> str:
+    """As `--solver` takes it."""
+    listed = ",".join(f"{key}={value}" for key, value in options.items())
+    return f"{name}:{listed}" if listed else name
 
 
 @dataclass(frozen=True)

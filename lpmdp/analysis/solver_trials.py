@@ -7,6 +7,7 @@ from typing import Any
 
 from lpmdp import progress
 from lpmdp.analysis.lp_audit import Audit, allowance
+from lpmdp.analysis.solver_runs import Named, label_of
 from lpmdp.errors import SolveError
 from lpmdp.lp.duals import choose_form
 from lpmdp.lp.highs import PRESETS
@@ -28,19 +29,23 @@ class SolverTrial:
 
 
 def try_solvers(
-    mdp: FiniteMDP, solvers: Sequence[str], options: Mapping[str, Any], time_limit: float
+    mdp: FiniteMDP, solvers: Sequence[Named], options: Mapping[str, Any], time_limit: float
 ) -> list[SolverTrial]:
-    for name in set(solvers) - set(PRESETS):
+    named = [(item, {}) if isinstance(item, str) else item for item in solvers]
+    for name in {name for name, _ in named} - set(PRESETS):
         find(name)
     truth, default = optimise(mdp, Settings("pi")), choose_form(mdp, None)
     trials = []
-    for name in solvers:
+    for name, own in named:
         for form in [default] if default == "multichain" else [default, "textbook"]:
-            started, trial = time.perf_counter(), SolverTrial(name, form, 0.0, None, None, None)
+            started, trial = (
+                time.perf_counter(),
+                SolverTrial(label_of(name, own), form, 0.0, None, None, None),
+            )
             audit = Audit()
             try:
                 with progress.time_limit(time_limit):
-                    optimum = optimise(mdp, Settings("lp", name, options, form), witness=audit)
+                    optimum = optimise(mdp, Settings("lp", name, {**options, **own}, form), witness=audit)
                 if optimum.lp is None or not optimum.converged:
                     raise SolveError(f"Solver {name} did not finish the {form} LP in {time_limit:g} seconds.")
                 error = abs(optimum.lp.cost - truth.cost) / (abs(truth.cost) or 1.0)

@@ -9,7 +9,7 @@ from math import isfinite
 from pathlib import Path
 from typing import Any
 
-from lpmdp.analysis.solver_runs import known_optimum, run_solver
+from lpmdp.analysis.solver_runs import Named, known_optimum, label_of, run_solver
 from lpmdp.batch import workers as batch
 from lpmdp.batch.bench_results import COLUMNS, Bench, Row
 from lpmdp.batch.manifests import is_suite, members
@@ -25,6 +25,7 @@ from lpmdp.systems.system import System
 
 DEFAULT_FORMS = (None, "textbook")
 """None is each model's own form: all-states, or multichain."""
+ALL_FORMS = ("all-states", "textbook", "dual", "multichain")
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def bench(
     instances: PathLike | System | Sequence[PathLike | System] | Mapping[str, System],
     output: PathLike,
     *,
-    solvers: Sequence[str | tuple[str, Mapping[str, Any]]] = ("highs", "highs-simplex"),
+    solvers: Sequence[Named] = ("highs", "highs-simplex"),
     solver_options: Mapping[str, Any] | None = None,
     forms: Sequence[str] | None = None,
     time_limit: float = 60.0,
@@ -64,11 +65,12 @@ def bench(
         raise InputError(f"time_limit must be a positive number of seconds, got {time_limit!r}.")
     contestants = _solvers([solvers] if isinstance(solvers, str) else solvers, solver_options or {})
     named = [forms] if isinstance(forms, str) else forms or ()
-    chosen = [choice("form", form, FORMS) for form in dict.fromkeys(named)] or DEFAULT_FORMS
+    chosen = [choice("form", form, (*FORMS, "all")) for form in dict.fromkeys(named)]
+    posed = ALL_FORMS if "all" in chosen else chosen or DEFAULT_FORMS
     runs = [
         (instance, label, form, batch.key_of(instance.fingerprint, instance.bounds, solver, form, time_limit))
         for instance, (label, solver), form in product(
-            _instances(instances, output), contestants.items(), chosen
+            _instances(instances, output), contestants.items(), posed
         )
     ]
     with batch.journal_at(output.with_name(f"{output.name}.journal")) as journal:
@@ -87,17 +89,14 @@ def bench(
     return Bench(output, tuple(rows), sum(key in done for *_, key in runs))
 
 
-def _solvers(
-    solvers: Sequence[str | tuple[str, Mapping[str, Any]]], shared: Mapping[str, Any]
-) -> dict[str, Solver]:
+def _solvers(solvers: Sequence[Named], shared: Mapping[str, Any]) -> dict[str, Solver]:
     """Each solver under a label that shows its options."""
     found = {}
     for item in solvers:
         name, own = (item, {}) if isinstance(item, str) else item
         solver = Solver(name, dict(sorted({**shared, **own}.items())))
         solver.require_usable()
-        options = ",".join(f"{key}={value}" for key, value in solver.options.items())
-        found[f"{name}:{options}" if options else name] = solver
+        found[label_of(name, solver.options)] = solver
     if not found:
         raise InputError("There is no solver to run. Name one, such as highs.")
     return found

@@ -6,13 +6,14 @@ from typing import Any
 
 from lpmdp.analysis.crosscheck import Check, CheckRow, crosscheck
 from lpmdp.analysis.lp_audit import LP_TOLERANCE
+from lpmdp.analysis.solver_runs import Named
 from lpmdp.batch.manifests import Member
 from lpmdp.proofs.certificates import verify
 from lpmdp.solving.solve import solve
 
 
 def check_member(
-    member: Member, *, tolerance: float | None, solvers: Sequence[str], solver_options: Mapping[str, Any]
+    member: Member, *, tolerance: float | None, solvers: Sequence[Named], solver_options: Mapping[str, Any]
 ) -> Check:
     """`crosscheck`, with a row for the manifest's cost. Any certificate must prove that cost."""
     model, stored = member.load(), member.entry["cost"]

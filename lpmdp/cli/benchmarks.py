@@ -8,16 +8,19 @@ from typing import Annotated, Any
 import typer
 
 from lpmdp.cli.common import (
+    SOLVER,
     Instance,
     Json,
     Plot,
     Seed,
+    SolverOptions,
     Tolerance,
     emit,
     key_values,
     levels,
     running,
     save_plot,
+    solver_named,
 )
 from lpmdp.cli.model import ModelFlags, UnconstrainedFlags
 from lpmdp.errors import InputError
@@ -137,18 +140,16 @@ def _range(path: str, text: str) -> tuple[float, float]:
 def bench(
     instances: Annotated[list[str], typer.Argument(help="Suites, such as standard, files or shipped names.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="A row for each run, as .csv or .xlsx.")],
+    flags: UnconstrainedFlags,
     solver: Annotated[
-        list[str] | None,
-        typer.Option(
-            help="NAME, or NAME:KEY=VALUE,... with options. Repeatable. Default: highs, highs-simplex."
-        ),
+        list[str] | None, typer.Option(help=f"{SOLVER} Repeatable. Default: the first two.")
     ] = None,
-    solver_option: Annotated[
-        list[str] | None, typer.Option(help="KEY=VALUE, for every solver. Repeatable.")
-    ] = None,
+    solver_option: SolverOptions = None,
     form: Annotated[
         list[str] | None,
-        typer.Option(help="all-states, textbook, dual or multichain. Repeatable. Default: the first two."),
+        typer.Option(
+            help="all-states, textbook, dual, multichain or all. Repeatable. Default: the first two."
+        ),
     ] = None,
     time_limit: Annotated[float, typer.Option(help="Seconds for each run.")] = 60.0,
     workers: Workers = None,
@@ -159,15 +160,17 @@ def bench(
     """Compare LP solvers by time, accuracy and wrong actions. Running it again resumes."""
     with running(as_json, output, plot=plot):
         import lpmdp
+        from lpmdp.batch.manifests import is_suite
 
-        parts = [item.partition(":") for item in solver or ("highs", "highs-simplex")]
+        models = None
+        if flags != UnconstrainedFlags():
+            for suite in filter(is_suite, instances):
+                flags.refuse_for_suite(suite)
+            models = {instance: flags.load(instance, keep=[output]) for instance in instances}
         result = lpmdp.bench(
-            instances,
+            models or instances,
             output,
-            solvers=[
-                (name, key_values(f"An option of --solver {name}", text.split(",") if text else ()))
-                for name, _, text in parts
-            ],
+            solvers=[solver_named(text) for text in solver or ("highs", "highs-simplex")],
             solver_options=key_values("--solver-option", solver_option),
             forms=form,
             time_limit=time_limit,

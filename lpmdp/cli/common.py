@@ -19,6 +19,10 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and no
 Tolerance = Annotated[float | None, typer.Option(help="Relative accuracy of the cost. Default: 1e-8.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw the result to this PNG, SVG or PDF file.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+SolverOptions = Annotated[
+    list[str] | None, typer.Option("--solver-option", help="KEY=VALUE, for every solver. Repeatable.")
+]
+SOLVER = "highs, highs-simplex or any Pyomo solver; with options, NAME:KEY=VALUE,KEY=VALUE."
 
 
 @contextmanager
@@ -96,6 +100,12 @@ def strict(value: Any) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if isinstance(value, int | str | None) else str(value)
+
+
+def solver_named(text: str) -> tuple[str, dict[str, Any]]:
+    """NAME, or NAME:KEY=VALUE,KEY=VALUE."""
+    name, _, options = text.partition(":")
+    return name, key_values(f"An option of --solver {name}", options.split(",") if options else ())
 
 
 def key_values(flag: str, items: Sequence[str] | None) -> dict[str, Any]:

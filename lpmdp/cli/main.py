@@ -2,6 +2,7 @@
 
 import io
 import sys
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -30,27 +31,16 @@ def _with_bare_flags(parameters: list[Any]) -> list[Any]:
 
 
 app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (
-    solving.solve,
-    solving.plan,
-    solving.check,
-    solving.report,
-    rules.evaluate,
-    rules.compare,
-    rules.simulate,
-    toolkit.frontier,
-    toolkit.sensitivity,
-    toolkit.export,
-    benchmarks.certify,
-    benchmarks.verify,
-    benchmarks.generate,
-    benchmarks.score,
-    benchmarks.sweep,
-    benchmarks.bench,
-    rules.reproduce,
-    solving.instances,
-):
-    app.command(cls=_Command)(with_model_flags(command))
+TASKS: dict[str, list[Callable[..., None]]] = {
+    "Solve": [solving.instances, solving.solve, solving.plan, solving.report],
+    "Judge a policy": [rules.evaluate, rules.compare, rules.simulate, benchmarks.score],
+    "Ask what if": [benchmarks.sweep, toolkit.frontier, toolkit.sensitivity],
+    "Check an answer": [solving.check, benchmarks.certify, benchmarks.verify, rules.reproduce],
+    "Test solvers, and set exercises": [benchmarks.generate, toolkit.export, benchmarks.bench],
+}
+for task, commands in TASKS.items():
+    for command in commands:
+        app.command(cls=_Command, rich_help_panel=task)(with_model_flags(command))
 
 
 def _print_version(wanted: bool) -> None:
@@ -68,6 +58,8 @@ def _options(
     ] = False,
 ) -> None:
     """Solve production-control problems as linear programs, and check the answers.
+
+    Begin with: lpmdp solve backorder-2
 
     Exit status: 0 done; 1 a failed check, no convergence or infeasible constraints; 2 bad input.
     """

@@ -118,7 +118,9 @@ def reproduce(
             "large-inventories and heavy-traffic take minutes."
         ),
     ] = None,
-    plots: Annotated[Path | None, typer.Option(help="Save the figures in this folder.")] = None,
+    plots: Annotated[
+        Path | None, typer.Option("--plot", "--plots", help="Draw the figures to this folder.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Recompute the papers' tables and figures, and mark the errata."""
@@ -133,7 +135,7 @@ def reproduce(
         for name, charts in figures.items():
             save_plot(plots and plots / f"{name}.png", charts)
     closing = (
-        f"Saved {len(figures)} figures in {plots}." if plots else "Add --plots FOLDER to draw the figures."
+        f"Saved {len(figures)} figures in {plots}." if plots else "Add --plot FOLDER to draw the figures."
     )
     if as_json:
         emit({paper: result.to_dict() for paper, result in results.items()})

@@ -9,22 +9,21 @@ import typer
 
 from lpmdp import progress
 from lpmdp.cli.common import (
+    SOLVER,
     Instance,
     Json,
     Plot,
     Seed,
+    SolverOptions,
     Tolerance,
     emit,
     key_values,
     running,
     save_plot,
+    solver_named,
 )
 from lpmdp.cli.model import ModelFlags
 from lpmdp.presentation import Table
-
-SolverOptions = Annotated[
-    list[str] | None, typer.Option("--solver-option", help="KEY=VALUE, passed to the solver. Repeatable.")
-]
 
 
 def solve(
@@ -33,16 +32,17 @@ def solve(
     method: Annotated[
         str, typer.Option(help="auto, lp, pi (policy iteration) or vi (value iteration).")
     ] = "auto",
-    solver: Annotated[
-        str | None, typer.Option(help="highs (default), highs-simplex, or any Pyomo solver.")
-    ] = None,
+    solver: Annotated[str | None, typer.Option(help=f"{SOLVER} Default: highs.")] = None,
     solver_option: SolverOptions = None,
     form: Annotated[str | None, typer.Option(help="all-states (default), textbook or multichain.")] = None,
     tolerance: Tolerance = None,
     time_limit: Annotated[
         float | None, typer.Option(help="Stop after this many seconds, with exit 1.")
     ] = None,
-    policy: Annotated[Path | None, typer.Option(help="Write a row per state to this .csv or .xlsx.")] = None,
+    policy: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", "--policy", help="Write the policy to this .csv or .xlsx."),
+    ] = None,
     plot: Plot = None,
     explain: Annotated[
         bool, typer.Option("--explain", help="For a small model: the LP, its duals and more.")
@@ -56,12 +56,12 @@ def solve(
         from lpmdp.solving.results import policy_rows
 
         model = flags.load(instance, keep=[policy])
-        options = key_values("--solver-option", solver_option)
+        name, own = solver_named(solver) if solver else (None, {})
         solution = lpmdp.solve(
             model,
             method=method,
-            solver=solver,
-            solver_options=options,
+            solver=name,
+            solver_options=key_values("--solver-option", solver_option) | own,
             form=form,
             tolerance=tolerance,
             time_limit=time_limit,
@@ -89,7 +89,7 @@ def plan(
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Give base stocks and priorities for many products, with a bound on their distance from optimal."""
+    """Give base stocks and priorities for many products, and a bound on their gap."""
     with running(as_json, output, plot=plot):
         import lpmdp
         from lpmdp.files.tables import require_table_name, write_table
@@ -113,7 +113,7 @@ def check(
     instances: Annotated[list[str], typer.Argument(help="Files, names from `lpmdp instances`, or suites.")],
     flags: ModelFlags,
     solver: Annotated[
-        list[str] | None, typer.Option(help="Also time this LP solver in each form. Repeatable.")
+        list[str] | None, typer.Option(help=f"Also time this solver in each form: {SOLVER} Repeatable.")
     ] = None,
     solver_option: SolverOptions = None,
     tolerance: Tolerance = None,
@@ -125,7 +125,8 @@ def check(
         from lpmdp.batch.checks import check_member
         from lpmdp.batch.manifests import is_suite, members
 
-        solvers, options = solver or (), key_values("--solver-option", solver_option)
+        solvers = [solver_named(text) for text in solver or ()]
+        options = key_values("--solver-option", solver_option)
         # Everything is read first, so that a bad name is refused before any long check.
         pending: list[tuple[str, Callable[..., Any]]] = []
         for instance in instances:
@@ -157,7 +158,7 @@ def report(
     tolerance: Tolerance = None,
     as_json: Json = False,
 ) -> None:
-    """Write one self-contained page with the model, its LP, policy, rules and cross-check, or its plan."""
+    """Write one HTML page: the model, its LP, policy, rules and cross-check, or its plan."""
     with running(as_json, output):
         from lpmdp.analysis.report import sections_for
         from lpmdp.files.text import write_text

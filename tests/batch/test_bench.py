@@ -150,3 +150,18 @@ def test_the_profile_counts_instances_within_each_multiple_of_the_best_time():
     ).charts()
     assert (objective.series[0].x, objective.series[0].y) == ([1, 1, 1, 3, 3, 8], [0, 0, 50, 50, 100, 100])
     assert (policy.series[1].x, policy.series[1].y) == ([1, 4, 4, 8], [0, 0, 50, 50])
+
+
+def test_the_flags_of_other_commands_mean_the_same(cli):
+    common = ("maintenance", "--solver", "highs-simplex:presolve=off", "--discount-factor", 0.9, "--json")
+    rows = cli("bench", *common, "--form", "all", "-o", "r.csv", "--workers", 1).json["rows"]
+    # A discounted model has no multichain form.
+    assert [row["status"] for row in rows] == ["ok", "ok", "ok", "skipped"]
+    (check,) = cli("check", *common).json["checks"]
+    assert check["solvers"][0]["solver"] == rows[0]["solver"] == "highs-simplex:presolve=off"
+    assert cli("solve", *common, "-o", "p.csv").json["lp"]["solver"] == "highs-simplex"
+    assert Path("p.csv").exists()
+    for command in ("solve", "check"):
+        outcome = cli(command, "maintenance", "--solver", "highs:no_such=1")
+        assert "no_such" in outcome.err + outcome.out
+    assert "Leave out the model flags" in cli("bench", "standard", "--total", "-o", "r.csv").err
