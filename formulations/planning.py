@@ -10,12 +10,13 @@ levels beyond them too. In place of a cell, "below" or "above" gives the mean di
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import combinations, combinations_with_replacement, product
+from math import prod
 from typing import Any
 
 import pyomo.environ as pyo
 
 TAILS = {"below": -1, "above": 1}
-IDLE, OTHER, SLOW, FAST = "idle", "other", "slow", "fast"
+IDLE, OTHER = "idle", "other"
 
 
 def entries(*axes: range) -> list[tuple[Any, ...]]:
@@ -30,6 +31,15 @@ def level(entry: Any) -> int:
 
 def cell(entry: Any, axis: range) -> int:
     return {"below": axis[0], "above": axis[-1]}.get(entry, entry)
+
+
+def inner(entry: Any, step: int, axis: range) -> list[tuple[Any, int]]:
+    """What an entry adds, after a step, to the entries of the axis without its first and last cell."""
+    if entry in TAILS:
+        return [(entry, 1)]
+    x = entry + step
+    amounts = [(min(max(x, axis[1]), axis[-2]), 1), ("below", axis[1] - x), ("above", x - axis[-2])]
+    return [(name, amount) for name, amount in amounts if amount > 0]
 
 
 def build(
@@ -48,11 +58,12 @@ def build(
     sums: dict[tuple[Any, ...], Any] = defaultdict(float)  # Each must be 0.
 
     def balance(name: Any, axes: Sequence[range], at: Sequence[Any], z: Any, moves: Iterable[Any]) -> None:
-        """Flow between the inner cells, to which the outer ones are clipped."""
-        for steps, rate in moves if not TAILS.keys() & set(at) else ():
-            for sign, shift in ((1, steps), (-1, [0] * len(at))):
-                inner = (min(max(x + s, a[1]), a[-2]) for x, s, a in zip(at, shift, axes, strict=True))
-                sums["balance", name, *inner] += sign * rate * z
+        """The drift of the functions of the entries of axes that are one cell shorter at each end."""
+        for (steps, rate), after in product(moves, (True, False)):
+            shifted = (inner(x, step * after, axis) for x, step, axis in zip(at, steps, axes, strict=True))
+            for parts in product(*shifted):
+                names, amounts = zip(*parts, strict=True)
+                sums["balance", name, *names] += (1 if after else -1) * rate * prod(amounts) * z
 
     def speed(action: Any) -> float:
         return 0.0 if action == IDLE else production[action]
@@ -66,6 +77,7 @@ def build(
             sums["moment (4)", min(i, j), max(i, j)] += drift * (2 if i == j else 1)
             if j != i:
                 sums["pair (5)", i, j, x, a if a in (IDLE, i, j) else OTHER] -= z
+                sums["pair (5)", i, j, x, "rate"] -= speed(a) * z
         sums["own (6)", i, x, a if a in (IDLE, i) else OTHER] -= z
         sums["own (6)", i, x, "rate"] -= speed(a) * z
     for i, a in product(products, [IDLE, *products]):
@@ -74,27 +86,34 @@ def build(
         sums["moment (4)", i, j] += 2 * demand[i] * (i == j)
 
     for (i, j), (x, y) in product(combinations(products, 2), entries(levels, levels)):
-        for a in (IDLE, i, j, OTHER):
+        others = [production[k] for k in products if k not in (i, j)]
+        ends = [(OTHER, min(others)), (OTHER, max(others))] if others else []
+        for a, rate in ((IDLE, 0.0), (i, production[i]), (j, production[j]), *ends):
             z = model.time.add()
             rises = [([1, 0], production[i] * (a == i)), ([0, 1], production[j] * (a == j))]
             balance((i, j), [levels] * 2, [x, y], z, [([-1, 0], demand[i]), ([0, -1], demand[j]), *rises])
             for own, other, u, v in ((i, j, x, y), (j, i, y, x)):
-                sums["pair (5)", own, other, u, a] += 0 if v in TAILS else z
+                if v not in TAILS:
+                    sums["pair (5)", own, other, u, a] += z
+                    sums["pair (5)", own, other, u, "rate"] += rate * z
                 if u not in TAILS:
                     sums["link (8)", own, u, a if a in (IDLE, own) else OTHER] += level(v) * z
+                    sums["link (8)", own, u, "rate"] += level(v) * rate * z
 
     for i, (x, k) in product(products, entries(levels, totals)):
         others = [production[j] for j in products if j != i]
-        for a, rate in ((IDLE, 0.0), (i, production[i]), (SLOW, min(others)), (FAST, max(others))):
-            z, action = model.time.add(), a if a in (IDLE, i) else OTHER
+        for a, rate in ((IDLE, 0.0), (i, production[i]), (OTHER, min(others)), (OTHER, max(others))):
+            z = model.time.add()
             moves = [([-1, -1], demand[i]), ([0, -1], sum(demand) - demand[i]), ([a == i, 1], rate)]
             balance((i, "K"), [levels, totals], [x, k], z, moves)
             if k not in TAILS:
-                sums["own (6)", i, x, action] += z
+                sums["own (6)", i, x, a] += z
                 sums["own (6)", i, x, "rate"] += rate * z
-                sums["link (8)", i, cell(x, levels), action] += level(x) * z
+                sums["link (8)", i, cell(x, levels), a] += level(x) * z
+                sums["link (8)", i, cell(x, levels), "rate"] += level(x) * rate * z
             if x not in TAILS:
-                sums["link (8)", i, x, action] -= level(k) * z
+                sums["link (8)", i, x, a] -= level(k) * z
+                sums["link (8)", i, x, "rate"] -= level(k) * rate * z
             for name, weight in (("idle", int(a == IDLE)), ("busy", int(a != IDLE)), ("rate", rate)):
                 if k not in TAILS:
                     sums["sum (7)", k, name] += level(x) * weight * z

@@ -22,7 +22,7 @@ OPTIONS = {
     # The duals are checked whatever their accuracy, and more digits would not show in a gap.
     "ipm_optimality_tolerance": 1e-4,
     "primal_feasibility_tolerance": 1e-4,
-    "ipm_iteration_limit": 50,
+    "ipm_iteration_limit": 60,
 }
 
 

@@ -8,7 +8,7 @@ A **feature** is a matrix with a row for each function, and a column for each en
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from math import fsum, inf, prod
 from typing import Any
@@ -63,18 +63,18 @@ class Axis:
         return feature
 
     def after(self, step: int) -> Floats:
-        """Where the level is after a step of -1, 0 or 1, once it is clipped to the inner cells.
+        """After a step of -1, 0 or 1: the level clipped to the inner cells, and its distance beyond them.
 
-        That is the same for all the levels of an outer cell, which is why these functions balance exactly.
+        These are linear throughout each outer cell, which is why they balance exactly.
         """
-        inner = self.levels[1:-1]
-        return (inner[:, None] == np.clip(self.levels + step, inner[0], inner[-1])) @ self.cells
+        return self.entries_of(replace(self, low=self.low + 1, high=self.high - 1), step)
 
-    def entries_of(self, narrow: "Axis") -> Floats:
-        """The entries of an axis that lies within this one."""
-        cells = (narrow.levels[:, None] == np.clip(self.levels, narrow.low, narrow.high)) @ self.cells
-        below = self.function(np.maximum(narrow.low - self.levels, 0), (1.0, 0.0))
-        above = self.function(np.maximum(self.levels - narrow.high, 0), (0.0, 1.0))
+    def entries_of(self, narrow: "Axis", step: int = 0) -> Floats:
+        """The entries of an axis that lies within this one, after a step."""
+        levels = self.levels + step
+        cells = (narrow.levels[:, None] == np.clip(levels, narrow.low, narrow.high)) @ self.cells
+        below = self.function(np.maximum(narrow.low - levels, 0), (1.0, 0.0))
+        above = self.function(np.maximum(levels - narrow.high, 0), (0.0, 1.0))
         return np.vstack([cells, below, above])
 
 
@@ -120,15 +120,17 @@ class Marginal:
         table = reduce(lambda left, right: kron(left, right, format="coo"), factors)
         return Means(table.shape[0], ((table.row, self.first + table.col.astype(np.int64), table.data),))
 
-    def drift(self, steps: Sequence[int], rates: Any, where: Any = 1.0) -> Means:
-        """The net flow into each inner cell from one move: a step along each axis, at a rate in each class.
+    def drift(self, steps: Sequence[int], rates: Any, where: Floats | None = None) -> Means:
+        """The drift of the functions of `Axis.after`, from a step along each axis at a rate in each class.
 
         The move happens `where` this function on the first axis is 1.
         """
+        # A tail goes with its outer cell.
+        happens = 1.0 if where is None else where[:, [*range(where.size - 2), 0, -3]]
 
         def flow(steps: Sequence[int]) -> Means:
             first, *rest = (axis.after(step) for axis, step in zip(self.axes, steps, strict=True))
-            return self.mean(first * where, *rest, np.broadcast_to(rates, self.classes))
+            return self.mean(first * happens, *rest, np.broadcast_to(rates, self.classes))
 
         return flow(steps) - flow([0] * len(steps))
 
@@ -197,12 +199,14 @@ class Builder:
         matrix.data[np.abs(matrix.data) <= ROUNDING / 100 * magnitudes.data] = 0.0
         matrix.eliminate_zeros()
         groups = [group for marginal in self.marginals for group in marginal.groups()]
-        unlimited = np.zeros(self.size)
+        limits = np.full(self.size, np.nan)
         for numbers, _, per_cost in groups:
-            unlimited[numbers] = per_cost == inf
-        kept = (magnitudes @ unlimited == 0) & (np.diff(matrix.indptr) > 0)
+            limits[numbers] = per_cost
+        # A product of two tails is in no group. It cancels out of each drift, and no other equation has one.
+        assert not np.isnan(limits[matrix.indices]).any()
+        kept = (magnitudes @ np.isinf(limits) == 0) & (np.diff(matrix.indptr) > 0)
         matrix, magnitudes = matrix[kept], magnitudes[kept]
-        used = np.bincount(magnitudes.indices, minlength=self.size) > 0
+        used = (np.bincount(magnitudes.indices, minlength=self.size) > 0) & np.isfinite(limits)
         renumbered = np.cumsum(used) - 1
         return Relaxation(
             cost.matrix(self.size).toarray()[0][used],

@@ -105,19 +105,26 @@ class Equations:
         self.lp.require(means - own)
 
     def _pair(self, i: int, j: int) -> Marginal:
-        """(5): two products. The classes are idle, make i, make j, and make another."""
-        x, y, classes = self.narrow[i], self.narrow[j], np.eye(4)
-        pair = self.lp.marginal("pair", [x, y], 4)
+        """(5): two products, and the classes of `_pair_rates`."""
+        x, y, rates = self.narrow[i], self.narrow[j], self._pair_rates(i, j)
+        pair, classes = self.lp.marginal("pair", [x, y], len(rates)), np.eye(len(rates))
         falls = pair.drift((-1, 0), self.demand[i]) + pair.drift((0, -1), self.demand[j])
-        rises = pair.drift((1, 0), self.speed[i] * classes[1]) + pair.drift(
-            (0, 1), self.speed[j] * classes[2]
-        )
+        rises = pair.drift((1, 0), rates * classes[1]) + pair.drift((0, 1), rates * classes[2])
         self.lp.require(falls + rises)
         actions = np.array([self.idle, self.making[i], self.making[j]])
         for k, features in ((i, (np.eye(len(x)), y.one)), (j, (x.one, np.eye(len(y))))):
             self._agree(k, pair.mean(*features, classes[:3]), actions)
-            self._agree(k, pair.mean(*features, np.ones(4)), None)
+            self._agree(k, pair.mean(*features, np.ones(len(rates))), None)
+            if len(rates) == 5:
+                self._agree(k, pair.mean(*features, rates), self.speed @ self.making)
         return pair
+
+    def _pair_rates(self, i: int, j: int) -> Floats:
+        """The machine's rate as it idles, makes i, makes j, and makes the slowest or the fastest other."""
+        others = np.delete(self.speed, [i, j]).tolist()
+        ends = sorted({min(others), max(others)}) if others else []
+        # With a free backlog, (8) has no use for the rate, so one class serves for all others.
+        return np.array([0.0, self.speed[i], self.speed[j], *ends[: 1 if self.free.any() else 2]])
 
     def _counted(self, i: int) -> tuple[Floats, Floats, Floats]:
         """A product's term in the total, and where a fall and a rise of its level change that term."""
@@ -168,7 +175,7 @@ class Equations:
             its_weights = [actions[0], 1 - actions[0], self.speed[i] * actions[1] + rises]
             terms.append(joint.mean(term, total.cells, its_weights[: len(weights)]))
             if i in self.windows.hubs:
-                self._link(i, joint, actions, pairs)
+                self._link(i, joint, np.vstack([actions, its_weights[2]]), pairs)
         for parts_of_all, whole in zip(zip(*activities, strict=True), activity, strict=True):
             self.lp.require(added(parts_of_all) - shared.mean(entries, whole))
         self.lp.require(added(terms) - shared.mean(total.level_by_cell, weights))
@@ -191,15 +198,23 @@ class Equations:
             self._agree(i, joint.mean(np.eye(len(x)), total.one, rises), (others * self.speed) @ self.making)
         return joint, actions, rises, falls
 
-    def _link(self, i: int, joint: Marginal, actions: Floats, pairs: Pairs) -> None:
-        """(8): in each cell of x_i, and under each of the three `actions`, K is the sum of its terms."""
+    def _link(self, i: int, joint: Marginal, weights: Floats, pairs: Pairs) -> None:
+        """(8): in each cell of x_i, K is the sum of its terms.
+
+        The `weights` are to idle, to make i, to make another, and the rate at which K rises. That is the
+        machine's rate unless a backlog is free.
+        """
         x, total = joint.axes
+        count = 3 if self.free.any() or len({*self.speed}) == 1 else 4
         own = x.level_by_cell * (x.levels[:, None] > 0 if self.free[i] else 1)
-        terms = [joint.mean(own, total.one, actions) - joint.mean(x.cells, total.level, actions)]
-        for j in range(self.count):
-            term = self._counted(j)[0]
-            if i < j:
-                terms.append(pairs[i, j].mean(x.cells, term, [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 1]]))
-            elif j < i:
-                terms.append(pairs[j, i].mean(term, x.cells, [[1, 0, 0, 0], [0, 0, 1, 0], [0, 1, 0, 1]]))
+        terms = [
+            joint.mean(own, total.one, weights[:count]) - joint.mean(x.cells, total.level, weights[:count])
+        ]
+        for j in np.delete(np.arange(self.count), i).tolist():
+            term, rates = self._counted(j)[0], self._pair_rates(*sorted((i, j)))
+            rests, makes = np.eye(len(rates))[[0, 1 if i < j else 2]]
+            same = [rests, makes, 1 - rests - makes, rates][:count]
+            terms.append(
+                pairs[i, j].mean(x.cells, term, same) if i < j else pairs[j, i].mean(term, x.cells, same)
+            )
         self.lp.require(added(terms))

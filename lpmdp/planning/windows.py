@@ -12,7 +12,7 @@ from lpmdp.systems.backorder.replay import Replay
 from lpmdp.systems.queues.indices import PriorityList
 
 DEMANDS = 2_000_000
-VARIABLES_PER_PRODUCT, MOST_VARIABLES = 5_000, 160_000
+VARIABLES_PER_PRODUCT, MOST_VARIABLES = 3_600, 120_000
 TAILS = (1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1)
 """The shares of time that a narrow axis may lump into its lowest cell."""
 ALL_PAIRS = 14
@@ -23,10 +23,10 @@ WIDEST = 2_000
 def windows_for(system: BackorderParameters, guide: PriorityList, effort: float = 1.0) -> Windows:
     """The richest windows that fit the budget."""
     law, count = Replay(system, DEMANDS).shortfalls(guide.rule), len(system.products)
-    budget = min(VARIABLES_PER_PRODUCT * max(count, 4), MOST_VARIABLES) * effort**0.5
+    budget = min(VARIABLES_PER_PRODUCT * max(count, 5), MOST_VARIABLES) * effort**0.5
     stocks = guide.base_stocks
     wide = [
-        (max(min(z - _depth(own, 1e-5), 0) - 4, -WIDEST), min(2 * z + 6, WIDEST))
+        (max(min(z - _depth(own, 1e-4), 0) - 3, -WIDEST), min(2 * z + 6, WIDEST))
         for z, own in zip(stocks, law, strict=True)
     ]
     fitting = (w for w in _candidates(system, stocks, law, wide) if _variables(system, w) <= budget)
@@ -43,19 +43,20 @@ def _candidates(
     for hubs in (cheapest if len(stocks) <= ALL_PAIRS else cheapest[:2], cheapest[:1], []):
         for tail in TAILS:
             narrow = [
-                _narrow(z, _depth(own, tail), is_free, span)
+                _narrow(z, own, tail, is_free, span)
                 for z, own, is_free, span in zip(stocks, law, free, wide, strict=True)
             ]
             # The total shortfall is about geometric.
-            least = sum(stocks) - ceil((shortfall + 1) * log(5 / tail)) - 2
-            most = sum(stocks) + 4 + ceil(shortfall / 2)
+            least = sum(stocks) - ceil((shortfall + 1) * log(1 / tail))
+            most = sum(stocks) + 2 + ceil(shortfall / 3)
             total = (max(least, -1), sum(stocks) + 2) if all(free) else (least, most)
             yield Windows(wide, narrow, total, hubs)
 
 
-def _narrow(stock: int, depth: int, is_free: bool, wide: Span) -> Span:
-    low, high = (-1, stock + 1) if is_free else (min(stock - depth - 1, -2), stock + 2)
-    return max(low, wide[0]), min(high + stock // 3, wide[1])
+def _narrow(stock: int, law: Floats, tail: float, is_free: bool, wide: Span) -> Span:
+    low = min(stock - _depth(law, tail) - 1, -2 if tail <= 1e-2 else -1)
+    low, high = (-1, stock + 1 + stock // 3) if is_free else (low, stock + 1 + stock // 2 + (tail <= 1e-3))
+    return max(low, wide[0]), min(high, wide[1])
 
 
 def _depth(law: Floats, tail: float) -> int:
@@ -69,5 +70,5 @@ def _variables(system: BackorderParameters, windows: Windows) -> int:
     entries = np.array([high - low + 3 for low, high in windows.narrow])
     rest = np.delete(entries, windows.hubs)
     pairs = (entries.sum() ** 2 - entries @ entries - rest.sum() ** 2 + rest @ rest) // 2
-    classes = 8 if system.without_backorder_cost else 4
-    return int(4 * pairs + classes * entries.sum() * (windows.total[1] - windows.total[0] + 3))
+    of_pairs, of_totals = (4, 8) if system.without_backorder_cost else (5, 4)
+    return int(of_pairs * pairs + of_totals * entries.sum() * (windows.total[1] - windows.total[0] + 3))

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pyomo.environ as pyo
@@ -43,21 +44,29 @@ def test_targets_raise_the_bound_and_it_stays_true():
     assert lpmdp.solve(plain, method="pi").cost < 0.97 * optimum < proved <= optimum
 
 
-def misfit(free, low=-1, high=2, total=(0, 4)):
-    """How far the equations are from admitting a poor policy's true marginals, which have heavy tails."""
-    model = backorder(*ROWS)
+@cache
+def poor_policy(count):
+    """A model, and a poor policy's states and its time in each under each action. The tails are heavy."""
+    rows = ROWS if count == 3 else [(0.06, 1, 1, 30), (0.1, 2, 2, 12), (0.04, 0.8, 0.5, 8), (0.2, 3, 1, 9)]
+    model, stocks = backorder(*rows), (4, 2, 3) if count == 3 else (3, 1, 1, 2)
 
     def rule(x):
-        due = [k for k in (2, 0, 1) if x[k] < (4, 2, 3)[k] - (x[k - 1] == 1)]
+        due = [k for k in (2, 0, 1, 3)[:count] if x[k] < stocks[k] - (x[k - 1] == 1)]
         return model.names[min(due, key=lambda k: x[k] % 2)] if due else "idle"
 
     result = lpmdp.evaluate(model, rule, tolerance=1e-7)
-    x, time = np.array(list(result.policy)).T, result.stationary.array
-    actions = np.eye(4)[result.policy.actions] * time[:, None]
+    actions = np.eye(count + 1)[result.policy.actions] * result.stationary.array[:, None]
+    return model, np.array(list(result.policy)).T, actions
+
+
+def misfit(count=3, free=()):
+    """How far the equations are from admitting a poor policy's true marginals."""
+    model, x, actions = poor_policy(count)
+    time = actions.sum(axis=1)
     products = [
         p.replace(backorder_cost=0, fill_rate=0.1) if k in free else p for k, p in enumerate(model.products)
     ]
-    equations = Equations(model.replace(products=products), windows(3, low, high, total, wide=1))
+    equations = Equations(model.replace(products=products), windows(count, -1, 2, (0, 4), wide=1))
     equations.relaxation()
 
     def entries(axis, levels):
@@ -67,7 +76,7 @@ def misfit(free, low=-1, high=2, total=(0, 4)):
     for single, levels in zip(equations.singles, x, strict=True):
         (axis,) = single.axes
         equations.lp.require(
-            single.mean(np.eye(len(axis)), np.eye(4)), (entries(axis, levels) @ actions).ravel()
+            single.mean(np.eye(len(axis)), np.eye(count + 1)), (entries(axis, levels) @ actions).ravel()
         )
     totals = sum(np.maximum(levels, 0) if k in free else levels for k, levels in enumerate(x))
     beside = [marginal for marginal in equations.lp.marginals if marginal.name == "beside_total"]
@@ -81,14 +90,34 @@ def misfit(free, low=-1, high=2, total=(0, 4)):
     return linprog(weights, A_eq=hstack([lp.matrix, slack, -slack]), b_eq=lp.rhs).fun
 
 
-@pytest.mark.parametrize("free", [(), (1,), (0, 1, 2)])
-def test_a_policy_s_true_marginals_obey_the_equations(free):
-    assert misfit(free) < 1e-5
+@pytest.mark.parametrize(("count", "free"), [(3, ()), (3, (1,)), (3, (0, 1, 2)), (4, ()), (4, (0, 3))])
+def test_a_policy_s_true_marginals_obey_the_equations(count, free):
+    assert misfit(count, free) < 1e-5
 
 
 def test_dropping_the_tails_is_caught(monkeypatch):
     monkeypatch.setattr(Axis, "level", property(lambda axis: axis.function(axis.levels)))
-    assert misfit(()) > 1e-3
+    assert misfit() > 1e-3
+
+
+def test_leaving_out_the_fastest_rate_is_caught(monkeypatch):
+    rates = Equations._pair_rates
+    monkeypatch.setattr(Equations, "_pair_rates", lambda *pair: rates(*pair)[:4])
+    assert misfit(4) > 1e-3
+
+
+def test_a_false_equation_shows_as_a_bound_above_the_optimum(monkeypatch):
+    """The fault is a machine 3% too slow, which the check of the duals cannot see."""
+    model, relax = backorder(*ROWS[:2]), Equations.relaxation
+    optimum = lpmdp.solve(model, method="pi").cost
+    assert bound.bound_within(model, windows(2)).value <= optimum
+
+    def slowed(equations):
+        equations.speed *= 0.97
+        return relax(equations)
+
+    monkeypatch.setattr(Equations, "relaxation", slowed)
+    assert bound.bound_within(model, windows(2)).value > optimum
 
 
 def test_no_multipliers_prove_too_much():
@@ -109,8 +138,9 @@ def test_a_solver_without_an_answer_proves_nothing(monkeypatch):
 
 
 def test_the_stand_alone_model_has_the_same_optimum():
-    model = backorder(*ROWS).with_parameters({"products.2.fill_rate": 0.85})
-    lp = planning_lp.build(*zip(*ROWS, strict=True), range(-2, 4), range(-3, 6), [0, 0.85, 0])
+    rows = [*ROWS, (0.2, 3, 1, 9)]
+    model = backorder(*rows).with_parameters({"products.2.fill_rate": 0.85})
+    lp = planning_lp.build(*zip(*rows, strict=True), range(-1, 3), range(-1, 5), [0, 0.85, 0, 0])
     pyo.SolverFactory("highs").solve(lp)
-    own = relaxation(model, windows(3, wide=0))
+    own = relaxation(model, windows(4, -1, 2, (-1, 4), wide=0))
     assert abs(linprog(own.cost, A_eq=own.matrix, b_eq=own.rhs).fun * cost_unit(model) - lp.cost()) < 1e-6
