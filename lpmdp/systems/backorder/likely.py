@@ -29,10 +29,13 @@ GROWTH = 6
 """A round has at most about this many times the states of the one before."""
 STRIDE = 5.5
 """A round lowers the error by at most this power of e, since mass can be predicted no further."""
+RIDGE = 0.6
+"""Where several backlogs grow together, the mass falls by only this share of a single one's tail."""
 MARGIN = 5.0
 """A state whose weight is this power of e above the least gets room to make one more of every product."""
 DOUBT = 0.6
-"""The share of the charges at the edge, and of the most that more stock could gain, that counts as error."""
+"""The share of the charges at the edge, and of the most that more stock could gain, that counts as error.
+Under discounting the prices are cruder, and all of it counts."""
 ROUNDS, ROOM = 40, 60
 WHAT = "The set of likely states that this load and tolerance need"
 
@@ -88,6 +91,10 @@ class LikelyStock(Truncation[BackorderParameters]):
     def _last_error(self) -> float:
         return self.history[-1][1] if self.history else 0.0
 
+    @property
+    def _doubt(self) -> float:
+        return DOUBT if self.mdp.criterion.has_gain else 1.0
+
     def hopes(self, evaluation: FiniteEvaluation) -> Floats:
         """Products by states: the most that making one could gain per unit time, where it cannot be made."""
         if evaluation.potential not in self._hopes:
@@ -98,7 +105,7 @@ class LikelyStock(Truncation[BackorderParameters]):
         if ran_out(evaluation):
             return inf
         missed = float(evaluation.occupation @ self.hopes(evaluation).max(axis=0)) * self.mdp.criterion.span
-        return DOUBT * (wall_error(evaluation) + missed)
+        return self._doubt * (wall_error(evaluation) + missed)
 
     def after(self, evaluation: FiniteEvaluation) -> "LikelyStock":
         error = self.error(evaluation)
@@ -110,7 +117,7 @@ class LikelyStock(Truncation[BackorderParameters]):
             raise ConvergenceError(
                 f"The states did not settle in {ROUNDS} rounds. {so_far}Raise the tolerance."
             )
-        walls = DOUBT * wall_error(evaluation)
+        walls = self._doubt * wall_error(evaluation)
         # While the policy presses for more stock, the room for it doubles from round to round.
         climb = min(2 * self.climb, ROOM // 2) if error > max(10 * walls, 0.1 * self._last_error) else 1
         known, least = self._next_states(evaluation, excess * min(3 * walls / error, 1.0), climb)
@@ -159,7 +166,7 @@ def _falls(system: BackorderParameters) -> dict[int, tuple[float, float]]:
     events = sum(p.demand_rate for p in products) + max(p.production_rate for p in products)
     events += system.criterion.discount
     return {
-        k: (-0.9 * log(ratios[k]), max(log(events / products[k].demand_rate), -log(ratios[k])))
+        k: (-RIDGE * log(ratios[k]), max(log(events / products[k].demand_rate), -log(ratios[k])))
         for k in system.by_priority
         if products[k].demand_rate
     }
