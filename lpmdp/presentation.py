@@ -38,6 +38,7 @@ class Table:
 
 
 Block = str | Table
+Style = Literal["line", "dashed", "dotted", "dots", "crosses", "marked", "star", "bars", "path", "polygon"]
 
 
 def show(value: Any, digits: int = 6) -> str:
@@ -58,7 +59,9 @@ class Series:
     label: str
     x: ArrayLike
     y: ArrayLike
-    style: Literal["line", "dashed", "dots", "crosses", "marked", "star", "bars", "path", "polygon"] = "line"
+    style: Style = "line"
+    colour: int | None = None
+    """Series with the same number have the same colour. By default each has its own."""
 
 
 @dataclass(frozen=True)

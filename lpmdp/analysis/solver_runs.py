@@ -63,7 +63,7 @@ def run_solver(solver: Solver, program: Program, dual: bool, optimum: FiniteSolu
         started = _cpu_seconds()
         answer = solver.run(lp)
         cpu_seconds, is_late = _cpu_seconds() - started, progress.out_of_time()
-    times = (answer.seconds, cpu_seconds, answer.status)
+    times = (round(answer.seconds, 6), round(cpu_seconds, 6), answer.status)
     if is_late:
         return Run("timeout", *times)
     if answer.primal is None or not np.isfinite(answer.primal).all():

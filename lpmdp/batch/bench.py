@@ -12,7 +12,7 @@ from typing import Any
 from lpmdp.analysis.solver_runs import Named, known_optimum, label_of, run_solver
 from lpmdp.batch import workers as batch
 from lpmdp.batch.bench_results import COLUMNS, Bench, Row
-from lpmdp.batch.manifests import is_suite, members
+from lpmdp.batch.manifests import is_suite, members, require_outside
 from lpmdp.errors import InputError, choice
 from lpmdp.files.instances import load, locate
 from lpmdp.files.tables import require_table_name, write_table
@@ -119,21 +119,17 @@ def _expanded(item: PathLike | System, number: int, among_others: bool, output: 
     if isinstance(item, System):
         yield _of_model(f"{number}-{item.model}", item)
     elif is_suite(item):
+        require_outside(item, output)
         for member in members(item):
-            _require_kept([member.folder / name for name in member.entry["files"]], output)
             name = f"{Path(item).as_posix()}/{member.name}" if among_others else member.name
             yield _of_model(name, member.load_as_exported(), member.entry.get("bounds"))
     else:
-        _require_kept([locate(item)], output)
+        if locate(item).resolve() == output.resolve():
+            raise InputError(f"{output} is an input, and would be overwritten. Choose another output file.")
         try:
             yield _of_model(str(item), load(item))
         except InputError as error:
-            yield _Instance(str(error), str(item), str(error))
-
-
-def _require_kept(inputs: Sequence[Path], output: Path) -> None:
-    if any(path.resolve() == output.resolve() for path in inputs):
-        raise InputError(f"{output} is an input, and would be overwritten. Choose another output file.")
+            yield _Instance(str(error), str(item), str(error).removeprefix(f"{item}: "))
 
 
 def _of_model(name: str, model: System, bounds: Sequence[float] | None = None) -> _Instance:

@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from lpmdp.presentation import Block, Chart, Series, Table
+from lpmdp.presentation import Block, Chart, Series, Style, Table
 from lpmdp.views.presentable import Presentable
 
 COLUMNS = (
@@ -28,6 +28,8 @@ COLUMNS = (
 INSTANT = 1e-3
 """Shorter times count as this many seconds, since their ratios are noise."""
 SHOWN_CAUSES = 5
+STYLES: tuple[Style, ...] = ("line", "dashed", "dotted", "marked")
+"""In a profile a solver has one colour, and a form one of these."""
 Row = dict[str, Any]
 
 
@@ -115,11 +117,14 @@ class Bench(Presentable):
             group: sorted(time / best[name] for name, time in own.items()) for group, own in times.items()
         }
         end = 2 * max((ratio for own in ratios.values() for ratio in own), default=1.0)
+        solvers = list(dict.fromkeys(solver for solver, _ in groups))
+        forms = list(dict.fromkeys(form for _, form in groups))
         series = []
-        for number, (group, own) in enumerate(ratios.items()):
+        for group, own in ratios.items():
             x = [1.0, *(ratio for ratio in own for _ in range(2)), end]
             y = [100 * done / len(groups[group]) for done in range(len(own) + 1) for _ in range(2)]
-            series.append(Series(", ".join(group), x, y, "dashed" if number % 2 else "line"))
+            style = STYLES[forms.index(group[1]) % len(STYLES)]
+            series.append(Series(", ".join(group), x, y, style, colour=solvers.index(group[0])))
         return Chart(title, "time, as a multiple of the fastest", "instances done (%)", series, log_x=True)
 
     def __repr__(self) -> str:

@@ -15,7 +15,7 @@ from lpmdp.files.text import PathLike, reading, write_text
 from lpmdp.systems import SYSTEMS
 from lpmdp.systems.system import System
 
-MANIFEST = "manifest.json"
+MANIFEST, ANSWERS = "manifest.json", "answers.csv"
 FORMATS = (1, 2)
 """In format 2 an entry may name its `file` and the `keys` to load it with, and its cost may have any sign."""
 Entry = dict[str, Any]
@@ -65,6 +65,17 @@ def is_suite(path: PathLike) -> bool:
     """Whether an argument names a suite rather than an instance."""
     is_shipped = str(path) in instances.shipped() and not Path(path, MANIFEST).exists()
     return (Path(path).is_dir() and not is_shipped) or (str(path) == "standard" and not Path(path).exists())
+
+
+def require_outside(suite: PathLike, output: Path | None) -> None:
+    """Refuse an output that would overwrite one of the suite's own files."""
+    if output is None or output.resolve().parent != Path(suite).resolve():
+        return
+    own = {name for entry in finished_entries(Path(suite)) for name in entry["files"]}
+    if output.name in {MANIFEST, ANSWERS, *own}:
+        raise InputError(
+            f"{output} is part of the suite, and would be overwritten. Choose another output file."
+        )
 
 
 def write_manifest(folder: Path, seed: int, entries: Sequence[Entry]) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 from lpmdp.batch import recipes
 from lpmdp.batch import workers as batch
 from lpmdp.batch.manifests import (
-    MANIFEST,
+    ANSWERS,
     Entry,
     Member,
     as_certified,
@@ -33,7 +33,7 @@ from lpmdp.solving.solve import solve
 from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
 
-JOURNAL, ANSWERS = ".journal", "answers.csv"
+JOURNAL = ".journal"
 LOADS, ASYMMETRIES = (0.5, 0.7), (2, 10)
 ACTIONS, SUCCESSORS = 3, 4
 
@@ -73,10 +73,8 @@ class Suite(Presentable):
         causes = [
             f"{entry['name']} failed: {entry['error']}" for entry in self.instances if entry["status"] != "ok"
         ]
-        summary = (
-            f"Wrote {len(self.instances):,} instances, of which {self.failed} "
-            f"failed, to {self.path / MANIFEST}."
-        )
+        count = len(self.instances)
+        summary = f"Wrote {count - self.failed:,} of {count:,} instances to {self.path}."
         if "parameters" in self.instances[0]:
             summary += f" The answer key is {self.path / ANSWERS}, with a policy file for each variant."
         return [Table(table.title, table.columns, table.rows[:30], 10), "\n".join([summary, *causes[:3]])]

@@ -27,7 +27,10 @@ def evaluate(
         typer.Argument(help="A file or a shipped name; or a suite, if policies are named by its numbers."),
     ],
     flags: ModelFlags,
-    policy: Annotated[list[Path], typer.Option(help="A .csv or .xlsx with a row per state. Repeatable.")],
+    policy: Annotated[
+        list[Path],
+        typer.Option(help="A .csv or .xlsx with a row per state, or a folder of them. Repeatable."),
+    ],
     more: Annotated[
         list[Path] | None, typer.Argument(metavar="[FILES]...", help="More policies, as from --policy *.csv.")
     ] = None,
@@ -44,15 +47,16 @@ def evaluate(
     """Grade policy files: the exact cost, the gap, and the states where each loses most."""
     with running(as_json, output):
         from lpmdp.batch.grading import grade_suite
-        from lpmdp.batch.manifests import is_suite
-        from lpmdp.files.grades import Grader, grade_files
+        from lpmdp.batch.manifests import is_suite, require_outside
+        from lpmdp.files.grades import Grader, grade_files, handed_in
         from lpmdp.files.tables import write_table
 
-        paths = [*policy, *(more or ())]
+        paths = handed_in([*policy, *(more or ())])
         if output and output.resolve() in [path.resolve() for path in paths]:
             raise InputError(f"{output} is a policy, and would be overwritten. Choose another output file.")
         if is_suite(instance):
             flags.refuse_for_suite(instance)
+            require_outside(instance, output)
             grades = grade_suite(instance, paths, fallback, policy_sheet, tolerance)
         else:
             model = flags.load(instance, keep=[output])

@@ -116,8 +116,28 @@ class Grades:
             texts = [record["error"]] if record["error"] else record["notes"]
             remarks += [f"{record['file']}: {text}" for text in texts if text not in shared]
         heading = [f"Optimal {self.optimum.reading.headline()}"] if self.optimum else []
-        table = Table("Policies", [column.replace("_", " ") for column in columns], rows, digits=8)
-        return [*heading, table, *remarks]
+        noun = "reward" if any(record.get("sense") == "maximise" for record in self.records) else "cost"
+        titles = [column.replace("_", " ").replace("cost", noun) for column in columns]
+        return [*heading, Table("Policies", titles, rows, digits=8), *remarks]
+
+
+def handed_in(paths: Sequence[Path]) -> list[Path]:
+    """The files, with a folder standing for all in it, at any depth, but hidden and lock files."""
+    found = []
+    for path in paths:
+        if not path.is_dir():
+            found.append(path)
+            continue
+        inside = [
+            file
+            for file in sorted(path.rglob("*"))
+            if file.is_file()
+            and not any(part.startswith((".", "~$")) for part in file.relative_to(path).parts)
+        ]
+        if not inside:
+            raise InputError(f"The folder {path} has no files. Give the policies, or their folder.")
+        found += inside
+    return found
 
 
 def grade_files(paths: Sequence[Path], graders: Grader | Callable[[Path], Grader]) -> Grades:

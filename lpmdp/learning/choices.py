@@ -45,6 +45,10 @@ def shares_of(given: Mapping[Any, Any], state: Any) -> Shares:
     return sorted(taken, key=lambda share: -share[1])
 
 
+def left_out(state: Any) -> InputError:
+    return InputError(f"The policy has no action for state {state!r}. Give it one, or give a fallback.")
+
+
 class Choices(BatchFunction):
     """As a function it gives the likeliest action. Each state is asked about once."""
 
@@ -67,9 +71,7 @@ class Choices(BatchFunction):
         if state not in self._known:
             self.expect([state])
         if (found := self._known[state]) is None:
-            raise InputError(
-                f"The policy has no action for state {state!r}. Give one for every state, or a fallback."
-            )
+            raise left_out(state)
         return found
 
     def __call__(self, state: Any) -> Hashable:

@@ -9,11 +9,12 @@ import numpy as np
 
 from lpmdp.analysis.estimates import evaluate as evaluate_given
 from lpmdp.errors import InputError, UnstableError
-from lpmdp.learning.choices import Choices, evaluate_mixed
+from lpmdp.learning.choices import Choices, evaluate_mixed, left_out
 from lpmdp.learning.graded import Diverging, Graded, Unstable
 from lpmdp.learning.learned import from_learning
-from lpmdp.learning.listed import from_mapping, is_lottery
+from lpmdp.learning.listed import first_allowed, from_mapping, has_distances, is_lottery
 from lpmdp.learning.spaces import Spaces
+from lpmdp.mdp.chain import reached
 from lpmdp.mdp.policy import Policy
 from lpmdp.solving.results import Evaluation, Solution
 from lpmdp.solving.solve import goal_for, solve
@@ -76,6 +77,10 @@ def grade(
     model: System, choices: Choices, optimum: Callable[[], Solution], tolerance: float | None
 ) -> Evaluation:
     """Evaluate some choices, and say how much their fallback mattered."""
+    # Among named states, those that offer no choice or are never reached may be left out.
+    is_strict = choices.fallback is None and not has_distances(model)
+    if is_strict and model.dynamics:
+        choices.fallback = first_allowed(model.dynamics)
     elsewhere = choices.fallback.words if choices.fallback else None
     try:
         if choices.randomises:
@@ -87,11 +92,21 @@ def grade(
         reading = Diverging(model.function_rule(choices), {"cost": best.policy.mdp.sign * inf}, str(error))
         remark = f"In states that the policy does not list, it takes {elsewhere}."
         return Unstable(reading, lambda: best, (remark,) if choices.unlisted else ())
+    if is_strict:
+        _require_every_choice(result, choices)
+        return _graded(result, optimum)
     share = sum(unlisted_times(result, choices).values())
     if share <= 1e-6:
         return _graded(result, optimum)
     remark = f"The policy spends {100 * share:.3g}% of its time in states that it does not list."
     return _graded(result, optimum, f"{remark} There it takes {elsewhere}.")
+
+
+def _require_every_choice(result: Evaluation, choices: Choices) -> None:
+    policy, mdp = result.policy, result.policy.mdp
+    for number in np.flatnonzero(reached(policy.rates, mdp.start) & (np.diff(mdp.offsets) > 1)).tolist():
+        if mdp.states[number] in choices.unlisted:
+            raise left_out(mdp.states[number])
 
 
 def unlisted_times(result: Evaluation, choices: Choices) -> dict[Any, float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lpmdp.errors import InputError
 from lpmdp.learning.choices import Answer, Choices, Fallback, Shares, shares_of
-from lpmdp.learning.listed import AS_NEAREST, NEAREST, has_distances, stated_fallback
+from lpmdp.learning.listed import AS_NEAREST, NEAREST, first_allowed, has_distances, stated_fallback
 from lpmdp.learning.spaces import Spaces
 from lpmdp.mdp.states import Batch, Mask
 from lpmdp.systems.likely.nearest import Nearest
@@ -30,7 +30,7 @@ def from_learning(spaces: Spaces, kind: str, given: Any, states: Any, fallback: 
         outputs, of_nearest = _looking_up(spaces, *_rows(spaces, kind, given, states))
         if lenient:
             as_nearest = Fallback(_answer(spaces, kind, of_nearest, lenient), AS_NEAREST)
-            beyond = as_nearest if has_distances(spaces.model) else None
+            beyond = as_nearest if has_distances(spaces.model) else first_allowed(spaces.dynamics)
     return Choices(_answer(spaces, kind, outputs, lenient), kind == "probabilities", beyond)
 
 

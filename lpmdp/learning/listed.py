@@ -45,6 +45,17 @@ def stated_fallback(fallback: Any) -> Fallback | None:
     return Fallback(lambda states: [[(action(state), 1.0)] for state in states], words)
 
 
+def first_allowed(dynamics: Dynamics) -> Fallback:
+    """What a Q-table does where it has learned nothing."""
+
+    def answer(states: list[Any]) -> list[Shares | None]:
+        first = dynamics.action_label((0,) * len(dynamics.action_axes))
+        points = points_of(dynamics, states).astype(np.int32)
+        return list(_allowed(dynamics, points, [[(first, 1.0)]] * len(states)))
+
+    return Fallback(answer, "the first allowed action")
+
+
 def is_lottery(model: System, given: Any) -> bool:
     """Whether this gives probabilities by action. A dict by the decisions' names is one action."""
     if not isinstance(given, Mapping):

@@ -1,7 +1,6 @@
 """Draw a `Chart` with matplotlib, in Okabe and Ito's colours, which colour-blind readers can tell apart."""
 
 from collections.abc import Sequence
-from itertools import cycle
 from math import ceil
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,7 @@ FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {},
     "dashed": {"linestyle": "--", "linewidth": 2},
+    "dotted": {"linestyle": ":", "linewidth": 2},
     "dots": {"linestyle": "", "marker": "o", "markersize": 5},
     "crosses": {"linestyle": "", "marker": "x", "markersize": 5, "markeredgewidth": 0.8},
     "marked": {"marker": "o", "markersize": 4},
@@ -43,8 +43,10 @@ def draw(chart: Chart, ax: Axes | None = None) -> Axes:
 
         ax = pyplot.subplots(figsize=(7, 4.8), layout="constrained")[1]
     entries = _draw_field(chart.field, ax) if chart.field else []
-    colours = cycle(["#000000"] if chart.field else LINES)
-    entries += [(_draw_series(series, ax, next(colours)), series.label) for series in chart.series]
+    colours = ["#000000"] if chart.field else LINES
+    for position, series in enumerate(chart.series):
+        number = position if series.colour is None else series.colour
+        entries.append((_draw_series(series, ax, colours[number % len(colours)]), series.label))
     ax.set(title=_literal(chart.title), xlabel=_literal(chart.x_label), ylabel=_literal(chart.y_label))
     if chart.log_x:
         ax.set_xscale("log")

@@ -92,6 +92,9 @@ def test_each_student_is_graded_on_their_own_variant(cli):
     assert abs(key["gap"]) < 1e-5
     assert "Rename it, as in 001-cy.csv" in nameless["error"]
     assert "001 and 002" in ambiguous["error"]
+    assert "overwritten" in cli("evaluate", "class", "--policy", *files, "-o", "class/answers.csv").err
+    Path("002/.DS_Store").touch()
+    assert cli("evaluate", "class", "--policy", "002", "--json").json["policies"] == students[1:]
     assert "Leave out the model flags" in cli("evaluate", "class", "--policy", *files, "--total").err
 
 

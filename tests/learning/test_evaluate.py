@@ -168,3 +168,19 @@ def test_an_unstable_agent_has_an_infinite_gap():
     assert "infinite" in str(result)
     with pytest.raises(lpmdp.InputError, match="unstable"):
         _ = result.values
+
+
+def test_named_states_need_an_action_only_where_there_is_a_choice_within_reach():
+    rows = [("s", "left", "l", 1, 3), ("s", "right", "r", 1, 1), ("l", "on", "home", 1, 4)]
+    model = lpmdp.MDP.from_transitions(
+        [*rows, ("r", "slow", "home", 1, 9), ("r", "fast", "home", 1, 2)], total=True
+    )
+    env = lpmdp.environment(model)
+    start, left, right = env.reset()[0], *map(env.action_labels.index, ("left", "right"))
+    result = lpmdp.evaluate(model, actions={start: left})
+    assert (result.cost, result.remarks) == (7, ())
+    with pytest.raises(lpmdp.InputError, match="no action for state 'r'"):
+        lpmdp.evaluate(model, actions={start: right})
+    result = lpmdp.evaluate(model, actions={start: right}, fallback="nearest")
+    assert result.cost == 10
+    assert "the first allowed action" in result.notes[-1]
