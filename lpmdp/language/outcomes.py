@@ -212,14 +212,14 @@ def _independent(
 
 def _few_rows(targets: Sequence[Node], draws: Sequence[Draw], known: Values) -> tuple[Ints, Values]:
     """One row for each distinct value of the largest parts that no draw touches, and which row each has."""
-    inputs = _inputs(tuple(targets), tuple(draws))
+    inputs = certain_parts(tuple(targets), tuple(draws))
     columns = np.array([known[part] for part in inputs]).reshape(len(inputs), known.size)
     places, lists = distinct(columns)
     return lists, Values(len(places), dict(zip(inputs, columns[:, places], strict=True)))
 
 
 @lru_cache(maxsize=1024)
-def _inputs(targets: tuple[Node, ...], draws: tuple[Draw, ...]) -> list[Node]:
+def certain_parts(targets: tuple[Node, ...], draws: tuple[Draw, ...]) -> list[Node]:
     """The largest parts of the targets, and of the draws' arguments, that vary but that no draw touches."""
     random = {draw.name for draw in draws}
     roots = [*targets, *(argument for draw in draws for argument in draw.arguments)]

@@ -10,11 +10,12 @@ from lpmdp.language.declaration import Keys
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.laws import CUT, OUTCOME_LIMIT, Draw
 from lpmdp.language.nodes import Values
-from lpmdp.language.outcomes import Joint, draw_in, joint, mean, needed_draws
+from lpmdp.language.outcomes import Joint, certain_parts, draw_in, joint, mean, needed_draws
 from lpmdp.language.scope import DECISION, DRAW, STATE, Expression, ordered
 from lpmdp.language.variables import Variable
 from lpmdp.mdp.criteria import Criterion
 from lpmdp.mdp.dynamics import NO_ACTION, Moves
+from lpmdp.mdp.numbering import distinct
 from lpmdp.mdp.states import Batch, Floats, Ints
 
 ROLES = (STATE, DECISION, DRAW)
@@ -86,6 +87,15 @@ class PeriodDynamics(DeclaredDynamics):
             np.append(law.chances, np.ones(len(closing))),
             np.hstack([targets, self.end.repeat(len(closing), axis=1)]),
         )
+
+    def alike(self, states: Batch, actions: Batch) -> tuple[Ints, Ints] | None:
+        """The moves often depend only on the state after the decision, such as the stock plus the order."""
+        known = self.values(states, actions)
+        parts = certain_parts(tuple(new.node for new in self.update.values()), tuple(self.draws))
+        kept = [column for k, column in enumerate(states) if k not in self.update]
+        over = np.where(actions[0] == NO_ACTION, np.arange(known.size), -1)
+        firsts, kinds = distinct(np.array([over, *kept, *(known[part] for part in parts)], dtype=float))
+        return (firsts, kinds) if 2 * len(firsts) <= known.size else None
 
     def _updated(self, k: int, law: Joint, known: Values) -> Ints:
         """The new value of the k-th variable in each outcome."""

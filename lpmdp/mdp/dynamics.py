@@ -108,6 +108,10 @@ class Dynamics(ABC):
         """The states in which the process is over."""
         return np.zeros(states.shape[1], dtype=bool)
 
+    def alike(self, states: Batch, actions: Batch) -> tuple[Ints, Ints] | None:
+        """If pairs are known to share their moves: the first pair of each kind, and each pair's kind."""
+        return None
+
     def nearest_actions(self, states: Batch, wanted: Batch) -> Batch:
         """In each state, the allowed action that is nearest to the one wanted."""
 

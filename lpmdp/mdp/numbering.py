@@ -44,12 +44,12 @@ class Numbering:
 
 
 def distinct(columns: NDArray[Any]) -> tuple[Ints, Ints]:
-    """For a batch of floats: the place of one of each distinct point, and which of these each point is."""
+    """For a batch of floats: the first place of each distinct point, and which of these each point is."""
     bits = (columns + 0.0).view(np.int64)  # Adding 0.0 makes the two zeros one.
     numbering = Numbering(bits[:, :0])
     numbers = numbering.add(bits)
     places = np.empty(numbering.count, dtype=np.intp)
-    places[numbers] = np.arange(len(numbers))
+    places[numbers[::-1]] = np.arange(len(numbers))[::-1]
     return places, numbers
 
 

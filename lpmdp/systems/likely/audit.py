@@ -153,9 +153,11 @@ class Audit:
         flow, passed = promising @ mdp.rates, np.zeros(mdp.size)
         rates = policy.per_state(mdp.outflow + exits.sum(axis=1)) + mdp.criterion.discount
         waits = np.divide(1.0, rates, out=np.zeros(mdp.size), where=rates > 0)
+        backward = policy.rates.T
         for _ in range(TRACED):
-            passed += flow * waits
-            flow = (flow * waits) @ policy.rates
+            time = flow * waits
+            passed += time
+            flow = backward @ time
         shunned = np.where(exits @ self.edge.excesses > own, passed[mdp.owners], 0.0)
         met = (promising + np.maximum(shunned, passed @ policy.selection)) @ exits * self.doubts
         return paid + met * (self.missed / met.sum() if met.any() else 0.0)

@@ -105,16 +105,17 @@ def expand(dynamics: Dynamics, batch: Batch, remedy: str) -> tuple[Expansion, cs
         nonlocal count
         progress.report(f"building {size:,} states: {part.start / len(owners):.0%}")
         there, chosen = points.take(owners[part], axis=1), actions[:, part]
-        moves = dynamics.moves(there, chosen)
-        targets = numbering.add(moves.targets)
-        rates = np.where(targets == owners[part][moves.pairs], 0.0, moves.rates)
-        places = moves.pairs.astype(np.int32), targets
-        rows = csr_array((rates, places), shape=(there.shape[1], numbering.count))
-        rows.eliminate_zeros()
-        cost = dynamics.cost(there, chosen)
-        count += rows.nnz
+        firsts, kinds = dynamics.alike(there, chosen) or (slice(None), None)
+        sources = there[:, firsts]
+        moves = dynamics.moves(sources, chosen[:, firsts])
+        places = moves.pairs.astype(np.int32), numbering.add(moves.targets)
+        rows = csr_array((moves.rates, places), shape=(sources.shape[1], numbering.count))
+        count += rows.nnz if kinds is None else int(np.diff(rows.indptr)[kinds].sum())
         _require_room(size, len(owners) / size, count / part.stop, remedy)
-        return (rows, cost), max(len(moves), 4 * len(cost))
+        rows = rows if kinds is None else rows[kinds]
+        rows.data[rows.indices == owners[part].repeat(np.diff(rows.indptr))] = 0.0
+        rows.eliminate_zeros()
+        return (rows, dynamics.cost(there, chosen)), max(len(moves), 4 * there.shape[1])
 
     blocks, costs = zip(*in_chunks(some, len(owners)), strict=True)
     starts = np.zeros(len(owners) + 1, dtype=np.int32)

@@ -64,6 +64,10 @@ class Search:
     def points(self) -> Batch:
         return self.numbering.points
 
+    def has_room(self) -> bool:
+        """Whether the ranges hold a point that has not been found."""
+        return self.numbering.count < volume(self.dynamics)
+
     def step(self, most_moves: float = inf) -> None:
         """Go on to the points that the layer leads to, and that are new."""
         points, known = self.points[:, self.layer], self.numbering.count
@@ -72,9 +76,15 @@ class Search:
         weights = (self.chances / np.bincount(owners))[owners]
 
         def some(part: slice) -> tuple[tuple[Ints, Floats], int]:
-            moves = self.dynamics.moves(points[:, owners[part]], actions[:, part])
-            self.moves += len(moves)
-            return (self.numbering.add(moves.targets), weights[part][moves.pairs] * moves.rates), len(moves)
+            there, chosen, shares = points.take(owners[part], axis=1), actions[:, part], weights[part]
+            repeats = np.ones(len(shares), dtype=np.intp)
+            if alike := self.dynamics.alike(there, chosen):
+                firsts, kinds = alike
+                there, chosen = there[:, firsts], chosen[:, firsts]
+                shares, repeats = np.bincount(kinds, shares).astype(float), np.bincount(kinds)
+            moves = self.dynamics.moves(there, chosen)
+            self.moves += int(repeats[moves.pairs].sum())
+            return (self.numbering.add(moves.targets), shares[moves.pairs] * moves.rates), len(moves)
 
         chances = np.zeros(0)
         for targets, flows in in_chunks(some, len(owners)):
@@ -137,13 +147,14 @@ def _leading(holds: Mask) -> int:
 
 def reachable(dynamics: Dynamics, remedy: str) -> Batch:
     """Every state that the start can lead to. They must be finitely many."""
-    return _with_end(dynamics, Search(dynamics, dynamics.start, remedy).run(lambda: True).points)
+    search = Search(dynamics, dynamics.start, remedy)
+    return _with_end(dynamics, search.run(search.has_room).points)
 
 
 def first_states(dynamics: Dynamics, remedy: str) -> Batch:
     search = Search(dynamics, dynamics.start, remedy)
     if volume(dynamics) <= WHOLE:
-        return _with_end(dynamics, search.run(lambda: True, MOVES).found(WHOLE))
+        return _with_end(dynamics, search.run(search.has_room, MOVES).found(WHOLE))
     if dynamics.criterion.stages:
         return _through_the_stages(search, max(MOST // dynamics.criterion.stages, 20))
     if dynamics.criterion.ends:

@@ -22,7 +22,7 @@ from lpmdp.systems.likely.stability import Round
 
 GROWTH = 3
 """A round adds at most this many times the states that it has."""
-REDUCTION = 1e4
+REDUCTION = 1e7
 """A round aims to divide the error by at most this, since it cannot see further."""
 HOPE = 0.05
 """How keenly growth follows an action that the policy does not take."""

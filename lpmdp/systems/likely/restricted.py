@@ -23,6 +23,9 @@ class _Like(Dynamics):
     def moves(self, states: Batch, actions: Batch) -> Moves:
         return self.inner.moves(states, actions)
 
+    def alike(self, states: Batch, actions: Batch) -> tuple[Ints, Ints] | None:
+        return self.inner.alike(states, actions)
+
     def cost(self, states: Batch, actions: Batch) -> Floats:
         return self.inner.cost(states, actions)
 
