@@ -210,6 +210,7 @@ class Declaration:
 
 
 def require_known(key: str, given: Keys, variables: Sequence[Variable], role: str) -> None:
+    """Refuse a name in the table `given` that is none of the variables, and suggest the nearest."""
     names = [known.name for known in variables]
     for name in given:
         if name not in names:

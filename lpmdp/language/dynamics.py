@@ -20,6 +20,8 @@ ACTION_LIMIT = 10_000
 
 
 class DeclaredDynamics(Declaration, Dynamics):
+    """The actions and rules of a declaration. Each kind of model adds its moves and costs."""
+
     # Values on a batch
 
     def values(self, states: Batch, actions: Batch | None = None) -> Values:

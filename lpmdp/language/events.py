@@ -43,6 +43,8 @@ class _Decided:
 
 
 class EventDynamics(DeclaredDynamics):
+    """The dynamics of an events model. Its moves have rates."""
+
     time = "continuous"
 
     def __init__(self, keys: Keys, criterion: Criterion) -> None:

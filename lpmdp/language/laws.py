@@ -108,6 +108,8 @@ CONTINUOUS = ("normal", "lognormal", "exponential", "gamma", "erlang")
 
 @dataclass(frozen=True, eq=False)
 class Draw:
+    """One entry of `[random]`: a law, with expressions for its arguments."""
+
     name: str
     source: Source
     law: str

@@ -83,10 +83,12 @@ def _interned(operation: str, arguments: tuple[Node, ...], value: Any = None) ->
 
 
 def number(value: float) -> Node:
+    """The node of a constant."""
     return _interned("number", (), float(value) + 0.0)
 
 
 def variable(name: str) -> Node:
+    """The node of a name whose values a batch supplies."""
     return _interned("variable", (), name)
 
 

@@ -24,6 +24,8 @@ TERMINAL = {"terminal_cost": 1, "terminal_reward": -1}
 
 
 class PeriodDynamics(DeclaredDynamics):
+    """The dynamics of a periods model. Its moves have probabilities."""
+
     time = "discrete"
 
     def __init__(self, keys: Keys, criterion: Criterion) -> None:

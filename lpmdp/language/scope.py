@@ -18,6 +18,8 @@ PARAMETER, STATE, DECISION, DRAW, LEVEL = "parameter", "state variable", "decisi
 
 @dataclass(frozen=True, eq=False)
 class Expression:
+    """A node, and the text that an error about it shows."""
+
     source: Source
     node: Node
 

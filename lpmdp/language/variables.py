@@ -22,6 +22,8 @@ SLACK = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Variable:
+    """A state variable or a decision, with either a list of values or a range of whole numbers."""
+
     name: str
     choices: tuple[Any, ...] | None = None
     """The labels or the numbers that it may take, if they are listed."""

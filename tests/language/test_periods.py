@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import lpmdp
+from lpmdp.systems.likely.first import every_point
 from tests.language.building import shop
 
 COLUMNS = ("state", "action", "next_state", "probability", "cost")
@@ -73,3 +74,16 @@ def test_actions_meet_their_ranges_and_conditions():
 def test_listed_numbers_survive_rounding():
     dynamics = shop(state={"stock": [0.3, 0, 0.1]}, update={"stock": "stock - 0.1 - 0.2"}).dynamics
     assert dynamics.moves(dynamics.start, np.array([[0]])).targets.tolist() == [[1]]
+
+
+@pytest.mark.parametrize("criterion", [{}, {"stages": 3, "until": "stock == 7"}])
+def test_pairs_that_are_called_alike_have_the_same_moves(criterion):
+    state = {"stock": {"min": 0, "max": 12}, "site": ["near", "far"]}
+    dynamics = shop(state=state, decisions={"order": {"min": 0, "max": "12 - stock"}}, **criterion).dynamics
+    points = every_point(dynamics)
+    owners, actions = dynamics.pairs(points)
+    firsts, kinds = dynamics.alike(points[:, owners], actions)
+    moves = dynamics.moves(points[:, owners], actions)
+    table = np.vstack([moves.targets, moves.rates])
+    for pair, first in enumerate(firsts[kinds]):
+        assert np.array_equal(table[:, moves.pairs == pair], table[:, moves.pairs == first])

@@ -27,6 +27,8 @@ class HasDynamics(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DeclaredRule(Rule[Any]):
+    """A rule that decides a batch of states at a time."""
+
     choose: Callable[[DeclaredDynamics, Batch], Batch]
     """Its action in each of some states of a model, in all of which a decision is due."""
     is_named: bool = False

@@ -121,7 +121,7 @@ def _simulated(at: Callable[[Levels], DeclaredRule], steps: float) -> Costs:
         nonlocal plan
         rule = at(levels)
         with progress.within(f"tuning {rule.name} at {_shown(rule)}"):
-            lanes = Lanes(rule.system.dynamics, rule)
+            lanes = Lanes(rule)
             plan = plan or planned(lanes, 2, steps)
             return float(lanes.costs(observed(lanes, plan, PILOT)).mean())
 
@@ -129,12 +129,12 @@ def _simulated(at: Callable[[Levels], DeclaredRule], steps: float) -> Costs:
 
 
 def _luckiest(rule: DeclaredRule) -> float:
-    lanes = Lanes(rule.system.dynamics, rule)
+    lanes = Lanes(rule)
     return float(lanes.costs(observed(lanes, planned(lanes, 4, MEDIUM), PILOT)).min())
 
 
 def _require_few_states(rule: DeclaredRule) -> None:
-    plan = planned(Lanes(rule.system.dynamics, rule), BATCHES, PROBE)
+    plan = planned(Lanes(rule), BATCHES, PROBE)
     if visits_more_than(MANY_STATES, rule, plan):
         raise TooLargeError(f"Rule {rule.name} comes to over {MANY_STATES:,} states.")
 

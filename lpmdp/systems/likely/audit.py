@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from lpmdp.dp.evaluation import side_evaluation
-from lpmdp.mdp.policy import least
+from lpmdp.dp.evaluation import occupation, side_evaluation
+from lpmdp.mdp.policy import Policy, least
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints, Mask
 from lpmdp.systems.likely.edge import Edge
@@ -119,9 +119,16 @@ class Audit:
         """What other actions might take off the cost."""
         if not self.optimises:
             return 0.0
-        return float(
-            self.time @ np.maximum.reduceat(self._shift - self._own, self.edge.mdp.offsets[:-1]).clip(0)
-        )
+        mdp = self.edge.mdp
+        gains = np.maximum.reduceat(self._shift - self._own, mdp.offsets[:-1]).clip(0)
+        missed = float(self.time @ gains)
+        if not (mdp.criterion.discount or mdp.criterion.stages):
+            return missed
+        # Where the far future counts for little, the best policy may drift away. If the edge has held this
+        # one back, its own time in the states with something to gain is far too short.
+        beyond = (gains - self._forgone).clip(0)
+        time = occupation(Policy(mdp, self.hopeful_pairs)) * mdp.criterion.span if beyond.any() else self.time
+        return max(missed, float(self.time @ self._forgone + time @ beyond))
 
     @cached_property
     def hopeful_pairs(self) -> Ints:

@@ -24,6 +24,8 @@ REMEDY = "Give a smaller truncation, or leave it out."
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GivenBox(Listed[SystemT]):
+    """The states of a box that the user chose. Its error is the distance to the answer without it."""
+
     free: tuple[Listed[Any], FiniteEvaluation] | None = None
     """The answer without the box."""
     obstacle: str = ""

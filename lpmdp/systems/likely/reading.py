@@ -19,6 +19,8 @@ from lpmdp.systems.truncation import SystemT
 
 @dataclass(frozen=True, eq=False)
 class ListedReading(Reading[SystemT]):
+    """An answer on listed states, which it can extend to any others."""
+
     truncation: Listed[SystemT]
 
     @property

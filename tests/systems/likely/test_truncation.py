@@ -38,6 +38,24 @@ def test_the_estimate_covers_the_distance_to_a_much_larger_box(seed):
     assert covers(seed)
 
 
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-6, 1e-8])
+def test_the_estimate_covers_a_discounted_queue_that_is_best_left_to_grow(tolerance):
+    # The edge makes it pay to start the server, and so hides how often the best policy would come there.
+    model = lpmdp.Events(
+        state={"n": {"min": 0}, "on": SWITCH},
+        decisions={"speed": {"min": 0, "max": 2}},
+        on_decision={"update": {"on": "speed > 0"}, "cost": "196.7 * (speed > 0 and not on)"},
+        events={
+            "arrival": {"rate": 0.7624, "update": {"n": "n + 1"}},
+            "service": {"when": "n > 0", "rate": "speed / 2", "update": {"n": "n - 1"}},
+        },
+        costs={"waiting": "0.05303 * n", "power": "8.317 * speed ** 2"},
+        discount_rate=0.009475,
+    )
+    solution = lpmdp.solve(model, method="pi", tolerance=tolerance)
+    assert abs(solution.cost - 0.05303 * 0.7624 / 0.009475**2) <= solution.error_estimate
+
+
 def test_an_estimate_that_ignores_the_edge_is_found_out(monkeypatch):
     for part in ("paid", "missed", "leaving"):
         monkeypatch.setattr(audit.Audit, part, 0.0)

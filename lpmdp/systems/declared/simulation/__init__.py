@@ -5,7 +5,6 @@
     kernel.py       the compiled loop over decisions and events
     lanes.py        independent runs side by side, with memo.py for a rule that is not an expression
     estimates.py    how long to run, and what is observed under each criterion
-    stepper.py      one decision at a time
 
 No code is generated from a user's text, so one cached kernel serves every model.
 """

@@ -29,6 +29,8 @@ PILOT = np.random.SeedSequence(0, spawn_key=(1,))
 
 @dataclass(frozen=True)
 class Plan:
+    """How much to simulate."""
+
     lanes: int
     runs: int
     """In each lane."""
@@ -42,7 +44,7 @@ def simulate(rule: DeclaredRule, sampling: Sampling) -> Samples:
     """What `System.simulate` returns."""
     sampling.require_no_variant()
     dynamics = rule.system.dynamics
-    lanes = Lanes(dynamics, rule)
+    lanes = Lanes(rule)
     plan = planned(lanes, BATCHES, STEPS, sampling.horizon)
     parts = observed(lanes, plan, np.random.SeedSequence(sampling.seed))
     costs = dynamics.sign * lanes.costs(parts)
@@ -150,6 +152,6 @@ def _require_settled(rule: DeclaredRule, earlier: Floats, later: Floats) -> None
 
 def visits_more_than(states: int, rule: DeclaredRule, plan: Plan) -> bool:
     """Whether the runs of a plan come to more than so many different states."""
-    lanes = Lanes(rule.system.dynamics, replace(rule, is_named=False))
+    lanes = Lanes(replace(rule, is_named=False))
     lanes.reset(PILOT, plan.lanes)
     return any(lanes.memo.size > states for _ in lanes.bursts(plan.duration, plan.runs))

@@ -22,16 +22,16 @@ BURST = 5000
 
 
 class Lanes:
-    """Without a rule, the caller puts each action in the cells."""
+    """Runs of one rule in one model."""
 
-    def __init__(self, dynamics: DeclaredDynamics, rule: DeclaredRule | None = None) -> None:
+    def __init__(self, rule: DeclaredRule) -> None:
+        dynamics: DeclaredDynamics = rule.system.dynamics
         self.dynamics, self._rule = dynamics, rule
-        named = rule if rule is not None and rule.is_named else None
         self._translation = (
-            Translation(dynamics, named.name, named.levels) if named else Translation(dynamics)
+            Translation(dynamics, rule.name, rule.levels) if rule.is_named else Translation(dynamics)
         )
         self.program = self._translation.program
-        self.memo = Memo(dynamics, None if named else rule)
+        self.memo = Memo(dynamics, None if rule.is_named else rule)
 
     def reset(self, seeds: np.random.SeedSequence, count: int) -> None:
         """Call this first."""
@@ -81,7 +81,7 @@ class Lanes:
         action = cells[self.program.action : self.program.totals, None].astype(np.int32)
         if not dynamics.deciding(state)[0]:
             action[:] = NO_ACTION
-        elif self._rule is not None and self._rule.is_named:
+        elif self._rule.is_named:
             self._rule.decide(state)
         else:
             dynamics.decided("given", lambda _: action, state)
