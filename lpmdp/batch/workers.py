@@ -151,23 +151,27 @@ def _drain(
 
 
 def _on_processes(tasks: Iterator[Task], record: Record, workers: int) -> None:
-    def cut_short(some: Iterator[Task], count: int, record: Record = record) -> list[Task]:
-        """Run tasks on `count` new processes. Return those in flight when one died, if one did."""
+    def cut_short(
+        some: Iterator[Task], count: int = 1, window: int = 1, record: Record = record
+    ) -> list[Task]:
+        """Run tasks on `count` new processes, `window` at a time. Return those in flight if one dies."""
         context = multiprocessing.get_context("spawn")
         theirs, ours = context.Pipe(duplex=False)
         with theirs, ProcessPoolExecutor(count, context, _start_worker, (theirs,)) as pool, ours:
-            suspects = _drain(pool, some, record, lambda: 2 * count)
+            suspects = _drain(pool, some, record, lambda: window)
             pool.shutdown()  # Workers that end in good order release what they hold.
             return suspects
 
     def can_start() -> bool:
         empty_task = ("", dict)
-        return not cut_short(iter([empty_task]), 1, record=lambda key, row: None)
+        return not cut_short(iter([empty_task]), record=lambda key, row: None)
 
-    while suspects := cut_short(tasks, workers):
+    while suspects := cut_short(tasks, workers, 2 * workers):
         # A worker died. Run its possible tasks one at a time, so that only a task that kills is failed.
-        for task in suspects:
-            if all(cut_short(iter([task]), 1) for _ in range(CRASHES)):
+        waiting = iter(suspects)
+        while died := cut_short(waiting):
+            (task,) = died
+            if all(cut_short(iter([task])) for _ in range(CRASHES - 1)):
                 if not can_start():
                     raise SolveError(
                         "Worker processes cannot start. In a script, call this under "

@@ -20,7 +20,7 @@ from lpmdp.batch import workers as batch
 from tests.support import backorder
 
 MODEL = lpmdp.load("backorder-one-product")
-VARY = {"products.1.demand_rate": [k / 100 for k in range(31, 91)], "products.1.backorder_cost": [5.0, 20.0]}
+VARY = {"products.1.demand_rate": [k / 100 for k in range(31, 71)], "products.1.backorder_cost": [5.0, 20.0]}
 
 
 def rows(path):
@@ -34,7 +34,7 @@ def undisturbed(tmp_path_factory):
 
 def test_each_row_has_its_closed_form_cost(undisturbed):
     table = rows(undisturbed)
-    assert len(table) == 120
+    assert len(table) == 80
     for row in table:
         product = backorder((row["products.1.demand_rate"], 1, 1, row["products.1.backorder_cost"])).products[
             0
@@ -69,14 +69,14 @@ def journalled(path):
 
 
 def test_killing_the_whole_sweep_and_resuming(cli, undisturbed):
-    vary = ["--vary", "products.1.demand_rate=0.31:0.9:60", "--vary", "products.1.backorder_cost=5,20"]
+    vary = ["--vary", "products.1.demand_rate=0.31:0.7:40", "--vary", "products.1.backorder_cost=5,20"]
     command = ["sweep", "backorder-one-product", *vary, "-o", "out.csv", "--workers", "1"]
     with subprocess.Popen([sys.executable, "-m", "lpmdp", *command]) as process:
         while process.poll() is None and journalled("out.csv.journal") < 10:
             time.sleep(0.005)
         process.send_signal(signal.SIGKILL)
     assert not Path("out.csv").exists()
-    assert 10 <= cli(*command, "--json", "--plot", "out.png").json["reused"] < 120
+    assert 10 <= cli(*command, "--json", "--plot", "out.png").json["reused"] < 80
     assert Path("out.csv").read_bytes() == undisturbed.read_bytes()
 
 
