@@ -102,7 +102,8 @@ def run_all(
         record(key, row)
         done[row["status"]] += 1
         progress.report(
-            f"{done.total():,} {noun} done" + (f", {done['failed']:,} failed" if done["failed"] else "")
+            f"{done.total():,} {noun if done.total() > 1 else noun.removesuffix('s')} done"
+            + (f", {done['failed']:,} failed" if done["failed"] else "")
         )
 
     workers = workers or threads.cores()

@@ -20,7 +20,7 @@ Tolerance = Annotated[float | None, typer.Option(help="Relative accuracy of the 
 Plot = Annotated[Path | None, typer.Option(help="Draw the result to this PNG, SVG or PDF file.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 SolverOptions = Annotated[
-    list[str] | None, typer.Option("--solver-option", help="KEY=VALUE, for every solver. Repeatable.")
+    list[str] | None, typer.Option("--solver-option", help="An option for every solver. Repeatable.")
 ]
 SOLVER = "highs, highs-simplex or any Pyomo solver; with options, NAME:KEY=VALUE,KEY=VALUE."
 

@@ -11,22 +11,38 @@ from typer.core import TyperCommand, TyperGroup
 from lpmdp.cli import benchmarks, rules, solving, toolkit
 from lpmdp.cli.model import with_model_flags
 
+VALUE_NAMES = {
+    **dict.fromkeys(("output", "plot", "policy", "table"), "PATH"),
+    **dict.fromkeys(("actions", "count", "successors", "workers"), "N"),
+    **dict.fromkeys(("at-least", "at-most", "asymmetry", "load", "size"), "VALUES"),
+    "export": "FORMAT",
+    "fallback": "ACTION",
+    "scheduler": "ADDRESS",
+    "solver-option": "KEY=VALUE",
+    "time-limit": "SECONDS",
+    "vary": "PATH=VALUES",
+}
+"""What the help calls a flag's value, if not by the flag's last word."""
+
 
 class _Command(TyperCommand):
     def get_params(self, ctx: Any) -> list[Any]:
-        return _with_bare_flags(super().get_params(ctx))
+        return _with_value_names(super().get_params(ctx))
 
 
 class _Group(TyperGroup):
     def get_params(self, ctx: Any) -> list[Any]:
-        return _with_bare_flags(super().get_params(ctx))
+        return _with_value_names(super().get_params(ctx))
 
 
-def _with_bare_flags(parameters: list[Any]) -> list[Any]:
-    """Typer's help shows a flag as `--json <bool>`, as if it took a value."""
+def _with_value_names(parameters: list[Any]) -> list[Any]:
+    """Typer's help shows Python types, as in `--json <bool>` and `--solver <list[str]>`."""
     for parameter in parameters:
         if getattr(parameter, "is_flag", False):
             parameter.metavar = ""
+        elif parameter.param_type_name == "option" and parameter.metavar is None:
+            name = parameter.opts[0].removeprefix("--")
+            parameter.metavar = VALUE_NAMES.get(name, name.rpartition("-")[2].upper())
     return parameters
 
 

@@ -32,7 +32,7 @@ def evaluate(
         typer.Option(help="A .csv or .xlsx with a row per state, or a folder of them. Repeatable."),
     ],
     more: Annotated[
-        list[Path] | None, typer.Argument(metavar="[FILES]...", help="More policies, as from --policy *.csv.")
+        list[Path] | None, typer.Argument(metavar="FILES", help="More policies, as from --policy *.csv.")
     ] = None,
     fallback: Annotated[
         str | None, typer.Option(help="For states that a file leaves out: an action, or nearest.")
