@@ -168,7 +168,7 @@ def crosscheck(
 
     Each of `solvers` is also tried on the model's LP, without side constraints, in each form.
     """
-    return check_truncation(truncate(model, goal_for(tolerance)), solvers, solver_options or {})
+    return check_truncation(truncate(model, goal_for(tolerance, "lp")), solvers, solver_options or {})
 
 
 def check_truncation(

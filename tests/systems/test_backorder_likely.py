@@ -105,11 +105,24 @@ def test_readings_and_slopes_are_those_of_the_box(both, monkeypatch):
     assert slope == pytest.approx(box.measures["mean_stock[2]"], rel=1e-6)
 
 
-def test_fill_rate_targets_cost_what_they_do_on_a_box():
-    targets = [{"measure": "fill_rate", "product": "3", "at_least": 0.97}]
-    model = plant([50, 25, 10], 0.5, constraints=targets)
-    found, box = solve_on(model, False, tolerance=1e-6), solve_on(model, True, tolerance=1e-7)
-    assert abs(found.cost - box.cost) <= found.error_estimate + box.error_estimate
+def targets(measure, **bound):
+    return [{"measure": measure, "product": name, **bound} for name in "123"]
+
+
+@pytest.mark.parametrize(
+    ("costs", "constraints"),
+    [
+        ([50, 25, 10], targets("fill_rate", at_least=0.97)[2:]),
+        ([0.5, 0.4, 0.3], targets("fill_rate", at_least=0.99)),  # It pays to neglect a product that is short.
+        ([50, 25, 10], targets("mean_backlog", at_most=0.005)[2:]),  # The priorities change.
+    ],
+)
+def test_constraints_cost_what_they_do_on_a_box(costs, constraints):
+    model = plant(costs, 0.45, constraints=constraints)
+    found, box = solve_on(model, False, tolerance=1e-5), solve_on(model, True, tolerance=1e-7)
+    assert abs(found.cost - box.cost) <= found.error_estimate + box.error_estimate < 3e-5 * box.cost
+    for ours, theirs in zip(found.constraints, box.constraints, strict=True):
+        assert ours.shadow_price == pytest.approx(theirs.shadow_price, rel=0.02)
 
 
 def test_too_many_products_are_refused_before_any_state_is_listed():

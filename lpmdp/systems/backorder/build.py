@@ -1,6 +1,8 @@
 """The backorder system on a box or on its likely states, as a finite MDP."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from lpmdp.mdp.lattice import Action, Move, OnAction, OnAxis, assemble
 from lpmdp.mdp.limits import require_room
 from lpmdp.mdp.model import FiniteMDP, Hints, Measure, measure_name
-from lpmdp.mdp.states import Floats, Grid, Ints, Lattice, Points
+from lpmdp.mdp.states import Coordinates, Floats, Grid, Ints, Lattice, Points
 from lpmdp.systems.backorder.parameters import BackorderParameters, Box
 from lpmdp.systems.backorder.rules import myopic_actions
 from lpmdp.systems.backorder.tails import alone_level, shared_load, wall_price
@@ -16,6 +18,9 @@ from lpmdp.systems.backorder.tails import alone_level, shared_load, wall_price
 OVERPRICE = 1.25
 """On likely states a dropped demand pays this many times its price. Their edge is close in places,
 and at too low a price the optimiser would steer into it."""
+
+Price = Callable[[int, Coordinates], Floats]
+"""What one more unit of a product's backlog would cost in each of some states."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +62,12 @@ def build(system: BackorderParameters, box: Box, what: str = "The truncation box
     making = [
         Move.along(grid, k, 1, p.production_rate, grid.flat(x[k] < upper[k])) for k, p in enumerate(products)
     ]
-    return _finite(system, grid, demands, making, float(box.charge_walls) or None)
+    return _finite(
+        system, grid, demands, making, partial(wall_price, system), float(box.charge_walls) or None
+    )
 
 
-def build_on(system: BackorderParameters, neighbours: Neighbours) -> FiniteMDP:
+def build_on(system: BackorderParameters, neighbours: Neighbours, price: Price) -> FiniteMDP:
     """The system on its likely states."""
     demands = [
         Move.to(lower, p.demand_rate) for lower, p in zip(neighbours.down, system.products, strict=True)
@@ -68,7 +75,7 @@ def build_on(system: BackorderParameters, neighbours: Neighbours) -> FiniteMDP:
     making = [
         Move.to(higher, p.production_rate) for higher, p in zip(neighbours.up, system.products, strict=True)
     ]
-    return _finite(system, neighbours.states, demands, making, OVERPRICE)
+    return _finite(system, neighbours.states, demands, making, price, OVERPRICE)
 
 
 def _finite(
@@ -76,6 +83,7 @@ def _finite(
     states: Lattice,
     demands: list[Move],
     making: list[Move],
+    price: Price,
     charge: float | None,
 ) -> FiniteMDP:
     """A dropped demand pays `charge` times its price. With None, the price is only measured."""
@@ -101,7 +109,7 @@ def _finite(
         components += [measure_name(name, product.name) for name in parts]
 
         (dropping,) = np.nonzero(~demands[k].where)
-        prices = wall_price(system, k, states.at(dropping)) * product.demand_rate * (charge or 1.0)
+        prices = price(k, states.at(dropping)) * product.demand_rate * (charge or 1.0)
         measures[measure_name("wall", product.name)] = _Wall(len(states), dropping, prices)
         if charge:
             cost[dropping] += prices

@@ -5,8 +5,10 @@ set cannot be made. Backlog can always be served, so that only holds back stock.
 from the convexity of the values: one more unit saves at most what the last one did.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from math import ceil, inf, log
+from functools import partial
+from math import ceil, inf, log, prod
 
 import numpy as np
 
@@ -16,10 +18,17 @@ from lpmdp.mdp.limits import require_room
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation, ran_out
 from lpmdp.mdp.states import Floats, Ints, Points
-from lpmdp.systems.backorder.build import Neighbours, build_on
+from lpmdp.systems.backorder.build import Neighbours, Price, build_on
 from lpmdp.systems.backorder.parameters import BackorderParameters, Box
 from lpmdp.systems.backorder.shapes import Weighted
-from lpmdp.systems.backorder.tails import backlog_ratios, backlog_values, first_box, likely_states, wall_price
+from lpmdp.systems.backorder.tails import (
+    backlog_ratios,
+    backlog_values,
+    first_box,
+    likely_states,
+    spell_price,
+    wall_price,
+)
 from lpmdp.systems.backorder.truncation import GrowingBox, hedging_point
 from lpmdp.systems.queues.walls import wall_error
 from lpmdp.systems.truncation import Goal, Truncation
@@ -35,8 +44,8 @@ MARGIN = 5.0
 """A state whose weight is this power of e above the least gets room to make one more of every product."""
 DOUBT = 0.6
 """The share of the charges at the edge, and of the most that more stock could gain, that counts as error.
-Under discounting the prices are cruder, and all of it counts."""
-ROUNDS, ROOM = 40, 60
+Under discounting or constraints the prices are cruder, and all of it counts."""
+ROUNDS, ROOM, RAISES = 40, 60, 3
 WHAT = "The set of likely states that this load and tolerance need"
 
 
@@ -49,15 +58,19 @@ class LikelyStock(Truncation[BackorderParameters]):
     """The cost and the error of each earlier round."""
     climb: int = 1
     """How many more units of stock the last round made room for."""
+    surcharge: float = 0.0
+    """The most that the last round's shadow prices added to the cost rate."""
+    raised: int = 0
+    """How often the first set was raised to meet the constraints."""
     _hopes: dict[Potential, Floats] = field(default_factory=dict)
 
     @classmethod
-    def first(cls, system: BackorderParameters, goal: Goal) -> "LikelyStock":
+    def first(cls, system: BackorderParameters, goal: Goal, raised: int = 0) -> "LikelyStock":
         """The states below a guess at the hedging point, with the backlog that the tails suggest."""
         count = len(system.products)
         require_room(WHAT, likely_states(system, goal.tolerance), count, count + 1, "Raise the tolerance.")
         heights = zip(system.products, first_box(system, goal.tolerance)[1], strict=True)
-        corner = tuple(np.array([height - 2 if product.demand_rate else 0]) for product, height in heights)
+        corner = tuple(np.array([(top - 2) * 2**raised if p.demand_rate else 0]) for p, top in heights)
         top = known = Weighted.of(corner, np.zeros(1), ROOM + int(max(corner)[0]))
         least = 0.0
         while len(known) < FIRST_STATES and least > -50:
@@ -66,19 +79,29 @@ class LikelyStock(Truncation[BackorderParameters]):
                 gentle = min(0.4, 3 / max(int(corner[k][0]), 1))
                 stocked = known.extended(k, (gentle, gentle), least)
                 known = stocked.only(stocked.coordinate(k) >= 0).extended(k, (fall, fall), least)
-        return cls._on(system, goal, known.with_way_to([int(x[0]) for x in corner]), "")
+        levels = [int(x[0]) for x in corner]
+        # No shadow price is known yet. At too low a guess, dropping demand would be the way to serve it.
+        surcharge = 30 * sum(p.holding_cost * (z + 1) for p, z in zip(system.products, levels, strict=True))
+        return replace(cls._on(system, goal, _joined(system, known, levels), surcharge), raised=raised)
 
     @classmethod
-    def _on(cls, system: BackorderParameters, goal: Goal, known: Weighted, so_far: str) -> "LikelyStock":
+    def _on(
+        cls,
+        system: BackorderParameters,
+        goal: Goal,
+        known: Weighted,
+        surcharge: float,
+        so_far: str = "",
+    ) -> "LikelyStock":
         count = len(system.products)
         for k in _falls(system):
-            # A fill rate rewards the first unit of stock, which convexity does not foresee.
-            known = known.filled_up_to(k, 1 if system.constraints else 0, {})
+            known = known.filled_up_to(k, 0, {})
         require_room(WHAT, len(known), count, count + 1, f"{so_far}Raise the tolerance.")
         neighbours = Neighbours.of(Points.of([f"x{k + 1}" for k in range(count)], known.points()))
         lower, upper = zip(*neighbours.states.box, strict=True)
         system = system.replace(truncation=Box(lower=lower, upper=upper, charge_walls=True))
-        return cls(system, build_on(system, neighbours), goal, is_final=False, neighbours=neighbours)
+        mdp = build_on(system, neighbours, edge_price(system, surcharge))
+        return cls(system, mdp, goal, is_final=False, neighbours=neighbours, surcharge=surcharge)
 
     @property
     def status(self) -> str:
@@ -93,7 +116,7 @@ class LikelyStock(Truncation[BackorderParameters]):
 
     @property
     def _doubt(self) -> float:
-        return DOUBT if self.mdp.criterion.has_gain else 1.0
+        return DOUBT if self.mdp.criterion.has_gain and not self.system.constraints else 1.0
 
     def hopes(self, evaluation: FiniteEvaluation) -> Floats:
         """Products by states: the most that making one could gain per unit time, where it cannot be made."""
@@ -121,21 +144,32 @@ class LikelyStock(Truncation[BackorderParameters]):
         # While the policy presses for more stock, the room for it doubles from round to round.
         climb = min(2 * self.climb, ROOM // 2) if error > max(10 * walls, 0.1 * self._last_error) else 1
         known, least = self._next_states(evaluation, excess * min(3 * walls / error, 1.0), climb)
-        larger = self._on(self.system, self.goal, known, so_far)
+        surcharge = max(float((evaluation.priced.mdp.cost - self.mdp.cost).max()), 0.0)
+        larger = self._on(self.system, self.goal, known, surcharge, so_far)
         mdp = _with_first_guess(self.system, larger.mdp, larger.neighbours, evaluation.priced)
         return replace(
             larger, mdp=mdp, least=least, climb=climb, history=(*self.history, (evaluation.cost, error))
         )
 
-    def after_infeasible(self, error: InfeasibleError) -> GrowingBox:
-        """A box can be raised until it holds the stock that a constraint needs."""
-        return GrowingBox.first(self.system.replace(truncation=None), self.goal)
+    def after_infeasible(self, error: InfeasibleError) -> "LikelyStock | GrowingBox":
+        """A constraint may need more stock. If that is not all, a box can say what is attainable."""
+        system = self.system.replace(truncation=None)
+        if self.history or self.raised >= RAISES:
+            return GrowingBox.first(system, self.goal)
+        return self.first(system, self.goal, self.raised + 1)
+
+    def after_stall(self, error: ConvergenceError) -> "LikelyStock | GrowingBox":
+        """Constraints that the set can barely meet have prices too great for floating point."""
+        if not self.system.constraints:
+            raise error
+        return self.after_infeasible(InfeasibleError(str(error)))
 
     def _next_states(self, evaluation: FiniteEvaluation, excess: float, climb: int) -> tuple[Weighted, float]:
         system, points = self.system, self.mdp.lattice.mesh()
         time = evaluation.occupation * self.mdp.criterion.span
         # A state's weight is what it would add to the charges if all of its demand were dropped.
-        prices = sum(system.products[k].demand_rate * wall_price(system, k, points) for k in _falls(system))
+        price = edge_price(system, self.surcharge)
+        prices = sum(system.products[k].demand_rate * price(k, points) for k in _falls(system))
         known = present = Weighted.of(points, np.log(np.maximum(time * prices, 1e-300)), ROOM)
         level = log(wall_error(evaluation) / self.mdp.size) if self.least is None else self.least
         # Aim inside the tolerance, in equal strides. The edge grows, and so must be fainter still.
@@ -157,12 +191,21 @@ class LikelyStock(Truncation[BackorderParameters]):
         for k in _falls(system):
             wanting = present.keys[time * hopes[k] > np.exp(least) / 3]
             more += [wanting + step * known.stride(k) for step in range(1, climb + 1)]
-        return known.plus(np.concatenate(more), least).with_way_to(hedging_point(evaluation)), least
+        return _joined(system, known.plus(np.concatenate(more), least), hedging_point(evaluation)), least
+
+
+def edge_price(system: BackorderParameters, surcharge: float) -> Price:
+    """The price of a demand that the edge of the set drops."""
+    return (
+        partial(spell_price, system, surcharge=surcharge)
+        if system.constraints
+        else partial(wall_price, system)
+    )
 
 
 def _falls(system: BackorderParameters) -> dict[int, tuple[float, float]]:
     """For each product in demand, by priority: the range of the fall in log mass with one more backorder."""
-    products, ratios = system.products, backlog_ratios(system)
+    products, ratios = system.products, backlog_ratios(system, any_last=bool(system.constraints))
     events = sum(p.demand_rate for p in products) + max(p.production_rate for p in products)
     events += system.criterion.discount
     return {
@@ -170,6 +213,21 @@ def _falls(system: BackorderParameters) -> dict[int, tuple[float, float]]:
         for k in system.by_priority
         if products[k].demand_rate
     }
+
+
+def _joined(system: BackorderParameters, known: Weighted, levels: Sequence[int]) -> Weighted:
+    """With a way from the origin to the stocks `levels`, and under constraints with every stock up to them.
+
+    A constraint can make it pay to neglect one product while the others are in full stock. It also rewards
+    the first unit, which convexity does not foresee, and would reward a stock whose demand is dropped.
+    """
+    known = known.with_way_to(levels)
+    if system.constraints:
+        count = len(levels)
+        require_room(WHAT, prod(z + 2 for z in levels), count, count + 1, "Relax the constraints.")
+        for k in _falls(system):
+            known = known.with_empty(k).filled_up_to(k, max(levels[k], 1), {})
+    return known
 
 
 def _safety_stocks(system: BackorderParameters, evaluation: FiniteEvaluation) -> dict[int, int]:

@@ -13,7 +13,7 @@ from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
 from lpmdp.mdp.states import Grid, Ints, Lattice, Mask, Region
 from lpmdp.systems.backorder.build import build, build_on
-from lpmdp.systems.backorder.likely import LikelyStock
+from lpmdp.systems.backorder.likely import LikelyStock, edge_price
 from lpmdp.systems.backorder.parameters import Box
 from lpmdp.systems.backorder.reading import BackorderReading
 from lpmdp.systems.backorder.rules import myopic_rule
@@ -110,4 +110,4 @@ class LikelyReading(BackorderReading):
             raise KeyError("That state is not a likely one, and a box that holds it is too large") from None
 
     def rebuilt(self, system: Any) -> FiniteMDP:
-        return build_on(system, self.truncation.neighbours)
+        return build_on(system, self.truncation.neighbours, edge_price(system, self.truncation.surcharge))

@@ -87,6 +87,10 @@ class Weighted:
             self.keys[ends][rows] - (places + 1) * stride, last[rows] - (places + 1) * fall[rows]
         )
 
+    def with_empty(self, axis: int) -> "Weighted":
+        """With each point that is above 0 on this axis, moved down to 0."""
+        return self.plus(self.keys - np.maximum(self.coordinate(axis), 0) * self.stride(axis), self.logs)
+
     def filled_up_to(self, axis: int, level: int, above: Mapping[int, int]) -> "Weighted":
         """With the points up an axis to `level`, from each point that has reached the levels in `above`."""
         stride = self.stride(axis)

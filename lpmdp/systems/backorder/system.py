@@ -28,8 +28,8 @@ from lpmdp.systems.sampling import Samples, Sampling
 from lpmdp.systems.system import Attainable, System
 from lpmdp.systems.truncation import Goal, Truncation
 
-SMALL, SMALL_FOR_LP, SMALL_DISCOUNTED = 200_000, 10_000, 1_000_000
-"""An automatic box of up to this many states is solved as it is."""
+SMALL, SMALL_IF_DEAR, SMALL_DISCOUNTED = 200_000, 10_000, 1_000_000
+"""An automatic box of up to this many states is solved as it is. The LP and constraints make states dear."""
 
 
 class Backorder(BackorderParameters, System):
@@ -48,7 +48,7 @@ class Backorder(BackorderParameters, System):
         """A small box is as fast. Under discounting, only a box gives the worst state of a rule."""
         if not goal.optimises or self.load >= 1 or sum(p.demand_rate > 0 for p in self.products) < 3:
             return False
-        small = SMALL_FOR_LP if goal.method == "lp" else SMALL
+        small = SMALL_IF_DEAR if goal.method == "lp" or self.constraints else SMALL
         return box_states(self, goal.tolerance) > (small if self.criterion.has_gain else SMALL_DISCOUNTED)
 
     def reading_class(self, truncation: Truncation[Any]) -> type[BackorderReading]:

@@ -34,6 +34,17 @@ def wall_price(system: BackorderParameters, k: int, x: Coordinates) -> Floats:
     )
 
 
+def spell_price(system: BackorderParameters, k: int, x: Coordinates, surcharge: float) -> Floats:
+    """`wall_price` under side constraints, whose shadow prices add up to `surcharge` to the cost rate.
+
+    They can make it pay to neglect any product, so no order of service is assumed. One more job lengthens
+    the busy spell by 1 / (mu (1 - rho)), at no more than the present cost rate.
+    """
+    rate = surcharge + sum(p.backorder_cost * np.maximum(1 - x[j], 0) for j, p in enumerate(system.products))
+    spell = 1 / (system.products[k].production_rate * (1 - system.load))
+    return np.asarray(rate * spell)
+
+
 def backlog_values(system: BackorderParameters, x: Coordinates) -> Floats:
     """Roughly the values deep in backlog, by the same reasoning: each W_j costs W_j^2 / (2 (1 - rho_j))."""
     products, order = system.products, system.by_priority
@@ -75,12 +86,15 @@ def reaches(system: BackorderParameters) -> list[float]:
     return [product.production_rate / theta for product in system.products]
 
 
-def backlog_ratios(system: BackorderParameters) -> list[float]:
-    """For each product, a guess at the ratio by which the tail of its backlog falls with each unit."""
+def backlog_ratios(system: BackorderParameters, any_last: bool = False) -> list[float]:
+    """For each product, a guess at the ratio by which the tail of its backlog falls with each unit.
+
+    With `any_last`, each is taken to have the lowest priority.
+    """
     ratios = []
     for product in system.products:
         # A backlog waits only for the products of at least its priority.
-        ahead = [other for other in system.products if other.priority >= product.priority]
+        ahead = [other for other in system.products if any_last or other.priority >= product.priority]
         load, ratio = sum(other.load for other in ahead), 1.0
         if load < 1:
             # Behind a slow product, a fast one's backlog falls off far more slowly than the load suggests.
