@@ -99,6 +99,8 @@ class Comparison(Presentable):
     def blocks(self) -> list[Block]:
         table = self.table()
         rows = [list(map(_cell, table.columns, row)) for row in table.rows]
+        if self.lower_bound is not None and "meets constraints" in table.columns:
+            rows[0][table.columns.index("meets constraints")] = None
         named = [row.rule for row in self.rows if row.rule in self.descriptions]
         lines = [f"{name}: {self.descriptions[name]}" for name in named]
         if self.constrained:

@@ -1,5 +1,6 @@
 """The commands about rules other than the optimal one, and about the papers' own results."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +19,9 @@ from lpmdp.cli.common import (
 from lpmdp.cli.model import ModelFlags
 from lpmdp.errors import InputError
 
-Rules = Annotated[list[str] | None, typer.Option("--rule", help="A named rule, or optimal. Repeatable.")]
+Rules = Annotated[
+    list[str] | None, typer.Option("--rule", help="A named rule, optimal, or a table from plan. Repeatable.")
+]
 
 
 def evaluate(
@@ -78,10 +81,11 @@ def compare(
     """Rank the named rules against the optimum."""
     with running(as_json, plot=plot):
         import lpmdp
+        from lpmdp.files.plans import rule_or_plan
 
         model = flags.load(instance)
-        names = [name for name in rule if name != "optimal"] if rule else None
-        comparison = lpmdp.compare(model, names, seed=seed, tolerance=tolerance)
+        rules = {name: rule_or_plan(model, name) for name in rule if name != "optimal"} if rule else None
+        comparison = lpmdp.compare(model, rules, seed=seed, tolerance=tolerance)
         save_plot(plot, comparison.charts())
     emit(comparison.to_dict() if as_json else comparison.blocks())
 
@@ -100,10 +104,13 @@ def simulate(
     with running(as_json, plot=plot):
         import lpmdp
         from lpmdp.analysis.simulate import running_means, side_by_side
+        from lpmdp.files.plans import rule_or_plan
 
         model = flags.load(instance)
+        rules = [(name, rule_or_plan(model, name)) for name in rule or ["optimal"]]
         runs = [
-            lpmdp.simulate(model, r, seed=seed, horizon=horizon, variant=variant) for r in rule or ["optimal"]
+            replace(lpmdp.simulate(model, own, seed=seed, horizon=horizon, variant=variant), rule=name)
+            for name, own in rules
         ]
         save_plot(plot, [running_means(runs)])
     differences = [run.minus(runs[0]) for run in runs]

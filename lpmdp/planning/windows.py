@@ -12,7 +12,7 @@ from lpmdp.systems.backorder.replay import Replay
 from lpmdp.systems.queues.indices import PriorityList
 
 DEMANDS = 2_000_000
-VARIABLES_PER_PRODUCT, MOST_VARIABLES = 3_600, 120_000
+VARIABLES_PER_PRODUCT, MOST_VARIABLES = 3_600, 52_000
 TAILS = (1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1)
 """The shares of time that a narrow axis may lump into its lowest cell."""
 ALL_PAIRS = 14
@@ -25,8 +25,10 @@ def windows_for(system: BackorderParameters, guide: PriorityList, effort: float 
     law, count = Replay(system, DEMANDS).shortfalls(guide.rule), len(system.products)
     budget = min(VARIABLES_PER_PRODUCT * max(count, 5), MOST_VARIABLES) * effort**0.5
     stocks = guide.base_stocks
+    # A wide cell has a variable for every action, so many products get few to spare.
+    spare = 3 if count <= ALL_PAIRS else 0
     wide = [
-        (max(min(z - _depth(own, 1e-4), 0) - 3, -WIDEST), min(2 * z + 6, WIDEST))
+        (max(min(z - _depth(own, 1e-4) - spare, -max(spare, 1)), -WIDEST), min(2 * z + 3 + spare, WIDEST))
         for z, own in zip(stocks, law, strict=True)
     ]
     fitting = (w for w in _candidates(system, stocks, law, wide) if _variables(system, w) <= budget)
@@ -40,7 +42,7 @@ def _candidates(
     # The relaxation keeps its spare stock in the cheapest products, so those gain most from pairs.
     cheapest = sorted(range(len(stocks)), key=lambda k: system.products[k].holding_cost)
     shortfall = float((law @ np.arange(law.shape[1])).sum())
-    for hubs in (cheapest if len(stocks) <= ALL_PAIRS else cheapest[:2], cheapest[:1], []):
+    for hubs in (cheapest, cheapest[:1], [])[len(stocks) > ALL_PAIRS :]:
         for tail in TAILS:
             narrow = [
                 _narrow(z, own, tail, is_free, span)

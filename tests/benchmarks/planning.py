@@ -5,9 +5,8 @@ from pathlib import Path
 
 import lpmdp
 from lpmdp.planning.bound import lower_bound
-from lpmdp.planning.plan import bound_of
-from lpmdp.planning.search import tuned_list
-from tests.benchmarks.measuring import isolated, table
+from lpmdp.planning.search import myopic_list, tuned_list
+from tests.benchmarks.measuring import isolated, table, timed
 from tests.support import backorder, random_plant
 
 DATA = Path(__file__).parent.parent / "data"
@@ -32,7 +31,7 @@ def against_optima(*names):
         model, optimum = KNOWN[name]
         priorities = tuned_list(model)
         bound = lower_bound(model, priorities).value
-        cost = lpmdp.simulate(model, priorities, horizon=5e8).cost
+        cost = lpmdp.simulate(model, priorities, horizon=1e8).cost
         excess = f"{100 * (cost.mean / optimum - 1):.2f} +- {100 * cost.half_width / optimum:.2f}"
         return name, f"{optimum:.4f}", f"{bound:.4f}", f"{100 * (1 - bound / optimum):.2f}", cost, excess
 
@@ -41,9 +40,9 @@ def against_optima(*names):
 
 def _plan(model):
     started = time.process_time()
-    plan = lpmdp.plan(model)
+    seconds, plan = timed(lambda: lpmdp.plan(model))
     figures = plan.estimates["cost"], plan.bound, f"{plan.gap:.1f}", f"{plan.bound.variables:,}"
-    return *map(str, figures), time.process_time() - started
+    return *map(str, figures), seconds, time.process_time() - started
 
 
 def plants(*names):
@@ -55,11 +54,17 @@ def plants(*names):
         figures, memory = isolated(_plan, models[name])
         return name, *figures, memory
 
-    table(("plant", "cost", "bound", "gap %", "variables", "CPU s", "GB"), map(row, names or models))
+    table(("plant", "cost", "bound", "gap %", "variables", "seconds", "CPU s", "GB"), map(row, names or models))
 
 
 def bound_is_true(count="20"):
-    """The bound against the exact optimum, on so many random models of each size. A third have targets."""
+    """The bound against the exact optimum, on so many random models of each size. A third have targets.
+
+    The effort is low, so that much of the time is spent in the tails.
+    """
+
+    def bound(model):
+        return lower_bound(model, myopic_list(model, effort=0.1), effort=0.05).value
 
     def row(size):
         shares = []
@@ -67,10 +72,14 @@ def bound_is_true(count="20"):
             model = random_plant(seed, size, {2: 0.9, 3: 0.7, 4: 0.5}[size])
             if seed % 3 == 2:
                 model = model.with_parameters({"products.1.fill_rate": 0.98})
-            optimum = lpmdp.solve(model, method="pi", tolerance=1e-5)
-            bound = bound_of(model).value
-            assert bound <= optimum.cost + optimum.error_estimate, (size, seed, bound, optimum.cost)
-            shares.append(100 * (1 - bound / optimum.cost))
+            optimum, proved = lpmdp.solve(model, method="pi", tolerance=1e-4), bound(model)
+            assert proved <= optimum.cost + optimum.error_estimate, (size, seed, proved, optimum.cost)
+            shares.append(100 * (1 - proved / optimum.cost))
+            if seed % 3 == 2:
+                # With a free backlog there is no optimum, but the bound holds for that policy too.
+                owed = model.products[0].backorder_cost * optimum.measures["mean_backlog[1]"]
+                free = bound(model.with_parameters({"products.1.backorder_cost": 0}))
+                assert free <= optimum.cost - owed + optimum.error_estimate, (size, seed, free)
         return size, len(shares), min(shares), sum(shares) / len(shares), max(shares)
 
     table(("products", "models", "least % below", "mean", "most"), map(row, (2, 3, 4)))

@@ -79,7 +79,10 @@ class Backorder(BackorderParameters, System):
 
     def when_too_large(self) -> str:
         average = "" if self.criterion.has_gain else "for average cost, "
-        return f"At any size, `lpmdp plan` gives {average}a policy and a bound on its distance from optimal."
+        return (
+            f"At any size, `lpmdp plan` gives {average}a policy and a bound on its distance from optimal. "
+            "`simulate` and `compare` take its table, or a named rule, as --rule."
+        )
 
     @property
     def dynamics(self) -> BackorderDynamics:

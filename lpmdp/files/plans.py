@@ -1,0 +1,65 @@
+"""Read a plan's table back as a rule, so that a planner can change it and see what that costs."""
+
+from math import isfinite
+from pathlib import Path
+from typing import Any
+
+from lpmdp.errors import InputError
+from lpmdp.files.cells import Numbers
+from lpmdp.files.spreadsheets import Sheet
+from lpmdp.files.tables import open_table
+from lpmdp.systems.backorder.system import Backorder
+from lpmdp.systems.queues.indices import IndexRule, PriorityList
+from lpmdp.systems.system import System
+
+COLUMNS = PRODUCT, STOCK, BACKLOGGED = "product", "base_stock", "priority_if_backlogged"
+
+
+def rule_or_plan(model: System, name: str) -> Any:
+    """A rule's name as it is, or the plan in the file of that name."""
+    if Path(name).suffix.lower() not in (".csv", ".xlsx"):
+        return name
+    if not isinstance(model, Backorder):
+        raise InputError(f"A plan is for the backorder system. For a policy, use evaluate --policy {name}.")
+    with open_table(name, COLUMNS, least=1) as table:
+        return PriorityList.of(model.names, IndexRule(_priorities(table, model.names)))
+
+
+def _priorities(table: Sheet, names: tuple[str, ...]) -> list[list[float]]:
+    """For each product, its priority at each level from -1 to one below its base stock."""
+    if missing := [column for column in COLUMNS if column not in table.columns]:
+        raise InputError(f"The column {missing[0]} is missing. Give a table as `lpmdp plan -o` writes it.")
+    rows = {number: dict(zip(table.columns, cells, strict=True)) for number, cells in table.rows()}
+    used = [column for column in table.columns if column == STOCK or column.startswith("priority_")]
+    numbers = Numbers([[row[column] for row in rows.values()] for column in used], table.delimiter)
+    found: dict[str, list[float]] = {}
+    for number, row in rows.items():
+        name, place = table.label(row[PRODUCT]), table.place(number)
+        if name not in names or name in found:
+            fault = "has a second row" if name in found else "is no product of this model"
+            raise InputError(f"{place}: {name!r} {fault}. Give one row for each product.")
+        found[name] = _of_product(row, numbers, place)
+    if absent := [name for name in names if name not in found]:
+        raise InputError(f"There is no row for {absent[0]}. Give one for each product.")
+    return [found[name] for name in names]
+
+
+def _of_product(row: dict[str, str], numbers: Numbers, place: str) -> list[float]:
+    def number(column: str) -> float:
+        if not row.get(column, "").strip():
+            raise InputError(
+                f"{place}: {column} is empty. Give a base stock, and a priority at each level below it."
+            )
+        if not isfinite(value := numbers.column(column, [row[column]], lambda _: place).item()):
+            raise InputError(f"{place}: {column} must be a finite number, got {value}.")
+        return float(value)
+
+    stock = number(STOCK)
+    if stock < 0 or not stock.is_integer():
+        raise InputError(f"{place}: {STOCK} must be a whole number from 0, got {stock:g}.")
+    priorities = [number(BACKLOGGED), *(number(f"priority_at_{level}") for level in range(int(stock)))]
+    if priorities != sorted(priorities):
+        raise InputError(
+            f"{place}: the priority numbers fall as the level rises. Give each at least the one before it."
+        )
+    return priorities
