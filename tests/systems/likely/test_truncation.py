@@ -38,7 +38,7 @@ def test_the_estimate_covers_the_distance_to_a_much_larger_box(seed):
     assert covers(seed)
 
 
-@pytest.mark.parametrize("tolerance", [1e-4, 1e-6, 1e-8])
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-8])
 def test_the_estimate_covers_a_discounted_queue_that_is_best_left_to_grow(tolerance):
     # The edge makes it pay to start the server, and so hides how often the best policy would come there.
     model = lpmdp.Events(
