@@ -22,8 +22,8 @@ from lpmdp.systems.likely.stability import Round
 
 GROWTH = 3
 """A round adds at most this many times the states that it has."""
-REDUCTION = 1e7
-"""A round aims to divide the error by at most this, since it cannot see further."""
+REDUCTION, BLOCKED_REDUCTION = 1e7, 1e4
+"""A round aims to divide the error by at most this. It sees less far where the edge blocks the policy."""
 HOPE = 0.05
 """How keenly growth follows an action that the policy does not take."""
 WINDOW = np.log(4.0)
@@ -74,7 +74,8 @@ def next_states(audit: Audit, rounds: Sequence[Round], excess: float, remedy: st
     expansion, now = audit.edge.expansion, rounds[-1]
     size, blocked = expansion.size, _blocked(rounds)
     most = min(size * 2**blocked // 4 + 300, GROWTH * size) if blocked else GROWTH * size
-    added, is_thin = _additions(audit, min(3 * excess, REDUCTION), size // 20, most, 1.0 if blocked else HOPE)
+    reduction = min(3 * excess, BLOCKED_REDUCTION if blocked else REDUCTION)
+    added, is_thin = _additions(audit, reduction, size // 20, most, 1.0 if blocked else HOPE)
     points = np.hstack([expansion.points, added])
     if len(rounds) > 1 and now.is_lost and now.paid > rounds[-2].paid / 3:
         # Following the mass alone would leave pockets for the optimiser to use.
