@@ -181,10 +181,12 @@ def check_truncation(
 
     `solved` is an optimum at the fine tolerance, with the audit of its LPs. Its method is not run again.
     """
-    truncation = truncation.for_check()
+    solved_states, truncation = truncation.mdp.size, truncation.for_check()
     model, fine = truncation.system, truncation.goal.fine_tolerance
     trials = try_solvers(truncation.mdp, solvers, options or {}, SOLVER_SECONDS) if solvers else []
     optima, failures, notes, audit = {}, [], [], Audit()
+    if truncation.mdp.size < solved_states:
+        notes.append("Every method must be practical, so this truncation is coarser than that of `solve`.")
     known = {"pi": truncation.trial} if isinstance(truncation.trial, FiniteSolution) else {}
     if solved and solved[0].mdp is truncation.mdp:
         known[solved[0].method] = solved[0]

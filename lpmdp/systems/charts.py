@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lpmdp.mdp.states import Lattice, StateSet
+from lpmdp.mdp.states import Lattice, Mask, StateSet
 from lpmdp.presentation import Chart, Field, Series
 
 NAMED_STATES = 30
@@ -36,10 +36,17 @@ def labelled_chart(states: StateSet, title: str, cells: NDArray[Any], categories
 
 
 def lattice_chart(
-    states: Lattice, view: View, title: str, cells: NDArray[Any], categories: Sequence[str]
+    states: Lattice,
+    view: View,
+    title: str,
+    cells: NDArray[Any],
+    categories: Sequence[str],
+    drawn: Mask | None = None,
 ) -> Chart:
-    """Dots along one coordinate, or a field over two. Points outside the set are left blank."""
+    """Dots along one coordinate, or a field over two. Points outside the set, or not `drawn`, are blank."""
     found = states.locate(np.ix_(*view.axes))
+    if drawn is not None:
+        found = np.where(drawn[found], found, -1)
     if len(view.axes) == 1:
         x, shown = view.axes[0][found >= 0], cells[found[found >= 0]]
         dots = Series(title, x, np.array(categories)[shown] if categories else shown, "dots")

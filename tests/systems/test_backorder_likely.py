@@ -136,3 +136,24 @@ def test_a_line_is_extended_by_the_ratio_at_its_end():
     assert longer.points()[1].tolist() == [-4, -3, -2, -1, 0]
     assert longer.logs[:2] == pytest.approx([-4.1, -3.1])
     assert longer.filled_up_to(0, 2, {1: 0}).points()[0].tolist() == [0, 0, 0, 0, 0, 1, 2]
+
+
+def test_a_loose_tolerance_does_not_stop_where_the_estimate_fails():
+    solution = solve_on(plant([50, 35, 25, 10, 5], 0.7), in_box=False, tolerance=0.5)
+    closer = solve_on(solution.model.replace(truncation=None), in_box=False, tolerance=1e-3)
+    assert abs(solution.cost - closer.cost) <= solution.error_estimate <= 0.03 * solution.cost
+
+
+def test_the_methods_are_checked_on_a_set_that_suits_the_lp(monkeypatch):
+    monkeypatch.setattr(likely, "CHECKED_CELLS", 30_000)
+    check = lpmdp.crosscheck(lpmdp.load("backorder-four-products"), tolerance=1e-2)
+    assert check.passed
+    assert check.states <= 30_000 / 9
+    assert "coarser than that of `solve`" in str(check)
+
+
+def test_no_action_is_drawn_that_the_edge_decided():
+    field = lpmdp.solve(lpmdp.load("backorder-four-products"), tolerance=1e-4).charts()[0].field
+    first_is_short = field.cells[field.x < 0].compressed()
+    assert len(first_is_short) > 30
+    assert {field.categories[code] for code in first_is_short} == {"make 1"}

@@ -45,6 +45,10 @@ MARGIN = 5.0
 DOUBT = 0.6
 """The share of the charges at the edge, and of the most that more stock could gain, that counts as error.
 Under discounting or constraints the prices are cruder, and all of it counts."""
+ROUGH = 0.03
+"""Above this share of the cost the edge bends the whole policy, and its charges understate the error."""
+CHECKED_CELLS = 150_000
+"""The LP is practical while the states, times the square of one less than the products, are within this."""
 ROUNDS, ROOM, RAISES = 40, 60, 3
 WHAT = "The set of likely states that this load and tolerance need"
 
@@ -62,13 +66,15 @@ class LikelyStock(Truncation[BackorderParameters]):
     """The most that the last round's shadow prices added to the cost rate."""
     raised: int = 0
     """How often the first set was raised to meet the constraints."""
+    checkable: "LikelyStock | None" = None
+    """The last earlier round that was small enough for the LP."""
     _hopes: dict[Potential, Floats] = field(default_factory=dict)
 
     @classmethod
     def first(cls, system: BackorderParameters, goal: Goal, raised: int = 0) -> "LikelyStock":
         """The states below a guess at the hedging point, with the backlog that the tails suggest."""
         count = len(system.products)
-        require_room(WHAT, likely_states(system, goal.tolerance), count, count + 1, "Raise the tolerance.")
+        require_room(WHAT, likely_states(system, _aim(goal)), count, count + 1, "Raise the tolerance.")
         heights = zip(system.products, first_box(system, goal.tolerance)[1], strict=True)
         corner = tuple(np.array([(top - 2) * 2**raised if p.demand_rate else 0]) for p, top in heights)
         top = known = Weighted.of(corner, np.zeros(1), ROOM + int(max(corner)[0]))
@@ -108,7 +114,7 @@ class LikelyStock(Truncation[BackorderParameters]):
         if not self.history:
             return ""
         cost, error = self.history[-1]
-        return f"round {len(self.history) + 1}, so far cost {cost:.10g} +- {error:.1g}"
+        return f"round {len(self.history) + 1}, so far cost {_with_error(cost, error)}"
 
     @property
     def _last_error(self) -> float:
@@ -125,17 +131,19 @@ class LikelyStock(Truncation[BackorderParameters]):
         return self._hopes[evaluation.potential]
 
     def error(self, evaluation: FiniteEvaluation) -> float:
-        if ran_out(evaluation):
-            return inf
+        error = inf if ran_out(evaluation) else self._edge_error(evaluation)
+        return error if error <= ROUGH * evaluation.cost else inf
+
+    def _edge_error(self, evaluation: FiniteEvaluation) -> float:
         missed = float(evaluation.occupation @ self.hopes(evaluation).max(axis=0)) * self.mdp.criterion.span
         return self._doubt * (wall_error(evaluation) + missed)
 
     def after(self, evaluation: FiniteEvaluation) -> "LikelyStock":
-        error = self.error(evaluation)
-        excess = error / (0.9 * self.goal.tolerance * evaluation.cost)
+        error = self._edge_error(evaluation)
+        excess = error / (0.9 * _aim(self.goal) * evaluation.cost)
         if excess <= 1 and self.history:
             return self.settled(evaluation)
-        so_far = f"On {self.mdp.size:,} states the cost is {evaluation.cost:.8g} +- {error:.1g}. "
+        so_far = f"On {self.mdp.size:,} states the cost is {_with_error(evaluation.cost, error)}. "
         if len(self.history) >= ROUNDS:
             raise ConvergenceError(
                 f"The states did not settle in {ROUNDS} rounds. {so_far}Raise the tolerance."
@@ -147,9 +155,18 @@ class LikelyStock(Truncation[BackorderParameters]):
         surcharge = max(float((evaluation.priced.mdp.cost - self.mdp.cost).max()), 0.0)
         larger = self._on(self.system, self.goal, known, surcharge, so_far)
         mdp = _with_first_guess(self.system, larger.mdp, larger.neighbours, evaluation.priced)
-        return replace(
-            larger, mdp=mdp, least=least, climb=climb, history=(*self.history, (evaluation.cost, error))
-        )
+        history = (*self.history, (evaluation.cost, error))
+        checkable = self.settled(evaluation) if self._suits_lp else self.checkable
+        checkable = checkable and replace(checkable, checkable=None)
+        return replace(larger, mdp=mdp, least=least, climb=climb, history=history, checkable=checkable)
+
+    @property
+    def _suits_lp(self) -> bool:
+        return self.mdp.size * (len(self.system.products) - 1) ** 2 <= CHECKED_CELLS
+
+    def for_check(self) -> "LikelyStock":
+        """On many states of many products the LP would take hours, so the methods meet on an earlier set."""
+        return self if self._suits_lp else self.checkable or self
 
     def after_infeasible(self, error: InfeasibleError) -> "LikelyStock | GrowingBox":
         """A constraint may need more stock. If that is not all, a box can say what is attainable."""
@@ -192,6 +209,14 @@ class LikelyStock(Truncation[BackorderParameters]):
             wanting = present.keys[time * hopes[k] > np.exp(least) / 3]
             more += [wanting + step * known.stride(k) for step in range(1, climb + 1)]
         return _joined(system, known.plus(np.concatenate(more), least), hedging_point(evaluation)), least
+
+
+def _aim(goal: Goal) -> float:
+    return min(goal.tolerance, ROUGH)
+
+
+def _with_error(cost: float, error: float) -> str:
+    return f"{cost:.10g} +- {error:.1g}" if error <= ROUGH * cost else f"roughly {cost:.2g}"
 
 
 def edge_price(system: BackorderParameters, surcharge: float) -> Price:

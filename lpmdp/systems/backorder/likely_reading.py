@@ -1,22 +1,25 @@
 """A backorder policy that was found on likely states, read as one on a box is."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
 from lpmdp.mdp.states import Grid, Ints, Lattice, Mask, Region
+from lpmdp.presentation import Chart
 from lpmdp.systems.backorder.build import build, build_on
 from lpmdp.systems.backorder.likely import LikelyStock, edge_price
 from lpmdp.systems.backorder.parameters import Box
 from lpmdp.systems.backorder.reading import BackorderReading
 from lpmdp.systems.backorder.rules import myopic_rule
+from lpmdp.systems.charts import lattice_chart
 from lpmdp.systems.rule import Rule
 
 HEADROOM = 3
@@ -72,6 +75,11 @@ class LikelyReading(BackorderReading):
 
     def drawn_region(self) -> Region:
         return self.truncation.neighbours.states.box
+
+    def state_chart(self, title: str, cells: NDArray[Any], categories: Sequence[Any] = ()) -> Chart:
+        """Only the trusted states are drawn."""
+        states, names = self.evaluation.mdp.lattice, [str(name) for name in categories]
+        return lattice_chart(states, self.view(), title, cells, names, self.trusted)
 
     def accurate_values(self) -> Mask:
         if isinstance(self.evaluation, FiniteSolution):
