@@ -21,7 +21,7 @@ from lpmdp.systems.system import System
 PRODUCT_LIMIT = 100
 LOAD_LIMIT = 0.995
 EXACT_TOLERANCE = 1e-5
-EXACT_STATES, EXACT_STATES_WITH_TARGETS = 300_000, 5_000
+EXACT_STATES, EXACT_STATES_WITH_TARGETS = 700_000, 5_000
 """The optimum counts as within reach up to these sizes, where it takes seconds."""
 DEMANDS, MOST_DEMANDS = 3e7, 3e8
 """In the fresh simulation. Heavy traffic needs more."""

@@ -19,12 +19,12 @@ TUNING_STREAM = 7
 
 
 class Replay:
-    """A sample of so many demands. `work` counts the demands that have been replayed so far."""
+    """A sample of so many demands."""
 
     def __init__(self, system: BackorderParameters, demands: int, seed: int = 0) -> None:
         random = np.random.default_rng([seed, demands, TUNING_STREAM])
         rates = np.array([product.demand_rate for product in system.products])
-        self.system, self.demands, self.work = system, demands if rates.any() else 0, 0
+        self.system, self.demands = system, demands if rates.any() else 0
         self.gaps = random.standard_exponential(self.demands, dtype=np.float32)
         shares = np.cumsum(rates) / (rates.sum() or 1.0)
         self.products = np.searchsorted(shares[:-1], random.random(self.demands), "right").astype(np.int16)
@@ -40,7 +40,6 @@ class Replay:
 
     def shortfalls(self, rule: IndexRule) -> Floats:
         """Products by shortfalls 0, 1, ...: the share of time that each has so many open jobs."""
-        self.work += self.demands
         while True:
             levels = np.array(rule.base_stocks)[:, None] - np.arange(self.depth)
             indices = rule.index(np.arange(len(levels))[:, None], levels)
