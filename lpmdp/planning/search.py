@@ -20,11 +20,14 @@ Order = tuple[int, ...]
 
 STRETCHES = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 9.0)
 """The multiples of the sojourn time that the starting rules look ahead."""
+ROUNDS: Sequence[tuple[int, float, int]]
 ROUNDS = ((100_000, 1.5, 1500), (200_000, 3.0, 800), (400_000, 10.0, 600), (1_000_000, 30.0, 200))
 """For up to 12 products: the demands in the sample, the strictness, and the most trials."""
 MYOPIC_DEMANDS, FINAL_DEMANDS = 400_000, 20_000_000
 MARGIN = 0.02
 """The share of the shortages that a target allows which is held back, so that a fresh run meets it too."""
+STARTS, ROUGH_EFFORT = 6, 0.05
+"""With targets, the best of so many rough searches takes the place of the first rounds."""
 JUMPS = (1, 2, 4, 8, 16)
 
 
@@ -33,8 +36,13 @@ def tuned_list(system: BackorderParameters, seed: int = 0, effort: float = 1.0) 
     targets, size = system.targets, effort * max(1.0, len(system.products) / 12)
     final = Replay(system, int(FINAL_DEMANDS * min(effort, 1.0)), seed)
     order = first = myopic_list(system, seed, size).order
-    for number, (demands, strictness, trials) in enumerate(ROUNDS, 1):
-        with progress.within(f"tuning the list, round {number} of {len(ROUNDS)}"):
+    rounds = ROUNDS
+    if any(targets) and effort >= STARTS * ROUGH_EFFORT:
+        # Targets and whole base stocks make many local optima, and short samples lead to different ones.
+        starts = [tuned_list(system, seed + k, ROUGH_EFFORT) for k in range(STARTS)]
+        order, rounds = min(starts, key=lambda one: final.cost(one.rule, targets, 3.0)).order, ROUNDS[-2:]
+    for number, (demands, strictness, trials) in enumerate(rounds, 1):
+        with progress.within(f"tuning the list, round {number} of {len(rounds)}"):
             replay = Replay(system, int(demands * size), seed)
             aims = _aims(PriorityList(system.names, order), replay, final)
             order = _Search(replay, aims, strictness, trials).descend(order)

@@ -54,7 +54,9 @@ def plants(*names):
         figures, memory = isolated(_plan, models[name])
         return name, *figures, memory
 
-    table(("plant", "cost", "bound", "gap %", "variables", "seconds", "CPU s", "GB"), map(row, names or models))
+    table(
+        ("plant", "cost", "bound", "gap %", "variables", "seconds", "CPU s", "GB"), map(row, names or models)
+    )
 
 
 def bound_is_true(count="20"):

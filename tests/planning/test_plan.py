@@ -76,6 +76,18 @@ def test_the_written_plan_meets_its_targets_and_can_be_run(cli):
     assert 0.6 * result["cost"] < result["lower_bound"] < result["cost"]
 
 
+def test_with_targets_the_search_goes_on_from_the_best_rough_one(quick, monkeypatch):
+    monkeypatch.setattr(search, "FINAL_DEMANDS", 1_000_000)
+    model = lpmdp.load(Path(__file__).parent.parent / "data" / "plant12-targets.csv")
+    replay, starts, descend = Replay(model, 500_000), [], search._Search.descend
+    monkeypatch.setattr(search._Search, "descend", lambda *given: starts.append(given[1]) or descend(*given))
+    found = search.tuned_list(model, effort=0.5)
+    rough = [search.tuned_list(model, seed, search.ROUGH_EFFORT) for seed in range(search.STARTS)]
+    best = min(rough, key=lambda one: replay.cost(one.rule, model.targets, 3.0))
+    assert starts[search.STARTS] == best.order
+    assert not replay.lacking(found.rule, model.targets).any()
+
+
 def test_a_missed_target_raises_the_stock(monkeypatch):
     monkeypatch.setattr(planning, "tuned_list", lambda system, *_: PriorityList(system.names, (0,)))
     plan = lpmdp.plan(backorder((0.5, 1, 1, 1)).with_parameters({"products.1.fill_rate": 0.9}))
