@@ -17,6 +17,8 @@ BENCHMARKS = {
 }
 
 if __name__ == "__main__":
+    if {"-h", "--help"} & set(sys.argv):
+        sys.exit(f"{__doc__}\nThe names are {', '.join(BENCHMARKS)}.")
     for name in sys.argv[1:] or BENCHMARKS:
         name, _, argument = name.partition("=")
         if name not in BENCHMARKS:

@@ -19,6 +19,7 @@ import lpmdp
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.files.exports import uniformised, write_drn
 from lpmdp.mdp.criteria import AVERAGE, Discounted
+from lpmdp.papers import variants
 from lpmdp.solving.solve import truncate
 from lpmdp.systems.fluid.build import build
 from lpmdp.systems.truncation import Goal
@@ -33,7 +34,11 @@ QUEUES = {
     "four": ((0.2,) * 4, (50, 25, 10, 5), (-10, -14, -24, -70), 6),
     "load-0.98": ((0.49, 0.49), (50, 25), (-35, -700), 70),
 }
-INSTANCES = (*QUEUES, "fluid", "random")
+CATALOGUE = {
+    "criss-cross": lambda: variants.criss_cross_in_box(0.9, 1.0, (40, 40, 40)),
+    "lead-time": lambda: variants.lost_sales(3, "geometric", 39),
+}
+INSTANCES = (*QUEUES, "fluid", *CATALOGUE, "random")
 
 
 def queue(name, **more):
@@ -60,10 +65,16 @@ def problem(name, discounted):
         return truncate(
             random_model().replace(discount_factor=FACTOR if discounted else None), Goal()
         ).mdp, None
-    model = queue(name) if name in QUEUES else lpmdp.load("fluid-two-parts").replace(grid_states=60_000)
+    if name in CATALOGUE:
+        model = CATALOGUE[name]()
+    else:
+        model = queue(name) if name in QUEUES else lpmdp.load("fluid-two-parts").replace(grid_states=60_000)
     mdp = truncate(model, Goal()).mdp
     rate = float(mdp.outflow.max()) * (1 / FACTOR - 1) if discounted else 0.0
     criterion = Discounted(rate) if discounted else AVERAGE
+    if name in CATALOGUE:
+        # From parameters, lpmdp would also choose the states, which no peer does.
+        return replace(mdp, criterion=criterion), None
     if name == "fluid" and discounted:
         # A discount would move the automatic grid, so this one is built directly.
         return replace(mdp, criterion=criterion), lambda: policy_iteration(

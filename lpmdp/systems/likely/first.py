@@ -21,6 +21,8 @@ MOVES = 20_000_000
 """The search for a first set stops after this many moves."""
 THREAD = 16
 """A layer of at most this many points may be the tip of a thread."""
+PROBE = 8
+"""A guess at how a thread goes on is first tried on this many layers."""
 END_STATES, END_STEPS = 2_000_000, 3000
 """How far to look for a state in which the process has ended."""
 
@@ -109,8 +111,17 @@ class Search:
 
     def _leap(self, strides: Batch, count: int) -> None:
         """Guess that the layer goes on moving by `strides`, and keep as much as the moves bear out."""
-        if count < 8:
+        width = len(self.layer)
+        # A long guess is dear, and would fail at every step of a thread that winds.
+        if count < PROBE or self._borne_out(strides, PROBE).shape[1] < PROBE * width:
             return
+        points = self._borne_out(strides, count)
+        self.numbering.add(points)
+        self.layer = np.arange(self.layer[0], self.numbering.count)
+        self.chances, self.steps = np.ones(len(self.layer)), self.steps + points.shape[1] // width - 1
+
+    def _borne_out(self, strides: Batch, count: int) -> Batch:
+        """Up to `count` layers, from the present one, while each leads to the next."""
         layer, width = self.points[:, self.layer], len(self.layer)
         guess = np.hstack([layer + k * strides for k in range(count)])
         guess = guess[:, : _leading(self.dynamics.holds(guess)) // width * width]
@@ -119,9 +130,7 @@ class Search:
         sources = owners[moves.pairs]
         follows = (moves.targets == guess[:, sources] + strides[:, sources % width]).all(axis=0)
         reached = _leading(np.bincount(sources[follows], minlength=guess.shape[1]) > 0) // width
-        self.numbering.add(guess[:, : (reached + 1) * width])
-        self.layer = np.arange(self.layer[0], self.numbering.count)
-        self.chances, self.steps = np.ones(len(self.layer)), self.steps + reached
+        return guess[:, : (reached + 1) * width]
 
     def narrow(self, width: int) -> None:
         """Keep only the likeliest points of the layer."""
