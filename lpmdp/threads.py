@@ -40,9 +40,12 @@ def thread_count() -> int:
     return int(wanted)
 
 
-def in_blocks(work: Callable[[int, int], Result], size: int) -> list[Result]:
-    """Call `work(first, last)` on ranges that cover `size` items: the first here, the others in threads."""
-    count = max(1, min(thread_count(), size // WORTH_A_THREAD))
+def in_blocks(work: Callable[[int, int], Result], size: int, weight: float = 1.0) -> list[Result]:
+    """Call `work(first, last)` on ranges that cover `size` items: the first here, the others in threads.
+
+    `weight` is the work for an item, in units of a state of a queue.
+    """
+    count = max(1, min(thread_count(), size, int(size * weight) // WORTH_A_THREAD))
     if count == 1:
         return [work(0, size)]
     first, *rest = pairwise(size * k // count for k in range(count + 1))

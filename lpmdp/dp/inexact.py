@@ -17,6 +17,7 @@ exact policy iteration carries on from its policy.
 
 from collections.abc import Callable
 from functools import partial
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,8 @@ BLOWN = 3.0
 """A step that widens the bracket this much met a policy that is nearly multichain, so the discount rises."""
 CARE = 2.0
 """A step that does not narrow the bracket makes the next solves this much more exact, which breaks cycles."""
+USUAL_ENTRIES = 20
+"""A state with more moves than this makes a sweep dear beside a solve, so there are fewer in proportion."""
 STEPS, SETBACKS = 200, 25
 SHRUNK, LONG_ROW = 0.7, 30
 """Shared moves are kept once if that leaves at most this share, and rows are short enough to compare."""
@@ -78,7 +81,7 @@ class Search:
         self.mdp, self.tolerance, self.warm = mdp, tolerance, values is not None
         self.pairs, self.scores = pairs.astype(np.int32), mdp.cost[pairs]
         self.h = np.zeros(mdp.size) if values is None else values - values[mdp.anchor]
-        self.moves = plain_moves(mdp)
+        self.moves, self.weight = plain_moves(mdp), max(mdp.rates.nnz / mdp.size / USUAL_ENTRIES, 1.0)
         self.floor = RESOLUTION * float(np.abs(self.scores).max()) / 2
         self.best = (np.inf, self.pairs, self.h)
         self.iterations, self.changes, self.gain, self.width = 0, 0, 0.0, np.inf
@@ -103,7 +106,7 @@ class Search:
     def _in_blocks(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
         mdp = self.mdp
         model = unsigned(mdp.offsets), self.moves, mdp.cost, mdp.criterion.discount, self.h
-        return in_blocks(lambda first, last: kernel(first, last, *model, *arguments), mdp.size)
+        return in_blocks(lambda first, last: kernel(first, last, *model, *arguments), mdp.size, self.weight)
 
     def _improve(self, margin: float) -> None:
         blocks = self._in_blocks(sweeps.improve, margin, unsigned(self.pairs), self.scores)
@@ -113,7 +116,7 @@ class Search:
             self.best = max(highs), self.pairs.copy(), self.h.copy()
 
     def _relax(self, count: int) -> None:
-        for sweep in range(count):
+        for sweep in range(ceil(count / self.weight)):
             if not progress.out_of_time():
                 self._in_blocks(sweeps.relax, self.gain, sweep % 2 == 0)
 

@@ -97,12 +97,13 @@ def relax(
 ) -> None:  # fmt: skip
     """One Gauss-Seidel sweep of value iteration: set each h so that the state's least score is `gain`.
 
-    Threads may read each other's entries mid-sweep. Old or new, either is a valid estimate.
+    Threads may read each other's entries mid-sweep. Old or new, either is a valid estimate. A state that can
+    stay for ever at about that gain is left alone, or every way out of it would look no better than staying.
     """
     begins, middles, ends, targets, rates = moves
     for k in range(first, last):
         state = np.uint32(first + last - 1 - k if backwards else k)
-        own, entry, best = h[state], np.uint64(begins[state]), np.inf
+        own, entry, best, rests = h[state], np.uint64(begins[state]), np.inf, False
         shared, shared_outflow = -gain - discount * own, discount
         while entry < middles[state]:
             shared += rates[entry] * (h[targets[entry]] - own)
@@ -116,7 +117,9 @@ def relax(
                 entry += STEP
             if outflow > 0:
                 best = min(best, (score + shared) * (1 / outflow))
-        h[state] = own + best if best < np.inf else own
+            else:
+                rests |= score + shared <= 0.01 * abs(gain)
+        h[state] = own + best if best < np.inf and not rests else own
 
 
 @kernel

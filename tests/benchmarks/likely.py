@@ -105,7 +105,7 @@ def _uneven_plant(seed, count, heaviest):
     return backorder(*rows, discount_rate=0.02 if seed % 5 == 4 else None)
 
 
-def estimates(count=60, first=1000):
+def estimates(count=100, first=1000):
     """Random plants with unequal rates: the distance to a large box, as a share of the error estimate."""
     shares = {}
     for seed in range(int(first), int(first) + int(count)):

@@ -18,6 +18,7 @@ from lpmdp.mdp import bellman, limits
 from lpmdp.mdp.bellman import Potential, bracket
 from lpmdp.mdp.model import Hints
 from lpmdp.mdp.policy import Policy
+from lpmdp.papers import variants
 from lpmdp.solving.solve import truncate
 from lpmdp.systems.queues import walls
 from lpmdp.systems.truncation import Goal
@@ -185,3 +186,11 @@ def test_shared_moves_are_kept_once_and_give_the_same_scores(seed):
     search._improve(0.0)
     assert search.moves[2].max() < rates.nnz / 2
     assert np.abs(search.scores - np.minimum.reduceat(score, mdp.offsets[:-1])).max() < 1e-12
+
+
+def test_the_search_leaves_a_first_policy_that_rests_at_a_high_cost():
+    """Ordering nothing is cheapest for one period, and ends in an empty state that is never left."""
+    mdp = replace(truncate(variants.lost_sales(3, "poisson", 9), Goal()).mdp, hints=Hints())
+    search = inexact.Search(mdp, first_policy(mdp), None, 1e-8)
+    assert search.run()
+    assert search.gain == pytest.approx(exact_iteration(mdp, 1e-8, first_policy(mdp)).cost, rel=1e-8)

@@ -126,8 +126,8 @@ def test_constraints_cost_what_they_do_on_a_box(costs, constraints):
 
 
 def test_too_many_products_are_refused_before_any_state_is_listed():
-    with pytest.raises(TooLargeError, match="lpmdp plan"):
-        lpmdp.solve(plant(np.linspace(50, 5, 9)))
+    with pytest.raises(TooLargeError, match=r"(?s)No tolerance is loose enough.*lpmdp plan"):
+        lpmdp.solve(plant(np.linspace(50, 5, 12)))
 
 
 def test_a_line_is_extended_by_the_ratio_at_its_end():

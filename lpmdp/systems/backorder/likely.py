@@ -14,7 +14,7 @@ import numpy as np
 
 from lpmdp.errors import ConvergenceError, InfeasibleError
 from lpmdp.mdp.bellman import Potential
-from lpmdp.mdp.limits import require_room
+from lpmdp.mdp.limits import STATE_LIMIT, require_room
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation, ran_out
 from lpmdp.mdp.states import Floats, Ints, Points
@@ -74,7 +74,9 @@ class LikelyStock(Truncation[BackorderParameters]):
     def first(cls, system: BackorderParameters, goal: Goal, raised: int = 0) -> "LikelyStock":
         """The states below a guess at the hedging point, with the backlog that the tails suggest."""
         count = len(system.products)
-        require_room(WHAT, likely_states(system, _aim(goal)), count, count + 1, "Raise the tolerance.")
+        is_hopeless = likely_states(system, ROUGH) > STATE_LIMIT
+        remedy = "No tolerance is loose enough." if is_hopeless else f"Raise the tolerance, up to {ROUGH}."
+        require_room(WHAT, likely_states(system, _aim(goal)), count, count + 1, remedy)
         heights = zip(system.products, first_box(system, goal.tolerance)[1], strict=True)
         corner = tuple(np.array([(top - 2) * 2**raised if p.demand_rate else 0]) for p, top in heights)
         top = known = Weighted.of(corner, np.zeros(1), ROOM + int(max(corner)[0]))
