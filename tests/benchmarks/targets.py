@@ -17,7 +17,7 @@ from lpmdp.solving.solve import truncate
 from lpmdp.systems.truncation import Goal
 from tests.benchmarks.measuring import isolated, repeated, table, timed
 from tests.benchmarks.peers import queue, warm_up
-from tests.support import backorder
+from tests.support import backorder, plant
 
 
 def _all_states():
@@ -138,8 +138,8 @@ def tables():
 
 
 def _large(lower, upper):
-    warm_up()
-    model = backorder(*((0.2, 1, 1, cost) for cost in (50, 25, 10, 5)), lower=lower, upper=upper)
+    lpmdp.solve(plant((50, 25, 10, 5), lower=[-12] * 4, upper=[4] * 4)).to_dict()
+    model = plant((50, 25, 10, 5), lower=lower, upper=upper)
     seconds, solution = timed(lambda: lpmdp.solve(model))
     return solution.states, seconds, timed(solution.to_dict)[0], solution.cost
 
