@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -113,7 +114,9 @@ def test_the_command_exits_with_1_at_its_time_limit(cli, name):
 def test_a_long_solve_shows_progress_and_stops_on_ctrl_c(tmp_path):
     Path(path := tmp_path / "heavy.json").write_text(HEAVY.model_dump_json())
     command = [sys.executable, "-m", "lpmdp", "solve", path, "--method", "vi", "--tolerance", "1e-11"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    # A test run in the background ignores the signal, and would pass that on.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
         assert "value iteration" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
         assert process.stderr.read().strip().endswith("Interrupted.")
