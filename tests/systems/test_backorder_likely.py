@@ -157,3 +157,12 @@ def test_no_action_is_drawn_that_the_edge_decided():
     first_is_short = field.cells[field.x < 0].compressed()
     assert len(first_is_short) > 30
     assert {field.categories[code] for code in first_is_short} == {"make 1"}
+
+
+def test_a_randomised_policy_on_likely_states_is_simulated():
+    model = plant([50, 25, 10], 0.45, constraints=targets("fill_rate", at_least=0.97)[2:])
+    found = solve_on(model, in_box=False, tolerance=1e-5)
+    assert found.policy.randomised
+    run = lpmdp.simulate(model, found, horizon=1e6)
+    assert abs(run.cost.mean - found.cost) < 2 * run.cost.half_width
+    assert abs(run.measures["fill_rate[3]"].mean - 0.97) < 2 * run.measures["fill_rate[3]"].half_width

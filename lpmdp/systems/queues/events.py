@@ -64,7 +64,7 @@ def randomised(policy: Policy | None, signs: Sequence[int]) -> list[tuple[Sequen
     for state in np.flatnonzero(np.diff(policy.mixture.indptr) > 1).tolist():
         row, chances = policy.mixture[[state]], np.zeros(len(mdp.action_labels))
         chances[mdp.actions[row.indices]] = row.data * (mdp.outflow[row.indices] + mdp.criterion.discount)
-        choices.append((np.multiply(mdp.grid[state], signs).tolist(), chances / chances.sum()))
+        choices.append((np.multiply(mdp.lattice[state], signs).tolist(), chances / chances.sum()))
     return choices
 
 
