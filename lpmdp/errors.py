@@ -1,5 +1,6 @@
 """Every error that lpmdp raises on purpose. A message gives the cause, then the remedy."""
 
+import re
 import reprlib
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -50,6 +51,12 @@ class _Brief(reprlib.Repr):
 def brief(value: object) -> str:
     """A user's value of any size, short enough for a message."""
     return _Brief().repr(value)
+
+
+def overlong_number(error: Exception, text: str) -> int | None:
+    """If parsing `text` failed on an integer of thousands of digits, where that begins."""
+    digits = "integer string conversion" in str(error) and re.search(r"\d[\d_]{600}", text)
+    return digits.start() if digits else None
 
 
 def suggestion(wrong: object, known: Iterable[object]) -> str:

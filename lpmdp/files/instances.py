@@ -1,13 +1,12 @@
 """Instance files, and the instances that ship with lpmdp."""
 
 import json
-import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lpmdp.errors import InputError, brief, suggestion
+from lpmdp.errors import InputError, brief, overlong_number, suggestion
 from lpmdp.files import drn, products
 from lpmdp.files.formats import COLUMNS, refuse_foreign, syntax_advice, text_format
 from lpmdp.files.spreadsheets import Sheet
@@ -162,8 +161,8 @@ def parse(text: str, suffix: str) -> Any:
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
-        if "integer string conversion" in str(error) and (digits := re.search(r"\d[\d_]{600}", text)):
-            line = text.count("\n", 0, digits.start()) + 1
+        if (place := overlong_number(error, text)) is not None:
+            line = text.count("\n", 0, place) + 1
             raise InputError(f"Line {line} has a number that is too large. Change the unit.") from None
         raise InputError(
             f"This is not valid {'JSON' if is_json else 'TOML'}: {error}. {syntax_advice(text, error)}"

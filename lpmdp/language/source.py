@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from lpmdp.errors import InputError
+from lpmdp.errors import InputError, overlong_number
 
 LENGTH_LIMIT, NESTING_LIMIT = 5000, 100
 FUNCTIONS = ("min", "max", "abs", "floor", "ceil", "sqrt", "exp", "log")
@@ -55,8 +55,8 @@ class Source:
         except (SyntaxError, ValueError) as error:
             if "too many nested" in str(error):
                 self.refuse_nesting()
-            if "integer string conversion" in str(error) and (digits := re.search(r"\d[\d_]{600}", unquoted)):
-                self.refuse(TOO_LARGE, digits.start())
+            if (place := overlong_number(error, unquoted)) is not None:
+                self.refuse(TOO_LARGE, place)
             remedies = [remedy for habit, remedy in HABITS.items() if re.search(habit, unquoted)]
             cause = getattr(error, "msg", "it holds a character that is not text").partition(". ")[0]
             place = (getattr(error, "offset", 0) or len(self.text) + 1) - 1

@@ -78,16 +78,15 @@ class LikelyStock(Truncation[BackorderParameters]):
         remedy = "No tolerance is loose enough." if is_hopeless else f"Raise the tolerance, up to {ROUGH}."
         require_room(WHAT, likely_states(system, _aim(goal)), count, count + 1, remedy)
         heights = zip(system.products, first_box(system, goal.tolerance)[1], strict=True)
-        corner = tuple(np.array([(top - 2) * 2**raised if p.demand_rate else 0]) for p, top in heights)
-        top = known = Weighted.of(corner, np.zeros(1), ROOM + int(max(corner)[0]))
+        levels = [(height - 2) * 2**raised if product.demand_rate else 0 for product, height in heights]
+        top = known = Weighted.of(tuple(np.array([z]) for z in levels), np.zeros(1), ROOM + max(levels))
         least = 0.0
         while len(known) < FIRST_STATES and least > -50:
             known, least = top, least - 1.0
             for k, (fall, _) in _falls(system).items():
-                gentle = min(0.4, 3 / max(int(corner[k][0]), 1))
+                gentle = min(0.4, 3 / max(levels[k], 1))
                 stocked = known.extended(k, (gentle, gentle), least)
                 known = stocked.only(stocked.coordinate(k) >= 0).extended(k, (fall, fall), least)
-        levels = [int(x[0]) for x in corner]
         # No shadow price is known yet. At too low a guess, dropping demand would be the way to serve it.
         surcharge = 30 * sum(p.holding_cost * (z + 1) for p, z in zip(system.products, levels, strict=True))
         return replace(cls._on(system, goal, _joined(system, known, levels), surcharge), raised=raised)
@@ -159,7 +158,6 @@ class LikelyStock(Truncation[BackorderParameters]):
         mdp = _with_first_guess(self.system, larger.mdp, larger.neighbours, evaluation.priced)
         history = (*self.history, (evaluation.cost, error))
         checkable = self.settled(evaluation) if self._suits_lp else self.checkable
-        checkable = checkable and replace(checkable, checkable=None)
         return replace(larger, mdp=mdp, least=least, climb=climb, history=history, checkable=checkable)
 
     @property
@@ -171,17 +169,20 @@ class LikelyStock(Truncation[BackorderParameters]):
         return self if self._suits_lp else self.checkable or self
 
     def after_infeasible(self, error: InfeasibleError) -> "LikelyStock | GrowingBox":
-        """A constraint may need more stock. If that is not all, a box can say what is attainable."""
-        system = self.system.replace(truncation=None)
-        if self.history or self.raised >= RAISES:
-            return GrowingBox.first(system, self.goal)
-        return self.first(system, self.goal, self.raised + 1)
+        return self._with_more_stock()
 
     def after_stall(self, error: ConvergenceError) -> "LikelyStock | GrowingBox":
         """Constraints that the set can barely meet have prices too great for floating point."""
         if not self.system.constraints:
             raise error
-        return self.after_infeasible(InfeasibleError(str(error)))
+        return self._with_more_stock()
+
+    def _with_more_stock(self) -> "LikelyStock | GrowingBox":
+        """A constraint may need more stock. If that is not all, a box can say what is attainable."""
+        system = self.system.replace(truncation=None)
+        if self.history or self.raised >= RAISES:
+            return GrowingBox.first(system, self.goal)
+        return self.first(system, self.goal, self.raised + 1)
 
     def _next_states(self, evaluation: FiniteEvaluation, excess: float, climb: int) -> tuple[Weighted, float]:
         system, points = self.system, self.mdp.lattice.mesh()
