@@ -2,7 +2,7 @@
 
 import re
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -51,6 +51,11 @@ class _Brief(reprlib.Repr):
 def brief(value: object) -> str:
     """A user's value of any size, short enough for a message."""
     return _Brief().repr(value)
+
+
+def listed(names: Sequence[object]) -> str:
+    """The first few of a user's names, in quotes."""
+    return ", ".join(f"{name!r:.60}" for name in names[:8]) + (", ..." if len(names) > 8 else "")
 
 
 def overlong_number(error: Exception, text: str) -> int | None:

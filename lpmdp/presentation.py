@@ -6,8 +6,9 @@ So a new system needs no code in the views.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
@@ -32,6 +33,10 @@ class Table:
     def text(self) -> list[list[str]]:
         return [[show(cell, self.digits) for cell in row] for row in self.rows]
 
+    def saying(self, objective: str) -> Table:
+        """With the user's word, "cost" or "reward", in the headings. Keys of the JSON always say cost."""
+        return replace(self, columns=[re.sub(r"\bcost\b", objective, name) for name in self.columns])
+
     def records(self) -> list[dict[str, Any]]:
         keys = [column.replace(" ", "_") for column in self.columns]
         return [dict(zip(keys, row, strict=True)) for row in self.rows]
@@ -50,6 +55,11 @@ def show(value: Any, digits: int = 6) -> str:
     if isinstance(value, tuple | list):
         return f"({', '.join(show(item, digits) for item in value)})"
     return str(value)
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 state" and "2,000 states"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 @dataclass(frozen=True)

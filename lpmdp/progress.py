@@ -1,9 +1,15 @@
-"""Long computations say what they are doing here, and ask whether their time is up."""
+"""Long computations say what they are doing here, and are stopped here when their time is up.
+
+Work that can stop calls `checkpoint`, which raises `OutOfTime`. A method with a best answer so far catches
+that, and returns the answer as not converged. Otherwise `time_limit` turns it into the user's error.
+"""
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+
+from lpmdp.errors import ConvergenceError, InputError
 
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
@@ -49,19 +55,38 @@ def seconds_left() -> float:
     return float("inf") if deadline is None else deadline - time.monotonic()
 
 
-def out_of_time() -> bool:
-    """Whether a time limit has passed."""
-    return seconds_left() <= 0
+class OutOfTime(Exception):
+    """The time limit has passed. It is no `LpmdpError`, so no handler of a failure takes it for one."""
+
+
+def checkpoint(message: str = "") -> None:
+    """Report the message, if there is one, and raise `OutOfTime` if the time limit has passed."""
+    if message:
+        report(message)
+    if seconds_left() <= 0:
+        raise OutOfTime(message)
 
 
 @contextmanager
 def time_limit(seconds: float | None) -> Iterator[None]:
     """Set a deadline for the block. An earlier one that is already running still holds."""
-    deadline = _deadline.get()
-    if seconds is not None:
-        deadline = time.monotonic() + min(seconds, seconds_left())
-    token = _deadline.set(deadline)
+    if seconds is None:
+        yield
+        return
+    token = _deadline.set(time.monotonic() + min(seconds, seconds_left()))
     try:
         yield
+    except OutOfTime as stop:
+        doing = f" ({stop})" if str(stop) else ""
+        raise ConvergenceError(
+            f"The time limit ended the work before it had an answer{doing}. Allow more time."
+        ) from None
     finally:
         _deadline.reset(token)
+
+
+def limited_to(seconds: float | None) -> AbstractContextManager[None]:
+    """`time_limit` for a user's argument, which is validated."""
+    if seconds is not None and not seconds > 0:
+        raise InputError(f"time_limit must be a positive number of seconds, got {seconds!r}.")
+    return time_limit(seconds)

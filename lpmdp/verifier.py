@@ -19,7 +19,7 @@ from itertools import product
 from math import lcm, prod
 from typing import Any, NamedTuple
 
-FORMATS = (1, 2)
+FORMATS = (1, 2, 3)
 SIZE_LIMIT, STATE_LIMIT, POWER_LIMIT, STAGED_ROW_LIMIT = 100_000_000, 2_000_000, 20_000, 5_000_000
 Bounds = tuple[Fraction, Fraction]
 State = tuple[int, ...]
@@ -260,11 +260,17 @@ class Pair(NamedTuple):
 
 Menus = Sequence[Sequence[Pair]]
 """The pairs of each state."""
+Start = dict[int, Fraction]
+"""The chance of each state in which the process can start."""
+
+
+def at_start(start: Start, values: Sequence[Fraction]) -> Fraction:
+    return sum((chance * values[state] for state, chance in start.items()), Fraction(0))
 
 
 class Table(NamedTuple):
     menus: Menus
-    start: int
+    start: Start
     discount: Fraction
     sign: int
     """-1 if the table has rewards, which its pairs then hold as negative costs."""
@@ -281,7 +287,7 @@ def read_columns(instance: dict[str, Any]) -> list[str]:
     }.get(tuple(sorted({*columns} - paid)))
     if labels != ["state", "action", "next_state"] or not (keys and paid) or len({*columns}) < len(columns):
         raise Malformed("its columns do not make a model")
-    fields(instance, optional=f"model states actions columns rows total {keys}")
+    fields(instance, optional=f"model states actions columns rows total start {keys}")
     if (
         any(instance.get(key, True) is not True for key in ("total", "rescale"))
         or ("total" in instance and {"discount_factor", "discount_rate", "stages"} & {*instance})
@@ -292,7 +298,7 @@ def read_columns(instance: dict[str, Any]) -> list[str]:
 
 
 def read_table(instance: dict[str, Any]) -> Table:
-    """The rows as an MDP in continuous time. The first row's state is the start."""
+    """The rows as an MDP in continuous time. The first row's state is the start, unless that is random."""
     columns, size, zero = read_columns(instance), len(instance["states"]), Fraction(0)
     sign, paid = (-1, "reward") if {"reward", "reward_rate"} & {*columns} else (1, "cost")
     factor = number(instance.get("discount_factor", 1))
@@ -339,7 +345,15 @@ def read_table(instance: dict[str, Any]) -> Table:
     for (state, action), (targets, rows) in grouped.items():
         menus[state].append(read_pair(state, action, targets, rows))
     require(all(menus), "a state has no rows")
-    return Table(menus, instance["rows"][0][0], discount, sign)
+    given = instance.get("start", [[instance["rows"][0][0], 1]])
+    start = {integers([state], 1)[0]: number(chance) for state, chance in given}
+    require(
+        len(start) == len(given) and all(0 <= state < size and x > 0 for state, x in start.items()),
+        "the start is not a distribution on the states",
+    )
+    total = sum(start.values(), zero)
+    require(abs(total - 1) * 10**9 <= 1, "the start's chances do not sum to 1")
+    return Table(menus, {state: chance / total for state, chance in start.items()}, discount, sign)
 
 
 def following(menus: Menus, policy: list[Any]) -> Menus:
@@ -350,8 +364,8 @@ def following(menus: Menus, policy: list[Any]) -> Menus:
     return chosen
 
 
-def reached(menus: Menus, start: int) -> set[int]:
-    found, waiting = {start}, [start]
+def reached(menus: Menus, start: Start) -> set[int]:
+    found, waiting = set(start), list(start)
     while waiting:
         new = {target for pair in menus[waiting.pop()] for target in pair.moves} - found
         found |= new
@@ -372,11 +386,11 @@ def long_run_bounds(table: Table, part: dict[str, Any]) -> Bounds:
             require(slope == 0 if is_chosen else slope >= 0, f"the gains do not fit in state {state}")
             least += [score] if slope == 0 else []
             most += [score] if is_chosen else []
-    base, span = (h[start], 1 / discount) if discount else (g[start], Fraction(1))
+    base, span = (at_start(start, h), 1 / discount) if discount else (at_start(start, g), Fraction(1))
     return base + span * min(least), base + span * max(most)
 
 
-def total_bound(menus: Menus, start: int, part: dict[str, Any], side: int) -> Fraction:
+def total_bound(menus: Menus, start: Start, part: dict[str, Any], side: int) -> Fraction:
     """h(start) bounds the total of any way to use these pairs: from below if `side` is -1, else above.
 
     A total is h(start), plus the total of the scores, less the h of where the process comes to rest. The
@@ -393,7 +407,7 @@ def total_bound(menus: Menus, start: int, part: dict[str, Any], side: int) -> Fr
                 continue
             require(pair.cost == 0 and not any(steps), f"the process may never end from state {state}")
             require(side * h[state] >= 0, f"the value of state {state} ignores that resting there is free")
-    return h[start]
+    return at_start(start, h)
 
 
 def staged_bounds(table: Table, instance: dict[str, Any], part: dict[str, Any]) -> Bounds:
@@ -416,7 +430,7 @@ def staged_bounds(table: Table, instance: dict[str, Any], part: dict[str, Any]) 
         below += min(Fraction(0), *least)
         above += max(Fraction(0), *most)
         later = h
-    return later[table.start] + below, later[table.start] + above
+    return at_start(table.start, later) + below, at_start(table.start, later) + above
 
 
 def table_bounds(certificate: dict[str, Any]) -> Bounds:
@@ -461,7 +475,12 @@ def scope(certificate: dict[str, Any]) -> list[str]:
             "Nothing is proved about the model that it was built from, or about its truncation."
         )
     if "total" in instance:
-        lines.append("The optimum is a total. The policy is sure to end, or to stay where nothing is paid.")
+        lines.append(
+            "The optimum is an expected total. The policy is sure to end, or to stay where the expected "
+            "payment of each step is 0."
+        )
+    if "start" in instance:
+        lines.append(f"The start is random, among {len(instance['start']):,} states.")
     if "stages" in instance:
         lines.append(
             f"The horizon is {instance['stages']:,} {'stage' if instance['stages'] == 1 else 'stages'}."
@@ -481,7 +500,7 @@ def verify(path: str | os.PathLike[str]) -> dict[str, Any]:
                 file.read(SIZE_LIMIT), parse_float=number, parse_constant=number, object_pairs_hook=unique
             )
         if (version := certificate["certificate"]) not in FORMATS:
-            raise Malformed(f"its format is {version!r:.20}, and this verifier reads formats 1 and 2")
+            raise Malformed(f"its format is {version!r:.20}, and this verifier reads formats 1 to 3")
         proved = prove(certificate)
         claims = {key: certificate.get(key) for key in ("bounds", "system_bounds", "optimum")}
         require(claims["bounds"], "it claims no bounds")

@@ -6,8 +6,11 @@ Lines that install or benchmark are checked, and run elsewhere.
 """
 
 import doctest
+import inspect
 import re
 import shlex
+from itertools import takewhile
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -101,6 +104,18 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
                 assert f"# {anchor.replace('-', ' ')}\n" in text, f"{page.name} links to {target}#{anchor}"
             linked |= {path} if page.name == "README.md" else set()
     assert linked >= {page.resolve() for page in PAGES[1:]}
+
+
+def test_the_reference_shows_which_arguments_go_by_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    calls = re.findall(r"`((?:MDP\.)?\w+)\(([^`]*)\)`", reference)
+    public = [(name, text.split(", ")) for name, text in calls if name.partition(".")[0] in lpmdp.__all__]
+    assert len(public) > 30
+    for name, shown in public:
+        item = attrgetter(name)(lpmdp)
+        parameters = inspect.signature(item).parameters.values()
+        positional = [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD]
+        assert list(takewhile("*".__ne__, shown)) == ([] if inspect.isclass(item) else positional), name
 
 
 def test_the_reference_has_every_public_name():

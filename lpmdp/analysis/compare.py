@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from math import inf, isfinite, isnan
+from math import inf, isfinite, isnan, nan
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.solving.constrained import limits_of
 from lpmdp.solving.evaluate import evaluate_rule, rule_of
 from lpmdp.solving.results import Evaluation, Solution
-from lpmdp.solving.solve import goal_for, read, solve
+from lpmdp.solving.solve import goal_for, optimum_of, read
 from lpmdp.systems.levels import LEVELS, NamedLevels
 from lpmdp.systems.parameters import Constraint
 from lpmdp.systems.reading import Reading
@@ -25,9 +25,10 @@ from lpmdp.systems.sampling import Sampling
 from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
 
+OUT_OF_TIME = "out of time"
 Interval = tuple[float, float]
 Rules = Sequence[str] | Mapping[str, Any] | None
-FORMATS = {"gap": "{:.2f}%", "efficiency": "{:.2f}%", "worst efficiency": "{:.2f}%", "error": "{:.2g}"}
+FORMATS = {"gap": "{:z.2f}%", "efficiency": "{:.2f}%", "worst efficiency": "{:.2f}%", "error": "{:.2g}"}
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Ranked(NamedLevels):
     efficiency: float
     """100 times the optimal cost over this rule's, from the start state."""
     basis: str
-    """ "exact", "extrapolated", "simulated" or "unstable"; for a lower bound, "proved"."""
+    """ "exact", "extrapolated", "simulated", "unstable" or "out of time"; for a lower bound, "proved"."""
     error: float
     """The error estimate, or the half-width of the 95% confidence interval."""
     levels: Mapping[str, Any] = field(default_factory=dict, hash=False)
@@ -60,6 +61,9 @@ class Ranked(NamedLevels):
         return record
 
 
+Noted = tuple[Ranked, Sequence[str]]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Presentable):
     """The optimum or a lower bound on it, then the rules from best to worst. Index it by a rule's name."""
@@ -68,6 +72,12 @@ class Comparison(Presentable):
     descriptions: Mapping[str, str]
     constrained: bool = False
     notes: tuple[str, ...] = ()
+    objective: str = "cost"
+
+    @property
+    def converged(self) -> bool:
+        """False if the time limit ended the work before every rule was evaluated."""
+        return all(row.basis != OUT_OF_TIME for row in self.rows)
 
     def __getitem__(self, rule: str) -> Ranked:
         return {row.rule: row for row in self.rows}[rule]
@@ -86,6 +96,7 @@ class Comparison(Presentable):
             "cost": self.rows[0].cost if self.lower_bound is None else None,
             "lower_bound": self.lower_bound,
             "rules": [row.to_dict() for row in self.rows],
+            "converged": self.converged,
             "notes": list(self.notes),
         }
 
@@ -118,15 +129,14 @@ class Comparison(Presentable):
                 "A simulated rule has no exact evaluation; its error is a 95% confidence half-width."
             )
         lines += [f"Note: {note}" for note in self.notes]
-        return [replace(table, rows=rows), *(["\n".join(lines)] if lines else [])]
+        return [replace(table, rows=rows).saying(self.objective), *(["\n".join(lines)] if lines else [])]
 
     def charts(self) -> list[Chart]:
         rows = [row for row in self.rows if isfinite(row.gap)]
         names = [f"{row.rule} (simulated)" if row.basis == "simulated" else row.rule for row in rows]
-        bars = Series("", [row.gap for row in rows], names, "bars")
-        return [
-            Chart(f"Rules against {self._yardstick}", f"cost above {self._yardstick} (%)", "rule", [bars])
-        ]
+        bars = Series("", [round(row.gap, 6) + 0.0 for row in rows], names, "bars")
+        side = "cost above" if self.objective == "cost" else "reward below"
+        return [Chart(f"Rules against {self._yardstick}", f"{side} {self._yardstick} (%)", "rule", [bars])]
 
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(row.rule for row in self.rows)}>"
@@ -135,6 +145,8 @@ class Comparison(Presentable):
 def _cell(column: str, value: Any) -> Any:
     if column == "meets constraints":
         return {True: "yes", False: "no", None: "unclear"}[value]
+    if isinstance(value, float) and isnan(value):
+        return None
     return FORMATS[column].format(value) if column in FORMATS and value is not None else value
 
 
@@ -144,12 +156,21 @@ def compare(
     *,
     seed: int = 0,
     tolerance: float | None = None,
+    time_limit: float | None = None,
 ) -> Comparison:
-    """Rank the model's named rules, some of them, or a mapping from names to your own."""
+    """Rank the model's named rules, some of them, or a mapping from names to your own.
+
+    A rule that `time_limit` seconds do not reach has the basis "out of time".
+    """
+    with progress.limited_to(time_limit):
+        return _compare(model, rules, seed, tolerance)
+
+
+def _compare(model: System, rules: Rules, seed: int, tolerance: float | None) -> Comparison:
     if model.needs_plan(goal_for(tolerance).tolerance):
         return _against_bound(model, rules, Sampling(seed))
     try:
-        optimum = solve(model, method="pi", tolerance=tolerance)
+        optimum = optimum_of(model, tolerance)
     except TooLargeError as error:
         if not model.rules():
             raise
@@ -166,7 +187,8 @@ def rank(model: System, optimum: Solution, rules: Rules, sampling: Sampling) -> 
     ranked = partial(_rank, model=model, optimum=optimum, sampling=sampling)
     rows, notes = _rows(model, rules, ranked, optimum.reading)
     best = against_optimum("optimal", optimum, optimum)
-    return Comparison((best, *rows), model.rules(), bool(model.constraints), notes)
+    notes = tuple(dict.fromkeys((*notes, *optimum.reading.notes())))
+    return Comparison((best, *rows), model.rules(), bool(model.constraints), notes, model.objective)
 
 
 def _against_bound(model: System, rules: Rules, sampling: Sampling) -> Comparison:
@@ -181,7 +203,7 @@ def _against_bound(model: System, rules: Rules, sampling: Sampling) -> Compariso
 
 
 def _rows(
-    model: System, rules: Rules, ranked: Callable[..., Ranked], solved: Reading[System] | None = None
+    model: System, rules: Rules, ranked: Callable[..., Noted], solved: Reading[System] | None = None
 ) -> tuple[list[Ranked], tuple[str, ...]]:
     """The rules from best to worst, and the notes on them."""
     if rules is None:
@@ -190,27 +212,30 @@ def _rows(
         rules = {name: name for name in ([rules] if isinstance(rules, str) else rules)}
     rows, notes = [], model.notes()
     for name, given in rules.items():
-        progress.report(f"evaluating {name}")
         try:
+            progress.checkpoint(f"evaluating {name}")
             rule = rule_of(model, given, solved)
-            rows.append(ranked(name, rule=rule))
-            notes += rule.notes
+            row, remarks = ranked(name, rule=rule)
+            rows.append(row)
+            notes += [*rule.notes, *remarks]
         except UnstableError:
-            rows.append(Ranked(name, inf, inf, 0.0, "unstable", 0.0))
-    return sorted(rows, key=lambda row: inf if isnan(row.gap) else row.gap), tuple(notes)
+            rows.append(Ranked(name, inf if model.objective == "cost" else -inf, inf, 0.0, "unstable", 0.0))
+        except progress.OutOfTime:
+            rows.append(Ranked(name, nan, nan, nan, OUT_OF_TIME, nan))
+    return sorted(rows, key=lambda row: inf if isnan(row.gap) else row.gap), tuple(dict.fromkeys(notes))
 
 
-def _without_states(name: str, rule: Rule[System], sampling: Sampling) -> Ranked:
+def _without_states(name: str, rule: Rule[System], sampling: Sampling) -> Noted:
     """By formula or by simulation. Its gap is over a cost of 1, which is enough to sort by."""
     if rule.exact is None:
         return _simulated(name, rule, 1.0, 1, sampling)
     constraints, known = rule.system.constraints, {key: (mean, mean) for key, mean in rule.exact.items()}
     meets = _meets(constraints, [_interval(constraint, known) for constraint in constraints])
     figures = _figures(rule.exact["cost"], 1.0, 1)
-    return Ranked(name, *figures, "exact", 0.0, rule.levels, meets_constraints=meets)
+    return Ranked(name, *figures, "exact", 0.0, rule.levels, meets_constraints=meets), ()
 
 
-def _rank(name: str, model: System, rule: Rule[System], optimum: Solution, sampling: Sampling) -> Ranked:
+def _rank(name: str, model: System, rule: Rule[System], optimum: Solution, sampling: Sampling) -> Noted:
     result = evaluate_rule(rule, optimum.reading.truncation.goal)
     if result is None:
         return _simulated(name, rule, optimum.cost, optimum.policy.mdp.sign, sampling)
@@ -218,8 +243,8 @@ def _rank(name: str, model: System, rule: Rule[System], optimum: Solution, sampl
     # At another value of an open level the rule has other states than the optimum.
     same_states = level is None or getattr(rule.system, level.name) == getattr(optimum.model, level.name)
     if optimum.policy.mdp.criterion.has_gain or not same_states:
-        return ranked
-    return _with_worst_state(ranked, rule, optimum.reading)
+        return ranked, ()
+    return _with_worst_state(ranked, rule, optimum.reading), ()
 
 
 def _figures(cost: float, best: float, sign: float) -> tuple[float, float, float]:
@@ -251,12 +276,13 @@ def against_optimum(name: str, result: Evaluation, optimum: Solution) -> Ranked:
     )
 
 
-def _simulated(name: str, rule: Rule[System], best: float, sign: float, sampling: Sampling) -> Ranked:
+def _simulated(name: str, rule: Rule[System], best: float, sign: float, sampling: Sampling) -> Noted:
     run, constraints = simulate_rule(rule, sampling), rule.system.constraints
     known = {measure: estimate.interval for measure, estimate in run.measures.items()}
     meets = _meets(constraints, [_interval(constraint, known) for constraint in constraints])
     figures = _figures(run.cost.mean, best, sign)
-    return Ranked(name, *figures, "simulated", run.cost.half_width, rule.levels, meets_constraints=meets)
+    row = Ranked(name, *figures, "simulated", run.cost.half_width, rule.levels, meets_constraints=meets)
+    return row, run.notes
 
 
 def _with_worst_state(ranked: Ranked, rule: Rule[System], best: Reading[System]) -> Ranked:

@@ -184,7 +184,8 @@ def check_truncation(
     solved_states, truncation = truncation.mdp.size, truncation.for_check()
     model, fine = truncation.system, truncation.goal.fine_tolerance
     trials = try_solvers(truncation.mdp, solvers, options or {}, SOLVER_SECONDS) if solvers else []
-    optima, failures, notes, audit = {}, [], [], Audit()
+    optima, failures, audit = {}, [], Audit()
+    notes = [f"Note: {note}" for note in truncation.system.notes()]
     if truncation.mdp.size < solved_states:
         notes.append("Every method must be practical, so this truncation is coarser than that of `solve`.")
     known = {"pi": truncation.trial} if isinstance(truncation.trial, FiniteSolution) else {}

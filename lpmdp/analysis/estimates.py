@@ -28,7 +28,7 @@ def evaluate(model: System, rule: Any, *, tolerance: float | None = None) -> Eva
         return Bounded(Formula(chosen, chosen.exact))
     run = simulate_rule(chosen, Sampling())
     means = {name: estimate.mean for name, estimate in {"cost": run.cost, **run.measures}.items()}
-    return Bounded(Simulated(chosen, means, run.cost.half_width))
+    return Bounded(Simulated(chosen, means, run.cost.half_width, run.notes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,12 @@ class Simulated(Formula[System]):
     """A rule whose figures are estimates."""
 
     half_width: float
+    remarks: tuple[str, ...]
+
     basis = "simulated"
+
+    def notes(self) -> list[str]:
+        return list(self.remarks)
 
     @property
     def error_estimate(self) -> float:
@@ -85,5 +90,5 @@ class Bounded(Evaluation):
 
     def blocks(self) -> list[Block]:
         summary, *rest = super().blocks()
-        gap = f"That is {self.gap:.1f}% above the proved lower bound, {self.lower_bound:.5g}."
+        gap = f"That is {self.gap:z.1f}% above the proved lower bound, {self.lower_bound:.5g}."
         return [f"{summary}\n{gap}", *rest]

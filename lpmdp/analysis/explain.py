@@ -87,12 +87,13 @@ def _program(mdp: FiniteMDP, pairs: list[str], multichain: bool) -> list[Block]:
     meaning = mdp.criterion.occupation_meaning
     extra = " y >= 0 is the time spent before the chain settles." if multichain else ""
     if mdp.criterion.ends:
-        extra = " One unit enters at the start state. Once the process has ended, nothing is counted."
+        extra = " One unit enters at the start. Once the process has ended, nothing is counted."
         extra += (
             " stop[s] >= 0 is the chance of staying on for ever at no cost." if len(program.stops) else ""
         )
     return [
-        f"The linear program. x[s, a] >= 0 is the {meaning} in state s taking action "
+        f"The linear program, in its {program.form} form. x[s, a] >= 0 is the {meaning} in state s taking "
+        "action "
         f"a. A balance row sets the flow "
         f"out of a state against the flow in.{extra}",
         "\n".join(lines),

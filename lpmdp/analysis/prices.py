@@ -20,6 +20,10 @@ from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
 
 STEP = 1e-5
+MAKING_ROOM = (
+    "Where a probability rises, the probability of staying in the same state falls by as much, even if it is "
+    "0. To take it from another next state instead, subtract that one's derivative."
+)
 
 
 @dataclass(frozen=True)
@@ -30,20 +34,28 @@ class Frontier(Presentable):
     levels: tuple[float, ...]
     costs: tuple[float | None, ...]
     shadow_prices: tuple[float | None, ...]
+    objective: str = "cost"
+    notes: tuple[str, ...] = ()
 
     def table(self) -> Table:
         rows = list(zip(self.levels, self.costs, self.shadow_prices, strict=True))
-        return Table(f"Cost against {self.measure}", ("level", "cost", "shadow price"), rows, digits=8)
+        return Table(
+            f"{self.objective.capitalize()} against {self.measure}",
+            ("level", "cost", "shadow price"),
+            rows,
+            digits=8,
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        return {"measure": self.measure, "points": self.table().records()}
+        return {"measure": self.measure, "points": self.table().records(), "notes": list(self.notes)}
 
     def blocks(self) -> list[Block]:
-        return [self.table(), *(["A level with no cost is infeasible."] if None in self.costs else [])]
+        blank = [f"A level with no {self.objective} is infeasible."] if None in self.costs else []
+        return [self.table().saying(self.objective), *blank, *(f"Note: {note}" for note in self.notes)]
 
     def charts(self) -> list[Chart]:
-        curve = Series("optimal cost", self.levels, np.array(self.costs, dtype=float), "marked")
-        return [Chart("Cost against service", self.measure, "cost", [curve])]
+        curve = Series(f"optimal {self.objective}", self.levels, np.array(self.costs, dtype=float), "marked")
+        return [Chart(self.table().title, self.measure, self.objective, [curve])]
 
 
 def frontier(
@@ -71,7 +83,10 @@ def frontier(
             points.append((solution.cost, solution.constraints[-1].shadow_price))
         except InfeasibleError:
             points.append((None, None))
-    return Frontier(constraint.name, tuple(map(float, levels)), *zip(*points, strict=True))
+    costs, prices = zip(*points, strict=True)
+    return Frontier(
+        constraint.name, tuple(map(float, levels)), costs, prices, model.objective, tuple(model.notes())
+    )
 
 
 @dataclass(frozen=True)
@@ -81,6 +96,7 @@ class Sensitivity(Presentable):
     cost: float
     values: dict[str, float]
     derivatives: dict[str, float]
+    notes: tuple[str, ...] = ()
 
     def __getitem__(self, parameter: str) -> float:
         return {dotted(name): slope for name, slope in self.derivatives.items()}[dotted(parameter)]
@@ -101,16 +117,18 @@ class Sensitivity(Presentable):
         return Table(f"Sensitivity of the optimum, {self.cost:.8g}", columns, rows)
 
     def blocks(self) -> list[Block]:
+        notes = [f"Note: {note}" for note in self.notes]
         if not self.derivatives:
             return [
-                f"The optimum is {self.cost:.8g}, and the model names no parameter to differentiate it by."
+                f"The optimum is {self.cost:.8g}, and the model names no parameter to differentiate it by.",
+                *notes,
             ]
         rough = ", ".join(name for name, slope in self.derivatives.items() if isnan(slope))
         note = f"There is no derivative in a parameter that counts, or is at a kink or a jump. Sweep {rough}."
-        return [self.table(), *([note] if rough else [])]
+        return [self.table(), *([note] if rough else []), *notes]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"cost": self.cost, "parameters": self.table().records()}
+        return {"cost": self.cost, "parameters": self.table().records(), "notes": list(self.notes)}
 
 
 def sensitivity(model: System) -> Sensitivity:
@@ -121,9 +139,9 @@ def sensitivity(model: System) -> Sensitivity:
     solution = solve(model, method="pi")
     if (found := solution.reading.derivatives()) is None:
         found = _by_parameter(solution.reading)
-    return Sensitivity(
-        solution.cost, {k: v for k, (v, _) in found.items()}, {k: d for k, (_, d) in found.items()}
-    )
+    notes = solution.notes + [MAKING_ROOM] * any(name.startswith("probability[") for name in found)
+    values, slopes = ({name: pair[k] for name, pair in found.items()} for k in (0, 1))
+    return Sensitivity(solution.cost, values, slopes, tuple(notes))
 
 
 def _by_parameter(reading: Reading[System]) -> dict[str, tuple[float, float]]:

@@ -26,6 +26,9 @@ class Simulation(Presentable):
     notes: tuple[str, ...] = ()
     levels: Mapping[str, Any] = field(default_factory=dict)
     """The rule's tuned parameters."""
+    settled: bool = True
+    """False if the run shows a sign of being too short for its intervals. `notes` says which."""
+    objective: str = "cost"
 
     @property
     def cost(self) -> Estimate:
@@ -49,6 +52,7 @@ class Simulation(Presentable):
             "seed": self.seed,
             "confidence": CONFIDENCE,
             **figures,
+            "settled": self.settled,
             "measures": measures,
             "notes": list(self.notes),
         }
@@ -64,7 +68,7 @@ class Simulation(Presentable):
         return [running_means([self])]
 
     def __repr__(self) -> str:
-        return f"<Simulation of {self.rule}: cost {self.cost}>"
+        return f"<Simulation of {self.rule}: {self.objective} {self.cost}>"
 
 
 def simulate(
@@ -84,15 +88,21 @@ def simulate(
 
 
 def simulate_rule(rule: Rule, sampling: Sampling) -> Simulation:
-    samples = rule.system.simulate(rule, sampling)
-    return Simulation(rule.name, sampling.seed, samples, (*rule.system.notes(), *rule.notes), rule.levels)
+    system, seen = rule.system, rule.system.simulate(rule, sampling)
+    notes = (*system.notes(), *rule.notes, *seen.notes(rule.name))
+    return Simulation(
+        rule.name, sampling.seed, seen.samples, notes, rule.levels, not seen.signs, system.objective
+    )
 
 
 def side_by_side(runs: Sequence[Simulation]) -> list[Block]:
     names = [name for name in runs[0].samples if all(name in run.samples for run in runs)]
     rows = [[name, *(str(Estimate.of(run.samples[name])) for run in runs)] for name in names]
+    rows[0][0] = objective = runs[0].objective
     if len(runs) > 1:
-        rows.insert(1, [f"cost less {runs[0].rule}", "", *(str(run.minus(runs[0])) for run in runs[1:])])
+        rows.insert(
+            1, [f"{objective} less {runs[0].rule}", "", *(str(run.minus(runs[0])) for run in runs[1:])]
+        )
     title = f"Simulated estimates with {CONFIDENCE:.0%} confidence intervals (seed {runs[0].seed})"
     levels = [
         f"{run.rule} runs at {', '.join(f'{name} = {value}' for name, value in run.levels.items())}."
@@ -109,4 +119,4 @@ def side_by_side(runs: Sequence[Simulation]) -> list[Block]:
 def running_means(runs: Sequence[Simulation]) -> Chart:
     counts = np.arange(1, len(runs[0].samples["cost"]) + 1)
     series = [Series(run.rule, counts, np.cumsum(run.samples["cost"]) / counts) for run in runs]
-    return Chart("Simulated cost", "observations", "mean cost so far", series)
+    return Chart(f"Simulated {runs[0].objective}", "observations", f"mean {runs[0].objective} so far", series)

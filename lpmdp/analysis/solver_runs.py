@@ -62,7 +62,7 @@ def run_solver(solver: Solver, program: Program, dual: bool, optimum: FiniteSolu
     with progress.time_limit(limit):
         started = _cpu_seconds()
         answer = solver.run(lp)
-        cpu_seconds, is_late = _cpu_seconds() - started, progress.out_of_time()
+        cpu_seconds, is_late = _cpu_seconds() - started, progress.seconds_left() <= 0
     times = (round(answer.seconds, 6), round(cpu_seconds, 6), answer.status)
     if is_late:
         return Run("timeout", *times)

@@ -47,9 +47,7 @@ class Scores(Presentable):
     def charts(self) -> list[Chart]:
         names, gaps = zip(*((name, gap) for name, gap in self.gaps.items() if gap is not None), strict=True)
         return [
-            Chart(
-                "Optimality gaps", "cost above the optimum (%)", "instance", [Series("", gaps, names, "bars")]
-            )
+            Chart("Optimality gaps", "gap to the optimum (%)", "instance", [Series("", gaps, names, "bars")])
         ]
 
 

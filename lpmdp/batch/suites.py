@@ -1,7 +1,7 @@
 """Benchmark suites: a folder of instances with their optima, under a manifest with checksums."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import sha256
 from pathlib import Path
@@ -43,13 +43,20 @@ class Suite(Presentable):
     path: Path
     instances: tuple[Entry, ...]
     """The manifest's entries."""
+    objective: str = "cost"
+    notes: tuple[str, ...] = ()
 
     @property
     def failed(self) -> int:
         return sum(entry["status"] != "ok" for entry in self.instances)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"output": str(self.path), "failed": self.failed, "instances": list(self.instances)}
+        return {
+            "output": str(self.path),
+            "failed": self.failed,
+            "instances": list(self.instances),
+            "notes": list(self.notes),
+        }
 
     def table(self) -> Table:
         """Each instance's name, what was chosen for it, and its optimum."""
@@ -77,7 +84,8 @@ class Suite(Presentable):
         summary = f"Wrote {count - self.failed:,} of {count:,} instances to {self.path}."
         if "parameters" in self.instances[0]:
             summary += f" The answer key is {self.path / ANSWERS}, with a policy file for each variant."
-        return [Table(table.title, table.columns, table.rows[:30], 10), "\n".join([summary, *causes[:3]])]
+        shown = replace(table, rows=table.rows[:30]).saying(self.objective)
+        return [shown, "\n".join([summary, *causes[:3]]), *(f"Note: {note}" for note in self.notes)]
 
 
 def generate(
@@ -129,11 +137,19 @@ def generate(
     suite = Suite(folder := _claim(folder, seed), _build_all(folder, planned, wanted, workers, scheduler))
     write_manifest(folder, seed, suite.instances)
     if model is not None:
-        table = suite.table()
-        details = [[entry.get(key) for key in ("error_estimate", "error")] for entry in suite.instances]
-        rows = ([*row, *more] for row, more in zip(table.rows, details, strict=True))
-        write_table(folder / ANSWERS, [*table.columns, "error_estimate", "error"], rows)
+        suite = replace(suite, objective=model.objective, notes=tuple(model.notes()))
+        _write_answers(suite)
     return suite
+
+
+def _write_answers(suite: Suite) -> None:
+    """Scripts read the column cost, so a maximised model keeps it, and repeats it as reward."""
+    table, keys = suite.table(), {"error_estimate": "error_estimate", "error": "error"}
+    keys |= {"reward": "cost"} if suite.objective == "reward" else {}
+    rows = (
+        [*row, *map(entry.get, keys.values())] for row, entry in zip(table.rows, suite.instances, strict=True)
+    )
+    write_table(suite.path / ANSWERS, [*table.columns, *keys], rows)
 
 
 def _refuse(kind: str, arguments: Mapping[str, Any]) -> None:

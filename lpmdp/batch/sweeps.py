@@ -49,17 +49,23 @@ class Sweep(Presentable):
     failed: int
     reused: int
     """How many of the solved rows came from the journal of an earlier run."""
+    objective: str = "cost"
+    """If any model is maximised, this is "reward", and a last column of that name repeats their `cost`."""
+    notes: tuple[str, ...] = ()
 
     def _rows(self) -> Iterator[dict[str, Any]]:
-        with open_table(self.path, _columns(self.parameters)) as sheet:
+        with open_table(self.path, _columns(self.parameters, self.objective)) as sheet:
             for _, cells in sheet.rows():
                 yield dict(zip(sheet.columns, map(_number_or_text, map(sheet.label, cells)), strict=True))
 
     def table(self) -> Table:
-        return Table("Sweep", _columns(self.parameters), [list(row.values()) for row in self._rows()])
+        return Table(
+            "Sweep", _columns(self.parameters, self.objective), [list(row.values()) for row in self._rows()]
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        return {"output": str(self.path), "solved": self.solved, "failed": self.failed, "reused": self.reused}
+        counts = {"solved": self.solved, "failed": self.failed, "reused": self.reused}
+        return {"output": str(self.path), **counts, "notes": list(self.notes)}
 
     def blocks(self) -> list[Block]:
         summary = (
@@ -67,7 +73,10 @@ class Sweep(Presentable):
             f"earlier run), {self.failed:,} failed."
         )
         causes = islice((row["error"] for row in self._rows() if row["status"] == "failed"), 3)
-        return ["\n".join([summary, *(f"Failed: {cause}" for cause in causes)])]
+        return [
+            "\n".join([summary, *(f"Failed: {cause}" for cause in causes)]),
+            *(f"Note: {note}" for note in self.notes),
+        ]
 
     def charts(self) -> list[Chart]:
         """Cost against the first parameter: a line for each value of the others, or dots if they are many."""
@@ -80,14 +89,14 @@ class Sweep(Presentable):
         style: Any = "marked" if len(lines) <= 7 and first not in LABELS else "dots"
         lines = lines if len(lines) <= 7 else {"": [point for line in lines.values() for point in line]}
         series = [
-            Series(name or "optimal cost", [x for x, _ in line], [y for _, y in line], style)
+            Series(name or f"optimal {self.objective}", [x for x, _ in line], [y for _, y in line], style)
             for name, line in lines.items()
         ]
-        return [Chart("Sweep", first, "optimal cost", series)]
+        return [Chart("Sweep", first, f"optimal {self.objective}", series)]
 
 
-def _columns(parameters: Sequence[str]) -> list[str]:
-    return list(dict.fromkeys([*parameters, *RESULTS]))
+def _columns(parameters: Sequence[str], objective: str) -> list[str]:
+    return list(dict.fromkeys([*parameters, *RESULTS, objective]))
 
 
 def _number_or_text(cell: str) -> Any:
@@ -128,7 +137,7 @@ def sweep(
         )
     if sheet is not None and not table:
         raise InputError("A sheet was named, but there is no table. Give the workbook as the table.")
-    columns, rows = _read_cases(Path(table), sheet, model) if table else ([], [{}])
+    columns, rows, notes = _read_cases(Path(table), sheet, model) if table else ([], [{}], [])
     inputs = (
         [Path(table), *{Path(table).parent / row["instance"] for row in rows if row.get("instance")}]
         if table
@@ -143,6 +152,8 @@ def sweep(
     for path in (*columns, *vary) if model and "instance" not in columns else ():
         _require_parameter(model, path)
 
+    objectives: dict[str | None, str] = {}
+
     @lru_cache(maxsize=4)
     def base(name: str | None) -> tuple[System | str, str]:
         """A row's model and its fingerprint, or why it cannot be loaded."""
@@ -151,6 +162,8 @@ def sweep(
             found = load(own) if name or model is None else model  # type: ignore[arg-type]
         except InputError as error:
             return str(error), str(error)
+        objectives[name] = found.objective
+        notes.extend(f"{name}: {note}" if name else note for note in found.notes())
         return found, found.fingerprint()
 
     def cases() -> Iterator[tuple[Case, str, Callable[[], Case]]]:
@@ -177,14 +190,18 @@ def sweep(
                 row = journal.get(key) or {"status": "failed", "error": "Its file changed during the sweep."}
                 counts[row["status"]] += 1
                 cells = row | {name: value for name, value in case.items() if value is not None}
-                yield [cells.get(name) for name in _columns(parameters)]
+                cells.setdefault(objectives.get(case.get("instance"), "cost"), row.get("cost"))
+                yield [cells.get(name) for name in _columns(parameters, objective)]
 
         reused = sum(solved(key) for _, key, _ in cases())
+        objective = "reward" if "reward" in objectives.values() else "cost"
         batch.run_all(
             ((key, work) for _, key, work in cases() if not solved(key)), journal.put, workers, scheduler
         )
-        write_table(output, _columns(parameters), lines())
-    return Sweep(output, parameters, counts["ok"], counts["failed"], reused)
+        write_table(output, _columns(parameters, objective), lines())
+    return Sweep(
+        output, parameters, counts["ok"], counts["failed"], reused, objective, tuple(dict.fromkeys(notes))
+    )
 
 
 def _require_parameter(model: Any, path: str) -> None:
@@ -192,7 +209,10 @@ def _require_parameter(model: Any, path: str) -> None:
         raise InputError(f"The model has no parameter {path!r}. {suggestion(path, known)}")
 
 
-def _read_cases(path: Path, name: str | None, model: System | None) -> tuple[list[str], list[Case]]:
+def _read_cases(
+    path: Path, name: str | None, model: System | None
+) -> tuple[list[str], list[Case], list[str]]:
+    """The table's columns, its rows, and notes on what else it holds."""
     paths = spellings(model.model_dump(by_alias=True)) if model else []
     with open_table(path, [*paths, *LABELS], least=1, sheet=name, flag="--table-sheet") as sheet:
         numbered = list(islice(sheet.rows(paths), CASE_LIMIT + 1))
@@ -213,9 +233,8 @@ def _read_cases(path: Path, name: str | None, model: System | None) -> tuple[lis
                 else truth
             )
 
-        return list(texts), [
-            {n: value(n, texts[n][k], line) for n in texts} for k, (line, _) in enumerate(numbered)
-        ]
+        cases = [{n: value(n, texts[n][k], line) for n in texts} for k, (line, _) in enumerate(numbered)]
+        return list(texts), cases, sheet.notes([k for k, column in enumerate(sheet.columns) if column])
 
 
 def _solve_case(model: System | str, changes: Case, method: str, tolerance: float | None) -> Case:

@@ -18,6 +18,7 @@ Instance = Annotated[str, typer.Argument(help="A TOML, JSON, CSV, xlsx or DRN fi
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Tolerance = Annotated[float | None, typer.Option(help="Relative accuracy of the cost. Default: 1e-8.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw the result to this PNG, SVG or PDF file.")]
+TimeLimit = Annotated[float | None, typer.Option(help="Stop after this many seconds, with exit 1.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 SolverOptions = Annotated[
     list[str] | None, typer.Option("--solver-option", help="An option for every solver. Repeatable.")
@@ -110,14 +111,13 @@ def solver_named(text: str) -> tuple[str, dict[str, Any]]:
 
 def key_values(flag: str, items: Sequence[str] | None) -> dict[str, Any]:
     """KEY=VALUE arguments, with numbers and true or false read as such."""
+    from lpmdp.files.spreadsheets import number_or_text
+
     pairs = {}
     for item in items or ():
         key, equals, text = item.partition("=")
         key, text = key.strip(), text.strip()
         if not (key and equals):
             raise InputError(f"{flag} must look like KEY=VALUE, got {item!r}.")
-        try:
-            pairs[key] = json.loads(text)
-        except ValueError:
-            pairs[key] = text
+        pairs[key] = number_or_text(text)
     return pairs

@@ -31,8 +31,13 @@ class UnconstrainedFlags:
     ] = None
     total: Annotated[bool, _flag("--total", "Total cost until the process ends.")] = False
     stages: Annotated[int | None, _flag("--stages", "A finite horizon of this many steps.", "N")] = None
-    start: Annotated[str | None, _flag("--start", "The start state, such as new or x=3,y=0.", "STATE")] = None
-    rescale: Annotated[bool, _flag("--rescale", "Make a table's probabilities sum to 1.")] = False
+    until: Annotated[
+        str | None, _flag("--until", "Total cost until a DRN file's label, or a table's state.", "LABEL")
+    ] = None
+    start: Annotated[
+        str | None, _flag("--start", "Such as new or x=3,y=0; for a table, also new=0.9,old=0.1.", "STATE")
+    ] = None
+    rescale: Annotated[bool, _flag("--rescale", "Make each law's probabilities sum to 1.")] = False
     changes: Annotated[
         list[str] | None, _flag("--set", "Such as products.1.demand_rate=0.3. Repeatable.", "PATH=VALUE")
     ] = None

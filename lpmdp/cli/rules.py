@@ -6,11 +6,13 @@ from typing import Annotated
 
 import typer
 
+from lpmdp import progress
 from lpmdp.cli.common import (
     Instance,
     Json,
     Plot,
     Seed,
+    TimeLimit,
     Tolerance,
     emit,
     running,
@@ -45,6 +47,7 @@ def evaluate(
         Path | None, typer.Option("--output", "-o", help="Write a row per file to this .csv or .xlsx.")
     ] = None,
     tolerance: Tolerance = None,
+    time_limit: TimeLimit = None,
     as_json: Json = False,
 ) -> None:
     """Grade policy files: the exact cost, the gap, and the states where each loses most."""
@@ -57,13 +60,14 @@ def evaluate(
         paths = handed_in([*policy, *(more or ())])
         if output and output.resolve() in [path.resolve() for path in paths]:
             raise InputError(f"{output} is a policy, and would be overwritten. Choose another output file.")
-        if is_suite(instance):
-            flags.refuse_for_suite(instance)
-            require_outside(instance, output)
-            grades = grade_suite(instance, paths, fallback, policy_sheet, tolerance)
-        else:
-            model = flags.load(instance, keep=[output])
-            grades = grade_files(paths, Grader(model, fallback, policy_sheet, tolerance))
+        with progress.limited_to(time_limit):
+            if is_suite(instance):
+                flags.refuse_for_suite(instance)
+                require_outside(instance, output)
+                grades = grade_suite(instance, paths, fallback, policy_sheet, tolerance)
+            else:
+                model = flags.load(instance, keep=[output])
+                grades = grade_files(paths, Grader(model, fallback, policy_sheet, tolerance))
         if output:
             write_table(output, grades.table().columns, grades.table().rows)
     emit(grades.to_dict() if as_json else grades.blocks(), grades.passed)
@@ -75,6 +79,7 @@ def compare(
     rule: Rules = None,
     seed: Seed = 0,
     tolerance: Tolerance = None,
+    time_limit: TimeLimit = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -83,11 +88,12 @@ def compare(
         import lpmdp
         from lpmdp.files.plans import rule_or_plan
 
-        model = flags.load(instance)
-        rules = {name: rule_or_plan(model, name) for name in rule if name != "optimal"} if rule else None
-        comparison = lpmdp.compare(model, rules, seed=seed, tolerance=tolerance)
+        with progress.limited_to(time_limit):
+            model = flags.load(instance)
+            rules = {name: rule_or_plan(model, name) for name in rule if name != "optimal"} if rule else None
+            comparison = lpmdp.compare(model, rules, seed=seed, tolerance=tolerance)
         save_plot(plot, comparison.charts())
-    emit(comparison.to_dict() if as_json else comparison.blocks())
+    emit(comparison.to_dict() if as_json else comparison.blocks(), comparison.converged)
 
 
 def simulate(

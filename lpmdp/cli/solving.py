@@ -15,6 +15,7 @@ from lpmdp.cli.common import (
     Plot,
     Seed,
     SolverOptions,
+    TimeLimit,
     Tolerance,
     emit,
     key_values,
@@ -36,9 +37,7 @@ def solve(
     solver_option: SolverOptions = None,
     form: Annotated[str | None, typer.Option(help="all-states (default), textbook or multichain.")] = None,
     tolerance: Tolerance = None,
-    time_limit: Annotated[
-        float | None, typer.Option(help="Stop after this many seconds, with exit 1.")
-    ] = None,
+    time_limit: TimeLimit = None,
     policy: Annotated[
         Path | None,
         typer.Option("--output", "-o", "--policy", help="Write the policy to this .csv or .xlsx."),
@@ -50,22 +49,21 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Find the optimal policy and its cost."""
-    with running(as_json, policy, plot=plot), progress.time_limit(time_limit):
+    with running(as_json, policy, plot=plot):
         import lpmdp
         from lpmdp.files.tables import write_table
         from lpmdp.solving.results import policy_rows
 
-        model = flags.load(instance, keep=[policy])
         name, own = solver_named(solver) if solver else (None, {})
-        solution = lpmdp.solve(
-            model,
-            method=method,
-            solver=name,
-            solver_options=key_values("--solver-option", solver_option) | own,
-            form=form,
-            tolerance=tolerance,
-            time_limit=time_limit,
-        )
+        with progress.limited_to(time_limit):
+            solution = lpmdp.solve(
+                flags.load(instance, keep=[policy]),
+                method=method,
+                solver=name,
+                solver_options=key_values("--solver-option", solver_option) | own,
+                form=form,
+                tolerance=tolerance,
+            )
         if policy:
             write_table(policy, *policy_rows(solution))
         if plot:

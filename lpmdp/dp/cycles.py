@@ -25,14 +25,14 @@ def finite_endings(mdp: FiniteMDP, average: Callable[[FiniteMDP], FiniteEvaluati
     if mdp.cost.min() < 0 and not mdp.criterion.stages:
         whole = replace(endings, rests=endings.cycles, traps=np.zeros(mdp.size, dtype=bool))
         _require_costly_cycles(whole, average)
-    if endings.traps[mdp.start]:
+    for start in mdp.starts[endings.traps[mdp.starts]][:1]:
         # This policy pays for ever only among the traps, if it can reach them at all.
         policy = Policy(mdp, least(mdp, -(mdp.rates @ endings.traps)))
         cycle = (policy.classes >= 0) & endings.traps
-        near = cycle & reached(policy.rates, mdp.start)
+        near = cycle & reached(policy.rates, mdp.starts)
         state = mdp.states[int(np.argmax(near if near.any() else cycle))]
         raise EndlessError(
-            f"The total {mdp.objective} from state {mdp.states[mdp.start]!r} is {_infinity(mdp, 1)}: "
+            f"The total {mdp.objective} from state {mdp.states[start]!r} is {_infinity(mdp, 1)}: "
             f"no policy is sure to end. The process can be caught in a cycle through state {state!r}, where "
             f"it keeps paying. {REMEDY}"
         )
@@ -88,6 +88,7 @@ def _part(mdp: FiniteMDP, states: Mask, pairs: Mask) -> FiniteMDP:
         cost=mdp.cost[pairs],
         measures={},
         start=0,
+        start_chances=None,
         criterion=AVERAGE,
         hints=Hints(),
         may_rest=None,

@@ -39,7 +39,7 @@ class DirectSolver:
         visits = np.abs(self.factors.solve(self._at(self.anchors, 1.0), trans="T")[self.recurrent])
         self.weights = visits / np.bincount(self.members, visits)[self.members]
 
-    def _at(self, states: np.ndarray | int, values: Floats | float) -> Floats:
+    def _at(self, states: Ints, values: Floats | float) -> Floats:
         vector = np.zeros(len(self.classes))
         vector[states] = values
         return vector
@@ -66,15 +66,15 @@ class DirectSolver:
             gain = gain + self.factors.solve(flow) * (self.classes < 0)
         return gain
 
-    def passage(self, start: int) -> Floats:
+    def passage(self, initial: Floats) -> Floats:
         """The mean time in each state until the chain is killed."""
-        return np.abs(self.factors.solve(self._at(start, 1.0), trans="T"))
+        return np.abs(self.factors.solve(initial, trans="T"))
 
-    def occupation(self, start: int) -> Floats:
+    def occupation(self, initial: Floats) -> Floats:
         if len(self.anchors) == 1 and not self.discount:
             return self._at(self.recurrent, self.weights)
         # Time until the chain is killed at an anchor, then what follows from that anchor.
-        before = self.passage(start)
+        before = self.passage(initial)
         absorbed = self.killing * before[self.anchors]
         shares = self.discount * before + self._at(self.recurrent, absorbed[self.members] * self.weights)
         return shares / shares.sum()

@@ -60,7 +60,7 @@ def is_broad(mdp: FiniteMDP) -> bool:
 def evaluate(policy: Policy, cost: Floats | None = None) -> FiniteEvaluation:
     """The policy's evaluation under the MDP's cost, or under another cost rate per state.
 
-    A large chain raises `ConvergenceError` when time is up, and so does its `occupation`.
+    A large chain raises `OutOfTime` when time is up, and so does its `occupation`.
     """
     cost = policy.per_state(policy.mdp.cost) if cost is None else cost
     if policy.mdp.criterion.ends:
@@ -81,7 +81,7 @@ def side_evaluation(main: FiniteEvaluation, cost: Floats) -> FiniteEvaluation:
     if not mdp.criterion.ends and is_broad(mdp) and _classes(policy).max() == 0:
         from lpmdp.dp.iterative import LUMPING, IterativeSolver
 
-        _require_time()
+        progress.checkpoint()
         enough = SIDE_ACCURACY * abs(main.cost) / mdp.criterion.span
         with suppress(ConvergenceError):
             solver = IterativeSolver(policy.rates, mdp.criterion.discount, mdp.anchor, LUMPING, enough=enough)
@@ -121,7 +121,7 @@ def attempt(policy: Policy, cost: Floats, anchor: int) -> tuple[FiniteEvaluation
     def solve(solver: Any) -> tuple[FiniteEvaluation, Ints, float]:
         evaluation, error = _refine(policy, solver, cost)
         if isinstance(solver, DirectSolver):
-            evaluation = replace(evaluation, shares=solver.occupation(policy.mdp.start))
+            evaluation = replace(evaluation, shares=solver.occupation(policy.mdp.initial))
         return evaluation, classes, error
 
     return _first(solve, _solvers(policy, classes, anchor, not _is_narrow(policy.rates)))
@@ -137,14 +137,14 @@ def occupation(policy: Policy, iterate: bool = False) -> Floats:
         return Totals(policy).times()
     progress.report(f"the stationary distribution on {mdp.size:,} states")
     solvers = _solvers(policy, _classes(policy), mdp.anchor, iterate or not _is_narrow(policy.rates))
-    return _first(lambda solver: solver.occupation(mdp.start), solvers)
+    return _first(lambda solver: solver.occupation(mdp.initial), solvers)
 
 
 def passage(policy: Policy) -> Floats:
     """The mean time in each transient state, from the start state. It is 0 in the recurrent ones."""
     mdp, classes = policy.mdp, _classes(policy)
     solvers = _solvers(policy, classes, mdp.anchor, iterate=False)
-    return _first(lambda solver: solver.passage(mdp.start), solvers) * (classes < 0)
+    return _first(lambda solver: solver.passage(mdp.initial), solvers) * (classes < 0)
 
 
 class Totals:
@@ -194,8 +194,7 @@ class Totals:
 
     def times(self) -> Floats:
         """The expected time in each state, from the start state."""
-        mdp = self.policy.mdp
-        return np.abs(self._solve((np.arange(mdp.size) == mdp.start).astype(float), "T"))
+        return np.abs(self._solve(self.policy.mdp.initial, "T"))
 
 
 def _classes(policy: Policy) -> Ints:
@@ -212,7 +211,7 @@ def _solvers(policy: Policy, classes: Ints, anchor: int, iterate: bool) -> Itera
 
         # Without lumping the preconditioner is slower, but cannot lose its positive pivots.
         for lumping in (LUMPING, 0.0):
-            _require_time()
+            progress.checkpoint()
             yield partial(IterativeSolver, rates, discount, anchor, lumping, policy.mdp.hints.occupation)
     for factorise in _factorisations(rates):
         yield partial(DirectSolver, rates, discount, classes, anchor, factorise)
@@ -231,10 +230,10 @@ def _factorisations(rates: csr_array) -> Iterator[Factorise]:
         return
     from lpmdp.dp.iterative import IterativeFactors
 
-    _require_time()
+    progress.checkpoint()
     if (width := front(rates)) > QUICK_FRONT:
         yield IterativeFactors
-        _require_time()
+        progress.checkpoint()
     if width <= WIDEST_FRONT and size * width**2 <= MOST_WORK and width**3 < PACE * progress.seconds_left():
         yield sparse_lu
 
@@ -248,11 +247,6 @@ def _first(solve: Callable[[Any], Answer], solvers: Iterator[Callable[[], Any]])
         f"The iterative solver stalled on a policy's chain, which is too large to factorise{when}. "
         "Use a smaller model, or discount more heavily."
     )
-
-
-def _require_time() -> None:
-    if progress.out_of_time():
-        raise ConvergenceError("The time limit ended the evaluation of a policy. Allow more time.")
 
 
 def _refine(policy: Policy, solver: Any, cost: Floats, enough: float = 0.0) -> tuple[FiniteEvaluation, float]:

@@ -3,7 +3,10 @@
 Every state must lead to some killing. M is then a nonsingular M-matrix, which needs no pivoting.
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -27,7 +30,31 @@ Factorise = Callable[[csr_array, Floats], Factors]
 
 def sparse_lu(rates: csr_array, killing: Floats) -> Factors:
     matrix = (diags_array(rates.sum(axis=1) * (1 + LEAK) + killing) - rates).tocsc()
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    with _as_memory_errors():
+        factors = splu(
+            matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
+    return _SuperLU(factors)
+
+
+@dataclass(frozen=True)
+class _SuperLU:
+    factors: Factors
+
+    def solve(self, rhs: Floats, trans: str = "N") -> Floats:
+        with _as_memory_errors():
+            return self.factors.solve(rhs, trans)
+
+
+@contextmanager
+def _as_memory_errors() -> Iterator[None]:
+    """SuperLU reports a failed allocation as a `RuntimeError` or, if its size overflows, as bad arguments."""
+    try:
+        yield
+    except (RuntimeError, SystemError) as error:
+        if re.search("(?i)malloc|memory|invalid arguments", str(error)):
+            raise MemoryError from None
+        raise
 
 
 class Inverse:

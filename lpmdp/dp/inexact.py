@@ -96,7 +96,8 @@ class Search:
     @property
     def _allowed(self) -> float:
         return max(
-            self.tolerance * abs(self.gain + self.mdp.criterion.discount * self.h[self.mdp.start]), self.floor
+            self.tolerance * abs(self.gain + self.mdp.criterion.discount * self.mdp.at_start(self.h)),
+            self.floor,
         )
 
     @property
@@ -117,13 +118,14 @@ class Search:
 
     def _relax(self, count: int) -> None:
         for sweep in range(ceil(count / self.weight)):
-            if not progress.out_of_time():
-                self._in_blocks(sweeps.relax, self.gain, sweep % 2 == 0)
+            progress.checkpoint()
+            self._in_blocks(sweeps.relax, self.gain, sweep % 2 == 0)
 
     def _iterate_values(self) -> bool:
         first, anchor, previous, slow_sweeps = self.pairs.copy(), self.mdp.anchor, np.inf, 0
         self.width = float(np.ptp(self.scores))
-        while slow_sweeps < 2 and not progress.out_of_time():
+        while slow_sweeps < 2:
+            progress.checkpoint()
             self.h += (self.scores - self.scores[anchor]) / (self.fast + self.mdp.criterion.discount)
             previous, self.gain = self.width, float(self.scores[anchor])
             self._improve(self._allowed / 4)
@@ -150,7 +152,8 @@ class Search:
         self.gain, self.changes = float(self.scores[anchor]), mdp.size
         damping, narrowest = DAMPING * self.slow * (0.1 if self.warm else 1.0), np.inf
         setbacks, doubt = 0, 0.0
-        while self.iterations < STEPS and setbacks <= SETBACKS and not progress.out_of_time():
+        while self.iterations < STEPS and setbacks <= SETBACKS:
+            progress.checkpoint()
             self.iterations += 1
             krylov.load(mdp.rates, self.pairs, mdp.criterion.discount + damping, LUMPING, 1.0)
             # Once the policy has settled, aim straight at the tolerance.
@@ -197,4 +200,4 @@ class Search:
         model = unsigned(mdp.offsets), *arrays(mdp.rates), mdp.cost, mdp.criterion.discount, self.h
         blocks = in_blocks(lambda *block: sweeps.extremes(*block, *model, unsigned(self.pairs)), mdp.size)
         lows, highs = zip(*blocks, strict=True)
-        return mdp.criterion.bracket(min(lows), max(highs), float(self.h[mdp.start]))
+        return mdp.criterion.bracket(min(lows), max(highs), mdp.at_start(self.h))

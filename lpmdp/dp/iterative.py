@@ -74,8 +74,9 @@ class Krylov:
         # Short calls let Python hear Ctrl-C.
         steps = min(patience, max(1, 2_000_000 // len(y)))
         for _ in range(0, patience, steps):
-            if not size > target or progress.out_of_time():
+            if not size > target:
                 break
+            progress.checkpoint()
             size = kernels.bicgstab(
                 self.lower, self.upper, self.excess, self.border, self.work, scalars, target, steps
             )
@@ -116,24 +117,25 @@ class IterativeSolver:
         level = values[self.anchors[0]]
         return np.full(len(rhs), gain + self.discount * level), values - level
 
-    def occupation(self, start: int) -> Floats:
+    def occupation(self, initial: Floats) -> Floats:
         """Refine a distribution until its flows balance to rounding. This uses the solver up."""
         krylov, discount, inflows = self.krylov, self.discount, self.rates.T.tocsr()
-        diagonal, shares = krylov.diagonal, np.zeros(inflows.shape[0])
-        shares[origin := start if discount else self.anchors[0]] = 1.0
+        diagonal = krylov.diagonal
+        shares = (
+            initial.copy() if discount else np.bincount(self.anchors, minlength=len(initial)).astype(float)
+        )
         krylov.load(inflows, np.arange(len(shares)), discount, -1.0, shares)
         if self.guess is not None:
             # States out of reach keep a share of exactly 0.
-            shares = np.maximum(EPSILON * shares, self.guess * reached(self.rates, origin))
+            shares = np.maximum(EPSILON * shares, self.guess * reached(self.rates, np.flatnonzero(shares)))
             shares /= shares.sum()
         for attempt in range(8):
-            imbalance = inflows @ shares - diagonal * shares
-            imbalance[start] += discount
+            imbalance = inflows @ shares - diagonal * shares + discount * initial
             error = np.abs(imbalance).sum() / max(np.einsum("i,i", diagonal, np.abs(shares)), 1e-300)
             if error <= (1e-14 if attempt < 4 else 1e-12):
                 np.maximum(shares, 0.0, out=shares)
                 return shares / shares.sum()
-            if not error < 1e6 or progress.out_of_time():
+            if not error < 1e6:
                 break
             shares += krylov.solve(imbalance, max(1e-13, 1e-15 / error), patience(len(shares)))[1]
         raise Stalled
@@ -152,7 +154,7 @@ class IterativeFactors:
 
     def solve(self, rhs: Floats, trans: str = "N") -> Floats:
         if trans == "T":
-            shares = self._restarting(rhs).occupation(len(rhs))
+            shares = self._restarting(rhs).occupation(np.append(np.zeros(len(rhs)), 1.0))
             return shares[:-1] / shares[-1]
         values = self.absorbing.solve(np.append(rhs, 0.0))[1]
         flow, _ = drift(self.absorbing.rates, np.arange(len(values)), Potential.of(values), 0.0)

@@ -45,19 +45,18 @@ def policy_iteration(
         pairs = first_policy(mdp)
     if mdp.criterion.ends:
         return exact_iteration(mdp, tolerance, pairs)
-    if progress.out_of_time():
-        return unfinished(Policy(mdp, pairs), Potential.of(np.zeros(mdp.size)), "pi", 0)
     if not is_broad(mdp):
         return exact_iteration(mdp, tolerance, pairs)
     from lpmdp.dp.inexact import Search  # It loads the compiled kernels.
 
     search = Search(mdp, pairs, values, tolerance)
-    if search.run():
-        with suppress(ConvergenceError):
-            return checked(
-                search.evaluation(), search.bracket(), tolerance, "pi", iterations=search.iterations
-            )
-    if progress.out_of_time():
+    try:
+        if search.run():
+            with suppress(ConvergenceError):
+                return checked(
+                    search.evaluation(), search.bracket(), tolerance, "pi", iterations=search.iterations
+                )
+    except progress.OutOfTime:
         _, pairs, values = search.best
         return unfinished(Policy(mdp, pairs), Potential.of(values), "pi", search.iterations)
     pairs = search.pairs
@@ -92,7 +91,7 @@ def endings_of(mdp: FiniteMDP) -> Endings:
         if rational.fits(part):
             return rational.rational_iteration(part, 1e-12, first_policy(part))
         if not (optimum := policy_iteration(part, 1e-10)).converged:
-            raise ConvergenceError("The time limit ended the search for cycles that gain. Allow more time.")
+            raise progress.OutOfTime("looking for cycles that gain")
         return optimum
 
     return finite_endings(mdp, cheapest_cycles)
@@ -101,18 +100,15 @@ def endings_of(mdp: FiniteMDP) -> Endings:
 def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
     iterations, last = 0, None
     try:
-        for iterations, last in enumerate(steps(mdp, tolerance, pairs), 1):
-            progress.report(f"policy iteration {iterations} on {mdp.size:,} states")
-            if progress.out_of_time():
-                return _stopped(last, iterations)
+        progress.checkpoint()
+        for iterations, last in enumerate(steps(mdp, tolerance, pairs), 1):  # noqa: B007
+            progress.checkpoint(f"policy iteration {iterations} on {mdp.size:,} states")
             if iterations > ITERATIONS + mdp.size:
                 raise ConvergenceError(
                     f"Policy iteration was still changing actions after {iterations:,} iterations. "
                     "Raise the tolerance."
                 )
-    except ConvergenceError:
-        if not progress.out_of_time():
-            raise
+    except progress.OutOfTime:
         if last is None:
             return unfinished(Policy(mdp, pairs), Potential.of(np.zeros(mdp.size)), "pi", 0)
         return _stopped(last, iterations)
@@ -124,7 +120,7 @@ def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
         if rational.fits(mdp):
             raise
     # Rounding in a state that the start cannot reach has no bearing on the cost.
-    bounds = _bracket(last, reached(reachability(mdp), mdp.start), reached(last.policy.rates, mdp.start))
+    bounds = _bracket(last, reached(reachability(mdp), mdp.starts), reached(last.policy.rates, mdp.starts))
     return checked(last, bounds, tolerance, "pi", iterations=iterations)
 
 
@@ -148,9 +144,9 @@ def _bracket(evaluation: FiniteEvaluation, possible: Mask, visited: Mask) -> tup
         slope, noise = gain_drift(evaluation)
         if not (slope < -noise)[lasting].any():
             score -= gain[mdp.owners]
-            lasting, level = lasting & (slope <= noise), float(gain[mdp.start])
+            lasting, level = lasting & (slope <= noise), mdp.at_start(gain)
     ends = (score - error)[lasting].min(), (score + error)[evaluation.policy.pairs[visited]].max()
-    return mdp.criterion.bracket(level + float(ends[0]), level + float(ends[1]), h.at(mdp.start))
+    return mdp.criterion.bracket(level + float(ends[0]), level + float(ends[1]), h.at_start(mdp))
 
 
 def first_policy(mdp: FiniteMDP) -> Ints:

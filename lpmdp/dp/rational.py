@@ -33,7 +33,6 @@ def rational_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteS
     outflow = rates.sum(axis=1)
     while True:
         iterations += 1
-        progress.report(f"policy iteration {iterations} in fractions")
         policy = Policy(mdp, pairs)
         evaluation, gain, h = _solve(policy, cost[pairs])
         slope = rates @ gain - outflow * gain[mdp.owners]
@@ -42,7 +41,9 @@ def rational_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteS
         best = [min(range(*mdp.offsets[s : s + 2]), key=ranks.__getitem__) for s in range(mdp.size)]
         if np.array_equal(best, pairs):
             break
-        if progress.out_of_time():
+        try:
+            progress.checkpoint(f"policy iteration {iterations} in fractions")
+        except progress.OutOfTime:
             return unfinished(policy, evaluation.potential, "pi", iterations, evaluation.gain)
         pairs = np.array(best)
     rounding = 2 * EPSILON * abs(evaluation.cost)
@@ -57,16 +58,16 @@ def rational_evaluation(policy: Policy, cost: Floats) -> FiniteEvaluation:
 def _solve(policy: Policy, cost: np.ndarray) -> tuple[FiniteEvaluation, np.ndarray, np.ndarray]:
     """The evaluation, and its g and h before they were rounded."""
     mdp, rates = policy.mdp, exact(policy.rates.toarray())
-    discount = Fraction(mdp.criterion.discount)
+    discount, initial = Fraction(mdp.criterion.discount), exact(mdp.initial)
     if mdp.criterion.ends:
         passing = policy.classes < 0
         rates[~passing] = Fraction(0)
         times = times_until_killed(rates, exact(np.where(passing, float(discount), 1.0)))
         times[:, ~passing] = Fraction(0)
-        gain, h, shares = exact(np.zeros(mdp.size)), times @ cost, times[mdp.start]
+        gain, h, shares = exact(np.zeros(mdp.size)), times @ cost, initial @ times
     elif discount:
         times = times_until_killed(rates, np.full(mdp.size, discount))
-        values, shares = times @ cost, discount * times[mdp.start]
+        values, shares = times @ cost, discount * (initial @ times)
         gain, h = np.full(mdp.size, discount * values[mdp.start]), values - values[mdp.start]
     else:
         classes, firsts = np.unique(policy.classes, return_index=True)
@@ -74,7 +75,7 @@ def _solve(policy: Policy, cost: np.ndarray) -> tuple[FiniteEvaluation, np.ndarr
         times = times_until_killed(rates, exact(np.bincount(anchors, minlength=mdp.size).astype(float)))
         # Killed at rate 1, the time spent at an anchor is also the chance of ending there.
         ending, settled = times[:, anchors], times[anchors] / times[anchors].sum(axis=1)[:, None]
-        gain, shares = ending @ (settled @ cost), ending[mdp.start] @ settled
+        gain, shares = ending @ (settled @ cost), initial @ ending @ settled
         h = times @ (cost - gain)
         h -= ending @ (settled @ h)
     high = h.astype(float)

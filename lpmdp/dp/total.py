@@ -46,30 +46,32 @@ def total_iteration(endings: Endings, tolerance: float, pairs: Ints) -> FiniteSo
     try:
         return lift(endings, _in_floats(mdp, tolerance, pairs))
     except ConvergenceError:
-        if progress.out_of_time():
-            return lift(endings, stopped(Policy(mdp, pairs), Potential.of(np.zeros(mdp.size)), "pi", 0))
         if not rational.fits(mdp):
             raise
     return lift(endings, rational.rational_iteration(mdp, tolerance, pairs))
 
 
 def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
-    for iterations, (evaluation, totals) in enumerate(steps(mdp, pairs), 1):
-        progress.report(f"policy iteration {iterations} on {mdp.size:,} states")
-        if progress.out_of_time():
-            answer = stopped(evaluation.policy, evaluation.potential, "pi", iterations)
-            with suppress(ConvergenceError):
-                if np.isfinite(upper := _upper(totals, evaluation.potential)):
-                    return replace(answer, gain=evaluation.gain, bounds=(answer.bounds[0], upper))
-            return answer
-        if iterations > ITERATIONS + mdp.size:
-            raise ConvergenceError(
-                f"Policy iteration was still changing actions after {iterations:,} iterations. Use method lp."
-            )
-    bounds = bracket(
-        totals, evaluation.potential, allowed_width(evaluation.policy, evaluation.cost, tolerance)
-    )
-    return checked(evaluation, bounds, tolerance, "pi", iterations=iterations)
+    iterations = 0
+    try:
+        for iterations, (evaluation, totals) in enumerate(steps(mdp, pairs), 1):  # noqa: B007
+            progress.checkpoint(f"policy iteration {iterations} on {mdp.size:,} states")
+            if iterations > ITERATIONS + mdp.size:
+                raise ConvergenceError(
+                    f"Policy iteration was still changing actions after {iterations:,} iterations. Use "
+                    "method lp."
+                )
+        width = allowed_width(evaluation.policy, evaluation.cost, tolerance)
+        bounds = bracket(totals, evaluation.potential, width)
+        return checked(evaluation, bounds, tolerance, "pi", iterations=iterations)
+    except progress.OutOfTime:
+        if not iterations:
+            return stopped(Policy(mdp, pairs), Potential.of(np.zeros(mdp.size)), "pi", 0)
+    answer = stopped(evaluation.policy, evaluation.potential, "pi", iterations)
+    with suppress(ConvergenceError, progress.OutOfTime):
+        if np.isfinite(upper := _upper(totals, evaluation.potential)):
+            return replace(answer, gain=evaluation.gain, bounds=(answer.bounds[0], upper))
+    return answer
 
 
 def steps(mdp: FiniteMDP, pairs: Ints) -> Iterator[tuple[FiniteEvaluation, Totals]]:
@@ -124,14 +126,14 @@ def _upper(totals: Totals, h: Potential) -> float:
     change, rounding = _drift(mdp, rise)
     if not ((score + error + change + rounding)[pairs] <= 0).all():
         return np.inf
-    return h.at(mdp.start) + rise.at(mdp.start) + 4 * EPSILON * abs(h.at(mdp.start))
+    return h.at_start(mdp) + rise.at_start(mdp) + 4 * EPSILON * mdp.at_start(np.abs(h.high))
 
 
 def _lower(totals: Totals, h: Potential) -> float:
     mdp = totals.policy.mdp
     score, error = scores(mdp, h)
     below = _least_total(totals, score - error, _room(score, error, totals.policy.pairs))
-    return h.at(mdp.start) + below - 4 * EPSILON * abs(h.at(mdp.start))
+    return h.at_start(mdp) + below - 4 * EPSILON * mdp.at_start(np.abs(h.high))
 
 
 def _lower_by_plateaus(policy: Policy, h: Potential, flat: float) -> float:
@@ -139,8 +141,7 @@ def _lower_by_plateaus(policy: Policy, h: Potential, flat: float) -> float:
     if (easier := without_plateaus(policy.mdp, policy.pairs, h.high, flat)) is None:
         return -np.inf
     for evaluation, totals in islice(steps(*easier), ROUNDS):  # noqa: B007
-        if progress.out_of_time():
-            return -np.inf
+        progress.checkpoint()
     return _lower(totals, evaluation.potential)
 
 
@@ -158,7 +159,7 @@ def _least_total(totals: Totals, cost: Floats, room: Floats) -> float:
         change, rounding = _drift(mdp, u)
         slack = cost + change - rounding
         if (slack >= 0).all():
-            return u.at(mdp.start)
+            return u.at_start(mdp)
         if mdp.criterion.stages and attempt == 0:
             better = backward_induction(mdp, cost - room[mdp.owners])[0]
         else:

@@ -56,8 +56,6 @@ def value_iteration(mdp: FiniteMDP, tolerance: float, max_iterations: int = 2_00
             gain = np.full(mdp.size, (score.min() + score[policy.pairs].max()) / 2)
             evaluation = FiniteEvaluation(policy, gain, h, partial(occupation, policy))
             return checked(evaluation, (lower, upper), tolerance, "vi", iterations=iterations)
-        if progress.out_of_time():
-            return unfinished(policy, h, "vi", iterations)
         progress.report(
             f"value iteration {iterations:,} on {mdp.size:,} states: bounds {upper - lower:.3g} apart"
         )
@@ -67,7 +65,10 @@ def value_iteration(mdp: FiniteMDP, tolerance: float, max_iterations: int = 2_00
         if not patient and (upper - lower) * min(1.0, (upper - lower) / previous) ** remaining > allowed:
             break
         previous = upper - lower
-        h = h.plus(sweeps.run(score))
+        try:
+            h = h.plus(sweeps.run(score))
+        except progress.OutOfTime:
+            return unfinished(policy, h, "vi", iterations)
     raise ConvergenceError(
         f"Value iteration did not converge: after {iterations:,} sweeps its bounds are {upper - lower:.3g} "
         f"apart, and the tolerance allows {allowed:.3g}. Either the chain mixes too slowly for it, or "
@@ -79,34 +80,35 @@ def _until_the_end(mdp: FiniteMDP, tolerance: float, max_iterations: int) -> Fin
     """For a shortest path problem. Values are compared with those of their own policy in every state."""
     h = Potential.of(backward_induction(mdp, mdp.cost)[1] if mdp.criterion.stages else np.zeros(mdp.size))
     sweeps, earlier, best = None, np.inf, np.inf
-    for iterations in range(0, max_iterations + 1, BLOCK):
-        score, _ = scores(mdp, h)
-        greedy = least(mdp, score * _jump_times(mdp))
-        pairs = route_to(mdp, greedy, mdp.ended)
-        assert pairs is not None
-        policy = Policy(mdp, pairs)
-        if progress.out_of_time():
-            return total.stopped(policy, h, "vi", iterations)
-        progress.report(f"value iteration {iterations:,} on {mdp.size:,} states")
-        allowed = allowed_width(policy, h.at(mdp.start), tolerance)
-        change = float(np.abs(score * _jump_times(mdp))[greedy].max())
-        # Each test solves the policy's equations, so it waits until the change has halved.
-        if change <= min(earlier / 2, max(allowed, tolerance * np.abs(h.high).max())):
-            earlier = change
-            if solution := _confirmed(policy, h, tolerance, iterations):
-                return solution
-            if change == 0 or mdp.criterion.stages:
-                break
-        if iterations == BLOCK and not np.array_equal(pairs, greedy):
-            # From below, values creep up at the pace of the cheapest cycle. From above, no cycle tempts.
-            h = Totals(policy).of(mdp.cost[pairs])[0]
+    try:
+        for iterations in range(0, max_iterations + 1, BLOCK):
             score, _ = scores(mdp, h)
-        if iterations % (100 * BLOCK) == 0:
-            if iterations > 20 * mdp.size and change > 0.9 * best:
-                break
-            best = change
-        sweeps = sweeps or _Sweeps(mdp)
-        h = h.plus(sweeps.run(score))
+            greedy = least(mdp, score * _jump_times(mdp))
+            pairs = route_to(mdp, greedy, mdp.ended)
+            assert pairs is not None
+            policy = Policy(mdp, pairs)
+            progress.checkpoint(f"value iteration {iterations:,} on {mdp.size:,} states")
+            allowed = allowed_width(policy, h.at_start(mdp), tolerance)
+            change = float(np.abs(score * _jump_times(mdp))[greedy].max())
+            # Each test solves the policy's equations, so it waits until the change has halved.
+            if change <= min(earlier / 2, max(allowed, tolerance * np.abs(h.high).max())):
+                earlier = change
+                if solution := _confirmed(policy, h, tolerance, iterations):
+                    return solution
+                if change == 0 or mdp.criterion.stages:
+                    break
+            if iterations == BLOCK and not np.array_equal(pairs, greedy):
+                # From below, values creep up at the pace of the cheapest cycle. From above, no cycle tempts.
+                h = Totals(policy).of(mdp.cost[pairs])[0]
+                score, _ = scores(mdp, h)
+            if iterations % (100 * BLOCK) == 0:
+                if iterations > 20 * mdp.size and change > 0.9 * best:
+                    break
+                best = change
+            sweeps = sweeps or _Sweeps(mdp)
+            h = h.plus(sweeps.run(score))
+    except progress.OutOfTime:
+        return total.stopped(policy, h, "vi", iterations)
     raise ConvergenceError(
         f"Value iteration did not converge: after {iterations:,} sweeps, no bracket confirms its values. "
         "Either the process ends too slowly for it, or rounding is in the way. Use method lp or pi."
@@ -115,7 +117,7 @@ def _until_the_end(mdp: FiniteMDP, tolerance: float, max_iterations: int) -> Fin
 
 def _confirmed(policy: Policy, h: Potential, tolerance: float, iterations: int) -> FiniteSolution | None:
     mdp, totals = policy.mdp, Totals(policy)
-    own, cost = totals.of(mdp.cost[policy.pairs])[0], h.at(mdp.start)
+    own, cost = totals.of(mdp.cost[policy.pairs])[0], h.at_start(mdp)
     allowed = allowed_width(policy, cost, tolerance)
     if (np.abs(h.high - own.high) > np.maximum(allowed, tolerance * np.abs(own.high))).any():
         return None
@@ -168,6 +170,5 @@ class _Sweeps:
             for first, last in zip(self.ends, self.ends[1:], strict=False):
                 np.minimum(best[: last - first], rows[first:last], out=best[: last - first])
             change += best - best[start] if relative else best
-            if progress.out_of_time():
-                break
+            progress.checkpoint()
         return change[self.position]

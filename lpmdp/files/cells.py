@@ -13,6 +13,8 @@ from lpmdp.errors import InputError
 from lpmdp.mdp.states import Floats
 
 ANY_NUMBER = "a number such as 0.25, 1/4 or 25%"
+NOTHING = ("-", "\u2013", "\u2014", "x", "n/a", "na")
+"""What people type in a cell of a matrix that has no number."""
 
 
 class Stored(str):

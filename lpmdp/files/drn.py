@@ -1,4 +1,4 @@
-"""Read an MDP, DTMC or CTMC in Storm's explicit DRN format."""
+"""Read an MDP, a Markov chain or a Markov automaton in Storm's explicit DRN format."""
 
 import re
 from array import array
@@ -8,29 +8,32 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.errors import InputError, choice
-from lpmdp.files.spreadsheets import keep_time
-from lpmdp.mdp.states import Floats
+from lpmdp import progress
+from lpmdp.errors import InputError, choice, listed
+from lpmdp.mdp.states import Floats, Mask
 from lpmdp.systems.table.columns import DONE, KNOWN
 from lpmdp.systems.table.rows import Rows
 
-TYPES = ("MDP", "DTMC", "CTMC")
+TYPES = MDP, DTMC, CTMC, AUTOMATON = "MDP", "DTMC", "CTMC", "MARKOV AUTOMATON"
 SENSES = {"minimise": "cost", "minimize": "cost", "min": "cost"}
 SENSES |= {"maximise": "reward", "maximize": "reward", "max": "reward"}
-_STATE = re.compile(r"state\s+(\d{1,10})(?:\s+!\s*\S+)?\s*(?:\[([^\]]*)\])?(\s.*)?")
+_STATE = re.compile(r"state\s+(\d{1,10})(?:\s+!\s*([^\s\[]+))?\s*(?:\[([^\]]*)\])?(\s.*)?")
 _ACTION = re.compile(r"action\s+([^\s\[]+)\s*(?:\[([^\]]*)\])?")
-_QUERY = re.compile(r"// The optimum is R(min|max)=\? \[(.*)\]")
+_QUERY = re.compile(r"// The optimum is (?:\S+ [+-] R\S+min|R(?P<sense>min|max))=\? \[(?P<path>.*)\]")
+SHIFTED = "shifted"
+"""The reward model that an export adds for Storm's sake."""
 Lines = Iterator[tuple[int, str]]
 
 
-def read_drn(file: Iterable[str], reward_model: Any, sense: Any) -> tuple[Rows, dict[str, Any]]:
+def read_drn(file: Iterable[str], reward_model: Any, sense: Any, until: Any) -> tuple[Rows, dict[str, Any]]:
     """The transitions, and the criterion that the file states if lpmdp wrote it.
 
-    The reward models other than the chosen one become measures.
+    The reward models other than the chosen one become measures. `until` is the label of the last states.
     """
     lines = enumerate(file, 1)
     header = _header(lines)
     kind = " ".join(header.get("type", ())).upper()
+    kind = AUTOMATON if kind in ("MA", "MARKOVAUTOMATON") else kind
     if kind not in TYPES:
         raise InputError(
             f"The model's @type is {kind or 'missing'}, and lpmdp reads {', '.join(TYPES)}. "
@@ -43,11 +46,13 @@ def read_drn(file: Iterable[str], reward_model: Any, sense: Any) -> tuple[Rows, 
     body.read(lines)
     body.require_whole(header)
 
-    payoffs, query = body.payoffs(kind == "CTMC"), _QUERY.match(" ".join(header.get("query", ())))
+    payoffs, query = body.payoffs(kind), _QUERY.match(" ".join(header.get("query", ())))
+    if query and not query["sense"]:
+        payoffs.pop(SHIFTED, None)
     chosen = _chosen(list(payoffs), reward_model)
-    stated = sense or (query[1] if query else None)
+    stated = sense or (query["sense"] if query else None)
     objective = SENSES[choice("sense", stated, SENSES)] if stated else _by_name(chosen)
-    pair, per = np.array(body.pair_of_row), "_rate" if kind == "CTMC" else ""
+    pair, per = np.array(body.pair_of_row), "_rate" if kind == CTMC else ""
     numbers = {"rate" if per else "probability": np.array(body.weights)}
     numbers[objective + per] = payoffs.pop(chosen)[pair]
     for name, values in payoffs.items():
@@ -57,10 +62,15 @@ def read_drn(file: Iterable[str], reward_model: Any, sense: Any) -> tuple[Rows, 
     if not stated and chosen.lower().removesuffix("s") != objective:
         done, other = ("minimised", "maximise") if objective == "cost" else ("maximised", "minimise")
         notes.append(f"The reward model {chosen!r} is {done}. For the opposite, use --sense {other}.")
-    if len(body.starts) > 1:
+    starts = body.labels.pop("init", [0])
+    if len(starts) > 1:
+        notes.append(f"Of {len(starts):,} initial states, the first is the start unless --start is given.")
+    if until is None and not query and (unused := sorted(body.labels.keys() - {"deadlock"})):
         notes.append(
-            f"Of {len(body.starts):,} initial states, the first is the start unless --start is given."
+            f"The labels {listed(unused)} were not used. For the total until one, give --until LABEL."
         )
+    if kind == AUTOMATON:
+        numbers["duration"] = body.durations()[pair]
     states, numbered = np.array(body.state_of_pair)[pair], body.line_of_pair
     rows = Rows(
         states,
@@ -72,8 +82,16 @@ def read_drn(file: Iterable[str], reward_model: Any, sense: Any) -> tuple[Rows, 
         lambda row: f"line {numbered[pair[row]]}: ",
         tuple(notes),
     )
-    keys = {"start": body.starts[0]} if body.starts and body.starts[0] else {}
-    return rows, keys | (_criterion(query[2]) if query else {})
+    if kind == AUTOMATON:
+        rows = rows.only(np.flatnonzero(~body.preempted()[pair]))
+    keys: dict[str, Any] = {"start": starts[0]} if starts[0] else {}
+    if until is None:
+        return rows, keys | (_criterion(query["path"]) if query else {})
+    if not body.labels:
+        raise InputError(
+            f"No state has the label {until!r}, or any but init. Export the model with its labels."
+        )
+    return rows, keys | {"until": body.labels[choice("label", str(until).strip('"'), body.labels)]}
 
 
 def _header(lines: Lines) -> dict[str, list[str]]:
@@ -97,7 +115,7 @@ def _criterion(query: str) -> dict[str, Any]:
     """The keys for a query that `write_drn` states."""
     if found := re.fullmatch(r"Cdiscount=([\d.e+-]+)", query):
         return {"discount_factor": found[1]}
-    return {"total": True} if query == "C" else {}
+    return {"total": True} if query in ("C", 'F "end"') else {}
 
 
 def _chosen(names: list[str], name: Any) -> str:
@@ -119,12 +137,14 @@ class _Body:
     placeholders: dict[str, str]
     reward_models: str
     states: int = 0
-    starts: list[int] = field(default_factory=list)
+    labels: dict[str, list[int]] = field(default_factory=dict)
+    """The states that have each label."""
     actions: dict[str, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.state_of_pair, self.action_of_pair, self.line_of_pair = array("q"), array("q"), array("q")
         self.pair_of_row, self.targets, self.weights = array("q"), array("q"), array("d")
+        self.exit_rates = array("d")
         # By the reward model's position: the states or pairs that have a reward other than 0, and theirs.
         self.rewards: dict[tuple[str, int], tuple[array[int], array[float]]] = {}
         self.names = self.reward_models.split()
@@ -133,7 +153,7 @@ class _Body:
     def read(self, lines: Lines) -> None:
         for number, line in lines:
             if number % 100_000 == 0:
-                keep_time(f"line {number}")
+                progress.checkpoint(f"reading line {number:,}")
             if not (text := line.strip()):
                 continue
             try:
@@ -142,7 +162,8 @@ class _Body:
                 elif found := _ACTION.fullmatch(text):
                     self._action(found[1], found[2], number)
                 elif found := _STATE.fullmatch(text):
-                    self._state(int(found[1]), found[2], found[3] or "")
+                    self._state(int(found[1]), found[3], found[4] or "")
+                    self.exit_rates.append(self._number(found[2] or "0"))
                 elif text.startswith("```"):
                     raise InputError("this is a code fence (```). Delete both fences.")
                 elif not text.startswith("//"):
@@ -168,7 +189,8 @@ class _Body:
         if "[" in re.sub(r'"[^"]*"', "", labels):
             raise ValueError
         self._reward("state", state, rewards)
-        self.starts += [state] if "init" in re.findall(r'"[^"]*"|\S+', labels) else []
+        for label in re.findall(r'"[^"]*"|\S+', labels):
+            self.labels.setdefault(label.strip('"'), []).append(state)
         self.states, self._used = state + 1, {}
 
     def _action(self, name: str, rewards: str | None, line: int) -> None:
@@ -227,17 +249,29 @@ class _Body:
                 f"{self.targets[row]}, but the last state is {self.states - 1}. Correct it."
             )
 
-    def payoffs(self, continuous: bool) -> dict[str, Floats]:
+    def durations(self) -> Floats:
+        """In a Markov automaton, a state with an exit rate waits in its first choice. Others are instant."""
+        states = np.array(self.state_of_pair)
+        rates = np.array(self.exit_rates)[states] * (np.diff(states, prepend=-1) > 0)
+        return np.divide(1, rates, out=np.zeros(len(rates)), where=rates != 0)
+
+    def preempted(self) -> Mask:
+        """The waits that never happen, since their state has an instant choice too (maximal progress)."""
+        states = np.array(self.state_of_pair)
+        return (self.durations() != 0) & (np.bincount(states)[states] > 1)
+
+    def payoffs(self, kind: str) -> dict[str, Floats]:
         """For each reward model, what each pair earns in a step or in a unit of time.
 
-        In a CTMC a state's reward is a rate, and an action's is earned at each transition.
+        In continuous time a state's reward is a rate, and an action's is earned at each transition.
         """
         pairs, found = len(self.state_of_pair), {}
-        taken = np.bincount(self.pair_of_row, self.weights) if continuous else 1.0
+        taken = np.bincount(self.pair_of_row, self.weights) if kind == CTMC else 1.0
+        stay = self.durations() if kind == AUTOMATON else 1.0
         for model, name in enumerate(self.names):
             of_state, of_action = np.zeros(self.states), np.zeros(pairs)
             for owner, values in (("state", of_state), ("action", of_action)):
                 if given := self.rewards.get((owner, model)):
                     values[np.array(given[0])] = given[1]
-            found[name] = of_state[np.array(self.state_of_pair)] + taken * of_action
+            found[name] = stay * of_state[np.array(self.state_of_pair)] + taken * of_action
         return found

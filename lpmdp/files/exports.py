@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lpmdp.errors import InputError, TooLargeError, choice
+from lpmdp.files.drn_export import drn_lines
 from lpmdp.files.tables import write_table
 from lpmdp.files.text import PathLike, replacing
 from lpmdp.learning.spaces import Spaces
@@ -44,7 +45,8 @@ def write_export(model: System, path: PathLike, form: str | None, tolerance: flo
     if kind in PROGRAMS:
         from lpmdp.files.programs import write_program  # It loads Pyomo, which is slow.
 
-        return Exported(*write_program(model, path, kind, form or "textbook", tolerance))
+        notes, objective = write_program(model, path, kind, form or "textbook", tolerance)
+        return Exported([*notes, *model.notes()], objective)
     if form or model.constraints:
         raise InputError(
             f"A .{kind} file holds the MDP alone, with no LP form or constraints. Export .lp or .mps."
@@ -54,7 +56,10 @@ def write_export(model: System, path: PathLike, form: str | None, tolerance: flo
         _write_arrays(model, mdp, path)
     else:
         (write_drn if kind == "drn" else _write_table)(mdp, path)
-    return Exported(_notes(mdp, kind))
+    notes = _notes(mdp, kind)
+    if len(mdp.starts) > 1 and kind != "npz":
+        notes.append(f"A .{kind} file holds one start, so it has the likeliest, {mdp.states[mdp.start]!r}.")
+    return Exported([*notes, *model.notes()])
 
 
 def _notes(mdp: FiniteMDP, kind: str) -> list[str]:
@@ -123,6 +128,7 @@ def _write_arrays(model: System, mdp: FiniteMDP, path: PathLike) -> None:
             action_indices=mdp.actions.astype(np.int32),
             discount_factor=factor,
             start=mdp.start,
+            start_probabilities=mdp.initial,
             states=np.array([str(state) for state in mdp.states]),
             actions=np.array([str(action) for action in mdp.action_labels]),
             **_as_numbers(model, mdp),
@@ -145,17 +151,5 @@ def _as_numbers(model: System, mdp: FiniteMDP) -> dict[str, Any]:
 
 
 def write_drn(mdp: FiniteMDP, path: PathLike) -> None:
-    matrix, cost, factor = uniformised(mdp)
-    noun, best = ("cost", "Rmin") if mdp.sign > 0 else ("reward", "Rmax")
-    undiscounted = "LRA" if mdp.criterion.has_gain else "C"
-    query = f"{best}=? [{f'Cdiscount={factor!r}' if mdp.criterion.discount else undiscounted}]"
     with replacing(path) as temporary, temporary.open("w", encoding="ascii") as file:
-        file.write(f"// The optimum is {query}\n@type: MDP\n@parameters\n\n@reward_models\n{noun}\n")
-        file.write(f"@nr_states\n{mdp.size}\n@nr_choices\n{len(cost)}\n@model\n")
-        for state in range(mdp.size):
-            file.write(f"state {state} [0]{' init' if state == mdp.start else ''}\n")
-            for number, pair in enumerate(range(mdp.offsets[state], mdp.offsets[state + 1])):
-                file.write(f"\taction {number} [{mdp.sign * float(cost[pair]) + 0.0!r}]\n")
-                file.writelines(
-                    f"\t\t{target} : {chance!r}\n" for target, chance in row_entries(matrix, pair)
-                )
+        file.writelines(drn_lines(mdp, *uniformised(mdp)))

@@ -1,21 +1,22 @@
 """Grade policy files against an optimum. Among several, a bad file is a row with its cause."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from lpmdp import progress
 from lpmdp.errors import InputError, LpmdpError
 from lpmdp.files.policies import Layout, read_policy
-from lpmdp.learning.evaluate import grade, unlisted_times
+from lpmdp.learning.evaluate import grade, times_in
 from lpmdp.learning.graded import Graded, percent
 from lpmdp.learning.listed import NEAREST, from_rows, has_distances, points_of
 from lpmdp.presentation import Block, Table, show
 from lpmdp.solving.results import Solution
-from lpmdp.solving.solve import solve
+from lpmdp.solving.solve import optimum_of
 from lpmdp.systems.system import System
 
+OUT_OF_TIME = "The time limit ended the work before this file was graded."
 HOLE = 1e-4
 """A state amid the listed ones may be left out if the policy spends less of its time there than this."""
 
@@ -27,7 +28,7 @@ class Grader:
         self, model: System, fallback: str | None, sheet: str | None, tolerance: float | None, name: str = ""
     ) -> None:
         self.model, self.name, self._sheet, self._tolerance = model, name, sheet, tolerance
-        self.optimum = solve(model, method="pi", tolerance=tolerance)
+        self.optimum = optimum_of(model, tolerance)
         self._layout = Layout.of(model, self.optimum.policy.mdp)
         self._fallback: Any = fallback
         if fallback is not None and fallback != NEAREST:
@@ -37,15 +38,15 @@ class Grader:
                 raise InputError(f"--fallback must be {NEAREST} or an action: {error}") from None
 
     def grade(self, path: Path) -> Graded:
-        rows, doubtful = read_policy(path, self._layout, self._sheet)
+        rows, doubtful, notes = read_policy(path, self._layout, self._sheet)
         # No file can list every state of an unbounded model, so by default it is extended beyond its ranges.
         extends = self._fallback is None and has_distances(self.model)
         choices = from_rows(self.model, rows, NEAREST if extends else self._fallback, doubtful)
         result = grade(self.model, choices, lambda: self.optimum, self._tolerance)
         assert isinstance(result, Graded)
         if extends and self._layout.is_whole:
-            self._require_no_hole(rows, unlisted_times(result, choices))
-        return result
+            self._require_no_hole(rows, times_in(choices.unlisted, result))
+        return replace(result, remarks=(*result.remarks, *notes))
 
     def _require_no_hole(self, listed: Collection[Any], unlisted: dict[Any, float]) -> None:
         """`unlisted` has the share of time in each state that has no row."""
@@ -98,12 +99,21 @@ class Grades:
         return [*columns, "worst_state"]
 
     def table(self) -> Table:
-        columns = self._columns()
+        """Scripts read the column cost, so a maximised model keeps it, and repeats it as reward."""
+        columns, repeated = self._columns(), ["cost"] * self._is_maximised
         rows = [
-            [*map(record.get, columns), " ".join(record["notes"]) or None, record["error"]]
+            [
+                *map(record.get, columns),
+                " ".join(record["notes"]) or None,
+                *map(record.get, ("error", *repeated)),
+            ]
             for record in self.records
         ]
-        return Table("Policies", [*columns, "notes", "error"], rows)
+        return Table("Policies", [*columns, "notes", "error", *["reward"] * self._is_maximised], rows)
+
+    @property
+    def _is_maximised(self) -> bool:
+        return any(record.get("sense") == "maximise" for record in self.records)
 
     def blocks(self) -> list[Block]:
         if self.alone:
@@ -111,14 +121,20 @@ class Grades:
         columns, rows, remarks = self._columns(), [], []
         shared = self.optimum.model.notes() if self.optimum else []
         for record in self.records:
-            shown = record | {"gap": "bad file" if record["error"] else percent(record["gap"])}
+            shown = record | {"gap": _verdict(record)}
             rows.append([shown.get(column) for column in columns])
             texts = [record["error"]] if record["error"] else record["notes"]
             remarks += [f"{record['file']}: {text}" for text in texts if text not in shared]
         heading = [f"Optimal {self.optimum.reading.headline()}"] if self.optimum else []
-        noun = "reward" if any(record.get("sense") == "maximise" for record in self.records) else "cost"
+        noun = "reward" if self._is_maximised else "cost"
         titles = [column.replace("_", " ").replace("cost", noun) for column in columns]
         return [*heading, Table("Policies", titles, rows, digits=8), *remarks]
+
+
+def _verdict(record: dict[str, Any]) -> str:
+    if not record["error"]:
+        return percent(record["gap"])
+    return "out of time" if record["error"] == OUT_OF_TIME else "bad file"
 
 
 def handed_in(paths: Sequence[Path]) -> list[Path]:
@@ -144,10 +160,10 @@ def grade_files(paths: Sequence[Path], graders: Grader | Callable[[Path], Grader
     """`graders` is one for all files, or gives each its own. A bad file that is the only one raises."""
     records, alone = [], []
     for path in paths:
-        progress.report(f"evaluating {path}")
         record: dict[str, Any] = {"file": str(path), "cost": None, "gap": None, "worst_state": None}
         record |= {"losses": [], "notes": [], "error": None}
         try:
+            progress.checkpoint(f"evaluating {path}")
             grader = graders(path) if callable(graders) else graders
             if grader.name:
                 record |= {"instance": grader.name, "optimal_cost": grader.optimum.cost}
@@ -158,6 +174,10 @@ def grade_files(paths: Sequence[Path], graders: Grader | Callable[[Path], Grader
                 record["worst_state"] = grader.spelt(result.losses[0].state)
             if len(paths) == 1:
                 alone = result.grade_blocks()
+        except progress.OutOfTime:
+            if len(paths) == 1:
+                raise
+            record["error"] = OUT_OF_TIME
         except LpmdpError as error:
             record["error"] = str(error).removeprefix(f"{path}: ").removeprefix(f"{path}, ")
             if len(paths) == 1:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lpmdp.errors import InputError, brief, overlong_number, suggestion
+from lpmdp.errors import InputError, brief, listed, overlong_number, suggestion
 from lpmdp.files import drn, products
 from lpmdp.files.formats import COLUMNS, refuse_foreign, syntax_advice, text_format
 from lpmdp.files.spreadsheets import Sheet
@@ -14,7 +14,7 @@ from lpmdp.files.tables import TABLE_LIMIT, open_table, require_no_sheet
 from lpmdp.files.text import PathLike, reading
 from lpmdp.files.transitions import read_transitions
 from lpmdp.files.workbooks import matrices
-from lpmdp.files.workbooks.book import Workbook, in_sheet, is_workbook, listed, open_workbook
+from lpmdp.files.workbooks.book import Workbook, in_sheet, is_workbook, open_workbook
 from lpmdp.mdp.limits import require_memory
 from lpmdp.systems import SYSTEMS, system_class
 from lpmdp.systems.paths import assign
@@ -69,6 +69,7 @@ def load(
     `keys`, such as `discount_rate`, take the place of the file's before the model is validated, and a
     criterion among them replaces the file's. `changes` then sets parameters by their dotted paths.
     `sheet` is for a workbook; `reward_model` and `sense`, "minimise" or "maximise", are for a DRN file.
+    The key `until` ends the process: at a label of a DRN file, or at a state of a table.
     """
     path, changes = locate(instance), changes or {}
     kind = "workbook" if is_workbook(path) else text_format(path)
@@ -88,7 +89,7 @@ def load(
     if kind == "drn":
         with reading(path, TABLE_LIMIT) as encoding, path.open(encoding=encoding) as file:
             require_memory("Reading the model", 20 * path.stat().st_size, "Build it from arrays instead.")
-            rows, stated = drn.read_drn(file, reward_model, sense)
+            rows, stated = drn.read_drn(file, reward_model, sense, keys.pop("until", None))
             return _from_rows(rows, _overridden(stated, keys), changes)
     with reading(path, SIZE_LIMIT) as encoding:
         return _from_file(parse(path.read_text(encoding=encoding), path.suffix.lower()), keys, changes)
@@ -121,8 +122,10 @@ def _from_rows(rows: Rows, keys: Mapping[str, Any], changes: Mapping[str, Any]) 
 
 def _from_table(table: Sheet, keys: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
     """A table of transitions or, if it has no states, of products."""
+    keys = _overridden(table.keys(), keys)
     if "state" not in table.columns and set(table.columns) & set(products.RATES):
-        return _from_file(products.read_products(table), keys, changes)
+        fields, notes = products.read_products(table)
+        return _from_file(fields, keys, changes).noting(*notes)
     return _from_rows(read_transitions(table), keys, changes)
 
 
@@ -149,7 +152,8 @@ def _from_workbook(
             f"name, {', '.join(products.RATES)}. {matrices.LAYOUT}"
         )
     with in_sheet(name):
-        return _from_table(Sheet.of_cells(book.rows(name), COLUMNS, 2), keys, changes)
+        model = _from_table(Sheet.of_cells(book.rows(name), COLUMNS, 2), keys, changes)
+    return model.noting(*book.notes([name])) if sheet is None else model
 
 
 def parse(text: str, suffix: str) -> Any:

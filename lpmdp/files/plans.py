@@ -1,5 +1,6 @@
 """Read a plan's table back as a rule, so that a planner can change it and see what that costs."""
 
+from dataclasses import replace
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,18 @@ from lpmdp.systems.system import System
 COLUMNS = PRODUCT, STOCK, BACKLOGGED = "product", "base_stock", "priority_if_backlogged"
 
 
+RESULTS = (
+    "target",
+    "fill_rate",
+    "half_width",
+    "mean_stock",
+    "mean_backlog",
+    "holding_cost",
+    "backorder_cost",
+)
+"""What `plan` writes beside the rule. They say what the plan achieved, so they get no note."""
+
+
 def rule_or_plan(model: System, name: str) -> Any:
     """A rule's name as it is, or the plan in the file of that name."""
     if Path(name).suffix.lower() not in (".csv", ".xlsx"):
@@ -22,7 +35,13 @@ def rule_or_plan(model: System, name: str) -> Any:
     if not isinstance(model, Backorder):
         raise InputError(f"A plan is for the backorder system. For a policy, use evaluate --policy {name}.")
     with open_table(name, COLUMNS, least=1) as table:
-        return PriorityList.of(model.names, IndexRule(_priorities(table, model.names)))
+        rule = model.function_rule(PriorityList.of(model.names, IndexRule(_priorities(table, model.names))))
+        read = [
+            k
+            for k, own in enumerate(table.columns)
+            if own in (*COLUMNS, *RESULTS) or own.startswith("priority_at_")
+        ]
+        return replace(rule, notes=tuple(f"{name}: {note}" for note in table.notes(read)))
 
 
 def _priorities(table: Sheet, names: tuple[str, ...]) -> list[list[float]]:

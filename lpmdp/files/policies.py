@@ -8,19 +8,23 @@ from itertools import count, takewhile
 from math import isfinite
 from typing import Any
 
-from lpmdp.errors import InputError, suggestion
+import numpy as np
+
+from lpmdp.errors import InputError, listed, suggestion
 from lpmdp.files.cells import ANY_NUMBER, Numbers, Stored
+from lpmdp.files.policy_layouts import SHARE, corners, from_action_columns, from_grid, split_action
 from lpmdp.files.spreadsheets import Sheet
 from lpmdp.files.tables import open_table
 from lpmdp.files.text import PathLike
 from lpmdp.learning.choices import Shares, shares_of
 from lpmdp.mdp.dynamics import Axis
 from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.rounding import is_rounded
 from lpmdp.mdp.stages import END
 from lpmdp.systems.system import System
 from lpmdp.systems.table.labels import as_typed
 
-SHARE, TRUSTED = "share", "trusted"
+TRUSTED = "trusted"
 OWN_COLUMNS = ("value", "probability", "occupation", "gain", SHARE, TRUSTED)
 
 
@@ -54,7 +58,7 @@ class Layout:
 
     def parse_action(self, text: str) -> Hashable:
         """An action as it is typed on the command line, with commas between its decisions."""
-        cells = text.strip("() ").split(",") if len(self.action) > 1 else [text]
+        cells = split_action(text, len(self.action))
         if len(cells) != len(self.action):
             raise InputError(
                 f"Give a value for each of {', '.join(a.name for a in self.action)}, got {text!r}."
@@ -68,12 +72,40 @@ class Layout:
 
 def read_policy(
     path: PathLike, layout: Layout, sheet: str | None = None
-) -> tuple[dict[Any, Shares], set[Any]]:
-    """Each listed state's actions, and the states that are marked as not trusted."""
-    names = [axis.name for axis in (*layout.state, *layout.action)]
-    known = [*names, *layout.aliases().values(), SHARE, TRUSTED]
+) -> tuple[dict[Any, Shares], set[Any], list[str]]:
+    """Each listed state's actions, the states that are marked as not trusted, and notes on the rest."""
+    variables, names = [axis.name for axis in layout.state], [axis.name for axis in layout.action]
+    pairs = [*corners(variables), *(corners(variables[1:]) if layout.is_staged else ())]
+    known = [*variables, *names, *layout.aliases().values(), SHARE, TRUSTED, *pairs]
     with open_table(path, known, least=1, sheet=sheet, flag="--policy-sheet") as table:
-        return _read(table, layout)
+        long, read = _in_rows(table, layout) or (table, None)
+        at = _Columns.of(long, layout)
+        rows, doubtful, notes = _read(long, layout, at)
+        own = [k for k, name in enumerate(table.columns) if name in OWN_COLUMNS]
+        return rows, doubtful, [*table.notes([*own, *(read or at.places)]), *notes]
+
+
+def _in_rows(table: Sheet, layout: Layout) -> tuple[Sheet, list[int]] | None:
+    """The table with a column for each decision, if it has none and is laid out in another known way."""
+    decisions, aliases = [axis.name for axis in layout.action], layout.aliases()
+    if {*decisions, *map(str.lower, decisions), *map(aliases.get, decisions)} & set(table.columns):
+        return None
+
+    def accepts(parse: Callable[[str], Any]) -> Callable[[str], bool]:
+        def accepted(cell: str) -> bool:
+            with suppress(InputError):
+                return bool(cell.strip()) and parse(cell) is not None
+            return False
+
+        return accepted
+
+    has_stage = not layout.is_staged or any("stage" in name.split("\\") for name in table.columns)
+    axes = layout.state if has_stage else layout.state[1:]
+    is_value = {a.name: accepts(_parser(a, table.label, Numbers([], ","), layout.is_whole)) for a in axes}
+    variables = [*is_value, *filter(None, map(aliases.get, is_value))]
+    return from_grid(table, list(is_value), decisions, is_value) or from_action_columns(
+        table, variables, decisions, accepts(layout.parse_action)
+    )
 
 
 @dataclass(frozen=True)
@@ -87,6 +119,10 @@ class _Columns:
     trusted: int | None
     further: list[list[int]]
     """For a row's second action, its third and so on: the decisions, and last the share."""
+
+    @property
+    def places(self) -> list[int]:
+        return [*self.state, *self.action, *(place for own in self.further for place in own)]
 
     @classmethod
     def of(cls, table: Sheet, layout: Layout) -> "_Columns":
@@ -108,7 +144,8 @@ class _Columns:
         def need(name: str) -> int:
             if (place := take(name)) is None:
                 raise InputError(
-                    f"The column {name} is missing. This model's policy has the columns {', '.join(names)}."
+                    f"The column {name} is missing. This model's policy has the columns {', '.join(names)}. "
+                    "In place of the decisions it may have a column for each action, or be a grid."
                 )
             return place
 
@@ -122,8 +159,8 @@ class _Columns:
         return cls(axes, places[: len(axes)], places[len(axes) :], take(SHARE), take(TRUSTED), further)
 
 
-def _read(table: Sheet, layout: Layout) -> tuple[dict[Any, Shares], set[Any]]:
-    at, rows = _Columns.of(table, layout), list(table.rows())
+def _read(table: Sheet, layout: Layout, at: _Columns) -> tuple[dict[Any, Shares], set[Any], list[str]]:
+    rows = list(table.rows())
     placed = zip((*at.state_axes, *layout.action), (*at.state, *at.action), strict=True)
     numeric = [place for axis, place in placed if axis.labels is None]
     numeric += [place for place in (at.share, *(own[-1] for own in at.further)) if place is not None]
@@ -172,7 +209,19 @@ def _read(table: Sheet, layout: Layout) -> tuple[dict[Any, Shares], set[Any]]:
             doubtful.add(state)
     if not chances:
         raise InputError("There is no row below the header. Give one for each state.")
-    return {state: shares_of(own, state) for state, own in chances.items()}, doubtful
+    rounded = [
+        state for state, own in chances.items() if len(own) > 1 and is_rounded(np.array([*own.values()]))
+    ]
+    for own in map(chances.__getitem__, rounded):
+        total = sum(own.values())
+        own |= {action: share / total for action, share in own.items()}
+    note = (
+        f"The probabilities of {listed(rounded)} were rescaled to sum to 1, since rounding explains the "
+        "difference."
+    )
+    # A row of zeros leaves its state out.
+    shares = {state: shares_of(own, state) for state, own in chances.items() if any(own.values())}
+    return shares, doubtful, [note] if rounded else []
 
 
 def _parser(

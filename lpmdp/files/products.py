@@ -1,8 +1,12 @@
 """Read a backorder model from a spreadsheet with one row per product."""
 
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import islice
 from typing import Any
 
-from lpmdp.errors import InputError
+from lpmdp.errors import InputError, listed
 from lpmdp.files.cells import Numbers
 from lpmdp.files.spreadsheets import TOTALS, Sheet
 from lpmdp.systems.table.columns import squeezed
@@ -12,26 +16,34 @@ RATES = ("demand_rate", "production_rate", "holding_cost", "backorder_cost")
 TARGET = "fill_rate"
 PRODUCT_LIMIT = 50
 
+_AIM = "(target(ed)?|required|desired|goal|min(imum)?|customer|percent|pct|in)"
+_TARGETS = re.compile(f"{_AIM}*(fillrate|servicelevel|service|fr|sl|target){_AIM}*")
+_NOT_MODELLED = re.compile("setup|changeover|batch|lot|moq|leadtime")
 
-def read_products(sheet: Sheet) -> dict[str, Any]:
-    """The keys of an instance file. Other columns are remarks."""
-    rows = []
-    for row in sheet.rows(RATES):
-        rows.append(row)
-        if len(rows) > PRODUCT_LIMIT:
-            raise InputError(f"A table of products has at most {PRODUCT_LIMIT} rows, one for each product.")
-    has_targets = TARGET in sheet.columns
+
+def read_products(sheet: Sheet) -> tuple[dict[str, Any], list[str]]:
+    """The keys of an instance file, and notes on the columns that were not read."""
+    rows = list(islice(sheet.rows(RATES), PRODUCT_LIMIT + 1))
+    if len(rows) > PRODUCT_LIMIT:
+        raise InputError(f"A table of products has at most {PRODUCT_LIMIT} rows, one for each product.")
+    columns, notes = list(sheet.columns), []
+    if TARGET not in columns and (k := _target_column(sheet, [cells for _, cells in rows])) is not None:
+        columns[k] = TARGET
+        if "fillrate" not in squeezed(sheet.header[k]):
+            notes.append(f"The column {sheet.header[k].strip()!r} was read as fill-rate targets.")
+    has_targets = TARGET in columns
     needed = RATES[:-1] if has_targets else RATES
-    used = [name for name in (*RATES, TARGET) if name in needed or name in sheet.columns]
+    used = [name for name in (*RATES, TARGET) if name in needed or name in columns]
     for name in used:
-        if sheet.columns.count(name) != 1:
+        if columns.count(name) != 1:
             raise InputError(
                 f"A table of products needs one column {name}, and this one has "
-                f"{', '.join(filter(None, sheet.columns))}. "
+                f"{', '.join(filter(None, columns))}. "
                 f"Name the columns {', '.join(RATES)}. A column {TARGET} may join or replace the last."
             )
-    texts = {name: [cells[k] for _, cells in rows] for k, name in enumerate(sheet.columns)}
-    names = next((texts[name] for name in NAMES if name in texts), [""] * len(rows))
+    naming = [name for name in NAMES if name in columns][:1]
+    texts = {name: [cells[columns.index(name)] for _, cells in rows] for name in (*used, *naming)}
+    names = texts[naming[0]] if naming else [""] * len(rows)
     places = [sheet.place(number) for number, _ in rows]
     if len(rows) > 1 and squeezed(names[-1]) in TOTALS:
         raise InputError(f"{places[-1]}: {names[-1]!r} looks like a total, not a product. Delete that row.")
@@ -45,5 +57,39 @@ def read_products(sheet: Sheet) -> dict[str, Any]:
     for name in used:
         for product, cell, place in zip(products, texts[name], places, strict=True):
             if cell.strip():
-                product[name] = numbers.column(name, [cell], [place].__getitem__).item()
-    return {"model": "backorder", "products": products}
+                value = numbers.column(name, [cell], [place].__getitem__).item()
+                product[name] = _share(value, sheet.header[columns.index(name)]) if name == TARGET else value
+    read = [columns.index(name) for name in texts]
+    return {"model": "backorder", "products": products}, [*notes, *sheet.notes(read), *_left_out(sheet, read)]
+
+
+def _share(value: float, heading: str) -> float:
+    """Under a heading such as "Fill rate (%)", 95 is 0.95."""
+    return value / 100 if value > 1 and re.search("(?i)%|percent|pct", heading) else value
+
+
+def _target_column(sheet: Sheet, rows: Sequence[Sequence[str]]) -> int | None:
+    """The column with a usual heading for a target. One that does not say "fill rate" must hold shares."""
+
+    def holds_shares(k: int) -> bool:
+        cells = [row[k] for row in rows if row[k].strip()]
+        with suppress(InputError):
+            values = Numbers([cells], sheet.delimiter).column(TARGET, cells, str)
+            return all(0 <= _share(value, sheet.header[k]) < 1 for value in values)
+        return False
+
+    headed = [k for k, heading in enumerate(sheet.header) if _TARGETS.fullmatch(squeezed(heading))]
+    found = [k for k in headed if "fillrate" in squeezed(sheet.header[k])] or list(
+        filter(holds_shares, headed)
+    )
+    return found[0] if found else None
+
+
+def _left_out(sheet: Sheet, read: Sequence[int]) -> list[str]:
+    names = [name for name in sheet.unread(read) if _NOT_MODELLED.match(squeezed(name))]
+    if not names:
+        return []
+    return [
+        f"Set-up times, batch sizes and lead times are not modelled, so the result takes no account of "
+        f"{listed(names)}. The machine makes one unit at a time, and changes over at once."
+    ]

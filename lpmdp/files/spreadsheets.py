@@ -1,14 +1,15 @@
 """A table as people lay it out: under titles, among blank rows, with any spelling of its header."""
 
 import csv
+import json
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
-from typing import Self, TextIO
+from typing import Any, Self, TextIO
 
 from lpmdp import progress
-from lpmdp.errors import ConvergenceError, InputError
+from lpmdp.errors import InputError, listed
 from lpmdp.files.cells import Date, Numbers, Stored, Unusable, from_text, label
 from lpmdp.systems.table.columns import squeezed
 
@@ -17,6 +18,7 @@ TITLE_ROWS = 50
 SPAN_LIMIT = 50_000_000
 """The most cells that a file may leave out. They cost time, but add nothing to its size."""
 TOTALS = ("total", "totals", "sum", "grandtotal", "subtotal", "rowsum", "rowtotal")
+_KEY = re.compile(r"#\s*(discount_factor|discount_rate|total|stages|start|until)\s*=\s*(.+)")
 Row = tuple[int, list[str]]
 """A row's number, from 1, and its cells."""
 
@@ -51,11 +53,16 @@ def _no_header(known: Collection[str]) -> InputError:
 class Sheet:
     """The rows below a header, each with its number and with as many cells as there are `columns`."""
 
-    def __init__(self, rows: Iterator[Row], known: Collection[str], delimiter: str | None) -> None:
-        """`rows` start at the header. A workbook's sheet has no `delimiter`."""
-        self._rows, self.delimiter = rows, delimiter
-        self._header = next(rows)[1]
-        self.columns = list(map(header_namer(known), self._header))
+    def __init__(
+        self, rows: Iterator[Row], known: Collection[str], delimiter: str | None, above: Sequence[Row] = ()
+    ) -> None:
+        """`rows` start at the header, and follow those `above`. A workbook's sheet has no `delimiter`."""
+        self._rows, self.delimiter, self._above = rows, delimiter, above
+        self.header = next(rows)[1]
+        self.columns = list(map(header_namer(known), self.header))
+        self._empty = set(range(len(self.header)))
+        self._beyond: int | None = None
+        """The first row with a cell to the right of the header."""
 
     @classmethod
     def of_text(cls, file: TextIO, known: Collection[str], least: int) -> Self:
@@ -67,7 +74,8 @@ class Sheet:
         if len(names) < least:
             raise _no_header(known)
         file.seek(0)
-        return cls(_text_rows(islice(file, before, None), delimiter, before), known, delimiter)
+        above = [(number, _split(line, delimiter)) for number, line in enumerate(head[:before], 1)]
+        return cls(_text_rows(islice(file, before, None), delimiter, before), known, delimiter, above)
 
     @classmethod
     def of_cells(cls, rows: Iterator[Row], known: Collection[str], least: int) -> Self:
@@ -76,7 +84,32 @@ class Sheet:
         before, names = find_header([cells for _, cells in head], known)
         if len(names) < least:
             raise _no_header(known)
-        return cls(chain(head[before:], rows), known, None)
+        return cls(chain(head[before:], rows), known, None, head[:before])
+
+    def keys(self) -> dict[str, Any]:
+        """What lines such as `# stages = 8` state above the header."""
+        found = filter(None, (_KEY.fullmatch(self._joined(cells)) for _, cells in self._above))
+        return {line[1]: number_or_text(line[2]) for line in found}
+
+    def _joined(self, cells: Sequence[str]) -> str:
+        return (self.delimiter or " ").join(cell for cell in cells if cell.strip()).strip()
+
+    def unread(self, read: Collection[int]) -> list[str]:
+        """The headings of the columns that hold something, other than those at the positions `read`."""
+        others = (k for k in range(len(self.header)) if k not in read and k not in self._empty)
+        return [self.header[k].strip() or f"column {k + 1}" for k in others]
+
+    def notes(self, read: Collection[int]) -> list[str]:
+        """On all that the sheet holds beyond the columns `read` and its titles. Read the rows first."""
+        notes = [f"These columns were not read: {listed(names)}."] if (names := self.unread(read)) else []
+        if self._beyond is not None:
+            notes.append(f"Cells beyond the last heading were not read, as in {self.place(self._beyond)}.")
+        return notes + [
+            f"{self.place(number).capitalize()} is above the header, and was not read: {text!r:.60}."
+            for number, cells in self._above
+            if not _KEY.fullmatch(text := self._joined(cells))
+            and (any(map(_is_number, cells)) or re.search(r"\w\s*[=:]\s*[\d.,]+%?$", text))
+        ]
 
     def place(self, number: int) -> str:
         return f"{'line' if self.delimiter else 'row'} {number}"
@@ -88,7 +121,7 @@ class Sheet:
             return "If the row is a total, delete it."
         if len(filled) == 1:
             return f"If the row is a remark ({filled[0][:30]!r}), delete it or move it above the header."
-        return "Fill it in on every row, with no merged cells."
+        return "Fill it in on every row."
 
     def label(self, cell: str) -> str:
         """A cell as a name. In text, the apostrophe that keeps a name from being a formula is removed."""
@@ -112,14 +145,16 @@ class Sheet:
         width, missing = len(self.columns), 0
         for count, (number, cells) in enumerate(self._rows, 1):
             if count % 20_000 == 0:
-                keep_time(self.place(number))
+                progress.checkpoint(f"reading {self.place(number)}")
             if not (text := "".join(cells).strip()):
                 continue
             if text.startswith(("```", "~~~")) and not text.strip("`~"):
                 raise InputError(f"{self.place(number)} is a code fence ({text[:3]}). Delete both fences.")
             if len(cells) != width:
                 # In a workbook, a cell beyond the header is a remark. In text it may be half of a number.
-                if self.delimiter and "".join(cells[width:]).strip():
+                is_longer = bool("".join(cells[width:]).strip())
+                self._beyond = self._beyond or (number if is_longer else None)
+                if self.delimiter and is_longer:
                     raise InputError(
                         f"line {number} has {len(cells)} cells and the header {width}. Put quotes around "
                         f"a cell that holds a {self.delimiter!r}, or write decimals with a point."
@@ -127,23 +162,30 @@ class Sheet:
                 if (missing := missing + max(0, width - len(cells))) > SPAN_LIMIT:
                     raise InputError(f"The header has {width:,} columns, most of them empty. Delete those.")
                 cells = (cells + [""] * width)[:width]
-            if cells != self._header and (self.delimiter or any(cells)):
+            if cells != self.header and (self.delimiter or any(cells)):
+                if self._empty:
+                    self._empty = {k for k in self._empty if not cells[k].strip()}
                 yield number, cells
 
 
-def keep_time(place: str) -> None:
-    """Say how far a long reading has come, and end it if its time is up."""
-    progress.report(f"reading {place}")
-    if progress.out_of_time():
-        raise ConvergenceError(f"The time limit ended the reading at {place}. Raise it.")
+def number_or_text(text: str) -> Any:
+    """A value as it is typed after KEY=: a number, true, false, a list, or else the text."""
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text
+
+
+def _is_number(cell: str) -> bool:
+    with suppress(InputError):
+        Numbers([], ",").parse(cell)
+        return True
+    return False
 
 
 def may_be_number(cell: str) -> bool:
     """Whether a cell is a number, or was meant as one."""
-    if isinstance(cell, Stored | Date | Unusable):
-        return True
-    with suppress(InputError):
-        Numbers([], ",").parse(cell)
+    if isinstance(cell, Stored | Date | Unusable) or _is_number(cell):
         return True
     return bool(re.match(r"[\s+-]*[\d.,]*\d(?!\s*/\s*[^\W\d])", cell))
 

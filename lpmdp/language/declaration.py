@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from math import ceil, floor
 from typing import Any
 
 import numpy as np
 
 from lpmdp.errors import InputError, suggestion
 from lpmdp.language.expressions import LIST_LIMIT
-from lpmdp.language.nodes import Node, in_order, variable
+from lpmdp.language.nodes import ZERO, Node, in_order, node, substituted, variable
 from lpmdp.language.scope import (
     DECISION,
     DRAW,
@@ -21,6 +22,7 @@ from lpmdp.language.scope import (
     require_name,
     spelt,
 )
+from lpmdp.language.unread import unread
 from lpmdp.language.variables import Variable, state_variable
 from lpmdp.mdp.criteria import Criterion
 from lpmdp.mdp.dynamics import Axis
@@ -35,6 +37,7 @@ SECTIONS = {
     "random": DRAW,
     "let": "expression",
 }
+ENDS = {"end_cost": 1, "end_reward": -1}
 PARTS = {"costs": 1, "rewards": -1, "measures": 0}
 Keys = Mapping[str, Any]
 
@@ -51,7 +54,7 @@ class Declaration:
     """A model file's keys, read and checked. Under a finite horizon the first variable is the stage."""
 
     def __init__(self, keys: Keys, criterion: Criterion) -> None:
-        self.criterion = criterion
+        self.criterion, self._keys = criterion, keys
         keys = keys if keys["decisions"] else {**keys, "decisions": _no_choice(keys)}
         listed = [given for section in ("state", "decisions") for given in keys[section].values()]
         choices = (choice for given in listed if not isinstance(given, Mapping) for choice in given)
@@ -88,6 +91,10 @@ class Declaration:
         self.weights: dict[str, int] = {}
         """1 for each cost and -1 for each reward."""
         self._updates: list[tuple[Variable, Expression]] = []
+        self.ends = {
+            key: self.scope.number(key, keys[key], [STATE]) for key in ENDS if keys.get(key) is not None
+        }
+        """What is paid on the state in which `until` ends the process."""
 
     def _read_state(self, keys: Keys) -> None:
         read = [state_variable(name, given, self.scope) for name, given in keys["state"].items()]
@@ -180,8 +187,14 @@ class Declaration:
         self._updates += [(self.variables[k], new) for k, new in read.items()]
         return read
 
+    def on_ending(self, key: str, update: Mapping[int, Node]) -> Node:
+        """One of `ends`, as what a move pays if its update ends the process."""
+        assert self.until is not None
+        changes = {self.variables[k].stored: self.variables[k].storing(new) for k, new in update.items()}
+        return substituted(node("if", self.until.node, self.ends[key].node, ZERO), changes)
+
     def slips(self) -> list[str]:
-        """What is valid in the updates, but seldom meant."""
+        """What is valid, but seldom meant."""
         updated = {found for found, _ in self._updates}
         forgotten = [
             f"No update sets {found.name}, so it keeps its start value."
@@ -194,7 +207,23 @@ class Declaration:
             for found, new in self._updates
             if found.choices is None and new.node.is_number and new.source.text[0] in "+-"
         ]
-        return forgotten + signed
+        endless = [
+            f"{key} is never paid, since no until ends the process." for key in self.ends if not self.until
+        ]
+        return forgotten + signed + endless + unread(self._keys, self.scope.reads, self._ranges())
+
+    def _ranges(self) -> dict[Node, range]:
+        """The values that can be stored for each variable or decision with constant bounds."""
+        ends = {v.stored: (v.low, v.high) for v in self.variables}
+        if stages := self.criterion.stages:
+            ends[self.variables[0].stored] = 0, stages
+        for decision, (low, high) in zip(self.decisions, self.ranges, strict=True):
+            ends[decision.stored] = low.node.value, high.node.value
+        return {
+            stored: range(ceil(low), floor(high) + 1)
+            for stored, (low, high) in ends.items()
+            if isinstance(low, int | float) and isinstance(high, int | float)
+        }
 
     def finish(self, others: Sequence[Node]) -> None:
         """Call this once the parts are read. `others` are the model's remaining expressions."""

@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from lpmdp.errors import InputError, TooLargeError
-from lpmdp.language.declaration import Declaration
+from lpmdp.language.declaration import ENDS, Declaration
 from lpmdp.language.nodes import Values, variable
 from lpmdp.language.scope import DRAW, Expression
 from lpmdp.language.variables import LARGEST, SLACK, Variable
@@ -85,6 +85,16 @@ class DeclaredDynamics(Declaration, Dynamics):
         return (
             over if self.until is None else over | (self.finite(self.until, self.values(states), ~over) != 0)
         )
+
+    def end_payoffs(self, states: Batch) -> Floats:
+        """What `end_cost` less `end_reward` comes to in each state: 0 unless `until` holds there."""
+        payoffs, known = np.zeros(states.shape[1]), self.values(states)
+        if self.until is not None:
+            in_time = states[0] <= self.criterion.stages if self.criterion.stages else None
+            is_over = self.finite(self.until, known, in_time) != 0
+            for key, expression in self.ends.items():
+                payoffs += ENDS[key] * self.finite(expression, known, is_over)
+        return payoffs
 
     def deciding(self, states: Batch) -> Mask:
         """The states in which a decision is taken."""

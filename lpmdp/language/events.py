@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpmdp.errors import InputError
-from lpmdp.language.declaration import Keys
+from lpmdp.language.declaration import ENDS, Keys
 from lpmdp.language.dynamics import DeclaredDynamics
-from lpmdp.language.nodes import Values
+from lpmdp.language.nodes import ZERO, Node, Values, node
 from lpmdp.language.scope import DECISION, STATE, Expression, Scope
 from lpmdp.mdp.criteria import Criterion
 from lpmdp.mdp.dynamics import NO_ACTION, Moves
@@ -28,6 +28,11 @@ class Event:
     when: Expression | None
     rate: Expression
     update: dict[int, Expression]
+
+    @property
+    def intensity(self) -> Node:
+        """The rate where `when` holds, and 0 elsewhere."""
+        return self.rate.node if self.when is None else node("if", self.when.node, self.rate.node, ZERO)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +67,8 @@ class EventDynamics(DeclaredDynamics):
         """The parts that are paid once: at an event, or at each decision."""
         self._read_lumps(ON_DECISION, ON_DECISION, on_decision, self.scope, None)
         self.events = [self._read_event(name, given, after) for name, given in keys["events"].items()]
+        for key in self.ends if self.until else ():
+            self._add_end(key)
         others = [
             expression.node
             for event in self.events
@@ -69,6 +76,18 @@ class EventDynamics(DeclaredDynamics):
             if expression
         ]
         self.finish(others)
+
+    def _add_end(self, key: str) -> None:
+        """It accrues at the rate of the events that end the process. A decision that does pays a lump."""
+        source, at_once = self.ends[key].source, {k: new.node for k, new in self.at_once.items()}
+        flow = ZERO
+        for event in self.events:
+            paid = self.on_ending(key, at_once | {k: new.node for k, new in event.update.items()})
+            flow = node("+", flow, node("if", event.intensity, node("*", event.intensity, paid), ZERO))
+        self.add_part(key, Expression(source, flow), ENDS[key])
+        if self.until and self.until.node.names & {self.variables[k].name for k in at_once}:
+            self.add_part(f"{ON_DECISION}_{key}", Expression(source, self.on_ending(key, at_once)), ENDS[key])
+            self.lumps[f"{ON_DECISION}_{key}"] = None
 
     def _read_event(self, name: str, given: Keys, scope: Scope) -> Event:
         key = f"events.{name}"
@@ -106,6 +125,10 @@ class EventDynamics(DeclaredDynamics):
                 remedy = "A rate cannot be negative: check the parameters."
             self.fail(event.rate, at.known, row, f"the rate is {rates[row]:g}", remedy)
         return rates
+
+    def rate(self, event: Event, states: Batch, actions: Batch) -> Floats:
+        """Of one event, on a batch of pairs."""
+        return self._rate(event, self._decided(states, actions))
 
     def moves(self, states: Batch, actions: Batch) -> Moves:
         at = self._decided(states, actions)

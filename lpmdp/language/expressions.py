@@ -67,6 +67,10 @@ Term = Node | Label | tuple["Term", ...]
 """What an expression stands for: a number, a label or a list."""
 
 
+Reads = dict[str, list[Node | None]]
+"""For each name that has been read: the index of each reading, or None where it was read whole."""
+
+
 class Budget:
     """Counts the operations that are read, so that no model makes the reading run long."""
 
@@ -95,6 +99,7 @@ class Reader:
     hints: Mapping[str, str]
     """The remedy for some names that are not terms."""
     budget: Budget
+    reads: Reads
 
     def term(self, part: ast.expr, depth: int = 0) -> Term:
         if depth > NESTING_LIMIT:
@@ -108,6 +113,7 @@ class Reader:
                     self.source.refuse(TOO_LARGE, part)
                 return number(value)
             case ast.Name(id=name):
+                self.reads.setdefault(name, []).append(None)
                 return self._name(name, part)
             case ast.List(elts=items) | ast.Tuple(elts=items) | ast.Set(elts=items):
                 return self._list(tuple(self.term(item, depth + 1) for item in items), part)
@@ -260,6 +266,9 @@ class Reader:
         if isinstance(index, tuple):
             self.source.refuse("give one index at a time, as in table[i][j].", part.slice)
         place = index.place if isinstance(index, Label) and index.place else self.as_number(index, part.slice)
+        if isinstance(part.value, ast.Name):
+            self.reads[part.value.id].remove(None)
+            self.reads[part.value.id].append(place)
         if place.is_number and place.value in range(-len(items), len(items)):
             return items[int(place.value)]
         if isinstance(part.slice, ast.Constant):

@@ -3,16 +3,18 @@
 import ast
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from lpmdp.compiling import compiled
 from lpmdp.errors import suggestion
-from lpmdp.language.nodes import Node, variable
+from lpmdp.language.nodes import Node, node, variable
 from lpmdp.language.scope import DECISION, DRAW, STATE, Scope
 from lpmdp.language.source import Source
 from lpmdp.mdp.dynamics import Overflow, ragged
+from lpmdp.mdp.rounding import is_rounded
 from lpmdp.mdp.states import Floats, Ints, Mask
 
 OUTCOME_LIMIT = 100_000
@@ -115,9 +117,11 @@ class Draw:
     law: str
     arguments: tuple[Node, ...]
     """For "discrete": the values, then their probabilities."""
+    note: str = ""
+    """On probabilities that were rescaled."""
 
     @classmethod
-    def read(cls, name: str, text: str, scope: Scope) -> "Draw":
+    def read(cls, name: str, text: str, scope: Scope, rescale: bool = False) -> "Draw":
         source = Source.of(f"random.{name}", text)
         call, reader = source.tree(), scope.reader(source)
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
@@ -135,14 +139,16 @@ class Draw:
             source.refuse(f"the arguments do not fit. Write {law}({', '.join(names)}).", call)
         terms = [reader.term(parts[argument]) for argument in names]
         scope.require_roles(source, call, tuple(terms), (STATE, DECISION, DRAW))
-        if law == "discrete":
-            values, chances = terms
-            if not (
-                isinstance(values, tuple) and isinstance(chances, tuple) and 0 < len(values) == len(chances)
-            ):
-                source.refuse("discrete takes two lists of one length: discrete([0, 2], [0.3, 0.7]).", call)
-            terms = [*values, *chances]
-        return cls(name, source, law, tuple(reader.as_number(term, call) for term in terms))
+        if law != "discrete":
+            return cls(name, source, law, tuple(reader.as_number(term, call) for term in terms))
+        values, chances = terms
+        if not (isinstance(values, tuple) and isinstance(chances, tuple) and 0 < len(values) == len(chances)):
+            source.refuse("discrete takes two lists of one length: discrete([0, 2], [0.3, 0.7]).", call)
+        outcomes, written = ([reader.as_number(term, call) for term in own] for own in (values, chances))
+        scaled = _divided(written) if rescale else _without_rounding(written)
+        why = "as asked" if rescale else "since rounding explains the difference"
+        note = f"The probabilities of {source.key} were rescaled to sum to 1, {why}."
+        return cls(name, source, law, (*outcomes, *scaled), note if scaled != written else "")
 
     @property
     def node(self) -> Node:
@@ -168,7 +174,7 @@ class Draw:
             return f"a probability is {min(chances):g}", "Keep each at 0 or above."
         return (
             f"the probabilities sum to {sum(chances):.10g}",
-            "Make them sum to 1; a fraction such as 1/3 is fine.",
+            "Make them sum to 1; a fraction such as 1/3 is fine. If they are weights, use --rescale.",
         )
 
     def _call(self, arguments: Sequence[float]) -> str:
@@ -204,6 +210,23 @@ class Draw:
             steps = np.log(law.ratio(values, *(argument[rows] for argument in arguments)))
         logs = _running_sums(steps, places)
         return rows, values, np.exp(logs - np.maximum.reduceat(logs, np.flatnonzero(places == 0))[rows])
+
+
+def _divided(chances: list[Node]) -> list[Node]:
+    total = reduce(partial(node, "+"), chances)
+    return [node("/", chance, total) for chance in chances]
+
+
+def _without_rounding(chances: list[Node]) -> list[Node]:
+    """Rescale a list of numbers that only rounding keeps from 1, and so each list that the state may pick."""
+    if all(chance.is_number for chance in chances):
+        return _divided(chances) if is_rounded(np.array([chance.value for chance in chances])) else chances
+    pickers = {(chance.operation, chance.arguments[:1], len(chance.arguments)) for chance in chances}
+    operation, picker, _ = next(iter(pickers))
+    if len(pickers) > 1 or operation not in ("if", "item"):
+        return chances
+    options = [_without_rounding(list(own)) for own in zip(*(c.arguments[1:] for c in chances), strict=True)]
+    return [node(operation, *picker, *own) for own in zip(*options, strict=True)]
 
 
 @compiled()

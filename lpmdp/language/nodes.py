@@ -122,6 +122,29 @@ def in_order(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
     return list(done)
 
 
+def substituted(root: Node, changes: Mapping[Node, Node]) -> Node:
+    """An expression with some of its nodes replaced, all at once."""
+    new = dict(changes)
+    for at in in_order([root], changes):
+        new[at] = node(at.operation, *(new.get(a, a) for a in at.arguments)) if at.arguments else at
+    return new[root]
+
+
+def is_always_zero(root: Node) -> bool:
+    """Whether a factor of 0 makes an expression 0, whatever its variables are."""
+    zeros = {ZERO}
+    for at in in_order([root]):
+        parts = [argument in zeros for argument in at.arguments]
+        if at.operation in ("if", "item"):
+            is_zero = all(parts[1:])
+        elif at.operation in ("*", "/"):
+            is_zero = parts[0] or (parts[1] and at.operation == "*")
+        else:
+            is_zero = at.operation in SAFE and all(parts)
+        zeros |= {at} if is_zero else set()
+    return root in zeros
+
+
 def needs(at: Node) -> tuple[Node, ...]:
     """The arguments that must be worked out: all but the numbers of a table."""
     return at.arguments[:1] if at.operation == "item" and at.table is not None else at.arguments

@@ -6,10 +6,10 @@ from typing import NoReturn
 import numpy as np
 
 from lpmdp.errors import InputError, TooLargeError
-from lpmdp.language.declaration import Keys
+from lpmdp.language.declaration import ENDS, Keys
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.laws import CUT, OUTCOME_LIMIT, Draw
-from lpmdp.language.nodes import Values
+from lpmdp.language.nodes import ONE, Values, node, number
 from lpmdp.language.outcomes import Joint, certain_parts, draw_in, joint, mean, needed_draws
 from lpmdp.language.scope import DECISION, DRAW, STATE, Expression, ordered
 from lpmdp.language.variables import Variable
@@ -39,7 +39,10 @@ class PeriodDynamics(DeclaredDynamics):
             raise InputError(
                 f"random has {len(keys['random'])} draws; the limit is {DRAW_LIMIT}. Combine some."
             )
-        draws = {name: Draw.read(name, text, self.scope) for name, text in keys["random"].items()}
+        draws = {
+            name: Draw.read(name, text, self.scope, bool(keys.get("rescale")))
+            for name, text in keys["random"].items()
+        }
         uses = {name: set().union(*(a.names for a in draw.arguments)) for name, draw in draws.items()}
         self.draws = [draws[name] for name in ordered("random", uses)]
         """Each comes after those that it uses."""
@@ -49,12 +52,22 @@ class PeriodDynamics(DeclaredDynamics):
         for name, weight in TERMINAL.items():
             if criterion.stages and keys.get(name) is not None:
                 self.add_part(name, self.scope.number(name, keys[name], [STATE]), weight)
+        following = {k: new.node for k, new in self.update.items()}
+        if criterion.stages:
+            following[0] = node("+", self.variables[0].stored, ONE)
+        for key in self.ends if self.until else ():
+            # It falls due at the start of the next period.
+            paid = node("*", number(1 - criterion.discount), self.on_ending(key, following))
+            self.add_part(key, Expression(self.ends[key].source, paid), ENDS[key])
         used = [*self.update.values(), *(self.parts[name] for name in self.weights)]
         needed = needed_draws([expression.node for expression in used], self.draws)
         self._spare_draws = [draw for draw in self.draws if draw not in needed]
         """Those that neither the update nor a cost uses. They too must be valid."""
         arguments = [argument for draw in self.draws for argument in draw.arguments]
         self.finish([*arguments, *(expression.node for expression in self.update.values())])
+
+    def slips(self) -> list[str]:
+        return [*super().slips(), *(draw.note for draw in self.draws if draw.note)]
 
     @property
     def end(self) -> Batch:

@@ -9,7 +9,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from lpmdp.errors import InputError
-from lpmdp.language.expressions import Budget, Label, Reader, Term
+from lpmdp.language.expressions import Budget, Label, Reader, Reads, Term
 from lpmdp.language.nodes import Node, Values, number
 from lpmdp.language.source import FUNCTIONS, Source
 
@@ -65,6 +65,7 @@ class Scope:
         labels: Sequence[str],
         hints: Mapping[str, str] | None = None,
         budget: Budget | None = None,
+        reads: Reads | None = None,
     ) -> None:
         """`roles` says what each variable is, and `lets` are named expressions in any order.
 
@@ -72,6 +73,7 @@ class Scope:
         """
         self._given, self.roles, self._lets, self.labels = terms, roles, lets, labels
         self._hints, self._budget = hints or {}, budget or Budget()
+        self.reads: Reads = {} if reads is None else reads
         self._label_numbers = {label: k for k, label in enumerate(labels)}
         self.terms = {spelt(name): term for name, term in terms.items()}
         sources = {spelt(name): Source.of(f"let.{name}", text) for name, text in lets.items()}
@@ -89,10 +91,18 @@ class Scope:
         """The scope in which some names stand for something else, in the named expressions too."""
         if not terms:
             return self
-        return Scope({**self._given, **terms}, self.roles, self._lets, self.labels, self._hints, self._budget)
+        return Scope(
+            {**self._given, **terms},
+            self.roles,
+            self._lets,
+            self.labels,
+            self._hints,
+            self._budget,
+            self.reads,
+        )
 
     def reader(self, source: Source) -> Reader:
-        return Reader(source, self.terms, self._label_numbers, self._hints, self._budget)
+        return Reader(source, self.terms, self._label_numbers, self._hints, self._budget, self.reads)
 
     def term(self, source: Source, roles: Collection[str]) -> Term:
         """An expression that may read variables of these roles, and parameters."""

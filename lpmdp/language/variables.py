@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,14 @@ class Variable:
         own = {label: place for place, label in enumerate(self.values)}
         places = (own.get(k, -1) for k in range(int(max(self.values)) + 1))
         return Label(value, self.choices or (), node("item", value, *map(number, places)))
+
+    def storing(self, value: Node) -> Node:
+        """`store` as an expression, for a value that it can take."""
+        if self.choices is None:
+            return node("floor", node("+", value, number(0.5)))
+        _, order, midpoints = self._sorted
+        rank = reduce(partial(node, "+"), (node(">", value, number(x)) for x in midpoints), number(0))
+        return node("item", rank, *map(number, order))
 
     def setting(self, scope: Scope, key: str, given: Any, roles: Collection[str]) -> Expression:
         """An expression for its new value. One of its own labels needs no quotes there."""

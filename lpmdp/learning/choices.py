@@ -59,6 +59,8 @@ class Choices(BatchFunction):
         self._known: dict[Any, Shares | None] = {}
         self.unlisted: set[Any] = set()
         """The states in which the fallback has answered."""
+        self.replaced: set[Any] = set()
+        """The states in which an action that is not allowed was replaced by the nearest that is."""
 
     def expect(self, states: Iterable[Any]) -> None:
         if new := [state for state in states if state not in self._known]:

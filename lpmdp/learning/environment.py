@@ -87,7 +87,13 @@ class Environment(gymnasium.Env[Any, Any]):
     ) -> tuple[Any, dict[str, Any]]:
         """Go to the model's start state, or to the observation `options["start"]`."""
         super().reset(seed=seed)
-        self._state = self._point(options["start"]) if options and "start" in options else self._start
+        if options and "start" in options:
+            self._state = self._point(options["start"])
+        elif self._dynamics.random_start:
+            starts, chances = self._dynamics.random_start
+            self._state = tuple(self.np_random.choice(starts.T, p=chances).tolist())
+        else:
+            self._state = self._start
         return self._observation(), {"action_mask": self._visit(self._state).mask.copy()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:

@@ -1,6 +1,6 @@
 """Evaluate a policy in whichever form it is given."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from math import inf
 from typing import Any
@@ -16,8 +16,9 @@ from lpmdp.learning.listed import first_allowed, from_mapping, has_distances, is
 from lpmdp.learning.spaces import Spaces
 from lpmdp.mdp.chain import reached
 from lpmdp.mdp.policy import Policy
+from lpmdp.progress import limited_to
 from lpmdp.solving.results import Evaluation, Solution
-from lpmdp.solving.solve import goal_for, solve
+from lpmdp.solving.solve import goal_for, optimum_of
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.system import System
 
@@ -32,6 +33,7 @@ def evaluate(
     probabilities: Any = None,
     states: Any = None,
     fallback: Any = None,
+    time_limit: float | None = None,
 ) -> Evaluation:
     """The exact cost and measures of a policy, its `gap` to the optimum, and its `losses` by state.
 
@@ -41,24 +43,46 @@ def evaluate(
 
     In its place give one of `actions`, `q_values` (the allowed action of greatest value is taken) and
     `probabilities`, which use the observations and action indices of `environment(model)`. Each is a dict by
-    observation, a function of a batch of observations, or an array. An array is indexed by the observation,
-    or has a row for each of `states`.
+    observation, a function of a batch of observations, or an array. A function of two arguments is given the
+    action masks too. An array is indexed by the observation, or has a row for each of `states`.
 
     `fallback` is for the states that a mapping or an array leaves out: an action, a function from state to
     action, or "nearest", which does as in the nearest listed state, as far as that is allowed.
 
-    A learned policy that is unstable has an infinite cost and gap.
+    A learned policy that is unstable has an infinite cost and gap. After `time_limit` seconds a
+    `ConvergenceError` ends the evaluation; the solve behind `gap` gets as long again.
     """
     forms = {"rule": rule, "actions": actions, "q_values": q_values, "probabilities": probabilities}
     if len(given := [name for name, form in forms.items() if form is not None]) != 1:
         raise InputError(f"Give one of {', '.join(forms)}; got {' and '.join(given) or 'none'}.")
     (kind,) = given
-    optimum = partial(solve, model, method="pi", tolerance=tolerance)
+
+    optimum = partial(_optimum, model, tolerance, time_limit)
+
+    with limited_to(time_limit):
+        return _evaluate(model, kind, forms[kind], states, fallback, optimum, tolerance)
+
+
+def _optimum(model: System, tolerance: float | None, time_limit: float | None) -> Solution:
+    with limited_to(time_limit):
+        return optimum_of(model, tolerance)
+
+
+def _evaluate(
+    model: System,
+    kind: str,
+    given: Any,
+    states: Any,
+    fallback: Any,
+    optimum: Callable[[], Solution],
+    tolerance: float | None,
+) -> Evaluation:
+    rule = given if kind == "rule" else None
     if rule is None or isinstance(rule, np.ndarray | list):
         spaces = Spaces(model)
         if rule is not None:
-            kind, forms["actions"] = "actions", _indices(spaces, rule)
-        choices = from_learning(spaces, kind, forms[kind], states, fallback)
+            kind, given = "actions", _indices(spaces, rule)
+        choices = from_learning(spaces, kind, given, states, fallback)
         # The environment has any open level at its best, and so has what was learned in it.
         if level := model.open_level():
             model = model.replace(**{level.name: getattr(spaces.model, level.name)})
@@ -92,33 +116,41 @@ def grade(
         reading = Diverging(model.function_rule(choices), {"cost": best.policy.mdp.sign * inf}, str(error))
         remark = f"In states that the policy does not list, it takes {elsewhere}."
         return Unstable(reading, lambda: best, (remark,) if choices.unlisted else ())
+    remarks = []
     if is_strict:
         _require_every_choice(result, choices)
-        return _graded(result, optimum)
-    share = sum(unlisted_times(result, choices).values())
-    if share <= 1e-6:
-        return _graded(result, optimum)
-    remark = f"The policy spends {100 * share:.3g}% of its time in states that it does not list."
-    return _graded(result, optimum, f"{remark} There it takes {elsewhere}.")
+    elif (share := sum(times_in(choices.unlisted, result).values())) > 1e-6:
+        remarks.append(
+            f"The policy spends {100 * share:.3g}% of its time in states that it does not list. "
+            f"There it takes {elsewhere}."
+        )
+    if (share := sum(times_in(choices.replaced, result).values())) > 1e-6:
+        remarks.append(
+            f"The policy spends {100 * share:.3g}% of its time in states where its action is not allowed, "
+            "and "
+            "was replaced by the nearest that is. If it was trained with action masks, this is not its cost: "
+            "give a function of the observations and the masks."
+        )
+    return _graded(result, optimum, *remarks)
 
 
 def _require_every_choice(result: Evaluation, choices: Choices) -> None:
     policy, mdp = result.policy, result.policy.mdp
-    for number in np.flatnonzero(reached(policy.rates, mdp.start) & (np.diff(mdp.offsets) > 1)).tolist():
+    for number in np.flatnonzero(
+        reached(policy.rates, mdp.starts) & (np.diff(mdp.offsets) > 1) & ~mdp.ended
+    ).tolist():
         if mdp.states[number] in choices.unlisted:
             raise left_out(mdp.states[number])
 
 
-def unlisted_times(result: Evaluation, choices: Choices) -> dict[Any, float]:
-    """The share of its time that the policy spends in each state where the fallback decided."""
-    if not (choices.unlisted and isinstance(result.reading, Reading)):
+def times_in(states: Collection[Any], result: Evaluation) -> dict[Any, float]:
+    """The share of its time that the policy spends in each of some states."""
+    if not (states and isinstance(result.reading, Reading)):
         return {}
     evaluation = result.reading.evaluation
     shares = np.where(evaluation.mdp.ended, 0.0, evaluation.occupation)
     shares = (shares / (shares.sum() or 1.0)).tolist()
-    return {
-        state: x for state, x in zip(evaluation.mdp.states, shares, strict=True) if state in choices.unlisted
-    }
+    return {state: x for state, x in zip(evaluation.mdp.states, shares, strict=True) if state in states}
 
 
 def _graded(result: Evaluation, optimum: Callable[[], Solution], *remarks: str) -> Evaluation:

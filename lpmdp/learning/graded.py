@@ -133,4 +133,4 @@ class Unstable(Graded):
 
 
 def percent(gap: float) -> str:
-    return f"{round(gap, 4) + 0.0:.4f}%" if isfinite(gap) else "infinite" if gap > 0 else "undefined"
+    return f"{gap:z.4f}%" if isfinite(gap) else "infinite" if gap > 0 else "undefined"

@@ -1,6 +1,8 @@
 """What learning produces, by observation and action index: actions, Q-values or probabilities."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ def from_learning(spaces: Spaces, kind: str, given: Any, states: Any, fallback: 
     beyond = stated_fallback(fallback)
     if states is not None and (callable(given) or isinstance(given, Mapping)):
         raise InputError(f"states names the rows of an array, and {kind} is not one. Leave it out.")
+    replaced: set[Any] | None = set() if lenient else None
     if callable(given):
         if beyond and not lenient:
             raise InputError(f'A function leaves no state out. Its fallback can only be "{NEAREST}".')
@@ -29,36 +32,51 @@ def from_learning(spaces: Spaces, kind: str, given: Any, states: Any, fallback: 
     else:
         outputs, of_nearest = _looking_up(spaces, *_rows(spaces, kind, given, states))
         if lenient:
-            as_nearest = Fallback(_answer(spaces, kind, of_nearest, lenient), AS_NEAREST)
+            as_nearest = Fallback(_answer(spaces, kind, of_nearest, set()), AS_NEAREST)
             beyond = as_nearest if has_distances(spaces.model) else first_allowed(spaces.dynamics)
-    return Choices(_answer(spaces, kind, outputs, lenient), kind == "probabilities", beyond)
+    choices = Choices(_answer(spaces, kind, outputs, replaced), kind == "probabilities", beyond)
+    choices.replaced = set() if replaced is None else replaced
+    return choices
 
 
-def _answer(spaces: Spaces, kind: str, outputs: Outputs, lenient: bool) -> Answer:
-    def shares(state: Any, output: Any, mask: Mask) -> Shares:
+def _answer(spaces: Spaces, kind: str, outputs: Outputs, replaced: set[Any] | None) -> Answer:
+    """Given `replaced`, an action that is not allowed is no error, and its state is added to that."""
+
+    def shares(state: Any, output: Any, mask: Mask) -> Shares | None:
         if kind == "q_values":
             if np.isnan(output[mask]).any():
                 raise InputError(f"q_values holds NaN for an allowed action in state {state!r}.")
             return [(spaces.labels[np.flatnonzero(mask)[output[mask].argmax()]], 1.0)]
         if kind == "probabilities":
+            if not output.any():
+                return None
             chosen = shares_of(dict(enumerate(output.tolist())), state)
-        else:
+        elif output in range(len(mask)):
             chosen = [(int(output), 1.0)]
-        if lenient:
-            chosen = [(k if mask[k] else spaces.nearest_allowed(mask, k), chance) for k, chance in chosen]
+        else:
+            raise InputError(f"actions must be indices from 0 to {len(mask) - 1}, got {output:g}.")
         if barred := [k for k, _ in chosen if not mask[k]]:
-            raise InputError(
-                f"{kind} takes action {barred[0]} ({spaces.labels[barred[0]]!r}) in state {state!r}, where "
-                'it is not allowed. Apply the action mask, or give fallback="nearest" to take the nearest '
-                "allowed action, as the environment does."
-            )
+            if replaced is None:
+                raise InputError(
+                    f"{kind} takes action {barred[0]} ({spaces.labels[barred[0]]!r}) in state {state!r}, "
+                    "where "
+                    "it is not allowed. Apply the action mask: a function of two arguments is given the "
+                    "observations and their masks, as in lambda observations, masks: "
+                    "agent.predict(observations, action_masks=masks, deterministic=True)[0]."
+                )
+            replaced.add(state)
+            chosen = [(k if mask[k] else spaces.nearest_allowed(mask, k), chance) for k, chance in chosen]
         return [(spaces.labels[k], chance) for k, chance in chosen]
 
     def answer(states: list[Any]) -> list[Shares | None]:
         points = np.array([spaces.dynamics.state_point(state) for state in states], dtype=np.int32).T
         masks = spaces.masks(points)
         found: list[Shares | None] = [None] * len(states)
-        if len(due := np.flatnonzero(masks.any(axis=1))):
+        # An agent has learned nothing where the episode is over, and nothing depends on what it does there.
+        is_over = spaces.dynamics.ended(points)
+        for k in np.flatnonzero(masks.any(axis=1) & is_over).tolist():
+            found[k] = [(spaces.labels[int(np.argmax(masks[k]))], 1.0)]
+        if len(due := np.flatnonzero(masks.any(axis=1) & ~is_over)):
             values, known = outputs(points[:, due])
             for k, output in zip(due[known].tolist(), values[known], strict=True):
                 found[k] = shares(states[k], output, masks[k])
@@ -67,12 +85,22 @@ def _answer(spaces: Spaces, kind: str, outputs: Outputs, lenient: bool) -> Answe
     return answer
 
 
-def _asking(spaces: Spaces, kind: str, function: Callable[[Any], Any]) -> Outputs:
+def _takes_masks(function: Callable[..., Any]) -> bool:
+    """Whether it needs a second argument."""
+    with suppress(ValueError, TypeError):  # Some built-in functions have no signature.
+        parameters = list(signature(function).parameters.values())
+        return any(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters[1:2])
+    return False
+
+
+def _asking(spaces: Spaces, kind: str, function: Callable[..., Any]) -> Outputs:
+    takes_masks = _takes_masks(function)
+
     def outputs(points: Batch) -> tuple[np.ndarray, Mask]:
         count = points.shape[1]
         observations = (points[0] if spaces.is_scalar else points.T).astype(np.int64)
         try:
-            found = function(observations)
+            found = function(observations, spaces.masks(points)) if takes_masks else function(observations)
         except Exception as error:
             error.add_note(f"{kind} was given a batch of observations, of shape {observations.shape}.")
             raise
@@ -144,9 +172,5 @@ def _checked(spaces: Spaces, kind: str, given: Any, count: int) -> np.ndarray:
         each = "an index" if kind == "actions" else f"a number for each of the {actions} actions"
         raise InputError(
             f"{kind} must have {each} for each of {count:,} observations: shape {shape}, got {values.shape}."
-        )
-    if kind == "actions" and not (valid := np.isin(values, np.arange(actions))).all():
-        raise InputError(
-            f"actions must be indices from 0 to {actions - 1}, got {values[np.argmin(valid)]:g}."
         )
     return values

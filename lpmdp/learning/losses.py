@@ -13,11 +13,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import diags_array
-from scipy.sparse.csgraph import breadth_first_order
-from scipy.sparse.linalg import spsolve
 
+from lpmdp.dp.factors import sparse_lu
 from lpmdp.mdp.bellman import Potential, drift
+from lpmdp.mdp.chain import reached
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints, Lattice
@@ -79,9 +78,8 @@ def _same_pairs(mdp: FiniteMDP, pairs: Ints, other: FiniteMDP, states: Ints) -> 
 
 def _passing_times(own: FiniteEvaluation) -> Floats:
     """The expected total time in each state that the policy leaves for good."""
-    rates, start, times = own.policy.rates, own.mdp.start, np.zeros(own.mdp.size)
-    reached = breadth_first_order(rates, start, return_predecessors=False)
-    if len(passing := reached[own.occupation[reached] == 0]):
-        leaving = diags_array(rates.sum(axis=1)[passing]) - rates[passing][:, passing]
-        times[passing] = spsolve(leaving.T.tocsc(), (passing == start).astype(float))
+    rates, times = own.policy.rates, np.zeros(own.mdp.size)
+    if len(passing := np.flatnonzero(reached(rates, own.mdp.starts) & (own.occupation == 0))):
+        leaving = rates[passing] @ np.isin(np.arange(own.mdp.size), passing, invert=True)
+        times[passing] = sparse_lu(rates[passing][:, passing], leaving).solve(own.mdp.initial[passing], "T")
     return times

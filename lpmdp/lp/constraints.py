@@ -84,8 +84,8 @@ def generate_columns(
     master = _Master(mdp, limits, solve, find_cycle)
     try:
         return master.optimise(tolerance, guess)
-    except ConvergenceError:
-        if not (master.answers and progress.out_of_time()):
+    except progress.OutOfTime:
+        if not master.answers:
             raise
     return master.best_so_far()
 
@@ -113,11 +113,8 @@ class _Master:
                 return mixture
             self.prices = np.zeros(len(self.limits))
         self._add(self.mdp)
-        try:
+        with suppress(ConvergenceError):
             return self._rounds(tolerance)
-        except ConvergenceError:
-            if progress.out_of_time():
-                raise
         # Meeting the constraints may cost so much more that the first policy's cost is no unit for it.
         self.least_unit = 1e-3 * float(np.abs(self.table[0]).max())
         return self._rounds(tolerance)
@@ -176,8 +173,6 @@ class _Master:
                 misses, narrowest = 0 if gap < narrowest / 2 else misses + 1, min(gap, narrowest)
                 used = np.flatnonzero(weights > 0)
                 shares = np.sum([weights[k] * self.parts[k].occupation for k in used], axis=0)
-        if progress.out_of_time():
-            raise ConvergenceError("The search for the constraints' prices was cut short. Allow more time.")
         return None
 
     def _leap(self, shares: Floats, radius: float) -> float:
@@ -225,7 +220,7 @@ class _Master:
         self.answers.append(answer := self.solve(priced))
         self.lower = max(self.lower, answer.bounds[0] - credit(self.limits, self.prices))
         if not answer.converged:
-            raise ConvergenceError("A solve at the constraints' prices was cut short. Allow more time.")
+            raise progress.OutOfTime("pricing the constraints")
         self._offer(answer.policy.pairs, answer.occupation, answer.lasting)
         return answer
 

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from lpmdp import progress
 from lpmdp.errors import InputError, SolverError
 from lpmdp.lp.forms import build, units
 from lpmdp.lp.solvers import Solved, Solver
@@ -55,8 +54,6 @@ def _all_states(mdp: FiniteMDP, solver: Solver, fall_back: bool) -> Solved:
         try:
             solved = solver.solve(build(mdp, "all-states", scaled=True, reference=reference, horizon=horizon))
         except SolverError as error:
-            if progress.out_of_time():
-                raise
             failures.append(error)
         else:
             if _reference_is_tight(solved, reference):
@@ -116,6 +113,6 @@ def _way_out(mdp: FiniteMDP, flow: Floats, settled: Mask) -> Ints:
 
 def dual_cost(solved: Solved) -> float:
     """The optimal cost from the start state as the solver's duals give it."""
-    program, start = solved.program, solved.program.mdp.start
+    program = solved.program
     read = program.gain if program.mdp.criterion.has_gain else program.potential
-    return float(read(solved.duals)[start])
+    return program.mdp.at_start(read(solved.duals))

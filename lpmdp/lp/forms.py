@@ -68,7 +68,7 @@ def build(mdp: FiniteMDP, form: str, *, scaled: bool, reference: int = 0, horizo
     states, pairs = np.arange(mdp.size), len(cost)
     total = csr_array(np.ones((1, pairs)))
     if not mdp.criterion.has_gain:
-        matrix, rhs = balance, (states == mdp.start) * 1.0 if form == "textbook" else np.ones(mdp.size)
+        matrix, rhs = balance, mdp.initial if form == "textbook" else np.ones(mdp.size)
     elif form == "textbook":
         matrix, rhs = vstack([balance, total]), np.append(np.zeros(mdp.size), 1.0)
     elif form == "all-states":
@@ -93,6 +93,6 @@ def _until_the_end(plain: Program) -> Program:
     balance = diags_array(~mdp.ended * 1.0) @ plain.matrix + diags_array(mdp.ended * 1.0) @ mdp.incidence().T
     matrix = csr_array(hstack([balance, eye_array(mdp.size, format="csc")[:, stops]]))
     matrix.eliminate_zeros()
-    sources = plain.balanced == mdp.start if plain.form == "textbook" else ~endings.traps
+    sources = mdp.initial if plain.form == "textbook" else ~endings.traps
     cost = np.append(plain.cost, np.zeros(len(stops)))
     return replace(plain, matrix=matrix, rhs=sources.astype(float), cost=cost, stops=stops)

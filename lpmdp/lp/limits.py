@@ -75,8 +75,10 @@ def infeasible(mdp: FiniteMDP, limits: Sequence[Limit], solve: Solve) -> Excepti
         except EndlessError:
             return -np.inf * limit.side
 
-    bests = [best_alone(limit) for limit in limits]
-    if progress.out_of_time():
+    try:
+        bests = [best_alone(limit) for limit in limits]
+        progress.checkpoint()
+    except progress.OutOfTime:
         return InfeasibleError(f"No policy keeps {' and '.join(map(str, limits))}. Relax the constraints.")
     for limit, best in zip(limits, bests, strict=True):
         if len(limits) == 1 or limit.side * (best - limit.bound) > FEASIBLE * abs(limit.bound):

@@ -41,8 +41,7 @@ class Solver:
     def solve(self, program: Program) -> Solved:
         """A `SolverError` from here gives the cause alone. The caller knows which remedies are left."""
         where = f"the {program.form} LP of {program.mdp.size:,} states"
-        if progress.out_of_time():
-            raise SolverError(f"No time was left for {where}.")
+        progress.checkpoint()
         started, answer = time.perf_counter(), self.run(pyomo_model(program))
         if answer.primal is not None and answer.duals is None:
             dual = self.run(transposed_model(program))
@@ -51,9 +50,11 @@ class Solver:
         self.solver_seconds += answer.seconds
         where += f" (status: {answer.status})"
         if answer.primal is None or answer.duals is None:
+            progress.checkpoint()
             raise SolverError(f"Solver {self.name} gave no solution of {where}.")
         errors = residuals(program, answer.primal, answer.duals)
         if not all(error <= ACCEPTED_RESIDUAL for error in errors):
+            progress.checkpoint()
             raise SolverError(
                 f"Solver {self.name}'s answer to {where} fails verification: primal infeasibility "
                 f"{errors[0]:.1e}, dual infeasibility {errors[1]:.1e}, duality gap {errors[2]:.1e}."

@@ -47,8 +47,8 @@ class Potential:
         taken = total - self.high
         return Potential(total, (self.high - (total - taken)) + (low - taken))
 
-    def at(self, state: int) -> float:
-        return float(self.high[state] + self.low[state])
+    def at_start(self, mdp: FiniteMDP) -> float:
+        return mdp.at_start(self.high) + mdp.at_start(self.low)
 
     def relative_to(self, state: int) -> Floats:
         return (self.high - self.high[state]) + (self.low - self.low[state])
@@ -109,7 +109,7 @@ def bracket(policy: Policy, h: Potential) -> tuple[float, float]:
     score, error = scores(mdp, h)
     upper = float((policy.per_state(score) + policy.per_state(error)).max())
     score -= error
-    return mdp.criterion.bracket(float(score.min()), upper, h.at(mdp.start))
+    return mdp.criterion.bracket(float(score.min()), upper, h.at_start(mdp))
 
 
 def allowed_width(policy: Policy, cost: float, tolerance: float) -> float:

@@ -24,9 +24,11 @@ def reachability(mdp: FiniteMDP, pairs: Mask | None = None) -> csr_array:
     return graph
 
 
-def reached(graph: csr_array, start: int) -> Mask:
-    """The states that `start` leads to, itself included."""
-    return np.bincount(breadth_first_order(graph, start)[0], minlength=graph.shape[0]) > 0
+def reached(graph: csr_array, starts: Ints) -> Mask:
+    """The states that any of `starts` leads to, themselves included."""
+    if len(starts) > 1:
+        return np.isfinite(dijkstra(graph, indices=starts, unweighted=True, min_only=True))
+    return np.bincount(breadth_first_order(graph, starts[0])[0], minlength=graph.shape[0]) > 0
 
 
 def end_components(mdp: FiniteMDP, allowed: Mask | None = None) -> Ints:

@@ -54,6 +54,8 @@ class Dynamics(ABC):
     action_columns: tuple[str, ...]
     start: Batch
     """A batch of one state."""
+    random_start: tuple[Batch, Floats] | None = None
+    """If the start is random: the possible ones, of which `start` is the likeliest, and their chances."""
     time: Literal["continuous", "discrete"]
     criterion: Criterion
     sign: int = 1

@@ -111,6 +111,9 @@ class Endings:
             cost=np.where(sources >= 0, mdp.cost[sources], 0.0),
             measures={},
             start=int(self.places[mdp.start]),
+            start_chances=None
+            if mdp.start_chances is None
+            else np.bincount(self.places, mdp.start_chances, size).astype(float),
             hints=Hints(),
             may_rest=None,
         )
@@ -181,7 +184,7 @@ def lasting_states(policy: Policy) -> Mask:
     if policy.mdp.criterion.stages:
         return np.zeros(policy.mdp.size, dtype=bool)
     recurrent = (policy.classes >= 0) & ~policy.mdp.ended
-    return recurrent & reached(policy.rates, policy.mdp.start)
+    return recurrent & reached(policy.rates, policy.mdp.starts)
 
 
 def endless_totals(policy: Policy, cost: Floats, classes: Ints | None = None) -> Floats:

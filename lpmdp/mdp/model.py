@@ -59,6 +59,9 @@ class FiniteMDP:
     walls: tuple[str, ...] = ()
     """The measures that estimate what truncation costs. Users are not shown them."""
     start: int = 0
+    """The start state or, if the start is random, the likeliest one."""
+    start_chances: Floats | None = None
+    """If the start is random, the chance of each state."""
     time: Literal["continuous", "discrete", "semi-Markov"] = "continuous"
     criterion: Criterion = AVERAGE
     sign: int = 1
@@ -80,6 +83,24 @@ class FiniteMDP:
     def anchor(self) -> int:
         """A state to measure values from."""
         return self.start if self.hints.reference is None else self.hints.reference
+
+    @cached_property
+    def starts(self) -> Ints:
+        """The states in which the process can start."""
+        return np.array([self.start]) if self.start_chances is None else np.flatnonzero(self.start_chances)
+
+    @property
+    def initial(self) -> Floats:
+        """The chance of starting in each state."""
+        if self.start_chances is None:
+            return (np.arange(self.size) == self.start).astype(float)
+        return self.start_chances
+
+    def at_start(self, per_state: Floats) -> float:
+        """A number in the start state, or its mean over a random start."""
+        if self.start_chances is None:
+            return float(per_state[self.start])
+        return float(np.sum(self.start_chances[self.starts] * per_state[self.starts]))
 
     @property
     def objective(self) -> str:

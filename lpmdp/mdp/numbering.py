@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lpmdp import progress
 from lpmdp.compiling import compiled
 from lpmdp.mdp.states import Batch, Ints
 
@@ -36,6 +37,7 @@ class Numbering:
         points = np.ascontiguousarray(points, dtype=self._rows.dtype)
         numbers, done = np.empty(points.shape[1], dtype=np.int32), 0
         while True:
+            progress.checkpoint()
             done, self.count = _insert(points, done, numbers, self._rows, self.count, self._slots)
             if done == len(numbers):
                 return numbers

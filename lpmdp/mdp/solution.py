@@ -43,7 +43,7 @@ class FiniteEvaluation:
 
     @property
     def cost(self) -> float:
-        return self.mdp.criterion.cost(float(self.gain[self.mdp.start]), self.potential.at(self.mdp.start))
+        return self.mdp.criterion.cost(self.mdp.at_start(self.gain), self.potential.at_start(self.mdp))
 
     @property
     def has_several_gains(self) -> bool:
@@ -56,7 +56,7 @@ class FiniteEvaluation:
         if criterion.ends:
             return h.high + h.low + self.gain
         relative = h.relative_to(self.mdp.start)
-        return relative if criterion.has_gain else relative + self.cost
+        return relative if criterion.has_gain else relative - self.mdp.at_start(relative) + self.cost
 
     @cached_property
     def lasting(self) -> Mask:

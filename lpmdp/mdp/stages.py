@@ -105,6 +105,9 @@ def unroll(mdp: FiniteMDP, criterion: Stages, terminal: Floats | None = None) ->
         measures=measures,
         components=components,
         start=mdp.start,
+        start_chances=None
+        if mdp.start_chances is None
+        else np.pad(mdp.start_chances, (0, len(states) - size)),
         time="discrete",
         criterion=criterion,
         sign=mdp.sign,

@@ -54,6 +54,7 @@ def bound_within(system: BackorderParameters, windows: Windows) -> Bound:
     progress.report("building the LP")
     lp = relaxation(system, windows)
     duals = highs.solve(pyomo_model(lp), OPTIONS).duals
+    progress.checkpoint("checking the bound")
     value = lp.proved(np.zeros(len(lp.rhs)) if duals is None else duals) * cost_unit(system)
     return Bound(value, len(lp.cost), len(lp.rhs))
 

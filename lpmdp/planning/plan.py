@@ -15,7 +15,7 @@ from lpmdp.solving.solve import solve
 from lpmdp.systems.backorder.system import Backorder
 from lpmdp.systems.backorder.tuning import box_states
 from lpmdp.systems.queues.indices import PriorityList
-from lpmdp.systems.sampling import BATCHES, Estimate, Sampling
+from lpmdp.systems.sampling import BATCHES, Estimate, Observations, Sampling
 from lpmdp.systems.system import System
 
 PRODUCT_LIMIT = 100
@@ -36,24 +36,30 @@ def plan(model: System, *, seed: int = 0, effort: float = 1.0) -> Plan:
     if not 0.01 <= effort <= 10:
         raise InputError(f"effort must be from 0.01 to 10, got {effort!r}.")
     system = plannable(model)
-    notes = ["The truncation is left out: a plan is for the system itself."] if system != model else []
+    notes = model.notes()
+    if system != model:
+        notes.append("The truncation is left out: a plan is for the system itself.")
     priorities, optimum = tuned_list(system, seed, effort), _optimum(system)
     demands = min(max(DEMANDS, 200 * BATCHES * _memory(system)), MOST_DEMANDS) * effort
     if optimum is None and demands < 20 * BATCHES * _memory(system):
         notes.append("The simulation is short for this load, so its intervals may be too narrow.")
     for attempt in count():
+        run = _simulated(system, priorities, seed + attempt, demands if optimum is None else demands / 10)
         if optimum is None:
-            estimates = _simulated(system, priorities, seed + attempt, demands)
+            estimates = {name: Estimate.of(values) for name, values in run.samples.items()}
         else:
             estimates = _evaluated(system, priorities)
         if not (missed := _missed(system, estimates)):
             break
         priorities = reduce(raised, missed, priorities)
+    notes += run.notes("the plan") if optimum is None else ()
     if free := system.without_backorder_cost:
         notes.append(
             f"Backorders of {free} cost nothing, so the bound allows for policies that leave some "
             "customers waiting without limit."
         )
+    assert run.changeovers is not None
+    estimates["changeovers"] = Estimate.of(run.changeovers)
     result = Plan(system, priorities, estimates, effort, optimum, tuple(notes))
     result.lower_bound  # noqa: B018  Any wait for the bound belongs in this call.
     return result
@@ -112,10 +118,9 @@ def _evaluated(system: Backorder, priorities: PriorityList) -> dict[str, Estimat
     return {"cost": Estimate(result.cost, result.error_estimate), **measures}
 
 
-def _simulated(system: Backorder, priorities: PriorityList, seed: int, demands: float) -> dict[str, Estimate]:
+def _simulated(system: Backorder, priorities: PriorityList, seed: int, demands: float) -> Observations:
     horizon = demands / (sum(product.demand_rate for product in system.products) or 1.0)
-    samples = system.simulate(system.function_rule(priorities), Sampling(seed, horizon))
-    return {name: Estimate.of(values) for name, values in samples.items()}
+    return system.simulate(system.function_rule(priorities), Sampling(seed, horizon))
 
 
 def _missed(system: Backorder, estimates: Mapping[str, Estimate]) -> list[int]:

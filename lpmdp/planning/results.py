@@ -22,6 +22,14 @@ INSTRUCTIONS = (
 )
 
 
+ASSUMPTIONS = (
+    "demand is Poisson, one unit at a time",
+    "production times are exponential",
+    "the machine may interrupt a unit and resume it later (preemption)",
+    "there are no set-up times or set-up costs",
+)
+
+
 def gap_between(cost: float, bound: float) -> float:
     """The excess of a cost over a bound, in percent."""
     return 100 * (cost - bound) / bound if bound > 0 else inf if cost > 0 else 0.0
@@ -35,7 +43,7 @@ class Plan(Presentable):
     policy: PriorityList
     """Index it by a state for the product to make. `simulate`, `evaluate` and `compare` take it as a rule."""
     estimates: Mapping[str, Estimate]
-    """The "cost" and each measure."""
+    """The "cost", each measure, and the "changeovers"."""
     effort: float
     optimum: Estimate | None
     """The optimal cost and its estimated error, if it was within reach. `estimates` are then exact too."""
@@ -51,6 +59,11 @@ class Plan(Presentable):
         """Of the cost's 95% confidence interval or, for an exact cost, its estimated error."""
         return self.estimates["cost"].half_width
 
+    @property
+    def changeovers(self) -> float:
+        """How often, per unit time, the machine starts on another product than its last. It is simulated."""
+        return self.estimates["changeovers"].mean
+
     @cached_property
     def bound(self) -> Bound:
         return lower_bound(self.model, self.policy, self.effort)
@@ -62,7 +75,7 @@ class Plan(Presentable):
 
     @property
     def lower_bound(self) -> float:
-        """`proved_bound` or, if the optimum is known, that less its estimated error."""
+        """`proved_bound` or, if the optimum is known, an estimate: the optimum less its estimated error."""
         return self.optimum.interval[0] if self.optimum else self.proved_bound
 
     @property
@@ -128,6 +141,10 @@ class Plan(Presentable):
             **{key: getattr(self, key) for key in (*keys, "fill_rate_half_widths")},
             "optimum": self.optimum and self.optimum.mean,
             "basis": "exact" if self.optimum else "simulated",
+            "lower_bound_basis": "estimated" if self.optimum else "proved",
+            "changeovers": self.changeovers,
+            "changeovers_half_width": self.estimates["changeovers"].half_width,
+            "assumptions": list(ASSUMPTIONS),
             "priorities": self._priorities(),
             "products": self.service().records(),
             "notes": list(self.notes),
@@ -137,7 +154,7 @@ class Plan(Presentable):
         if self.optimum:
             return (
                 f"The plan costs {self.cost:.6g} per unit time, by exact evaluation.\n"
-                f"That is {gap_between(self.cost, self.optimum.mean):.2f}% above the optimum, "
+                f"That is {gap_between(self.cost, self.optimum.mean):z.2f}% above the optimum, "
                 f"{self.optimum.mean:.6g}, whose policy `lpmdp solve` gives state by state."
             )
         cost = f"The plan costs {self.cost:.5g} +- {self.half_width:.2g} per unit time (simulated, 95%)."
@@ -147,8 +164,19 @@ class Plan(Presentable):
         proved = f"No policy{meeting} costs less than {self.bound}"
         most = gap_between(self.cost + self.half_width, self.lower_bound)
         return (
-            f"{cost}\n{proved}, so the plan is at most {self.gap:.1f}% above the optimum "
-            f"({most:.1f}% at the top of its interval)."
+            f"{cost}\n{proved}, so the plan is at most {self.gap:z.1f}% above the optimum "
+            f"({most:z.1f}% at the top of its interval)."
+        )
+
+    def _assumptions(self) -> str:
+        *most, last = ASSUMPTIONS
+        text = f"The plan assumes that {'; '.join(most)}; and {last}."
+        if not self.changeovers:
+            return text
+        return (
+            f"{text}\nIt makes {self.changeovers:.3g} +- {self.estimates['changeovers'].half_width:.1g} "
+            "changeovers per "
+            "unit time (simulated, 95%). If they take time or money, the plan will do worse than it says."
         )
 
     def _instructions(self) -> list[Block]:
@@ -167,7 +195,7 @@ class Plan(Presentable):
 
     def blocks(self) -> list[Block]:
         notes = (f"Note: {note}" for note in self.notes)
-        return [self._summary(), *self._instructions(), self._service(), *notes]
+        return [self._summary(), *self._instructions(), self._service(), self._assumptions(), *notes]
 
     def charts(self) -> list[Chart]:
         records, names = self.service().records(), self.model.names
@@ -190,13 +218,14 @@ class Plan(Presentable):
         notes = (f"Note: {note}" for note in self.notes)
         return [
             Section("Cost and gap", [self._summary(), self.bound.provenance(), *notes], [gap]),
+            Section("Assumptions", [self._assumptions()]),
             Section("Stocks and priorities", self._instructions(), [stocks]),
             Section("Service and cost by product", [self._service()], others),
             Section("Model", self.model.blocks()),
         ]
 
     def __repr__(self) -> str:
-        return f"<Plan: cost {self.estimates['cost']}, gap {self.gap:.1f}%>"
+        return f"<Plan: cost {self.estimates['cost']}, gap {self.gap:z.1f}%>"
 
 
 def _spans(priorities: list[int]) -> str:

@@ -92,7 +92,7 @@ class _Search:
 
     def cost(self, order: Order) -> float:
         if order not in self.costs:
-            progress.report(f"{len(self.costs)} lists tried")
+            progress.checkpoint(f"{len(self.costs)} lists tried")
             rule = PriorityList(self.names, order).rule
             self.costs[order] = self.replay.cost(rule, self.targets, self.strictness)
         return self.costs[order]

@@ -16,8 +16,8 @@ from lpmdp.systems.statements import QueueStatement
 from lpmdp.systems.system import System
 from lpmdp.systems.truncation import Goal, Truncation
 
-NEW_IN_FORMAT_2 = {"total", "stages", "rescale", "leads"}
-"""An instance without these keys is written in format 1, which earlier verifiers read too."""
+FIRST_FORMAT = {"total": 2, "stages": 2, "rescale": 2, "leads": 2, "start": 3}
+"""Of an instance's keys. A file gets the lowest format that holds it, so that earlier verifiers read it."""
 
 
 def certificate_for(model: System, truncation: Truncation[System] | None = None) -> dict[str, Any]:
@@ -36,9 +36,9 @@ def certificate_for(model: System, truncation: Truncation[System] | None = None)
     else:
         body = {} if statement.is_whole_system else {"stands_for": model.model}
         body |= {"instance": statement.instance, **table_parts(statement.instance, truncation, notes)}
-        notes = [*verifier.scope(body), *model.notes(), *notes]
-    version = 2 if NEW_IN_FORMAT_2 & set(body["instance"]) else 1
-    return {"certificate": version, **_claims(body), "notes": notes, **body}
+        notes = [*verifier.scope(body), *notes]
+    version = max(FIRST_FORMAT.get(key, 1) for key in body["instance"])
+    return {"certificate": version, **_claims(body), "notes": [*notes, *model.notes()], **body}
 
 
 def _claims(body: dict[str, Any]) -> dict[str, Any]:

@@ -37,7 +37,7 @@ SHARES = (1e-13, 1e-11, 1e-9, 1e-7)
 
 def total_parts(table: Table, actions: Ints, notes: list[str]) -> dict[str, Part]:
     """The parts `below` and `above`. `actions` are optimal as far as floats can tell."""
-    start, counted = table.start, verifier.reached(table.menus, table.start)
+    start, counted = next(iter(table.start)), verifier.reached(table.menus, table.start)
     # What the start cannot reach has no bearing on its total, and is taken to have ended.
     menus = [
         menu if state in counted else [Pair(int(actions[state]), Fraction(0), {})]
@@ -55,8 +55,8 @@ def total_parts(table: Table, actions: Ints, notes: list[str]) -> dict[str, Part
         below, above = _below(relaxed, optimum, share), _above(policy, share)
         parts = _ranked(endings.mdp, menus, below | {"values": below["values"][:-1]}, above)
         try:
-            verifier.total_bound(menus, start, parts["below"], -1)
-            verifier.total_bound(verifier.following(menus, above["policy"]), start, parts["above"], 1)
+            verifier.total_bound(menus, table.start, parts["below"], -1)
+            verifier.total_bound(verifier.following(menus, above["policy"]), table.start, parts["above"], 1)
         except verifier.Unproved as failure:
             cause = failure
         else:

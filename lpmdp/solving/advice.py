@@ -27,7 +27,7 @@ def _on_average(model: System, evaluation: FiniteEvaluation) -> list[str]:
             f"No state ends this process, so a discount factor of 1 was taken to mean average "
             f"{mdp.objective} per step. For a sum over some steps, use --stages N."
         ]
-    settled = (policy.classes >= 0) & reached(policy.rates, mdp.start)
+    settled = (policy.classes >= 0) & reached(policy.rates, mdp.starts)
     if policy.per_state(mdp.cost)[settled].any() or not mdp.cost.any():
         return []
     end = mdp.states[int(np.argmax(mdp.ended))]

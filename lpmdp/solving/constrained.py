@@ -1,6 +1,7 @@
 """Solve a finite MDP under a model's side constraints, and check the mixed policy by evaluating it."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -38,7 +39,7 @@ def limited(mdp: FiniteMDP, limits: Sequence[Limit]) -> FiniteMDP:
     if not (limits and mdp.criterion.ends):
         return mdp
     resting = replace(mdp, may_rest=mdp.free & np.all([limit.values == 0 for limit in limits], axis=0))
-    if Endings.of(resting).traps[mdp.start] and not Endings.of(mdp).traps[mdp.start]:
+    if Endings.of(resting).traps[mdp.starts].any() and not Endings.of(mdp).traps[mdp.starts].any():
         raise InfeasibleError(
             f"No policy keeps {' and '.join(map(str, limits))} with finite totals: each can be caught in a "
             "cycle where a measure keeps adding up. Make the measure 0 where the process rests."
@@ -76,12 +77,9 @@ def constrain(
     """`solve` finds the optimum of an unconstrained MDP. `guess` is roughly the shadow prices."""
     limits = limits_of(constraints, mdp)
     mixture = generate_columns(limited(mdp, limits), limits, solve, _gaining_cycle, tolerance, guess)
-    try:
-        if mixture.converged:
+    if mixture.converged:
+        with suppress(progress.OutOfTime):
             return _finished(mdp, limits, mixture, tolerance)
-    except ConvergenceError:
-        if not progress.out_of_time():
-            raise
     return _unfinished(mdp, limits, mixture)
 
 
@@ -92,7 +90,7 @@ def _gaining_cycle(mdp: FiniteMDP) -> Floats:
         raise ConvergenceError(
             "At the constraints' prices, a cycle's gains and losses cancel. Change a bound slightly."
         )
-    within = replace(optimum.mdp, start=int(np.argmin(optimum.gain)))
+    within = replace(optimum.mdp, start=int(np.argmin(optimum.gain)), start_chances=None)
     return evaluate(Policy(within, optimum.policy.pairs)).occupation @ optimum.policy.selection
 
 
@@ -218,7 +216,7 @@ def _policies(mdp: FiniteMDP, mixture: Mixture) -> Iterator[Policy]:
 def _classes_reached(policy: Policy) -> int:
     if not policy.mdp.criterion.has_gain:
         return 1
-    return len(set(policy.classes[reached(policy.rates, policy.mdp.start)].tolist()) - {-1})
+    return len(set(policy.classes[reached(policy.rates, policy.mdp.starts)].tolist()) - {-1})
 
 
 def _classes_used(policy: Policy, mixture: Mixture) -> int:

@@ -13,7 +13,7 @@ from lpmdp.mdp.stages import without_stage
 from lpmdp.mdp.states import Lattice
 from lpmdp.solving.refine import refine
 from lpmdp.solving.results import Evaluation
-from lpmdp.solving.solve import goal_for, read, solve
+from lpmdp.solving.solve import goal_for, optimum_of, read
 from lpmdp.systems.reading import Formula, Reading
 from lpmdp.systems.rule import Rule
 from lpmdp.systems.system import System
@@ -43,12 +43,14 @@ def rule_of(model: System, given: Any, solved: Reading[System] | None = None) ->
     """Whatever a user may give as a rule. `solved` is the model's optimum, if the caller has it."""
 
     def optimum() -> Reading[System]:
-        return solved or solve(model, method="pi").reading
+        return solved or optimum_of(model).reading
 
     if isinstance(given, str):
         if choice("rule", given, ["optimal", *model.rules()]) == "optimal":
             return optimum().rule()
         return model.named_rule(given, _assess, optimum)
+    if isinstance(given, Rule):
+        return given
     if isinstance(given, Evaluation):
         return model.adopt(given.reading.rule())
     if isinstance(given, Policy):

@@ -150,11 +150,13 @@ def _through_lp(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> 
             break
         except SolverError as failure:
             failures.append(failure)
+        except progress.OutOfTime:
+            note = (
+                "The LP did not finish in time and has no policy, so this is policy iteration's first guess."
+            )
+            return replace(policy_iteration(mdp, settings.tolerance), notes=(note,))
     else:
-        if not progress.out_of_time():
-            raise failures[0]
-        note = "The LP did not finish in time and has no policy, so this is policy iteration's first guess."
-        return replace(policy_iteration(mdp, settings.tolerance), notes=(note,))
+        raise failures[0]
     pairs = endings.lift_pairs(dual_policy(solved)) if endings else dual_policy(solved)
     optimum = verify_and_repair(mdp, pairs, settings.tolerance)
     record = LpRecord(

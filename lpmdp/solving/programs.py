@@ -42,7 +42,7 @@ def pose(
     from_start = weighs_start_alone(mdp, form)
     if natural == "multichain":
         program = build(mdp, natural, scaled=scaled)
-        start = np.append(np.zeros(mdp.size), np.arange(mdp.size) == mdp.start)
+        start = np.append(np.zeros(mdp.size), mdp.initial)
         return replace(program, rhs=start) if from_start else program
     if from_start or not mdp.criterion.has_gain:
         return build(mdp, "textbook" if from_start else natural, scaled=scaled)

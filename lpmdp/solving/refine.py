@@ -21,10 +21,11 @@ Solve = Callable[[FiniteMDP, FiniteEvaluation | None], FiniteEvaluation]
 """Optimises an MDP, or evaluates a rule on it. It is also given the previous answer, to start from."""
 
 
-class OutOfTime(Exception):
+class Stopped(progress.OutOfTime):
     """The time limit ended the loop. This is the most useful answer so far."""
 
     def __init__(self, truncation: Truncation[Any], evaluation: FiniteEvaluation) -> None:
+        super().__init__(truncation.status)
         self.truncation, self.evaluation = truncation, evaluation
 
 
@@ -38,30 +39,29 @@ def refine(
     truncation: Truncation[Any], solve: Solve, previous: FiniteEvaluation | None = None
 ) -> Truncation[Any]:
     """Follow a truncation's own advice until it is final."""
-    finished = None
-    while not truncation.is_final:
-        try:
+    useful, has_estimate = None, False
+    try:
+        while not truncation.is_final:
             with progress.within(truncation.status):
-                previous = solve(truncation.mdp, previous)
-        except InfeasibleError as error:
-            truncation = truncation.after_infeasible(error)
-            continue
-        except ConvergenceError as error:
-            if progress.out_of_time():
-                raise
-            truncation = truncation.after_stall(error)
-            continue
-        if ran_out(previous):
-            raise OutOfTime(*(finished or (truncation, previous)))
-        if progress.is_timed() and isfinite(truncation.error(previous)):
-            finished = truncation, previous
-        try:
-            with progress.within(truncation.status):
+                try:
+                    previous = solve(truncation.mdp, previous)
+                except InfeasibleError as error:
+                    truncation = truncation.after_infeasible(error)
+                    continue
+                except ConvergenceError as error:
+                    truncation = truncation.after_stall(error)
+                    continue
+                if progress.is_timed() and not has_estimate:
+                    useful = truncation, previous
+                if ran_out(previous):
+                    raise progress.OutOfTime
+                if progress.is_timed() and isfinite(truncation.error(previous)):
+                    useful, has_estimate = (truncation, previous), True
                 truncation = truncation.after(previous)
-        except ConvergenceError:
-            if not progress.out_of_time():
-                raise
-            raise OutOfTime(*(finished or (truncation, previous))) from None
+    except progress.OutOfTime:
+        if useful is None:
+            raise
+        raise Stopped(*useful) from None
     return truncation
 
 
@@ -81,15 +81,15 @@ def _search(model: System, level: OpenLevel, goal: Goal, solve: Solve) -> Trunca
             return inf
         last = found.settled(trial)
         if ran_out(trial):
-            raise OutOfTime(found, trial)
+            raise Stopped(found, trial)
         return trial.cost
 
     try:
         best = best_level(cost, level.guess, goal.tolerance)
         final = refine(model.replace(**{level.name: best.level}).truncate(goal), solve)
-    except OutOfTime as stop:
+    except Stopped as stop:
         unknown = BestLevel(level.guess, level.guess, shortfall=inf)
-        raise OutOfTime(replace(stop.truncation, search=unknown), stop.evaluation) from None
+        raise Stopped(replace(stop.truncation, search=unknown), stop.evaluation) from None
     return replace(final, search=best)
 
 

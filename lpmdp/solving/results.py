@@ -13,7 +13,7 @@ from lpmdp.mdp.model import row_entries
 from lpmdp.mdp.policy import ByState, Policy
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats
-from lpmdp.presentation import Block, Chart, Table
+from lpmdp.presentation import Block, Chart, Table, counted
 from lpmdp.solving.advice import criterion_notes
 from lpmdp.solving.unfinished import UnfinishedReading
 from lpmdp.systems.levels import NamedLevels
@@ -56,7 +56,8 @@ class Evaluation(Presentable, NamedLevels):
         """Warnings about this result."""
         advice = criterion_notes(self.model, self._finite) if isinstance(self.reading, Reading) else []
         given = self.reading.given if isinstance(self.reading, Reading) else None
-        return [*self.model.notes(), *(given.notes if given else ()), *self.reading.notes(), *advice]
+        notes = [*self.model.notes(), *(given.notes if given else ()), *self.reading.notes(), *advice]
+        return list(dict.fromkeys(notes))
 
     def _levels(self) -> Mapping[str, Any]:
         return self.reading.levels()
@@ -275,13 +276,15 @@ class Solution(Evaluation):
     def _summary(self) -> str:
         (lower, upper), headline = self.bounds, self.reading.headline()
         if isinstance(self.reading, UnfinishedReading):
-            stopped = f"Stopped on {self.states:,} states, with the optimum in [{lower:.10g}, {upper:.10g}]."
+            known = f"the optimum in [{lower:.10g}, {upper:.10g}]"
+            known = "no bound on the system's optimum" if self.reading.error_estimate else known
+            stopped = f"Stopped on {counted(self.states, 'state')}, with {known}."
             return f"{stopped}\nThe policy so far has {headline}." if isfinite(self.cost) else stopped
         backward = self._finite.mdp.criterion.stages and self.method != "lp"
         method = "backward induction" if backward else METHOD_NAMES[self.method]
-        how = f"Solved by {method} on {self.states:,} states"
+        how = f"Solved by {method} on {counted(self.states, 'state')}"
         if record := self.reading.optimum.lp:
-            repaired = f"{record.repaired_actions} action{'' if record.repaired_actions == 1 else 's'}"
+            repaired = counted(record.repaired_actions, "action")
             how += f" ({record.solver}, {record.form} form, {repaired} repaired)"
         return f"Optimal {headline}\n{how}.\nThe Bellman bracket is {upper - lower:.2g} wide."
 

@@ -8,11 +8,11 @@ from typing import Any
 from lpmdp import progress
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.dp.policy_iteration import policy_iteration
-from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, TooLargeError, UnstableError
+from lpmdp.errors import InfeasibleError, TooLargeError, UnstableError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, ran_out
 from lpmdp.solving.methods import Settings, optimise, under_constraints
-from lpmdp.solving.refine import OutOfTime, carry_over, settle
+from lpmdp.solving.refine import Stopped, carry_over, settle
 from lpmdp.solving.results import Solution
 from lpmdp.solving.unfinished import UnfinishedReading
 from lpmdp.systems.reading import Reading
@@ -36,17 +36,16 @@ def solve(
     `solver` is "highs", "highs-simplex" or any solver that Pyomo knows; it gets `solver_options` as they are.
     `form` is "all-states", "textbook" or "multichain". `tolerance` is relative: by default 1e-8, and for a
     model on a grid what its default grid delivers. After `time_limit` seconds the best policy so far is
-    returned, with a true bracket and `converged` false.
+    returned, with `converged` false and a bracket for the states that were reached. If there is none yet,
+    that is a `ConvergenceError`.
     """
     goal = goal_for(tolerance)
     bracket = goal.fine_tolerance if model.extrapolates else goal.tolerance
     settings = Settings(method, solver, solver_options or {}, form, bracket)
-    if time_limit is not None and not time_limit > 0:
-        raise InputError(f"time_limit must be a positive number of seconds, got {time_limit!r}.")
-    with progress.time_limit(time_limit):
+    with progress.limited_to(time_limit):
         try:
             truncation = truncate(model, replace(goal, method="lp" if settings.wants_lp else method))
-        except OutOfTime as stop:
+        except Stopped as stop:
             return Solution(UnfinishedReading.of(stop.truncation, stop.evaluation))
         optimum = truncation.trial
         if not (
@@ -64,11 +63,17 @@ def _is_read_in_time(solution: Solution) -> bool:
     """Readings can take as long as the solve. They are kept, so taking them now puts them under its limit."""
     try:
         solution.to_dict()
-    except ConvergenceError:
-        if not progress.out_of_time():
-            raise
+    except progress.OutOfTime:
         return False
     return True
+
+
+def optimum_of(model: System, tolerance: float | None = None) -> Solution:
+    """The optimum as a step of other work, which a time limit ends as a whole."""
+    solution = solve(model, method="pi", tolerance=tolerance)
+    if isinstance(solution.reading, UnfinishedReading):
+        raise progress.OutOfTime("finding the optimum")
+    return solution
 
 
 def goal_for(tolerance: float | None, method: str = "pi") -> Goal:

@@ -1,5 +1,6 @@
 """What can be said when a time limit ends a solve, without any further solve."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import inf, isinf, isnan, nan
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.mdp.solution import FiniteEvaluation
+from lpmdp.progress import OutOfTime
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.system import System
 from lpmdp.systems.truncation import Truncation
@@ -16,6 +18,9 @@ from lpmdp.systems.truncation import Truncation
 class UnfinishedReading(Reading[System]):
     """There is a policy and a bracket, and a cost only if its error can be estimated."""
 
+    error: float = inf
+    """Of the truncation, as far as there was time to estimate it."""
+
     meets_tolerance = False
 
     @classmethod
@@ -23,12 +28,14 @@ class UnfinishedReading(Reading[System]):
         if callable(evaluation.shares):
             known = vars(evaluation).get("occupation", np.full(evaluation.mdp.size, nan))
             evaluation = replace(evaluation, shares=known)
-        return cls(truncation, evaluation, evaluate)
+        error = inf
+        with suppress(OutOfTime):
+            error = Reading(truncation, evaluation, evaluate).error_estimate
+        return cls(truncation, evaluation, evaluate, error=inf if isnan(error) else error)
 
     @property
     def error_estimate(self) -> float:
-        error = super().error_estimate
-        return inf if isnan(error) else error
+        return self.error
 
     @property
     def cost(self) -> float:
@@ -40,10 +47,12 @@ class UnfinishedReading(Reading[System]):
         return {}
 
     def notes(self) -> list[str]:
-        notes = [
-            "NOT CONVERGED: the time limit ended the work. The bounds hold for the finite MDP that was "
-            "reached, and --policy saves the policy so far."
-        ]
+        notes = ["NOT CONVERGED: the time limit ended the work. --policy saves the policy so far."]
+        if self.error:
+            notes.append(
+                "`bounds` hold only for the truncated MDP that was reached. The system's optimum may lie "
+                "far outside them."
+            )
         if self.system.constraints and isinf(self.optimum.bounds[1]):
             notes.append("The policy may break the constraints.")
         return notes

@@ -13,7 +13,7 @@ from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
 from lpmdp.mdp.stages import without_stage
 from lpmdp.mdp.states import Floats, Grid, Lattice, Mask
-from lpmdp.presentation import Block, Chart, Table
+from lpmdp.presentation import Block, Chart, Table, counted
 from lpmdp.systems.charts import View, labelled_chart, lattice_chart
 from lpmdp.systems.rule import Rule
 from lpmdp.systems.truncation import SystemT, Truncation
@@ -205,11 +205,17 @@ class Reading(Summary[SystemT]):
         same_everywhere = mdp.criterion.has_gain and not np.ptp(self.evaluation.gain) > 0
         label = mdp.states[mdp.start]
         label = without_stage(label) if mdp.criterion.stages else label
-        start = "" if same_everywhere else f" from state {label}"
+        start = (
+            ""
+            if same_everywhere
+            else f" from state {label}"
+            if len(mdp.starts) == 1
+            else " from the random start"
+        )
         return f"{mdp.criterion.phrase(mdp.objective)}{start}: {self.cost:.10g}"
 
     def provenance(self) -> str:
-        return f"Evaluated exactly on {self.evaluation.mdp.size:,} states."
+        return f"Evaluated exactly on {counted(self.evaluation.mdp.size, 'state')}."
 
     def structure(self) -> list[Finding]:
         return []

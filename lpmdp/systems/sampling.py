@@ -8,6 +8,7 @@ import numpy as np
 
 from lpmdp import progress
 from lpmdp.errors import InputError
+from lpmdp.mdp.criteria import Criterion
 from lpmdp.mdp.states import Floats
 
 Samples = dict[str, Floats]
@@ -39,6 +40,50 @@ class Estimate:
 
     def __str__(self) -> str:
         return f"{self.mean:.6g} +- {self.half_width:.2g}"
+
+
+DRIFT, MEMORY = 4.0, 0.5
+"""A run has not settled if its cost drifts by so many standard errors, or if neighbouring batches are this
+closely correlated. With 40 observations, chance alone passes each about once in 4,000 simulations."""
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """What a simulation saw."""
+
+    samples: Samples
+    """Of "cost" and of each measure. The intervals take them to be independent."""
+    signs: tuple[str, ...] = ()
+    """Of a run that has not settled, each as a clause."""
+    changeovers: Floats | None = None
+    """Of a machine with several products, per unit time. They depend on more than the state."""
+
+    @classmethod
+    def of_stretches(cls, samples: Samples, criterion: Criterion) -> "Observations":
+        """From `Sampling.stretches`, which under average cost are the batches of one run."""
+        costs = samples["cost"]
+        if not criterion.has_gain or is_constant(costs):
+            return cls(samples)
+        first, second = np.array_split(costs, 2)
+        error = np.sqrt(first.var(ddof=1) / len(first) + second.var(ddof=1) / len(second))
+        if abs(second.mean() - first.mean()) > DRIFT * error:
+            return cls(samples, (f"its halves give {first.mean():.5g} and {second.mean():.5g}",))
+        centred = costs - costs.mean()
+        if (memory := centred[1:] @ centred[:-1] / (centred @ centred)) > MEMORY:
+            return cls(samples, (f"neighbouring batches have a correlation of {memory:.2f}",))
+        return cls(samples)
+
+    def notes(self, rule: str) -> tuple[str, ...]:
+        return tuple(
+            f"NOT SETTLED: in the simulation of {rule}, {sign}. The interval may miss the long-run value, "
+            "so use a longer horizon."
+            for sign in self.signs
+        )
+
+
+def is_constant(values: Floats) -> bool:
+    """To within rounding."""
+    return bool(np.ptp(values) <= 1e-9 * np.abs(values).max())
 
 
 @dataclass(frozen=True)
@@ -83,5 +128,5 @@ class Sampling:
         if not discount:
             yield Stretch(length, np.random.SeedSequence(self.seed), counts=False)
         for number in range(count):
-            progress.report(f"simulating: {number / count:.0%}")
+            progress.checkpoint(f"simulating: {number / count:.0%}")
             yield Stretch(length, np.random.SeedSequence([self.seed, number]) if discount else None)

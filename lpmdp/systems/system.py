@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
 from typing import Any, ClassVar, Self
@@ -18,7 +18,7 @@ from lpmdp.systems.parameters import Constraint, ModelParameters, key_names
 from lpmdp.systems.paths import assign, by_path
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
-from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.systems.sampling import Observations, Sampling
 from lpmdp.systems.statements import Statement, TableStatement
 from lpmdp.systems.truncation import Goal, Truncation
 from lpmdp.views.presentable import Presentable
@@ -53,6 +53,13 @@ class OpenLevel:
     guess: int
 
 
+@dataclass(frozen=True)
+class FileNotes:
+    """What the reader of a model's file left out or guessed. Copies keep them, and == ignores them."""
+
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+
 class System(Presentable, ModelParameters, ABC):
     """A family of finite MDPs that approach one control problem."""
 
@@ -63,6 +70,19 @@ class System(Presentable, ModelParameters, ABC):
     """False where bounds on a finite MDP would say too little about the system to be worth proving."""
     family: ClassVar[Family | None] = None
     """The random instances that `generate` draws."""
+
+    _file: FileNotes = FileNotes()
+
+    def noting(self, *notes: str) -> Self:
+        """This system, with more notes on how its file was read."""
+        if not notes:
+            return self
+        copy = self.model_copy()
+        copy._file = FileNotes((*self._file.notes, *notes))
+        return copy
+
+    def replace(self, **changes: Any) -> Self:
+        return super().replace(**changes).noting(*self._file.notes)
 
     def discounted(self, rate: float | None = None, factor: float | None = None) -> "System":
         """This system under discounted cost; at a rate of 0, under average cost."""
@@ -75,7 +95,12 @@ class System(Presentable, ModelParameters, ABC):
 
     def notes(self) -> list[str]:
         """How the input was interpreted, where a user must not miss it. Results repeat these."""
-        return []
+        return list(self._file.notes)
+
+    @property
+    def objective(self) -> str:
+        """The user's word for what is optimised: "cost" or "reward"."""
+        return "cost"
 
     def reading_class(self, truncation: Truncation[Any]) -> type[Reading[Any]]:
         """`reading_type`, unless the criterion needs another."""
@@ -154,7 +179,7 @@ class System(Presentable, ModelParameters, ABC):
         """Action codes, with those replaced that only the truncation rules out."""
         return actions
 
-    def simulate(self, rule: Rule[Any], sampling: Sampling) -> Samples:
+    def simulate(self, rule: Rule[Any], sampling: Sampling) -> Observations:
         """Observations of "cost" and of the measures, each nearly independent of the others."""
         raise InputError(f"This {self.model} model has no simulator. Use evaluate, which is exact.")
 
@@ -167,7 +192,8 @@ class System(Presentable, ModelParameters, ABC):
     def with_parameters(self, changes: Mapping[str, Any]) -> Self:
         """A copy with the parameters at these dotted paths changed."""
         keys = list(key_names(type(self)))
-        return self.from_dict(assign(self.model_dump(exclude_none=True, by_alias=True), changes, keys))
+        fields = assign(self.model_dump(exclude_none=True, by_alias=True), changes, keys)
+        return self.from_dict(fields).noting(*self._file.notes)
 
     def fingerprint(self) -> str:
         """Text that two models share only if they are the same."""

@@ -71,7 +71,11 @@ def _program(kind: str) -> str:
                 every,
             )
         )
-        note = "&alpha; is the discount rate, and w a positive weight on each state."
+        note = (
+            "This is the textbook form, in which w is the chance of starting in each state, and &alpha; is "
+            "the discount rate. lpmdp's LP method solves the all-states form, in which w is 1 in every "
+            "state, so that every dual is determined."
+        )
         note += ENDINGS.get(kind, "")
     else:
         lines.append(_line("balance", f"{net_outflow('x')}{equals}<mn>0</mn>", every))
@@ -80,10 +84,11 @@ def _program(kind: str) -> str:
         )
         lines.append(_line("mass", f"{total}{equals}<mn>1</mn>", every if kind == "multichain" else ""))
         note = (
-            "y &ge; 0 is the time spent before the chain settles, and g has an entry for each state."
+            "This is the multichain form. y &ge; 0 is the time spent before the chain settles, and g has an "
+            "entry for each state."
             if kind == "multichain"
-            else "lpmdp solves the all-states form, which injects flow at every state so "
-            "that every dual is determined."
+            else "This is the textbook form. lpmdp's LP method solves the all-states form, which injects "
+            "flow at every state so that every dual is determined."
         )
     change = f"<mo>[</mo>{_call('h', 'j')}<mo>&minus;</mo>{_call('h', 's')}<mo>]</mo>"
     left = f"<mi>&alpha;</mi>{_call('h', 's')}" if not has_gain else "<mi>g</mi>"

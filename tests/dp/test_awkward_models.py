@@ -115,7 +115,7 @@ def test_a_large_chain_is_refused_if_iteration_stalls_or_time_is_up(monkeypatch)
     policy = lpmdp.solve(random_model(15_000, 0), method="pi").policy
     monkeypatch.setattr(factors, "splu", lambda *_, **__: pytest.fail("An LU was started."))
     for work in (evaluation.evaluate, evaluation.occupation):
-        with progress.time_limit(0), pytest.raises(lpmdp.ConvergenceError, match="time limit"):
+        with pytest.raises(lpmdp.ConvergenceError, match="time limit"), progress.time_limit(0):
             work(policy)
     monkeypatch.setattr(
         "lpmdp.dp.iterative.Krylov.solve", lambda self, rhs, *_: (np.nan, rhs * np.nan, False)

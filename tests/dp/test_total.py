@@ -166,7 +166,7 @@ def test_a_lake_on_which_one_can_linger_almost_for_ever():
 
 def test_a_search_that_is_cut_short_has_a_true_bracket(monkeypatch):
     rows = [(0, "slow", 0, 0.9, 1, 0), (0, "slow", 1, 0.1, 1, 0), (0, "fast", 1, 1, 4, 0), (1, 0, 1, 1, 0, 0)]
-    monkeypatch.setattr(progress, "out_of_time", lambda: True)
+    monkeypatch.setattr(progress, "seconds_left", lambda: 0.0)
     stopped = lpmdp.solve(table(rows, total=True), method="pi")
     assert (stopped.converged, stopped.policy[0]) == (False, "slow")
     assert stopped.bounds == pytest.approx((0, 10))

@@ -104,7 +104,6 @@ def test_an_export_is_read_back_with_its_optimum(tmp_path, columns, keys):
     ("old", "new", "message"),
     [
         ("MDP", "POMDP", "@type is POMDP"),
-        ("MDP", "Markov Automaton", "@type is MARKOV AUTOMATON"),
         ("@parameters\n", "@parameters\np q", "has parameters"),
         ("@model", "", "@model"),
         ("\taction service [4, 0]\n\t\t0 : 1\n", "", "@nr_choices is 3, but the file has 2"),
@@ -128,3 +127,57 @@ def test_the_flags(cli, tmp_path):
     flags = ["--reward-model", "output", "--sense", "maximise", "--method", "pi", "--json"]
     assert abs(cli("solve", "pump.drn", *flags).json["cost"] - 0.9) < 1e-12
     assert "only a DRN file" in cli("solve", "maintenance", *flags).err
+
+
+def drn(tmp_path, kind, body, **keys):
+    (tmp_path / "model.drn").write_text(
+        f"@type: {kind}\n@reward_models\ncost\n@model\n" + body.replace("; ", "\n")
+    )
+    return lpmdp.solve(lpmdp.load(tmp_path / "model.drn", **keys), method="pi")
+
+
+def test_until_a_label(tmp_path):
+    body = (
+        "state 0 [1] init; action try [0]; 0 : 0.5; 1 : 0.5; action crawl [0]; 0 : 0.75; 1 : 0.25; "
+        "state 1 [1] done; action stay [0]; 1 : 1"
+    )
+    assert drn(tmp_path, "MDP", body, until="done").cost == pytest.approx(2)
+    assert drn(tmp_path, "MDP", body, until="done", discount_factor=0.5).cost == pytest.approx(4 / 3)
+    assert "'done' were not used" in drn(tmp_path, "MDP", body).notes[0]
+    with pytest.raises(lpmdp.InputError, match="Did you mean 'done'"):
+        drn(tmp_path, "MDP", body, until="donee")
+
+
+def test_a_markov_automaton(tmp_path):
+    """State 0 could wait for nothing, but an instant choice comes first. It costs 1 + 1/4 or 2/2."""
+    body = (
+        "state 0 !9 [0] init; action 0 [0]; 3 : 1; action 1 [1]; 2 : 1; action 2 [0]; 1 : 1; "
+        "state 1 !2 [2]; action 0 [0]; 3 : 1; state 2 !4 [1]; action 0 [0]; 3 : 1; "
+        "state 3 !1 [5] done; action 0 [0]; 0 : 1"
+    )
+    assert drn(tmp_path, "Markov Automaton", body, until="done").cost == pytest.approx(1)
+    assert drn(tmp_path, "Markov Automaton", body).cost == pytest.approx(6 / 1.5)
+
+
+@pytest.mark.parametrize(("column", "total"), [("cost", -2), ("reward", 3)])
+@pytest.mark.parametrize("has_cycle", [False, True])
+def test_a_total_with_negative_payoffs_is_exported_without_any(tmp_path, column, total, has_cycle):
+    rows = [
+        ("a", "up", "z", 1, 3),
+        ("a", "down", "b", 1, -2),
+        ("b", "rest", "c", 1, 0),
+        ("c", "rest", "b", 1, 0),
+    ]
+    rows += [("b", "back", "a", 1, 5)] * (has_cycle and column == "cost")
+    model = lpmdp.MDP.from_transitions(
+        rows, ("state", "action", "next_state", "probability", column), total=True
+    )
+    lpmdp.export(model, path := tmp_path / "model.drn")
+    assert lpmdp.solve(lpmdp.load(path), method="pi").cost == pytest.approx(total)
+    # As in Storm, a policy must reach the label: without the query, resting in b and c is made dear.
+    query, *lines = path.read_text().splitlines()
+    offset, sign = query.split()[4:6]
+    path.write_text("\n".join(lines).replace("action 0 [0.0, 0.0]", "action 0 [0.0, 1e-9]"))
+    shifted = lpmdp.load(path, reward_model="shifted", until="end")
+    assert shifted.finite.cost.min() >= 0
+    assert float(offset) + float(f"{sign}1") * lpmdp.solve(shifted, method="pi").cost == pytest.approx(total)

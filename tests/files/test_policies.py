@@ -105,3 +105,28 @@ def test_a_file_without_stages_holds_at_each_and_one_with_them_needs_them(cli):
     found = cli("evaluate", "maintenance", "--policy", "always.csv", "--stages", 3, "--json").json
     assert found["cost"] == lpmdp.evaluate(lpmdp.load("maintenance", stages=3), always).cost
     assert "Give --stages" in cli("evaluate", "maintenance", "--policy", "staged.csv").err
+
+
+@pytest.mark.parametrize(
+    "rows", ["good,1,0\nworn,0.5,0.5", "good,1,\nworn,50%,1/2", "good,1,-\nworn,0.5,0.5"]
+)
+def test_a_column_for_each_action(cli, rows):
+    Path("machine.csv").write_text(
+        "s,a,sp,p,c\ngood,run,good,0.9,0\ngood,run,worn,0.1,0\nworn,run,worn,1,3\nworn,repair,good,1,10"
+    )
+    Path("wide.csv").write_text(f"state,Run,Repair\n{rows}")
+    assert cli("evaluate", "machine.csv", "--policy", "wide.csv", "--json").json["cost"] == pytest.approx(
+        13 / 12
+    )
+
+
+@pytest.mark.parametrize("corner", ["x1\\x2", "x1 / x2", "x1", "x2\\x1"])
+def test_a_grid_of_two_variables(cli, corner):
+    def rule(state):
+        return "1" if state[0] < 2 else "2" if state[1] < 1 else "idle"
+
+    order = -1 if corner.startswith("x2") else 1
+    rows = [[str(i), *(rule((i, j)[::order]) for j in range(-1, 4))] for i in range(-1, 4)]
+    Path("grid.csv").write_text("\n".join(map(",".join, [[corner, *map(str, range(-1, 4))], *rows])))
+    cost = cli("evaluate", "backorder-4", "--policy", "grid.csv", "--json").json["cost"]
+    assert cost == pytest.approx(lpmdp.evaluate(lpmdp.load("backorder-4"), rule).cost)

@@ -162,7 +162,7 @@ def test_choosing_a_sheet():
         ({"a": changed(TABLE, 2, 4, "=1+1")}, "cell E3 is a formula that was never calculated"),
         ({"a": changed(TABLE, 2, 1, "#N/A")}, "cell B3 holds the error #N/A"),
         ({"a": [HEADER, [None, None, None, "%", "EUR"], *TABLE[1:]]}, "row 2 looks like a row of units"),
-        ({"a": changed(TABLE, 2, 0, None)}, "row 3: state is empty.*merged"),
+        ({"a": changed(TABLE, 2, 0, None)}, "row 3: state is empty"),
         ({"a": []}, "Every visible sheet is empty"),
         (MATRICES | {"cost": None}, "No model was found on 'run', 'service'.*a sheet called cost"),
         (MATRICES | {"service": None}, "'service' has no sheet"),

@@ -133,7 +133,7 @@ def test_a_damaged_or_oversized_file_is_refused(cli):
     text = Path("proof.json").read_text()
     for damaged, message in [
         (text[: len(text) // 2], "cut off"),
-        (text.replace('"certificate": 1', '"certificate": 3'), "reads formats 1 and 2"),
+        (text.replace('"certificate": 1', '"certificate": 99'), "reads formats 1 to"),
         (text.replace('"demand_rate":0.8', '"demand_rate":1e999999999'), "is not a number"),
         (text.replace('"demand_rate":0.8', '"demand_rate":"__import__(1)"'), "is not a number"),
         (text.replace('"lower":[-', '"lower":[-99999'), "the limit"),

@@ -1,6 +1,7 @@
 """Read and write .xlsx workbooks a row at a time, so that time and memory are linear in the unpacked size."""
 
 import math
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -10,7 +11,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from lpmdp.errors import InputError, LpmdpError, suggestion
+from lpmdp.errors import InputError, LpmdpError, listed, suggestion
 from lpmdp.files.cells import Date, Stored, Unusable
 from lpmdp.files.spreadsheets import SPAN_LIMIT, TITLE_ROWS, Row, find_header
 from lpmdp.files.text import checked, head_of
@@ -89,10 +90,36 @@ class Workbook:
         """openpyxl gives formulas or their values. Only both tell an empty cell from one never calculated."""
         return self._load(values=True)
 
+    @cached_property
+    def _awaits_calculation(self) -> bool:
+        """A program that cannot calculate formulas saves 0 for each, and asks the spreadsheet to."""
+        # openpyxl reports the request whether or not the file makes it.
+        with zipfile.ZipFile(self._path) as archive:
+            parts = [archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")]
+        return any(re.search(rb"""fullCalcOnLoad=["'](1|true)""", part) for part in parts)
+
+    def notes(self, read: Collection[str]) -> list[str]:
+        """On the visible sheets that hold something, other than those that were `read`."""
+        unread = [name for name in self.visible if name not in read and self.head(name)]
+        return [f"These sheets were not read: {listed(unread)}."] if unread else []
+
+    def _text(self, cell: Any, saved: Any) -> str:
+        if cell.data_type == "f":
+            is_blank = saved.value is None and saved.data_type not in ("s", "str")
+            if is_blank or (saved.value == 0 and self._awaits_calculation):
+                formula = str(getattr(cell.value, "text", cell.value))[:40]
+                return Unusable(
+                    f"={cell.coordinate}",
+                    f"cell {cell.coordinate} is a formula that was never calculated ({formula}). "
+                    "Open the workbook in a spreadsheet, recalculate it and save it.",
+                )
+        return _saved_text(saved)
+
     def rows(self, name: str) -> Iterator[Row]:
         """A sheet's rows that are not blank, each up to its last filled cell."""
         values, span = None, 0
         with _parsing():
+            merged = _Merged(self._sheets[name])
             for number, row in enumerate(self._sheets[name].iter_rows(), 1):
                 if number > ROW_LIMIT or (span := span + len(row)) > SPAN_LIMIT:
                     raise InputError(
@@ -102,7 +129,9 @@ class Workbook:
                 if values is None and any(cell.data_type == "f" for cell in row):
                     values = self._values[name].iter_rows(min_row=number)
                 saved = row if values is None else next(values)
-                cells = [_text(cell, value) for cell, value in zip(row, saved, strict=True)]
+                cells = [self._text(cell, value) for cell, value in zip(row, saved, strict=True)]
+                merged.fill(number, cells)
+                span += len(cells) - len(row)
                 while cells and not cells[-1].strip():
                     cells.pop()
                 if cells:
@@ -136,8 +165,35 @@ class Workbook:
         return best[0]
 
 
-def listed(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")
+class _Merged:
+    """A sheet's merged cells. Each shows its first cell's value in all of its rows.
+
+    Across columns only a number is repeated: text that spans columns is a title or a remark.
+    """
+
+    def __init__(self, sheet: Any) -> None:
+        from openpyxl.utils import range_boundaries
+
+        # In its streaming mode openpyxl does not list them.
+        with sheet._get_source() as source:
+            found = re.findall(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""", source.read())
+        self._waiting: dict[int, list[tuple[int, int, int]]] = {}
+        for left, top, right, bottom in (range_boundaries(cells.decode()) for cells in found):
+            self._waiting.setdefault(top, []).append((left - 1, right, bottom))
+        self._open: dict[int, tuple[str, int]] = {}
+        """By column: the value, and the last row that shows it."""
+
+    def fill(self, number: int, cells: list[str]) -> None:
+        """Call this on each row in turn. A blank row stays blank."""
+        for left, right, bottom in self._waiting.pop(number, ()):
+            value = cells[left] if left < len(cells) else ""
+            columns = range(left, right if isinstance(value, Stored | Unusable) else left + 1)
+            self._open |= dict.fromkeys(columns, (value, bottom))
+        if self._open and any(cells):
+            self._open = {k: shown for k, shown in self._open.items() if shown[1] >= number}
+            for k, (value, _) in self._open.items():
+                cells += [""] * (k + 1 - len(cells))
+                cells[k] = value
 
 
 @contextmanager
@@ -149,14 +205,10 @@ def in_sheet(name: str) -> Iterator[None]:
         raise InputError(f"sheet {name!r}: {error}") from None
 
 
-def _text(cell: Any, saved: Any) -> str:
-    value = saved.value
-    if value is None:
-        if cell.data_type == "f" and saved.data_type not in ("s", "str"):
-            fault = "is a formula that was never calculated. Open the workbook in a spreadsheet and save it."
-            return Unusable(f"={cell.coordinate}", f"cell {cell.coordinate} {fault}")
+def _saved_text(cell: Any) -> str:
+    if (value := cell.value) is None:
         return ""
-    if saved.data_type == "e":
+    if cell.data_type == "e":
         return Unusable(value, f"cell {cell.coordinate} holds the error {value}. Correct its formula.")
     if isinstance(value, str | bool):
         return str(value)

@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
+from lpmdp import progress
 from lpmdp.errors import InputError
-from lpmdp.files.cells import Numbers, Unusable, label
-from lpmdp.files.spreadsheets import TOTALS, Row, keep_time, may_be_number
+from lpmdp.files.cells import NOTHING, Numbers, Stored, Unusable, label
+from lpmdp.files.spreadsheets import TOTALS, Row, may_be_number
 from lpmdp.files.workbooks.book import Workbook
 from lpmdp.systems.table.columns import squeezed
 
-NOTHING = ("-", "\u2013", "\u2014", "x", "n/a", "na")
 Wanted = Callable[[str], bool]
 """Whether a label is one of those that are expected along the top."""
 
@@ -29,6 +29,8 @@ class Grid:
     columns: list[int]
     """The sheet's own numbers of the rows and columns, from 1."""
     has_unlabelled_numbers: bool
+    unread: list[str]
+    """The cells that hold a number, and are neither in the table nor a total."""
     is_transposed: bool = False
 
     def transposed(self) -> "Grid":
@@ -36,10 +38,8 @@ class Grid:
         return replace(self, down=self.across, across=self.down, cells=cells, is_transposed=True)
 
     def place(self, row: int, column: int) -> str:
-        from openpyxl.utils import get_column_letter
-
         row, column = (column, row) if self.is_transposed else (row, column)
-        return f"cell {get_column_letter(self.columns[column])}{self.rows[row]}"
+        return f"cell {_cell_name(self.rows[row], self.columns[column])}"
 
     def numbers(self, name: str) -> dict[tuple[int, int], float]:
         """The cells that do not stand for nothing."""
@@ -47,6 +47,12 @@ class Grid:
         cells = [self.cells[where] for where in at]
         values = Numbers([cells]).column(name, cells, lambda k: self.place(*at[k]))
         return dict(zip(at, values.tolist(), strict=True))
+
+
+def _cell_name(row: int, column: int) -> str:
+    from openpyxl.utils import get_column_letter
+
+    return f"{get_column_letter(column)}{row}"
 
 
 def wanted_among(cells: Iterable[str], wanted: Wanted) -> int:
@@ -69,7 +75,7 @@ def read_grid(book: Workbook, name: str, wanted: Wanted, what: str) -> Grid:
     for number, cells in book.rows(name):
         if number > top and cells != header:
             body.append((number, {k: cell for k, cell in enumerate(cells) if cell.strip()}))
-            keep_time(f"sheet {name!r}, row {number}")
+            progress.checkpoint(f"reading sheet {name!r}, row {number}")
 
     def is_total(text: str) -> bool:
         return squeezed(text) in TOTALS and not wanted(text)
@@ -79,7 +85,14 @@ def read_grid(book: Workbook, name: str, wanted: Wanted, what: str) -> Grid:
     columns = [k for k, text in enumerate(names) if k != side and text and (wanted(text) or k in numeric)]
     position = {k: j for j, k in enumerate(k for k in columns if not is_total(names[k]))}
     across, unlabelled = [names[k] for k in position], bool(numeric - set(columns))
-    grid = Grid(names[side], [], across, {}, [], [k + 1 for k in position], unlabelled)
+    above = [(number, dict(enumerate(cells))) for number, cells in book.head(name) if number < top]
+    unread = [
+        _cell_name(number, k + 1)
+        for number, row in (*above, *body)
+        for k, cell in row.items()
+        if isinstance(cell, Stored) and (number < top or (k > side and k not in columns))
+    ]
+    grid = Grid(names[side], [], across, {}, [], [k + 1 for k in position], unlabelled, unread)
     for number, row in body:
         own, text = {position[k]: c for k, c in row.items() if k in position}, label(row.get(side, ""))
         if own and not text:

@@ -11,9 +11,9 @@ from itertools import zip_longest
 
 import numpy as np
 
-from lpmdp.errors import InputError, suggestion
+from lpmdp.errors import InputError, listed, suggestion
 from lpmdp.files.cells import Stored, label
-from lpmdp.files.workbooks.book import Workbook, in_sheet, listed
+from lpmdp.files.workbooks.book import Workbook, in_sheet
 from lpmdp.files.workbooks.grids import Grid, Wanted, read_grid, top_row, wanted_among
 from lpmdp.systems.table.columns import DONE, KNOWN, OBJECTIVES, squeezed
 from lpmdp.systems.table.labels import number_in
@@ -112,6 +112,8 @@ class _Matrices:
         grid = _by_pair(book, costs, lambda text: _action(text) in sheets)
         self.states, self.actions = _Labels(grid.down, _loosely, costs), _Labels(grid.across, _action, costs)
         self.sheets: list[str] = []
+        self.notes: list[str] = []
+        self._note_unread(costs, grid)
         for action in grid.across:
             if _action(action) not in sheets:
                 raise InputError(
@@ -123,11 +125,16 @@ class _Matrices:
         self.payoffs = {pair: x for pair, x in grid.numbers(self.objective).items() if x != worst}
         self.ruled_out = grid.cells.keys() - self.payoffs.keys()
 
+    def _note_unread(self, sheet: str, grid: Grid) -> None:
+        if grid.unread:
+            self.notes.append(f"On the sheet {sheet!r}, the numbers in {listed(grid.unread)} were not read.")
+
     def entries(self, action: int, weight: str) -> list[Entry]:
         """An action's transitions. A row of zeros keeps one entry, so that it is not passed over."""
         grid = self._matrix(self.sheets[action])
         down, across = self.states.positions(grid.down), self.states.positions(grid.across)
         values = grid.numbers(weight)
+        self._note_unread(self.sheets[action], grid)
         if weight == "rate":
             _clear_diagonal(values, down, across, grid.rows)
         found: list[Entry] = []
@@ -140,6 +147,12 @@ class _Matrices:
                     f"row {grid.rows[row]}: state {grid.down[row]!r} has transitions, but its cell on the "
                     f"sheet {self.costs!r} is empty. Fill it in, with - to rule the action out."
                 )
+        barred = {grid.down[i] for (i, _), x in values.items() if x and (down[i], action) in self.ruled_out}
+        if barred:
+            self.notes.append(
+                f"On the sheet {self.sheets[action]!r}, the rows of {listed(sorted(barred))} are not used, "
+                f"since the sheet {self.costs!r} rules the action out there."
+            )
         given = {entry[0] for entry in found}
         for state, text in enumerate(self.states.labels):
             if (state, action) in self.payoffs and state not in given:
@@ -165,6 +178,7 @@ class _Matrices:
         if missing := self.payoffs.keys() - values.keys():
             state, action = self.states.labels[min(missing)[0]], self.actions.labels[min(missing)[1]]
             raise InputError(f"State {state!r}, action {action!r} has no number. Fill it in.")
+        self._note_unread(name, grid)
         return values
 
     def is_matrix(self, name: str) -> bool:
@@ -174,9 +188,9 @@ class _Matrices:
                 return any(map(self.states.has, read_grid(self.book, name, self.states.has, "states").down))
         return False
 
-    def columns(self) -> tuple[dict[str, ByPair], list[str]]:
-        """The objective, any durations and measures, and the names of the sheets that are none of these."""
-        columns, unread = {self.objective: self.payoffs}, []
+    def columns(self) -> dict[str, ByPair]:
+        """The objective, and any durations and measures."""
+        columns, read = {self.objective: self.payoffs}, [self.costs, *self.sheets]
         for name in self.book.visible:
             if name == self.costs or name in self.sheets or not self.book.head(name):
                 continue
@@ -186,14 +200,15 @@ class _Matrices:
                 with suppress(*(() if meaning == "duration" else (InputError,))), in_sheet(name):
                     if meaning == "duration" or not self.is_matrix(name):
                         columns[meaning] = self.column(name)
+                        read.append(name)
                         continue
             if self.is_matrix(name):
                 raise InputError(
                     f"The sheet {name!r} has the states on both sides, but the sheet {self.costs!r} has no "
                     "such action. Add its costs there, or hide the sheet."
                 )
-            unread.append(name)
-        return columns, unread
+        self.notes += self.book.notes(read)
+        return columns
 
 
 def _clear_diagonal(rates: ByPair, down: list[int], across: list[int], rows: list[int]) -> None:
@@ -215,7 +230,7 @@ def read_matrices(book: Workbook, costs: str) -> Rows:
     """The transitions of the model whose costs or rewards are on the sheet `costs`."""
     with in_sheet(costs):
         model = _Matrices(book, costs)
-    columns, unread = model.columns()
+    columns = model.columns()
     weight = "rate" if model.objective.endswith("_rate") and "duration" not in columns else "probability"
     entries = []
     for action, name in enumerate(model.sheets):
@@ -230,5 +245,5 @@ def read_matrices(book: Workbook, costs: str) -> Rows:
     def place(row: int) -> str:
         return f"sheet {model.sheets[actions[row]]!r}: row {lines[row]}: "
 
-    rows = Rows(states, actions, targets, numbers, model.states.labels, model.actions.labels, place)
-    return rows.noting(f"These sheets were not read: {listed(unread)}.") if unread else rows
+    labels = model.states.labels, model.actions.labels
+    return Rows(states, actions, targets, numbers, *labels, place, tuple(model.notes))

@@ -1,13 +1,15 @@
 """The backorder system's events, and its measures from what the simulator observes."""
 
+from dataclasses import replace
+
 from lpmdp.mdp.model import measure_name
 from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.queues import events
 from lpmdp.systems.rule import Rule
-from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.systems.sampling import Observations, Sampling
 
 
-def simulate(system: BackorderParameters, rule: Rule, sampling: Sampling) -> Samples:
+def simulate(system: BackorderParameters, rule: Rule, sampling: Sampling) -> Observations:
     """Observations of a rule's cost and measures, with no truncation."""
     products, count = system.products, len(system.products)
     queue = events.Queue(
@@ -28,4 +30,5 @@ def simulate(system: BackorderParameters, rule: Rule, sampling: Sampling) -> Sam
     statistics = {"fill_rate": events.IN_STOCK, "mean_stock": events.STOCK, "mean_backlog": events.BACKLOG}
     for k, product in enumerate(products):
         samples |= {measure_name(name, product.name): seen[:, row, k] for name, row in statistics.items()}
-    return samples
+    changeovers = seen[:, events.CHANGEOVERS].sum(axis=1)
+    return replace(Observations.of_stretches(samples, system.criterion), changeovers=changeovers)

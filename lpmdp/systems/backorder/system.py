@@ -24,7 +24,7 @@ from lpmdp.systems.backorder.tuning import RULES, best_rule
 from lpmdp.systems.queues.indices import FunctionRule, PriorityList
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
-from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.systems.sampling import Observations, Sampling
 from lpmdp.systems.system import Attainable, System
 from lpmdp.systems.truncation import Goal, Truncation
 
@@ -123,7 +123,7 @@ class Backorder(BackorderParameters, System):
         # A rule is written for the whole lattice. At the top of the box the machine waits instead.
         return np.where(mdp.pairs_of(actions) < 0, 0, actions)
 
-    def simulate(self, rule: Rule, sampling: Sampling) -> Samples:
+    def simulate(self, rule: Rule, sampling: Sampling) -> Observations:
         from lpmdp.systems.backorder.simulation import simulate
 
         return simulate(self, rule, sampling)

@@ -75,7 +75,7 @@ def _simulated_levels(system: BackorderParameters, name: str, targets: Sequence[
     replay = Replay(system, SEARCH_DEMANDS)
 
     def cost(levels: tuple[int, ...]) -> float:
-        progress.report(f"tuning {name}")
+        progress.checkpoint(f"tuning {name}")
         return replay.cost(rule(levels), targets, STRICTNESS)
 
     levels = best_levels(cost, replay.settled_stocks(rule, targets), exchange=len(targets) <= 6)

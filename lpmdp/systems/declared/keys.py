@@ -212,6 +212,8 @@ class DeclaredKeys(ModelParameters):
     named_rules: Annotated[dict[Name, RuleKeys], at_most(RULE_LIMIT)] = Field(default={}, alias="rules")
     start: Annotated[Any, BeforeValidator(_start)] | None = None
     until: Formula | None = None
+    end_cost: Formula | None = None
+    end_reward: Formula | None = None
     truncation: dict[Name, Annotated[tuple[Integer, Integer], BeforeValidator(_ends)]] | None = None
     foreign_keys: ClassVar[Mapping[str, str]] = {}
     """The keys of the other kind of model, each with its refusal."""

@@ -8,10 +8,12 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart
 from lpmdp.systems.declared.pictures import Pictures
 from lpmdp.systems.declared.rules import DeclaredRule
 from lpmdp.systems.declared.slopes import slopes
+from lpmdp.systems.declared.unpaid import unpaid
 from lpmdp.systems.declared.words import sentences
 from lpmdp.systems.declared.words.describe import Part, describe
 from lpmdp.systems.likely.box import GivenBox
@@ -23,7 +25,18 @@ class DeclaredReading(ListedReading[Any]):
     def rule(self) -> DeclaredRule:
         if isinstance(self.given, DeclaredRule):
             return self.given
-        return DeclaredRule(self.system, "optimal", source=self.evaluation.policy, choose=self.extended)
+        return DeclaredRule(
+            self.system, "optimal", source=self.evaluation.policy, notes=self._unpaid, choose=self.extended
+        )
+
+    def values(self) -> Floats:
+        """The move that ends the process pays for the end, but users look for that payoff at the end."""
+        dynamics = self.system.dynamics
+        return super().values() + (dynamics.end_payoffs(self.expansion.points) if dynamics.ends else 0.0)
+
+    @cached_property
+    def _unpaid(self) -> tuple[str, ...]:
+        return () if self.given else tuple(unpaid(self.system.dynamics, self.expansion))
 
     def levels(self) -> Mapping[str, Any]:
         return {} if self.given is None else self.given.levels
@@ -89,6 +102,9 @@ class DeclaredReading(ListedReading[Any]):
         return [*words, *self._trust(), *super().blocks()]
 
     def notes(self) -> list[str]:
+        return [*self._unpaid, *self._box_notes()]
+
+    def _box_notes(self) -> list[str]:
         box = self.truncation
         if not isinstance(box, GivenBox):
             return []

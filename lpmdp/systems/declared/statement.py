@@ -13,7 +13,7 @@ SECTIONS = {
     "rewards": ("Rewards", "reward", "amount"),
     "measures": ("Measures", "measure", "amount"),
 }
-FORMULAS = ("until", "terminal_cost", "terminal_reward")
+FORMULAS = ("until", "end_cost", "end_reward", "terminal_cost", "terminal_reward")
 NUMBERS = ("discount_rate", "discount_factor", "stages")
 
 

@@ -1,6 +1,7 @@
 """The two kinds of declared system, and what they offer to the generic tools."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -37,7 +38,7 @@ from lpmdp.systems.parameters import Name, Number
 from lpmdp.systems.paths import by_path
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
-from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.systems.sampling import Observations, Sampling
 from lpmdp.systems.system import System
 from lpmdp.systems.truncation import Goal, Truncation
 
@@ -66,7 +67,16 @@ class Declared(DeclaredKeys, System):
         dynamics = self.dynamics
         if self.truncation is not None:
             _require_box(self.truncation, dynamics)
+        if dynamics.ends and (payoff := dynamics.sign * dynamics.end_payoffs(dynamics.start)[0]):
+            raise ValueError(
+                f"until already holds in the start state, so there is nothing to decide, and the "
+                f"{self.objective} is just {payoff:.10g}. Give another start"
+            )
         return self
+
+    @property
+    def objective(self) -> str:
+        return "reward" if self.dynamics.sign < 0 else "cost"
 
     def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> Truncation[Self]:
         return self._truncation(self.dynamics, goal)
@@ -100,14 +110,23 @@ class Declared(DeclaredKeys, System):
         return rules.declared(rule).on(mdp)
 
     def blocks(self) -> list[Block]:
-        objective = self.criterion.phrase("reward" if self.dynamics.sign < 0 else "cost")
+        objective = self.criterion.phrase(self.objective)
         return stated(self.to_dict(), [str(constraint) for constraint in self.constraints], objective)
 
-    def simulate(self, rule: Rule[Any], sampling: Sampling) -> Samples:
+    def simulate(self, rule: Rule[Any], sampling: Sampling) -> Observations:
         return simulate(rules.declared(rule), sampling)
 
     def notes(self) -> list[str]:
-        return self.dynamics.slips()
+        dynamics = self.dynamics
+        notes = [*super().notes(), *dynamics.slips()]
+        with suppress(InputError):  # Whatever runs the model says why until fails.
+            if dynamics.ended(dynamics.start)[0]:
+                where = dynamics.situation(dynamics.values(dynamics.start), 0)
+                notes.append(
+                    f"The process has already ended at its start: until holds {where}. Give another start, "
+                    "with the key start or --start."
+                )
+        return notes
 
     def parameters(self) -> dict[str, Any]:
         """The declared parameters under their own names, and the criterion's."""
@@ -130,8 +149,9 @@ class Events(Declared):
             "update": "Give each event its own update",
             "stages": "End it with until",
             "discount_factor": "Give a discount_rate",
-            "terminal_cost": "Give the last event a cost",
-            "terminal_reward": "Give the last event a reward",
+            "terminal_cost": "Give until and an end_cost",
+            "terminal_reward": "Give until and an end_reward",
+            "rescale": "It has no probabilities to rescale. Leave that out",
         }.items()
     }
 
@@ -146,6 +166,8 @@ class Periods(Declared):
     discount_factor: Annotated[Number, Field(ge=0, le=1)] | None = None
     terminal_cost: Formula | None = None
     terminal_reward: Formula | None = None
+    rescale: bool | None = None
+    """Whether to divide the probabilities of each `discrete` by their sum."""
     foreign_keys: ClassVar[Mapping[str, str]] = {
         key: f'this model runs in discrete time. {remedy}, or write model = "events"'
         for key, remedy in {

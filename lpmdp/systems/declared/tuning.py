@@ -91,8 +91,6 @@ def tuned(system: HasDynamics, name: str, assess: Assess) -> DeclaredRule:
             _require_few_states(at(starts[0]))
         best = _best(costs, starts, ranges)
     except (TooLargeError, ConvergenceError):
-        if progress.out_of_time():
-            raise
         best = _best(costs := _simulated(at, LONG), starts, ranges)
         notes.append(f"Rule {name} has too many states to tune exactly, so its levels are a simulated best.")
     if error := costs.failures.get(best):

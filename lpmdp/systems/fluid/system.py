@@ -15,7 +15,7 @@ from lpmdp.systems.fluid.parameters import FluidParameters, Part
 from lpmdp.systems.fluid.truncation import FluidGrid
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
-from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.systems.sampling import Observations, Sampling
 from lpmdp.systems.system import System
 from lpmdp.systems.truncation import Goal, Truncation
 
@@ -120,5 +120,5 @@ class Fluid(FluidParameters, System):
         backlogs = {f"mean_backlog[{part}]": y for part, y in zip(self.names, figures.backlogs, strict=True)}
         return Rule(self, name, levels=levels, exact={"cost": figures.cost, **backlogs})
 
-    def simulate(self, rule: Rule, sampling: Sampling) -> Samples:
-        return simulation.simulate(self, rule, sampling)
+    def simulate(self, rule: Rule, sampling: Sampling) -> Observations:
+        return Observations.of_stretches(simulation.simulate(self, rule, sampling), self.criterion)

@@ -85,6 +85,7 @@ def all_pairs(dynamics: Dynamics, points: Batch, remedy: str) -> tuple[Ints, Bat
     size = points.shape[1]
 
     def some(part: slice) -> tuple[tuple[Ints, Batch], int]:
+        progress.checkpoint()
         owners, actions = dynamics.pairs(points[:, part])
         _require_room(size, len(owners) / (part.stop - part.start), 1, remedy)
         return ((owners + part.start).astype(np.int32), actions), 2 * len(owners)
@@ -103,7 +104,7 @@ def expand(dynamics: Dynamics, batch: Batch, remedy: str) -> tuple[Expansion, cs
 
     def some(part: slice) -> tuple[tuple[csr_array, Floats], int]:
         nonlocal count
-        progress.report(f"building {size:,} states: {part.start / len(owners):.0%}")
+        progress.checkpoint(f"building {size:,} states: {part.start / len(owners):.0%}")
         there, chosen = points.take(owners[part], axis=1), actions[:, part]
         firsts, kinds = dynamics.alike(there, chosen) or (slice(None), None)
         sources = there[:, firsts]

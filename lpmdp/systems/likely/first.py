@@ -73,11 +73,11 @@ class Search:
     def step(self, most_moves: float = inf) -> None:
         """Go on to the points that the layer leads to, and that are new."""
         points, known = self.points[:, self.layer], self.numbering.count
-        progress.report(f"exploring: {known:,} states")
         owners, actions = all_pairs(self.dynamics, points, self.remedy)
         weights = (self.chances / np.bincount(owners))[owners]
 
         def some(part: slice) -> tuple[tuple[Ints, Floats], int]:
+            progress.checkpoint(f"exploring: {known:,} states")
             there, chosen, shares = points.take(owners[part], axis=1), actions[:, part], weights[part]
             repeats = np.ones(len(shares), dtype=np.intp)
             if alike := self.dynamics.alike(there, chosen):

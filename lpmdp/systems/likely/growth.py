@@ -150,7 +150,8 @@ def _best_first(
     waiting = np.setdiff1d(np.flatnonzero(np.isfinite(logs)), size + first)
     batch, added = size + first, 0
     layers = 0
-    while added < most and layers < LAYERS and not progress.out_of_time():
+    while added < most and layers < LAYERS:
+        progress.checkpoint()
         layers += 1
         if len(batch):
             own, logs[batch] = logs[batch], np.inf

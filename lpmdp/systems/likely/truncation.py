@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp import progress
 from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, UnstableError
 from lpmdp.mdp.bellman import Potential, allowed_width
 from lpmdp.mdp.dynamics import Dynamics
@@ -115,12 +114,7 @@ class LikelyStates(Listed[SystemT]):
             return inf
         if not np.isfinite(evaluation.cost):
             return 0.0
-        try:
-            return max(self.caution * self.audit(evaluation).error, self.hope) + super().error(evaluation)
-        except ConvergenceError:
-            if progress.out_of_time():
-                return inf
-            raise
+        return max(self.caution * self.audit(evaluation).error, self.hope) + super().error(evaluation)
 
     def trusted(self, evaluation: FiniteEvaluation) -> Mask:
         return self.audit(evaluation).trusted

@@ -20,7 +20,7 @@ from lpmdp.systems.lost_sales.statement import LostSalesStatement
 from lpmdp.systems.lost_sales.truncation import GivenQueue, GrowingQueue
 from lpmdp.systems.reading import Reading
 from lpmdp.systems.rule import Assess, Rule
-from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.systems.sampling import Observations, Sampling
 from lpmdp.systems.search import best_level
 from lpmdp.systems.system import Attainable, OpenLevel, System
 from lpmdp.systems.truncation import Goal, Truncation
@@ -108,7 +108,7 @@ class LostSales(LostSalesParameters, System):
         actions = partial(rules.priority_actions, name, top)
         return Rule(self.replace(base_stock=top), name, actions, {"base_stock": top})
 
-    def simulate(self, rule: Rule, sampling: Sampling) -> Samples:
+    def simulate(self, rule: Rule, sampling: Sampling) -> Observations:
         from lpmdp.systems.lost_sales.simulation import simulate
 
-        return simulate(self, self.top, rule, sampling)
+        return Observations.of_stretches(simulate(self, self.top, rule, sampling), self.criterion)

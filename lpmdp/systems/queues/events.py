@@ -35,7 +35,7 @@ MEMORY_BITS = 22
 """The actions of up to 2 to this power states are remembered."""
 IN_ORDER, BY_TABLE, BY_INDEX, BY_MEMORY = range(4)
 DONE, NEEDS_DRAWS, NEEDS_ROOM, NEEDS_ACTION = range(4)
-STOCK, BACKLOG, IN_STOCK, BUSY, LOST = range(5)
+STOCK, BACKLOG, IN_STOCK, BUSY, LOST, CHANGEOVERS = range(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,10 @@ def randomised(policy: Policy | None, signs: Sequence[int]) -> list[tuple[Sequen
 
 
 def observe(queue: Queue, sampling: Sampling) -> Floats:
-    """Observations by statistic by class: the time averages of STOCK to BUSY, and the rate of LOST."""
+    """Observations by statistic by class: the time averages of STOCK to BUSY, and the rates of the rest.
+
+    A changeover to a class is counted when the machine starts on it, and last worked on another.
+    """
     equivalent = choice("variant", sampling.variant or "original", ("original", "equivalent")) == "equivalent"
     simulator = _Simulator(queue, equivalent)
     observations, path = [], []
@@ -160,7 +163,7 @@ class _Simulator:
         self.streams = [np.random.default_rng(child) for child in seeds.spawn(len(self.draws))]
         self.used = np.full(len(self.draws), DRAWS)
         self._refill()
-        self.levels = np.array(self.queue.start)
+        self.levels, self.last_made = np.array(self.queue.start), np.zeros(1, dtype=np.int64)
         self.arrivals = self.draws[: self.count, 0] * self.means
         self.work = self.draws[self.count : -1, 0] / (self.rates.sum() if self.equivalent else self.rates)
         self.used[:] = 1
@@ -197,14 +200,14 @@ class _Simulator:
         self._tabulate()
 
     def advance(self, duration: float) -> Floats:
-        totals, clock = np.zeros((5, self.count)), np.zeros(1 + self.count)
+        totals, clock = np.zeros((CHANGEOVERS + 1, self.count)), np.zeros(1 + self.count)
         status, answer = NEEDS_DRAWS, NO_ANSWER
         while status != DONE:
             arguments = (
                 *(duration, self.queue.discount, self.equivalent, self.means, self.rates, self.floors),
                 *(self.mode, self.indices, self.slope, self.keys, self.table, self.low, self.high),
                 *(self.strides, self.thresholds, self.line, self.ends, self.draws, self.used),
-                *(self.levels, self.arrivals, self.work, clock, totals),
+                *(self.levels, self.arrivals, self.work, self.last_made, clock, totals),
             )
             while (status := _events(answer, *arguments)) == NEEDS_ACTION:
                 answer = self._ask()
@@ -246,7 +249,8 @@ def _events(
     answer: int, end: float, discount: float, equivalent: bool, means: Floats, rates: Floats, floors: Ints,
     mode: int, indices: Floats, slope: float, keys: Ints,
     table: Ints, low: Ints, high: Ints, strides: Ints, thresholds: Floats, line: Ints, ends: Ints,
-    draws: Floats, used: Ints, levels: Ints, arrivals: Floats, work: Floats, clock: Floats, totals: Floats,
+    draws: Floats, used: Ints, levels: Ints, arrivals: Floats, work: Floats, last_made: Ints, clock: Floats,
+    totals: Floats,
 ) -> int:  # fmt: skip
     count, now, in_order, mask = len(levels), clock[0], mode == IN_ORDER, len(line) - 1
     weighted = -np.expm1(-discount * now) / discount if discount else now
@@ -282,6 +286,8 @@ def _events(
         if action:
             work[action - 1] -= then - now
             totals[BUSY, action - 1] += weighted - before
+            totals[CHANGEOVERS, action - 1] += (0 < last_made[0] != action) * (1 - discount * before)
+            last_made[0] = action
         now = then
         if now == end:
             for k in range(count):

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csr_array, issparse, vstack
 
-from lpmdp.errors import InputError
+from lpmdp.errors import InputError, listed
 from lpmdp.mdp.states import Floats, Ints
+from lpmdp.systems.table.columns import DONE
 from lpmdp.systems.table.labels import as_typed
 from lpmdp.systems.table.rows import Rows, nowhere
 
@@ -78,15 +79,29 @@ def _from_pairs(
     if not acts.all():
         raise InputError(f"State {labels[0][int(np.argmin(acts))]!r} has no actions. Give it one.")
     entries = coo_array(csr_array(matrix)[kept])
-    # A row of zeros gets one entry, so that it is reported and not passed over.
-    empty = np.flatnonzero(np.bincount(entries.row, minlength=len(kept)) == 0)
-    pairs = kept[np.append(entries.row, empty)]
-    numbers = {
-        "probability": np.append(entries.data, np.zeros(len(empty))),
-        "reward" if maximise else "cost": payoffs[pairs],
-    }
-    targets = np.append(entries.col, states[kept[empty]])
-    return Rows(states[pairs], actions[pairs], targets, numbers, *labels, nowhere)
+    entries.eliminate_zeros()
+    # A row of zeros is an action that is not on offer or, if the state has no other, one that ends it all.
+    empty = kept[np.bincount(entries.row, minlength=len(kept)) == 0]
+    goes_on = np.bincount(states[kept[entries.row]], minlength=len(acts)) > 0
+    absent, last = empty[goes_on[states[empty]]], empty[~goes_on[states[empty]]]
+    pairs, targets = np.append(kept[entries.row], last), np.append(entries.col, states[last])
+    numbers = {"probability": np.append(entries.data, np.ones(len(last)))}
+    numbers["reward" if maximise else "cost"] = payoffs[pairs]
+    if len(last):
+        numbers[DONE] = np.append(np.zeros(entries.nnz), np.ones(len(last)))
+    noun, notes = "reward" if maximise else "cost", []
+    if len(absent):
+        notes.append(
+            f"A row of zeros was read as an action that is not on offer, and whose {noun} is never paid: "
+            f"{len(absent):,} in all, such as action {labels[1][actions[absent[0]]]!r} in state "
+            f"{labels[0][states[absent[0]]]!r}."
+        )
+    if len(last):
+        ends = listed([labels[0][state] for state in np.unique(states[last]).tolist()])
+        notes.append(f"Where all rows are zeros, the {noun} is paid once and the process ends: state {ends}.")
+    order = np.argsort(states[pairs], kind="stable")
+    pairs, numbers = pairs[order], {name: column[order] for name, column in numbers.items()}
+    return Rows(states[pairs], actions[pairs], targets[order], numbers, *labels, nowhere, tuple(notes))
 
 
 def quantecon(

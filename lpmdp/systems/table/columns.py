@@ -73,15 +73,16 @@ def standard_names(header: Sequence[str]) -> list[str]:
 
 
 def is_complete(columns: Sequence[str]) -> bool:
-    """Whether every column that a table needs is there."""
-    return all(set(group) & set(columns) for group in NEEDED)
+    """Whether every column that a table needs is there. With no other column, observations need no weight."""
+    needed = [group for group in NEEDED if group != WEIGHTS or not set(columns) <= {*KNOWN, DONE}]
+    return all(set(group) & set(columns) for group in needed)
 
 
 def check_columns(columns: Sequence[str]) -> None:
     """Refuse standard names that do not make one model."""
     for group in NEEDED:
-        if not set(group) & set(columns):
-            raise InputError(f"The column {' or '.join(group)} is missing. {_remedy(group, columns)}")
+        if not set(group) & set(columns) and (group != WEIGHTS or _misspelling(group, columns)):
+            raise InputError(missing_column(group, columns))
     for name in columns:
         if columns.count(name) > 1:
             raise InputError(f"The column {name} appears twice. Keep one.")
@@ -93,14 +94,20 @@ def check_columns(columns: Sequence[str]) -> None:
             raise InputError(f"{name} needs a rate or a duration column. Per step, call it {name[:-5]}.")
 
 
-def _remedy(group: tuple[str, ...], columns: Sequence[str]) -> str:
+def missing_column(group: tuple[str, ...], columns: Sequence[str]) -> str:
+    """The message for a table that has none of a `group` of columns."""
+    remedy = f"It holds {NEEDED[group]}. Add it, or rename the column that holds that."
+    return f"The column {' or '.join(group)} is missing. {_misspelling(group, columns) or remedy}"
+
+
+def _misspelling(group: tuple[str, ...], columns: Sequence[str]) -> str | None:
     """Only a slip of the keys earns a guess: a looser one takes previous_state for next_state."""
     others, meanings = [name for name in columns if name not in (*KNOWN, DONE)], _SPELLINGS | _MEANINGS
     for name in others:
         for close in get_close_matches(squeezed(name), meanings, n=1, cutoff=0.85):
             if meanings[close] in group:
                 return f"There is one called {name!r}. Did you mean {meanings[close]!r}?"
-    return f"It holds {NEEDED[group]}. Add it, or rename the column that holds that."
+    return None
 
 
 def flag(cell: Any) -> float:

@@ -99,9 +99,27 @@ class Placed:
         for count in self._counts() if time.sum() > 0 else ():
             low, high = count.values.min().item(), count.values.max().item()
             for value, side, is_far in ((high, "greatest", high != 0), (low, "least", low < 0)):
-                share = float(time[count.values == value].sum() / time.sum()) if is_far else 0.0
+                is_cut = is_far and not self._turns_back(count, value)
+                share = float(time[count.values == value].sum() / time.sum()) if is_cut else 0.0
                 edges.append((share, f"{count.name} is at its {side}, {show(value)}"))
         return max(edges, key=lambda edge: edge[0])
+
+    def _moves(self, count: Coordinate) -> tuple[Floats, Floats]:
+        """The coordinate before and after each move between points."""
+        values, moves = np.full(self.mdp.size, np.nan), self.mdp.transitions.tocoo()
+        values[self.states] = count.values
+        before, after = values[self.mdp.owners[moves.row]], values[moves.col]
+        known = np.isfinite(before - after)
+        return before[known], after[known]
+
+    def _turns_back(self, count: Coordinate, end: float) -> bool:
+        """Whether an end is left only by moves of its own. At a cut, those of the level before it remain."""
+        before, after = self._moves(count)
+        levels = np.unique(count.values)
+        inner = before == levels[-2 if end == levels[-1] else 1]
+        leaving = after[(before == end) & (after != end)]
+        shared = np.isin(leaving, after[inner]) | np.isin(leaving - end, (after - before)[inner])
+        return bool(len(leaving) and not shared.any())
 
     def _counts(self) -> list[Coordinate]:
         if len(self.coordinates) == 1:
@@ -117,10 +135,7 @@ class Placed:
 
     def _moves_in_small_steps(self) -> bool:
         """A number may be only a name. Between names, a move covers a third of the range on average."""
-        values, moves = np.full(self.mdp.size, np.nan), self.mdp.transitions.tocoo()
-        values[self.states] = self.coordinates[0].values
-        steps = np.abs(values[moves.col] - values[self.mdp.owners[moves.row]])
-        steps = steps[np.isfinite(steps)]
+        steps = np.abs(np.subtract(*self._moves(self.coordinates[0])))
         return bool(len(steps) and steps.mean() <= np.ptp(self.coordinates[0].values) / 4)
 
 

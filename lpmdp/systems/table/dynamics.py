@@ -22,6 +22,8 @@ class TableDynamics(Dynamics):
             self.axes = (Axis("stage", 0, stages + 1, is_mode=True), *self.axes)
         self._shape = ((stages + 2,) if stages else ()) + (table.size,)
         self.action_columns, self.start = mdp.action_columns, self._points(np.array([mdp.start]))
+        if mdp.start_chances is not None:
+            self.random_start = self._points(mdp.starts), mdp.start_chances[mdp.starts]
 
     def _points(self, numbers: Ints) -> Batch:
         return np.array(np.unravel_index(numbers, self._shape), dtype=np.int32)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lpmdp.errors import InputError, suggestion
+from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP, row_entries
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart, Field, Table
@@ -17,6 +17,7 @@ from lpmdp.systems.reading import Reading
 from lpmdp.systems.table.columns import TERMINAL
 from lpmdp.systems.table.reading import SHOWN, TableReading
 from lpmdp.systems.table.rows import Rows
+from lpmdp.systems.table.starts import state_named
 
 SPELLS = 8
 """The most changes of action that are written out for one state."""
@@ -41,11 +42,7 @@ def terminal_values(mdp: FiniteMDP, rows: Rows, keys: Mapping[str, Any]) -> Floa
             ),
         )
     for label, value in (keys[name] or {}).items():
-        try:
-            values[mdp.states.index(label)] = value
-        except KeyError:
-            advice = suggestion(label, islice(mdp.states, 2000))
-            raise InputError(f"{name}: {label!r:.60} is not a state. {advice}") from None
+        values[state_named(mdp.states, label, name)] = value
     return values
 
 

@@ -5,18 +5,22 @@ absorbing state. The first two become the third.
 """
 
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from lpmdp.errors import InputError
 from lpmdp.mdp.states import Ints, Mask
-from lpmdp.systems.table.columns import DONE
+from lpmdp.systems.table.columns import DONE, TERMINAL, WEIGHTS
 from lpmdp.systems.table.instants import Borrowed, taking_time
-from lpmdp.systems.table.labels import parts
+from lpmdp.systems.table.labels import TableLabels, parts
+from lpmdp.systems.table.observed import with_frequencies
 from lpmdp.systems.table.rows import TIMING, Rows, by_number, check_numbers
+from lpmdp.systems.table.starts import state_named
 from lpmdp.systems.table.sums import summing_to_one
 
 END = "end"
@@ -37,12 +41,17 @@ class Changes:
     borrowed: Borrowed | None = None
 
 
-def prepare(rows: Rows, rescale: bool) -> tuple[Rows, Changes]:
+def prepare(rows: Rows, rescale: bool, until: Any = None) -> tuple[Rows, Changes]:
     """Valid rows in which probabilities sum to 1, every state has a row, and every pair takes time."""
     if not len(rows.states):
         raise InputError("There are no transitions. Give at least one.")
+    if not set(WEIGHTS) & set(rows.numbers):
+        rows = with_frequencies(rows, rows.pairs()[1])
+    if until is not None:
+        rows = _ending_at(rows, until)
     first, pair = rows.pairs()
     check_numbers(rows, first, pair)
+    rows = rows.noting(*_never_paid(rows, pair))
     written = {name: cells for name, cells in rows.numbers.items() if name == "probability"}
     rows, done = _split_done(summing_to_one(rows, pair, rescale))
     note, needs_ending = _unannounced(rows, done) or (None, None)
@@ -52,6 +61,52 @@ def prepare(rows: Rows, rescale: bool) -> tuple[Rows, Changes]:
     rows, borrowed = taking_time(rows)
     labels = frozenset(rows.state_labels[state] for state in ends)
     return replace(rows, place=by_number), Changes(given, labels, needs_ending, borrowed)
+
+
+def _ending_at(rows: Rows, until: Any) -> Rows:
+    """The rows, with nothing more to happen in a state, or in each of a list of states."""
+    states, ends = TableLabels(rows.state_labels), np.zeros(len(rows.state_labels), dtype=bool)
+    with suppress(KeyError):
+        until = [states[states.index(until)]]
+    for label in (
+        until.split(",") if isinstance(until, str) else until if isinstance(until, list) else [until]
+    ):
+        ends[state_named(states, label, "until")] = True
+    # Each such state keeps its first row, as a free move to itself.
+    is_first = np.isin(np.arange(len(rows.states)), np.unique(rows.states, return_index=True)[1])
+    rows = rows.only(np.flatnonzero(is_first | ~ends[rows.states]))
+    over = ends[rows.states]
+    numbers = {name: np.where(over, float(name in TIMING), x) for name, x in rows.numbers.items()}
+    numbers.setdefault(DONE, ends[rows.targets] * 1.0)
+    rows = replace(rows, targets=np.where(over, rows.states, rows.targets), numbers=numbers)
+    if (others := ~_goes_on(rows) & ~ends).any():
+        rows = rows.noting(
+            f"Nothing more happens in state {rows.state_labels[int(np.argmax(others))]!r} either, so the "
+            "total stops there too, although until does not name it."
+        )
+    return rows
+
+
+def _never_paid(rows: Rows, pair: Ints) -> list[str]:
+    """A note on an amount that stands only on a row which cannot happen."""
+    weights = next(rows.numbers[name] for name in WEIGHTS if name in rows.numbers)
+    for name, values in rows.numbers.items() if not weights.all() else ():
+        if name in (*TIMING, DONE, *TERMINAL) or rows.accrues(name):
+            continue
+        # A full matrix repeats a pair's amount on every row.
+        amounts = pair + 1j * values
+        for row in np.flatnonzero((values != 0) & ~np.isin(amounts, amounts[weights > 0]))[:1]:
+            return [
+                f"A {name} of {values[row]:g} is never paid, as its row cannot happen ({rows.describe(row)})."
+            ]
+    return []
+
+
+def _goes_on(rows: Rows) -> Mask:
+    """The states that can be left, or in which something is paid."""
+    amounts = [values != 0 for name, values in rows.numbers.items() if name not in (*TIMING, DONE)]
+    lively = (rows.targets != rows.states) | np.any(amounts, axis=0)
+    return np.bincount(rows.states[lively], minlength=len(rows.state_labels)) > 0
 
 
 def _without_rows(rows: Rows) -> Mask:
@@ -100,10 +155,7 @@ def _guess(label: Hashable, known: Iterable[Hashable]) -> str:
 
 def _absorbing(rows: Rows, done: Mask) -> tuple[Rows, Ints]:
     """Rows in which each ending is a cost-free absorbing state, and the states that were given a row."""
-    lively = (rows.targets != rows.states) | np.any(
-        [values != 0 for name, values in rows.numbers.items() if name not in TIMING], axis=0
-    )
-    goes_on = np.bincount(rows.states[lively], minlength=len(rows.state_labels)) > 0
+    goes_on = _goes_on(rows)
     if "duration" in rows.numbers:
         # Staying at an end for no time is still staying there, and not a cycle of decisions.
         durations = rows.numbers["duration"]

@@ -48,8 +48,8 @@ class Rows:
             row = int(np.argmax(wrong))
             raise InputError(f"{self.describe(row)}: {cause(row)}")
 
-    def noting(self, note: str) -> "Rows":
-        return replace(self, notes=(*self.notes, note))
+    def noting(self, *notes: str) -> "Rows":
+        return replace(self, notes=(*self.notes, *notes))
 
     def pairs(self) -> tuple[Ints, Ints]:
         """The first row of each state-action pair, and the pair of each row. Pairs are in order of state."""
@@ -60,13 +60,12 @@ class Rows:
         """Whether a column is paid per unit of time, and not per transition."""
         return column.endswith("_rate") and ("rate" in self.numbers or "duration" in self.numbers)
 
-    def starting_at(self, state: int) -> "Rows":
-        """The same transitions, with those of `state` first."""
-        order = np.argsort(self.states != state, kind="stable")
-        numbers = {name: values[order] for name, values in self.numbers.items()}
+    def only(self, rows: Ints) -> "Rows":
+        """These rows, in this order."""
+        numbers = {name: values[rows] for name, values in self.numbers.items()}
         return replace(
-            self, states=self.states[order], actions=self.actions[order], targets=self.targets[order],
-            numbers=numbers, place=by_number,
+            self, states=self.states[rows], actions=self.actions[rows], targets=self.targets[rows],
+            numbers=numbers, place=lambda row: self.place(rows[row]),
         )  # fmt: skip
 
 

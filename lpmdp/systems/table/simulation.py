@@ -1,25 +1,32 @@
 """Simulate a policy of a user's MDP. Discrete time runs as its continuous twin, which has the same means."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from lpmdp import progress
 from lpmdp.compiling import compiled
-from lpmdp.errors import InputError
+from lpmdp.dp.evaluation import occupation
+from lpmdp.errors import ConvergenceError, InputError
 from lpmdp.mdp.endings import lasting_states
+from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, closed_classes
 from lpmdp.mdp.states import Floats, Ints, Mask
-from lpmdp.systems.sampling import BATCHES, EVENT_LIMIT, Samples, Sampling
+from lpmdp.systems.sampling import BATCHES, EVENT_LIMIT, Observations, Samples, Sampling
 
 EVENTS, MOST_RUNS, PILOT_RUNS = 4e6, 5000, 20
 """By default: the jumps of all runs to the end, the most runs in a batch, and the runs that size it."""
 LONGEST_RUN = 10**8
+UNSEEN_SHARE = 0.05
+"""A run is flagged if the states that it missed take this share of the long run. It changes no estimate."""
 
 
-def simulate(policy: Policy, sampling: Sampling) -> Samples:
+def simulate(policy: Policy, sampling: Sampling) -> Observations:
     sampling.require_no_variant()
     mdp, chain = policy.mdp, policy.rates
     if mdp.criterion.ends:
-        return _totals(policy, sampling)
+        return Observations(_totals(policy, sampling))
     if mdp.criterion.has_gain and closed_classes(chain).max() > 0:
         raise InputError(
             "The policy has several recurrent classes, and one run would see only one. Use evaluate."
@@ -28,10 +35,11 @@ def simulate(policy: Policy, sampling: Sampling) -> Samples:
     names = [name for name in mdp.measures if name not in mdp.components]
     cost = mdp.sign * policy.per_state(mdp.cost) * mdp.criterion.span
     tracked = np.array([cost, *(policy.measured(mdp.measures[name]) for name in names)])
-    observations = []
+    observations, seen = [], np.zeros(mdp.size, dtype=bool)
     for stretch in sampling.stretches(float(outflow.max()), mdp.criterion.discount, 4e6):
         if stretch.seeds:
-            random, state = np.random.default_rng(stretch.seeds), mdp.start
+            random = np.random.default_rng(stretch.seeds)
+            state = _start(*_starts(mdp), random)
         spent = np.zeros(mdp.size)
         state = _walk(
             state,
@@ -46,7 +54,22 @@ def simulate(policy: Policy, sampling: Sampling) -> Samples:
         )
         if stretch.counts:
             observations.append(tracked @ spent / spent.sum())
-    return dict(zip(["cost", *names], np.array(observations).T, strict=True))
+        seen |= spent > 0
+    samples = dict(zip(["cost", *names], np.array(observations).T, strict=True))
+    found = Observations.of_stretches(samples, mdp.criterion)
+    return replace(found, signs=(*found.signs, *_unseen(policy, seen))) if mdp.criterion.has_gain else found
+
+
+def _unseen(policy: Policy, seen: Mask) -> list[str]:
+    """The samples cannot show a slow mode that the run never came to, but the chain can."""
+    with suppress(ConvergenceError):
+        if not seen.all() and (missed := occupation(policy)[~seen]).sum() > UNSEEN_SHARE:
+            state = policy.mdp.states[int(np.flatnonzero(~seen)[np.argmax(missed)])]
+            return [
+                f"states that take {100 * missed.sum():.3g}% of the time were never visited, such as "
+                f"{state!r}"
+            ]
+    return []
 
 
 def _totals(policy: Policy, sampling: Sampling) -> Samples:
@@ -65,7 +88,7 @@ def _totals(policy: Policy, sampling: Sampling) -> Samples:
 
     def batch(number: int, runs: int) -> tuple[Floats, float]:
         spent, random = np.zeros(mdp.size), np.random.default_rng([sampling.seed, number])
-        if (jumps := _runs(mdp.start, runs, random, spent, *walk)) < 0:
+        if (jumps := _runs(*_starts(mdp), runs, random, spent, *walk)) < 0:
             raise InputError(
                 f"A run had not ended after {LONGEST_RUN:,} jumps. Use evaluate, which is exact."
             )
@@ -82,20 +105,30 @@ def _totals(policy: Policy, sampling: Sampling) -> Samples:
     runs = max(1, round(wanted / BATCHES if sampling.horizon else min(wanted / BATCHES, MOST_RUNS)))
     table, observations = np.array(list(tracked.values())), []
     for number in range(BATCHES):
-        progress.report(f"simulating: {number / BATCHES:.0%}")
+        progress.checkpoint(f"simulating: {number / BATCHES:.0%}")
         observations.append(table @ batch(number, runs)[0])
     return dict(zip(tracked, np.array(observations).T, strict=True))
 
 
+def _starts(mdp: FiniteMDP) -> tuple[Ints, Floats]:
+    """The possible starts, and the chance of each or an earlier one."""
+    return mdp.starts, np.cumsum(mdp.initial[mdp.starts])
+
+
+@compiled()
+def _start(firsts: Ints, chances: Floats, random: np.random.Generator) -> int:
+    return firsts[np.searchsorted(chances[:-1], random.random()) if len(firsts) > 1 else 0]
+
+
 @compiled()
 def _runs(
-    start: int, runs: int, random: np.random.Generator, spent: Floats, over: Mask, discount: float,
-    starts: Ints, targets: Ints, rates: Floats, outflow: Floats,
+    firsts: Ints, chances: Floats, runs: int, random: np.random.Generator, spent: Floats, over: Mask,
+    discount: float, starts: Ints, targets: Ints, rates: Floats, outflow: Floats,
 ) -> int:  # fmt: skip
     """Add each visit's mean discounted length to `spent`. Returns the jumps, or -1 if a run is too long."""
     jumps = 0
     for _ in range(runs):
-        state, weight, limit = start, 1.0, jumps + LONGEST_RUN
+        state, weight, limit = _start(firsts, chances, random), 1.0, jumps + LONGEST_RUN
         while not over[state]:
             weight /= outflow[state] + discount
             spent[state] += weight

@@ -1,4 +1,4 @@
-"""Rows from labelled transitions, from a function, and from a Gymnasium environment.
+"""Rows from labelled transitions, and from a function.
 
 Where a row's entries have names, as in a data frame, a dict or a named tuple, they are read by name.
 """
@@ -7,14 +7,14 @@ from array import array
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
 from itertools import chain, islice
-from math import isfinite
+from math import isfinite, nan
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.errors import InputError
+from lpmdp.errors import InputError, listed
 from lpmdp.mdp.states import Floats, Ints
 from lpmdp.systems.table.columns import (
     DONE,
@@ -28,6 +28,7 @@ from lpmdp.systems.table.columns import (
 )
 from lpmdp.systems.table.labels import merged
 from lpmdp.systems.table.rows import Rows, nowhere
+from lpmdp.systems.table.wide import Wide
 
 COLUMNS = ("state", "action", "next_state", "probability", "cost")
 Cells = Callable[[Any], Sequence[Any]]
@@ -77,8 +78,8 @@ def _in_order(labels: list[Hashable], *columns: Ints) -> tuple[list[Hashable], l
 
 def labelled(transitions: Any, columns: Sequence[str] | None = None) -> Rows:
     """Rows from tuples under the header `columns`, or from rows that name their entries."""
-    remaining = iter(_each_row(transitions))
-    head = list(islice(remaining, 1))
+    given, unfolding = _unfolded(_each_row(transitions)) if columns is None else (_each_row(transitions), ())
+    head = list(islice(remaining := iter(given), 1))
     columns, cells_of, notes = _layout(head[0] if head else (), columns)
     check_columns(columns)
     labeller, (state, action, target) = Labeller(), (columns.index(name) for name in LABELS)
@@ -102,7 +103,8 @@ def labelled(transitions: Any, columns: Sequence[str] | None = None) -> Rows:
                 f"row {number}: {row!r:.100} must be ({', '.join(columns)}), with "
                 f"hashable labels and numbers: {str(error).rstrip('.')}."
             ) from None
-    return replace(labeller.rows({columns[k]: np.array(values) for k, _, values in numbers}), notes=notes)
+    rows = labeller.rows({columns[k]: np.array(values) for k, _, values in numbers})
+    return replace(rows, notes=(*unfolding, *notes))
 
 
 def explored(
@@ -141,7 +143,7 @@ def explored(
                 seen.add(cells[target])
                 queue.append(cells[target])
             if count % 100_000 == 0:
-                progress.report(f"exploring: {len(seen):,} states")
+                progress.checkpoint(f"exploring: {len(seen):,} states")
             if len(seen) > limit or count > TRANSITIONS_PER_STATE * limit:
                 raise InputError(
                     f"Exploring stopped at the limit of {limit:,} states or "
@@ -152,30 +154,25 @@ def explored(
     return replace(labelled(transitions(), ("state", *names)), place=nowhere, notes=notes)
 
 
-def gymnasium(environment: Any) -> tuple[Rows, list[int]]:
-    """The rows of an environment's P, and the states in which it can start, the likeliest first."""
-    inner = getattr(environment, "unwrapped", environment)
-    table = inner if isinstance(inner, Mapping) else getattr(inner, "P", None)
+def _unfolded(rows: Iterable[Any]) -> tuple[Iterable[Any], tuple[str, ...]]:
+    """The rows or, if they have a column for each next state, one for each transition and a note."""
+    head = list(islice(remaining := iter(rows), 1))
+    header = list(_named(head[0]) or ()) if head else []
+    names = standard_names(list(map(str, header)))
+    if "next_state" in names or "state" not in names:
+        return chain(head, remaining), ()
+    given = [*head, *remaining]
+    body = [list(map((_named(row) or {}).get, header)) for row in given]
+    if (wide := Wide.of(header, names, body, _weight)) is None:
+        return given, ()
+    long = (zip(wide.names(names), row, strict=True) for cells in body for row in wide.unfolded(cells))
+    return ({name: cell for name, cell in row if name} for row in long), (wide.note,)
 
-    def items(part: Any) -> Iterable[tuple[Any, Any]]:
-        return part.items() if isinstance(part, Mapping) else enumerate(part)
 
-    try:
-        transitions = [
-            (state, action, *outcome)
-            for state, menu in items(table)
-            for action, outcomes in items(menu)
-            for outcome in outcomes
-        ]
-    except TypeError:
-        raise InputError(
-            f"The environment must have a table P[state][action] of (probability, next state, reward, "
-            f"terminated), as gymnasium.make('FrozenLake-v1') has, got {inner!s:.60}. "
-            "Without one, write its transitions for MDP.explore."
-        ) from None
-    rows = labelled(transitions, ("state", "action", "probability", "next_state", "reward", DONE))
-    chances = np.asarray(getattr(inner, "initial_state_distrib", ()), dtype=float)
-    return replace(rows, place=nowhere), np.argsort(-chances, kind="stable")[: np.sum(chances > 0)].tolist()
+def _weight(cell: Any) -> float:
+    if cell is None or cell != cell:
+        return 0.0
+    return float(cell) if isinstance(cell, Real) else nan
 
 
 def _each_row(table: Any) -> Iterable[Any]:
@@ -244,7 +241,10 @@ def _layout(
         ]
     if set(wanted) <= set(keys):
         wanted += [DONE] if DONE in keys and DONE not in wanted else []
-        return wanted, _by_name([keys[name] for name in wanted], set(entries)), ()
+        unread = [key for name, key in keys.items() if name not in wanted and key != "Index"]
+        note = f"These columns were not read, since they do not start with a number: {listed(unread)}."
+        cells = _by_name([keys[name] for name in wanted], set(entries))
+        return wanted, cells, (note,) if unread and columns is None else ()
     if columns is None and len(keys) == len(wanted) and (last := list(keys)[-1]) in OBJECTIVES:
         wanted[-1] = last
     # A header may rename the fields of a tuple, but not against what they say.

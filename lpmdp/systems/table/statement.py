@@ -9,16 +9,16 @@ import numpy as np
 from lpmdp import verifier
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.rounding import SUM_TOLERANCE
 from lpmdp.systems.statements import TableStatement, as_written, require_quotable
 from lpmdp.systems.table.columns import KNOWN
 from lpmdp.systems.table.prepare import Changes
 from lpmdp.systems.table.rows import Rows
-from lpmdp.systems.table.sums import SUM_TOLERANCE
 
 
 def quote(changes: Changes, mdp: FiniteMDP, parameters: Mapping[str, Any]) -> TableStatement:
     """`mdp` is the one that is solved, and `parameters` are the model's keys."""
-    rows = changes.given.starting_at(mdp.start)
+    rows = changes.given.only(np.argsort(changes.given.states != mdp.start, kind="stable"))
     require_quotable(len(rows.states))
     numbers = {name: map(as_written, cells.tolist()) for name, cells in rows.numbers.items() if name in KNOWN}
     lines = zip(
@@ -28,6 +28,8 @@ def quote(changes: Changes, mdp: FiniteMDP, parameters: Mapping[str, Any]) -> Ta
     if "probability" in numbers:
         sums = np.bincount(rows.pairs()[1], rows.numbers["probability"])
         keys |= {"rescale": True} if np.abs(sums - 1).max() > SUM_TOLERANCE else {}
+    if mdp.start_chances is not None:
+        keys["start"] = [[int(state), str(as_written(mdp.start_chances[state]))] for state in mdp.starts]
     if changes.borrowed:
         keys["leads"] = [str(Fraction(lead)) for lead in changes.borrowed.lead.tolist()]
     instance = TableStatement.instance_of(rows.state_labels, rows.action_labels, numbers, lines, keys)

@@ -8,15 +8,10 @@ from unicodedata import normalize
 
 import numpy as np
 
+from lpmdp.mdp.rounding import SUM_TOLERANCE, explained_miss
 from lpmdp.mdp.states import Floats, Ints
 from lpmdp.systems.table.rows import Rows
 
-SUM_TOLERANCE = 1e-9
-"""A sum this close to 1 is left as it is."""
-SINGLE_PRECISION = 4 * float(np.finfo(np.float32).eps)
-MOST_ROUNDING = 0.02 + SUM_TOLERANCE
-"""Many coarse numbers could explain any miss, and so hide a missing row."""
-DIGITS = 12
 RESCALE = "--rescale (rescale=True in Python)"
 
 
@@ -31,7 +26,7 @@ def summing_to_one(rows: Rows, pair: Ints, rescale: bool) -> Rows:
     if not off.any():
         return rows
     used = off[pair] & (chances > 0)
-    wrong = sums == 0 if rescale else off & (miss > _rounding(chances[used], pair[used], len(sums)))
+    wrong = sums == 0 if rescale else off & (miss > explained_miss(chances[used], pair[used], len(sums)))
     rows.refuse(
         wrong[pair],
         lambda row: (
@@ -47,33 +42,6 @@ def summing_to_one(rows: Rows, pair: Ints, rescale: bool) -> Rows:
     )
     scaled = chances / np.where(off, sums, 1)[pair]
     return replace(rows, numbers={**rows.numbers, "probability": scaled}).noting(note)
-
-
-def _rounding(chances: Floats, pair: Ints, count: int) -> Floats:
-    """How far from 1 each pair's sum can be moved by writing its numbers with the digits that they show."""
-
-    def most(values: Floats) -> Floats:
-        greatest = np.zeros(count)
-        np.maximum.at(greatest, pair, values)
-        return greatest
-
-    exponent = np.floor(np.log10(np.maximum(chances, 1e-300)))
-    digits = np.full(len(chances), 17.0)
-    for shown in range(DIGITS, 0, -1):
-        scaled = chances / 10**exponent * 10 ** (shown - 1)
-        digits[np.abs(scaled - np.round(scaled)) <= 1e-15 * scaled] = shown
-
-    # Trailing zeros go unwritten, so a pair's longest number tells how all were rounded: to so many
-    # decimals, or to so many significant digits. 0.5 and 0.4 are too short to have been rounded at all.
-    decimals, significant = most(digits - 1 - exponent), most(digits)
-    by_decimals = np.where(decimals >= 2, 10**-decimals, 0)[pair]
-    by_digits = np.where(significant[pair] >= 3, 10 ** (exponent + 1 - significant[pair]), 0)
-    explained = np.bincount(pair, np.maximum(by_decimals, by_digits) / 2, count)
-    # Reaching the bound takes a tie in every number. For 0.5 and 0.49 a slip is likelier.
-    explained = explained * np.where(decimals >= 4, 1 + 1e-6, 1 - 1e-6)
-
-    is_double = (digits > 9) & (np.minimum(chances, 2).astype(np.float32) != chances)
-    return np.clip(explained, np.where(most(is_double * 1.0) > 0, 0, SINGLE_PRECISION), MOST_ROUNDING)
 
 
 def _advice(rows: Rows, pair: Ints, sums: Floats, row: int) -> str:

@@ -4,13 +4,12 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
 from hashlib import sha256
-from itertools import islice
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 
-from lpmdp.errors import InputError, suggestion
+from lpmdp.errors import InputError
 from lpmdp.mdp.criteria import TOTAL, Criterion, Stages
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import RuleFunction
@@ -20,27 +19,37 @@ from lpmdp.presentation import Block, Table
 from lpmdp.systems.parameters import Number
 from lpmdp.systems.paths import assign
 from lpmdp.systems.rule import Rule
-from lpmdp.systems.sampling import Samples, Sampling
+from lpmdp.systems.sampling import Observations, Sampling
 from lpmdp.systems.statements import TableStatement
 from lpmdp.systems.system import System
 from lpmdp.systems.table import arrays, sources
 from lpmdp.systems.table.columns import TERMINAL
 from lpmdp.systems.table.dynamics import TableDynamics
+from lpmdp.systems.table.gymnasium import from_environment
 from lpmdp.systems.table.horizon import StagedReading, terminal_values, without_terminal_column
 from lpmdp.systems.table.prepare import Changes, prepare
 from lpmdp.systems.table.reading import TableReading
 from lpmdp.systems.table.rows import Rows, finite_mdp
+from lpmdp.systems.table.starts import started
 from lpmdp.systems.table.statement import quote
 from lpmdp.systems.truncation import Goal, Truncation
 
 DISCOUNT_NAMES = ("discount", "gamma", "beta")
+MISTAKEN_MEASURES = {
+    **dict.fromkeys(TERMINAL, "To pay it after the last stage, give --stages."),
+    **dict.fromkeys((*DISCOUNT_NAMES, "discount_factor"), "To discount, give --discount-factor."),
+    "discount_rate": "To discount, give --discount-rate.",
+    **dict.fromkeys(("start", "initial"), "To choose the start, give --start."),
+}
+"""Columns that look as if they set the criterion or the start, and how to do that."""
 
 
 class MDP(System):
     """Any finite MDP. Build one with `lpmdp.load("table.csv")` or a constructor below.
 
     Each constructor takes `discount_factor` (discrete time), `discount_rate` (continuous time), `total`,
-    `stages`, `constraints`, `start` and `rescale`. By default the criterion is long-run average cost.
+    `stages`, `constraints`, `start`, `until` and `rescale`. By default the criterion is long-run average
+    cost. `start` is a state, chances by state, or an array of chances.
     """
 
     reading_type = TableReading
@@ -51,17 +60,19 @@ class MDP(System):
     """As they are solved."""
     changes: Annotated[InstanceOf[Changes], Field(exclude=True, repr=False)]
     start: Annotated[Any, Field(exclude=True)] = None
-    """The label of the start state, if one was chosen."""
+    """The label of the start state, or chances by label, if a start was chosen."""
     discount_factor: Annotated[Number, Field(ge=0, le=1)] | None = None
     terminal_cost: dict[Any, Number] | None = None
     """Over stages: what some states cost after the last one. A column of this name does the same."""
     terminal_reward: dict[Any, Number] | None = None
 
     @classmethod
-    def _from_rows(cls, rows: Rows, rescale: bool = False, **options: Any) -> Self:
+    def _from_rows(cls, rows: Rows, rescale: bool = False, until: Any = None, **options: Any) -> Self:
         if not isinstance(rescale, bool | np.bool_):
             raise InputError(f"rescale must be true or false, got {rescale!r:.60}.")
-        rows, changes = prepare(rows, rescale)
+        rows, changes = prepare(rows, rescale, until)
+        if until is not None and not {"discount_factor", "discount_rate", "stages"} & set(options):
+            options["total"] = True
         return cls.from_dict({**options, "finite": finite_mdp(rows), "rows": rows, "changes": changes})
 
     @classmethod
@@ -112,14 +123,7 @@ class MDP(System):
     @classmethod
     def from_gymnasium(cls, environment: Any, **options: Any) -> Self:
         """From a Gymnasium environment that has a table `P`, or from that table. Rewards are maximised."""
-        rows, starts = sources.gymnasium(environment)
-        if starts and options.get("start") is None:
-            options["start"] = starts[0]
-            if len(starts) > 1:
-                rows = rows.noting(
-                    f"The environment starts at random in one of {len(starts):,} states. Unless start names "
-                    f"another, the result is for state {starts[0]}, and values holds those of the others."
-                )
+        rows, options["start"] = from_environment(environment, options)
         return cls._from_rows(rows, **options)
 
     @model_validator(mode="before")
@@ -131,14 +135,10 @@ class MDP(System):
             )
         if name := next((name for name in DISCOUNT_NAMES if name in fields), None):
             raise ValueError(f"{name} is not a known key. {_discount_advice(finite.time)}")
-        if (label := fields.get("start")) is None:
+        if fields.get("start") is None:
             return fields
-        try:
-            start = finite.states.index(label)
-        except KeyError:
-            advice = suggestion(label, islice(finite.states, 2000))
-            raise ValueError(f"start: {label!r:.60} is not a state. {advice}") from None
-        return fields if start == finite.start else {**fields, "finite": replace(finite, start=start)}
+        finite, start = started(finite, fields["start"])
+        return {**fields, "finite": finite, "start": start}
 
     @model_validator(mode="after")
     def _rows_fit_the_criterion(self) -> Self:
@@ -191,6 +191,10 @@ class MDP(System):
         return StagedReading if self.stages else TableReading
 
     @property
+    def objective(self) -> str:
+        return self.finite.objective
+
+    @property
     def discount(self) -> float:
         return super().discount if self.discount_factor is None else 1 - self.discount_factor
 
@@ -235,7 +239,8 @@ class MDP(System):
             mdp.transitions.data,
         )
         digest = sha256(f"{super().fingerprint()} {mdp.start} {mdp.sign} {list(mdp.measures)}".encode())
-        for array in (*arrays, *map(mdp.measure, mdp.measures)):
+        random_start = [] if mdp.start_chances is None else [mdp.start_chances]
+        for array in (*arrays, *map(mdp.measure, mdp.measures), *random_start):
             digest.update(array.tobytes())
         return digest.hexdigest()
 
@@ -243,7 +248,18 @@ class MDP(System):
         return (*self.finite.action_labels, END) if self.stages else self.finite.action_labels
 
     def notes(self) -> list[str]:
-        return list(self.rows.notes)
+        mdp, notes = self.finite, [*super().notes(), *self.rows.notes]
+        notes += [
+            f"The column {name} is only a measure here. {remedy}"
+            for name, remedy in MISTAKEN_MEASURES.items()
+            if name in mdp.measures and not (self.stages and name in TERMINAL)
+        ]
+        if mdp.ended[mdp.starts].all() and not mdp.ended.all():
+            notes.append(
+                f"The process has already ended in its start state, {mdp.states[mdp.start]!r}. "
+                "Give another with --start (start= in Python)."
+            )
+        return notes
 
     def function_rule(self, function: RuleFunction) -> Rule[Any]:
         ends, only = self.changes.ends, self.finite.action_labels[-1]
@@ -270,7 +286,7 @@ class MDP(System):
             raise InputError("The policy was made for another number of stages. Solve this model instead.")
         return replace(self.function_rule(source.get), name=rule.name, source=source)
 
-    def simulate(self, rule: Rule, sampling: Sampling) -> Samples:
+    def simulate(self, rule: Rule, sampling: Sampling) -> Observations:
         from lpmdp.systems.table.simulation import simulate
 
         return simulate(self.policy(rule, self._mdp()), sampling)
@@ -279,7 +295,8 @@ class MDP(System):
         mdp = self.finite
         facts: dict[str, Any] = {"states": mdp.size, "state-action pairs": len(mdp.cost), "time": mdp.time}
         facts |= {"objective": "minimise cost" if mdp.sign > 0 else "maximise reward"}
-        facts |= {"start state": mdp.states[mdp.start], "actions": int(np.unique(mdp.actions).size)}
+        start = mdp.states[mdp.start] if len(mdp.starts) == 1 else f"at random, among {len(mdp.starts):,}"
+        facts |= {"start state": start, "actions": int(np.unique(mdp.actions).size)}
         return [Table("Model: table", ("parameter", "value"), [*facts.items(), *self.parameters().items()])]
 
 

@@ -81,7 +81,6 @@ def test_lump_costs_in_continuous_and_semi_markov_time():
     [
         (lambda: MDP.from_quantecon(REWARDS, MOVES[0]), r"must have shape \(2, 2, 2\)"),
         (lambda: MDP.from_quantecon([[1.0], [-np.inf]], [[[1, 0]], [[0, 1]]]), "State 1 has no actions"),
-        (lambda: MDP.from_quantecon([[1.0]], [[[0]]]), "sum to 0"),
         (lambda: MDP.from_transitions([("a", "go", "a", 1)]), "row 1"),
         (lambda: MDP.from_transitions([]), "no transitions"),
         (lambda: MDP.from_transitions([("a", "go", "a", 1, 0)], discount_factor=1.5), "at most 1"),

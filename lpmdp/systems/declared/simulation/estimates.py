@@ -6,7 +6,7 @@ the runs are independent, the interval is right even where chance decides in whi
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from math import ceil, inf, log, log1p, log2, sqrt, trunc
+from math import ceil, inf, log, log1p, log2, trunc
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from lpmdp.mdp.states import Floats
 from lpmdp.systems.declared.rules import DeclaredRule
 from lpmdp.systems.declared.simulation import kernel
 from lpmdp.systems.declared.simulation.lanes import Lanes
-from lpmdp.systems.sampling import BATCHES, DISCOUNT_SPAN, EVENT_LIMIT, Samples, Sampling
+from lpmdp.systems.declared.simulation.settling import drift_notes, slow_variables
+from lpmdp.systems.sampling import BATCHES, DISCOUNT_SPAN, EVENT_LIMIT, Observations, Sampling
 
 STEPS = 4e6
 """The decisions that are observed by default."""
@@ -40,7 +41,7 @@ class Plan:
     """A run with more steps than this is given up."""
 
 
-def simulate(rule: DeclaredRule, sampling: Sampling) -> Samples:
+def simulate(rule: DeclaredRule, sampling: Sampling) -> Observations:
     """What `System.simulate` returns."""
     sampling.require_no_variant()
     dynamics = rule.system.dynamics
@@ -48,11 +49,13 @@ def simulate(rule: DeclaredRule, sampling: Sampling) -> Samples:
     plan = planned(lanes, BATCHES, STEPS, sampling.horizon)
     parts = observed(lanes, plan, np.random.SeedSequence(sampling.seed))
     costs = dynamics.sign * lanes.costs(parts)
+    signs = []
     if dynamics.criterion.has_gain:
-        _require_settled(rule, *costs)
+        signs = drift_notes(rule, *costs) + slow_variables(rule, lanes.states, plan.duration)
     means = parts.mean(axis=0).T / dynamics.criterion.span
     measures = zip(dynamics.measure_names, means, strict=True)
-    return {"cost": costs.mean(axis=0)} | {name: row for name, row in measures if np.isfinite(row).all()}
+    samples = {"cost": costs.mean(axis=0)} | {name: row for name, row in measures if np.isfinite(row).all()}
+    return Observations(samples, tuple(signs))
 
 
 def planned(lanes: Lanes, count: int, steps: float, horizon: float | None = None) -> Plan:
@@ -136,18 +139,6 @@ def _totals(lanes: Lanes, plan: Plan, end: float) -> Floats:
         if (percent := int(100 * max(0, begun) / plan.runs)) > shown:
             progress.report(f"simulating: {(shown := percent)}%")
     return lanes.totals.copy()
-
-
-def _require_settled(rule: DeclaredRule, earlier: Floats, later: Floats) -> None:
-    """Chance alone moves the mean by five standard errors about once in 80,000 simulations."""
-    rise = later - earlier
-    if abs(rise.mean()) > max(5 * rise.std(ddof=1) / sqrt(len(rise)), 0.1 * abs(earlier.mean()), 1e-12):
-        objective = "cost" if rule.system.dynamics.sign > 0 else "reward"
-        raise UnstableError(
-            f"Under rule {rule.name} the average {objective} does not settle: it is {earlier.mean():.4g} in "
-            f"the middle third of the runs and {later.mean():.4g} in the last. Either the system is "
-            "unstable under this rule, or it needs a longer horizon."
-        )
 
 
 def visits_more_than(states: int, rule: DeclaredRule, plan: Plan) -> bool:

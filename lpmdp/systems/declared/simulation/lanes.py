@@ -5,6 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from lpmdp import progress
 from lpmdp.errors import SolveError
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.nodes import Values
@@ -73,6 +74,7 @@ class Lanes:
     def bursts(self, end: float, runs: int = 1) -> Iterator[None]:
         """Go on until each lane's last run has ended or reached the time `end`. Yields now and then."""
         while (self.advance(end, runs, BURST) != kernel.DONE).any():
+            progress.checkpoint()
             yield
 
     def _diagnose(self, lane: int) -> NoReturn:

@@ -169,10 +169,7 @@ class Translation:
         stopping = self._stopping(at_once)
         rates = []
         for k, event in enumerate(dynamics.events):
-            rate = (
-                event.rate.node if event.when is None else node("if", event.when.node, event.rate.node, ZERO)
-            )
-            rates.append(rate := node("if", stopping, ZERO, rate))
+            rates.append(rate := node("if", stopping, ZERO, event.intensity))
             if not (event.rate.node.is_number and event.rate.node.value >= 0):
                 self._require(node(">=", rate, ZERO))
             self._set(self._rates + k, rate)

@@ -34,6 +34,8 @@ class Part:
     shape: Shape | None
     broken: Mask
     """The states in which the shape's value is worse than the policy's."""
+    bound_by: tuple[str, ...] = ()
+    """The earlier decisions that, in some states of this mode, leave this one no choice."""
 
     @property
     def values(self) -> Ints:
@@ -65,8 +67,12 @@ def describe(reading: ListedReading[Any]) -> list[Part]:
     good, own = as_good(evaluation, bool(reading.system.constraints)), evaluation.policy.pairs[states]
     time = evaluation.occupation[states] / (evaluation.occupation.sum() or 1.0)
     axes, points, parts = list(expansion.dynamics.axes), expansion.points[:, states], []
-    row_of = np.cumsum(checked) - 1
-    for decision, values in zip(reading.system.dynamics.decisions, expansion.actions, strict=True):
+    row_of, actions = np.cumsum(checked) - 1, expansion.actions
+    is_open = _is_open(actions[:, pairs], row_of[expansion.owners[pairs]])
+    # For each decision and state: the decision that took its choice away, if any has.
+    closers = np.full(is_open.shape, -1)
+    decisions = reading.system.dynamics.decisions
+    for k, (decision, values) in enumerate(zip(decisions, actions, strict=True)):
         rows, best = row_of[expansion.owners[pairs]], good[pairs]
         starts = np.searchsorted(rows, np.arange(len(states)))
         least, most = (end.reduceat(values[pairs], starts) for end in (np.minimum, np.maximum))
@@ -75,8 +81,13 @@ def describe(reading: ListedReading[Any]) -> list[Part]:
         found = _parts(choices[least < most], axes, len(expansion.points), bool(reading.system.stages))
         for part in found:
             taken[part.choices.states] = part.values
-        parts += found
+            named = [j for j, axis in enumerate(axes) if axis.name in part.mode]
+            in_mode = (points[named] == part.choices.points[named, :1]).all(axis=0)
+            earlier = np.unique(closers[k, in_mode]).tolist()
+            parts.append(replace(part, bound_by=tuple(decisions[j].name for j in earlier if j >= 0)))
         pairs = pairs[values[pairs] == taken[rows]]
+        was_open, is_open = is_open, _is_open(actions[:, pairs], row_of[expansion.owners[pairs]])
+        closers[was_open & ~is_open] = k
         kept = pairs[good[pairs]]
         first_good = kept[np.searchsorted(expansion.owners[kept], states)]
         own = np.where(values[own] == taken, own, first_good)
@@ -84,6 +95,12 @@ def describe(reading: ListedReading[Any]) -> list[Part]:
             axes.append(Axis(decision.name, labels=decision.choices, is_mode=True))
             points = np.vstack([points, taken])
     return parts
+
+
+def _is_open(actions: Batch, rows: Ints) -> Mask:
+    """Decisions by states: whether the pairs, whose states are `rows`, offer more than one value."""
+    starts = np.flatnonzero(np.diff(rows, prepend=-1))
+    return np.minimum.reduceat(actions, starts, axis=1) < np.maximum.reduceat(actions, starts, axis=1)
 
 
 def _parts(choices: Choices, axes: Sequence[Axis], variables: int, has_stages: bool) -> list[Part]:

@@ -21,7 +21,8 @@ def records(reading: ListedReading[Any], parts: list[Part]) -> list[dict[str, An
             "decision": part.choices.decision.name,
             "where": part.mode,
             "shape": part.shape and part.shape.kind,
-            "text": part.shape and part.shape.text,
+            "text": part.shape and _text(part),
+            "bound_by": list(part.bound_by),
             **(part.shape.levels if part.shape else {}),
             "states": len(part.choices),
             "exceptions": int(part.broken.sum()),
@@ -29,6 +30,13 @@ def records(reading: ListedReading[Any], parts: list[Part]) -> list[dict[str, An
         }
         for part in parts
     ]
+
+
+def _text(part: Part) -> str:
+    assert part.shape is not None
+    if not part.bound_by:
+        return part.shape.text
+    return f"{part.shape.text}, unless the choice of {' and '.join(part.bound_by)} allows only one value"
 
 
 def busiest_exception(reading: ListedReading[Any], part: Part) -> tuple[Any, ...] | None:
@@ -42,7 +50,7 @@ def busiest_exception(reading: ListedReading[Any], part: Part) -> tuple[Any, ...
 def _claim(reading: ListedReading[Any], part: Part) -> str:
     if part.shape is None:
         return f"{part.choices.decision.name}: no simple shape was found"
-    claim = f"{part.shape.text}  [{part.shape.kind}]"
+    claim = f"{_text(part)}  [{part.shape.kind}]"
     if not part.broken.any():
         return claim
     share = part.choices.time[part.broken].sum()
@@ -72,6 +80,11 @@ def blocks(reading: ListedReading[Any], parts: list[Part]) -> list[Block]:
     scope = "reachable state" if is_whole else "trusted state"
     mixes = " and is not randomised" if reading.evaluation.policy.mixture is not None else ""
     heading = f"The policy, checked in every {scope} that offers a choice{mixes}:"
+    if len(reading.system.dynamics.decisions) > 1:
+        heading = (
+            f"The policy, one decision after another. Each is checked in every {scope} that offers a "
+            f"choice of it{mixes}:"
+        )
     if any(part.shape and (part.values != part.choices.taken).any() for part in parts):
         lines.append("Where actions are equally good, the computed policy may take another.")
     found: list[Block] = ["\n".join([heading, *lines])] if parts else []
