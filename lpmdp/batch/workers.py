@@ -225,9 +225,12 @@ def _on_cluster(tasks: Iterator[Task], record: Record, address: str) -> None:
     with client:
         executor = client.get_executor(pure=False)
         try:
-            # Dask blames every task on a worker that dies. Alone, only a task that kills is blamed again.
+            # Dask blames every task on a worker that dies, and a worker may die again of something else.
+            # Only a task that kills is blamed each time that it runs alone.
             for task in _drain(executor, tasks, record, window, KilledWorker):
-                if _drain(executor, iter([task]), record, window, KilledWorker):
+                if all(
+                    _drain(executor, iter([task]), record, window, KilledWorker) for _ in range(CRASHES - 1)
+                ):
                     record(task[0], DIED)
         except CancelledError:
             raise SolveError(

@@ -43,6 +43,9 @@ def test_a_healthy_task_is_not_blamed_for_its_neighbours_crash(tmp_path):
         if not (tmp_path / "started").exists():
             (tmp_path / "started").touch()
             time.sleep(60)
+        if not (tmp_path / "unlucky").exists():
+            (tmp_path / "unlucky").touch()
+            os._exit(1)  # Its next worker dies too, as one that is still starting may.
         return {}
 
     def fatal():
@@ -57,4 +60,6 @@ def test_a_healthy_task_is_not_blamed_for_its_neighbours_crash(tmp_path):
     ):
         tasks = [("healthy", healthy), ("fatal", fatal)]
         batch.run_all(tasks, found.__setitem__, None, cluster.scheduler_address)
+        # Closing a cluster in the middle of a worker's restart raises errors inside Dask.
+        cluster.wait_for_workers(1)
     assert found == {"healthy": {"status": "ok"}, "fatal": batch.DIED}
