@@ -4,9 +4,9 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
+from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.files.instances import load, shipped, shipped_kind
-from lpmdp.systems.system import System
 
 
 def environment(model: System, *, rate: float | None = None) -> Any:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.system import System
 from lpmdp.mdp.chain import end_components, reachability
 from lpmdp.mdp.criteria import AVERAGE
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import closed_classes
 from lpmdp.presentation import Block, Table
 from lpmdp.solving.solve import goal_for, truncate
-from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
 
 ENUMERATED = 2048

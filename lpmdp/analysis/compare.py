@@ -10,19 +10,19 @@ import numpy as np
 
 from lpmdp import progress
 from lpmdp.analysis.simulate import simulate_rule
+from lpmdp.base.levels import LEVELS, NamedLevels
+from lpmdp.base.parameters import Constraint
+from lpmdp.base.reading import Reading
+from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.errors import TooLargeError, UnstableError
 from lpmdp.presentation import Block, Chart, Series, Table
+from lpmdp.rules.rule import Rule
+from lpmdp.simulation.sampling import Sampling
 from lpmdp.solving.constrained import limits_of
 from lpmdp.solving.evaluate import evaluate_rule, rule_of
 from lpmdp.solving.results import Evaluation, Solution
 from lpmdp.solving.solve import goal_for, optimum_of, read
-from lpmdp.systems.levels import LEVELS, NamedLevels
-from lpmdp.systems.parameters import Constraint
-from lpmdp.systems.reading import Reading
-from lpmdp.systems.rule import Rule
-from lpmdp.systems.sampling import Sampling
-from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
 
 OUT_OF_TIME = "out of time"
@@ -192,7 +192,7 @@ def rank(model: System, optimum: Solution, rules: Rules, sampling: Sampling) -> 
 
 
 def _against_bound(model: System, rules: Rules, sampling: Sampling) -> Comparison:
-    from lpmdp.planning.plan import bound_of, plannable
+    from lpmdp.systems.backorder.planner.plan import bound_of, plannable
 
     # The rules come first, so that a fault in one shows before the wait for the bound.
     rows, notes = _rows(plannable(model), rules, partial(_without_states, sampling=sampling))

@@ -9,6 +9,8 @@ import numpy as np
 from lpmdp.analysis.lp_audit import LP_TOLERANCE, Audit, allowance, excess_cost
 from lpmdp.analysis.solver_runs import Named
 from lpmdp.analysis.solver_trials import SolverTrial, try_solvers
+from lpmdp.base.reading import Finding, Quantity
+from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.errors import EndlessError, InfeasibleError, InputError, SolveError
 from lpmdp.mdp.bellman import allowed_width
@@ -18,9 +20,7 @@ from lpmdp.mdp.states import Mask
 from lpmdp.presentation import Block, Table, show
 from lpmdp.solving.methods import Settings, optimise
 from lpmdp.solving.solve import goal_for, read, truncate
-from lpmdp.systems.reading import Finding, Quantity
-from lpmdp.systems.system import System
-from lpmdp.systems.truncation import Truncation
+from lpmdp.truncation.base import Truncation
 from lpmdp.views.presentable import Presentable
 
 HEADINGS = {"lp": "LP", "vi": "value iteration", "pi": "policy iteration"}

@@ -5,14 +5,14 @@ from functools import cached_property
 from typing import Any, NoReturn
 
 from lpmdp.analysis.simulate import simulate_rule
+from lpmdp.base.reading import Formula
+from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.presentation import Block
+from lpmdp.simulation.sampling import Sampling
 from lpmdp.solving import evaluate as exactly
 from lpmdp.solving.results import Evaluation
 from lpmdp.solving.solve import goal_for
-from lpmdp.systems.reading import Formula
-from lpmdp.systems.sampling import Sampling
-from lpmdp.systems.system import System
 
 
 def evaluate(model: System, rule: Any, *, tolerance: float | None = None) -> Evaluation:
@@ -66,14 +66,14 @@ class Bounded(Evaluation):
     @cached_property
     def lower_bound(self) -> float:
         """No policy that meets the targets costs less."""
-        from lpmdp.planning.plan import bound_of
+        from lpmdp.systems.backorder.planner.plan import bound_of
 
         return bound_of(self.model).value
 
     @property
     def gap(self) -> float:
         """The cost's excess over `lower_bound`, in percent."""
-        from lpmdp.planning.results import gap_between
+        from lpmdp.systems.backorder.planner.results import gap_between
 
         return gap_between(self.cost, self.lower_bound)
 

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.parameters import Constraint
+from lpmdp.base.paths import dotted
+from lpmdp.base.reading import Reading
+from lpmdp.base.system import System
 from lpmdp.errors import InfeasibleError, InputError
 from lpmdp.lp.limits import with_prices
 from lpmdp.mdp.bellman import Potential, scores
 from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.solving.constrained import limits_of
 from lpmdp.solving.solve import solve, truncate
-from lpmdp.systems.parameters import Constraint
-from lpmdp.systems.paths import dotted
-from lpmdp.systems.reading import Reading
-from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
 
 STEP = 1e-5

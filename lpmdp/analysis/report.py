@@ -10,16 +10,16 @@ from lpmdp.analysis.compare import rank
 from lpmdp.analysis.crosscheck import check_truncation
 from lpmdp.analysis.explain import explain
 from lpmdp.analysis.lp_audit import Audit
+from lpmdp.base.system import System
 from lpmdp.errors import InputError, LpmdpError
 from lpmdp.mdp.solution import FiniteSolution
-from lpmdp.planning.plan import plan
-from lpmdp.planning.results import Plan
 from lpmdp.presentation import Section
+from lpmdp.simulation.sampling import Sampling
 from lpmdp.solving.methods import Settings, optimise
 from lpmdp.solving.results import Solution
 from lpmdp.solving.solve import goal_for, read, truncate
-from lpmdp.systems.sampling import Sampling
-from lpmdp.systems.system import System
+from lpmdp.systems.backorder.planner.plan import plan
+from lpmdp.systems.backorder.planner.results import Plan
 
 CHECKED_STATES = 60_000
 """Beyond this the LP and value iteration, and the tuning of rules, would take many minutes."""

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.system import System
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart, Series, Table
+from lpmdp.rules.rule import Rule
+from lpmdp.simulation.sampling import CONFIDENCE, Estimate, Sampling
 from lpmdp.solving.evaluate import rule_of
-from lpmdp.systems.rule import Rule
-from lpmdp.systems.sampling import CONFIDENCE, Estimate, Sampling
-from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from lpmdp import progress
 from lpmdp.analysis.lp_audit import LP_TOLERANCE, gain_losing_actions, worse_actions
+from lpmdp.base.system import System
 from lpmdp.dp.policy_iteration import endings_of, policy_iteration
 from lpmdp.lp.duals import dual_policy
 from lpmdp.lp.forms import Program
@@ -21,7 +22,6 @@ from lpmdp.mdp.solution import FiniteSolution
 from lpmdp.mdp.states import Floats
 from lpmdp.solving.programs import optimal_objective
 from lpmdp.solving.solve import goal_for, truncate
-from lpmdp.systems.system import System
 
 Named = str | tuple[str, Mapping[str, Any]]
 """A solver's name, alone or with its own options."""

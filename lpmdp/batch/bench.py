@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lpmdp.analysis.solver_runs import Named, known_optimum, label_of, run_solver
+from lpmdp.base.system import System
 from lpmdp.batch import workers as batch
 from lpmdp.batch.bench_results import COLUMNS, Bench, Row
 from lpmdp.batch.manifests import is_suite, members, require_outside
@@ -21,7 +22,6 @@ from lpmdp.lp.duals import choose_form
 from lpmdp.lp.solvers import Solver
 from lpmdp.mdp.solution import FiniteSolution
 from lpmdp.solving.programs import FORMS, pose
-from lpmdp.systems.system import System
 
 DEFAULT_FORMS = (None, "textbook")
 """None is each model's own form: all-states, or multichain."""

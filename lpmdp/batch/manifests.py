@@ -9,11 +9,11 @@ from math import isfinite
 from pathlib import Path
 from typing import Any
 
+from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.files import instances
 from lpmdp.files.text import PathLike, reading, write_text
 from lpmdp.systems import SYSTEMS
-from lpmdp.systems.system import System
 
 MANIFEST, ANSWERS = "manifest.json", "answers.csv"
 FORMATS = (1, 2)

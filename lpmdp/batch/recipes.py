@@ -9,12 +9,12 @@ from math import floor, isfinite, log10, prod
 from random import Random
 from typing import Any
 
+from lpmdp.base.families import Family
+from lpmdp.base.paths import assign, by_path
+from lpmdp.base.system import System
 from lpmdp.batch.random_tables import RandomTable
 from lpmdp.errors import InputError, choice
 from lpmdp.systems import SYSTEMS, system_class
-from lpmdp.systems.families import Family
-from lpmdp.systems.paths import assign, by_path
-from lpmdp.systems.system import System
 
 INSTANCE_LIMIT = 100_000
 TABLE, TABLE_SIZE = "table", 100

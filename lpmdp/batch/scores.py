@@ -10,8 +10,8 @@ from lpmdp.batch.manifests import members
 from lpmdp.errors import InputError, LpmdpError
 from lpmdp.files.text import PathLike
 from lpmdp.presentation import Block, Chart, Series, Table
+from lpmdp.simulation.sampling import Sampling
 from lpmdp.solving.solve import solve
-from lpmdp.systems.sampling import Sampling
 from lpmdp.views.presentable import Presentable
 
 

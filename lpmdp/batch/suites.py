@@ -8,6 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from lpmdp.base.system import System
 from lpmdp.batch import recipes
 from lpmdp.batch import workers as batch
 from lpmdp.batch.manifests import (
@@ -30,7 +31,6 @@ from lpmdp.proofs.certify import certificate_for
 from lpmdp.solving.programs import FORMS, forms_of
 from lpmdp.solving.results import policy_rows
 from lpmdp.solving.solve import solve
-from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
 
 JOURNAL = ".journal"

@@ -9,6 +9,9 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from lpmdp.base.levels import LEVELS
+from lpmdp.base.paths import spellings
+from lpmdp.base.system import System
 from lpmdp.batch import workers as batch
 from lpmdp.errors import InputError, suggestion
 from lpmdp.files.cells import Numbers
@@ -18,9 +21,6 @@ from lpmdp.files.text import PathLike, require_writable
 from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.solving.methods import Settings
 from lpmdp.solving.solve import solve
-from lpmdp.systems.levels import LEVELS
-from lpmdp.systems.paths import spellings
-from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
 
 RESULTS = (

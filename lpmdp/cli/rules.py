@@ -52,10 +52,10 @@ def evaluate(
 ) -> None:
     """Grade policy files: the exact cost, the gap, and the states where each loses most."""
     with running(as_json, output):
-        from lpmdp.batch.grading import grade_suite
         from lpmdp.batch.manifests import is_suite, require_outside
-        from lpmdp.files.grades import Grader, grade_files, handed_in
         from lpmdp.files.tables import write_table
+        from lpmdp.grading.grades import Grader, grade_files, handed_in
+        from lpmdp.grading.suites import grade_suite
 
         paths = handed_in([*policy, *(more or ())])
         if output and output.resolve() in [path.resolve() for path in paths]:

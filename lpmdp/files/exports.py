@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from lpmdp.base.system import System
 from lpmdp.errors import InputError, TooLargeError, choice
 from lpmdp.files.drn_export import drn_lines
 from lpmdp.files.tables import write_table
@@ -16,7 +17,6 @@ from lpmdp.files.text import PathLike, replacing
 from lpmdp.learning.spaces import Spaces
 from lpmdp.mdp.model import FiniteMDP, row_entries
 from lpmdp.solving.solve import goal_for, truncate
-from lpmdp.systems.system import System
 
 PROGRAMS = ("lp", "mps")
 FORMATS = (*PROGRAMS, "csv", "xlsx", "npz", "drn")

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from lpmdp.base.paths import assign
 from lpmdp.errors import InputError, brief, listed, overlong_number, suggestion
 from lpmdp.files import drn, products
 from lpmdp.files.formats import COLUMNS, refuse_foreign, syntax_advice, text_format
@@ -17,7 +18,6 @@ from lpmdp.files.workbooks import matrices
 from lpmdp.files.workbooks.book import Workbook, in_sheet, is_workbook, open_workbook
 from lpmdp.mdp.limits import require_memory
 from lpmdp.systems import SYSTEMS, system_class
-from lpmdp.systems.paths import assign
 from lpmdp.systems.table.rows import Rows
 
 SIZE_LIMIT = 1_000_000

@@ -5,13 +5,13 @@ from math import isfinite
 from pathlib import Path
 from typing import Any
 
+from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.files.cells import Numbers
 from lpmdp.files.spreadsheets import Sheet
 from lpmdp.files.tables import open_table
 from lpmdp.systems.backorder.system import Backorder
 from lpmdp.systems.queues.indices import IndexRule, PriorityList
-from lpmdp.systems.system import System
 
 COLUMNS = PRODUCT, STOCK, BACKLOGGED = "product", "base_stock", "priority_if_backlogged"
 

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo.environ import minimize
 from pyomo.opt import WriterFactory
 
+from lpmdp.base.system import System
 from lpmdp.errors import SolveError
 from lpmdp.files.text import PathLike, replacing
 from lpmdp.mdp.solution import FiniteSolution
@@ -16,7 +17,6 @@ from lpmdp.solving.formulate import require_form, stated
 from lpmdp.solving.methods import Settings, optimise
 from lpmdp.solving.programs import optimal_objective, weighs_start_alone
 from lpmdp.solving.solve import goal_for, truncate
-from lpmdp.systems.system import System
 
 RARE = 1e-5
 """A share of time that is too near the 1e-7 by which most solvers let a constraint be missed."""

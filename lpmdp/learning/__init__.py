@@ -1,1 +1,1 @@
-"""Policies from outside: environments to learn them in, and their exact cost and gap."""
+"""Agents: environments to train them in, and what they have learned as a rule."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP
@@ -16,8 +17,7 @@ from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.solving.refine import refine
 from lpmdp.solving.results import Evaluation
 from lpmdp.solving.solve import read
-from lpmdp.systems.system import System
-from lpmdp.systems.truncation import Goal
+from lpmdp.truncation.base import Goal
 
 Shares = Sequence[tuple[Any, float]]
 """The actions that are taken in a state, each with its probability. The likeliest is first."""

@@ -9,11 +9,11 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
+from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.learning.spaces import Spaces
 from lpmdp.mdp.dynamics import NO_ACTION
 from lpmdp.mdp.states import Batch, Floats
-from lpmdp.systems.system import System
 
 Point = tuple[int, ...]
 REMEMBERED = 100_000

@@ -7,12 +7,12 @@ from math import inf, isfinite
 from typing import Any, NoReturn
 
 from lpmdp.analysis.compare import Ranked, against_optimum
+from lpmdp.base.reading import Formula
+from lpmdp.base.system import System
 from lpmdp.errors import InputError
-from lpmdp.learning.losses import Loss, losses
 from lpmdp.presentation import Block, Table
+from lpmdp.solving.losses import Loss, losses
 from lpmdp.solving.results import Evaluation, Solution
-from lpmdp.systems.reading import Formula
-from lpmdp.systems.system import System
 
 SHOWN = 10
 

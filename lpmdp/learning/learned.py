@@ -9,10 +9,10 @@ import numpy as np
 
 from lpmdp.errors import InputError
 from lpmdp.learning.choices import Answer, Choices, Fallback, Shares, shares_of
-from lpmdp.learning.listed import AS_NEAREST, NEAREST, first_allowed, has_distances, stated_fallback
 from lpmdp.learning.spaces import Spaces
+from lpmdp.mdp.nearest import Nearest
 from lpmdp.mdp.states import Batch, Mask
-from lpmdp.systems.likely.nearest import Nearest
+from lpmdp.rules.listed import AS_NEAREST, NEAREST, first_allowed, has_distances, stated_fallback
 
 Outputs = Callable[[Batch], tuple[np.ndarray, Mask]]
 """The agent's output for each of some states, and which of them it has one for."""

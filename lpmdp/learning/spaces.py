@@ -18,11 +18,11 @@ from math import prod
 
 import numpy as np
 
+from lpmdp.base.system import System
 from lpmdp.errors import InputError, LpmdpError, TooLargeError
 from lpmdp.mdp.dynamics import NO_ACTION, Dynamics, in_chunks
 from lpmdp.mdp.states import Batch, Ints, Mask
 from lpmdp.solving.solve import goal_for, truncate
-from lpmdp.systems.system import System
 
 ACTION_LIMIT = 100_000
 DEPTH, BREADTH = 40, 2000

@@ -24,8 +24,8 @@ from scipy.optimize import linprog
 from lpmdp import progress
 from lpmdp.dp.evaluation import is_broad, occupation
 from lpmdp.errors import ConvergenceError, EndlessError
-from lpmdp.lp.foresight import foresee
 from lpmdp.lp.limits import FEASIBLE, Limit, Solve, credit, infeasible, with_prices
+from lpmdp.lp.newton import foresee
 from lpmdp.mdp.bellman import allowed_width
 from lpmdp.mdp.model import FiniteMDP, Hints
 from lpmdp.mdp.policy import Policy

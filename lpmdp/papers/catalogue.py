@@ -5,13 +5,13 @@ from itertools import product
 from typing import Any
 
 from lpmdp import progress
+from lpmdp.base.system import System
 from lpmdp.files.instances import load
 from lpmdp.papers import Reproduction, variants
 from lpmdp.presentation import Table
 from lpmdp.solving.evaluate import evaluate
 from lpmdp.solving.results import Solution
 from lpmdp.solving.solve import solve
-from lpmdp.systems.system import System
 
 TOLERANCE = 1e-5
 """The papers print at most five digits."""

@@ -1,10 +1,10 @@
 """The base stock that a lost-sales system needs for a target fill rate."""
 
 from lpmdp.errors import InputError, choice
+from lpmdp.rules.search import first_level
 from lpmdp.solving.evaluate import evaluate
 from lpmdp.systems.lost_sales import closed_forms
 from lpmdp.systems.lost_sales.system import LostSales
-from lpmdp.systems.search import first_level
 
 
 def base_stock_for_fill_rate(model: LostSales, target: float, rule: str = "fifo") -> int:

@@ -5,9 +5,9 @@ from typing import Any
 
 from scipy import stats
 
+from lpmdp.base.system import System
 from lpmdp.files.instances import load
 from lpmdp.systems.declared.system import Events, Periods
-from lpmdp.systems.system import System
 
 MEAN_DEMAND = 5
 

@@ -6,15 +6,15 @@ Nothing that finds the vectors has to be trusted. Poor vectors give wide bounds,
 from typing import Any
 
 from lpmdp import progress, verifier
+from lpmdp.base.statements import QueueStatement
+from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.proofs.parts import as_read
 from lpmdp.proofs.queues import queue_body
 from lpmdp.proofs.rounding import outward
 from lpmdp.proofs.tables import table_parts
 from lpmdp.solving.solve import truncate
-from lpmdp.systems.statements import QueueStatement
-from lpmdp.systems.system import System
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
 
 FIRST_FORMAT = {"total": 2, "stages": 2, "rescale": 2, "leads": 2, "start": 3}
 """Of an instance's keys. A file gets the lowest format that holds it, so that earlier verifiers read it."""

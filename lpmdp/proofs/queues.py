@@ -15,6 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lpmdp import verifier
+from lpmdp.base.statements import LevelBox, QueueStatement
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.errors import InputError, SolveError
@@ -27,8 +28,7 @@ from lpmdp.proofs.lyapunov import Workload
 from lpmdp.proofs.parts import TOLERANCE, Part, as_read, exact_part, rounded_part
 from lpmdp.proofs.rounding import WIDE
 from lpmdp.solving.refine import carry_over
-from lpmdp.systems.statements import LevelBox, QueueStatement
-from lpmdp.systems.truncation import DEFAULT_TOLERANCE
+from lpmdp.truncation.base import DEFAULT_TOLERANCE
 from lpmdp.verifier import Menus, Pair
 
 STATES, DEEPENED_STATES = 1_000_000, 300_000

@@ -11,7 +11,7 @@ from lpmdp.proofs.exact import EXACT_STATES
 from lpmdp.proofs.parts import TOLERANCE, Part, as_read, exact_part, rounded_part
 from lpmdp.proofs.stages import staged_part
 from lpmdp.proofs.totals import total_parts
-from lpmdp.systems.truncation import Truncation
+from lpmdp.truncation.base import Truncation
 
 
 def table_parts(instance: dict[str, Any], truncation: Truncation[Any], notes: list[str]) -> dict[str, Part]:

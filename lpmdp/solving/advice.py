@@ -4,9 +4,9 @@ from math import isnan
 
 import numpy as np
 
+from lpmdp.base.system import System
 from lpmdp.mdp.chain import reached
 from lpmdp.mdp.solution import FiniteEvaluation, ran_out
-from lpmdp.systems.system import System
 
 
 def criterion_notes(model: System, evaluation: FiniteEvaluation) -> list[str]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lpmdp import progress
+from lpmdp.base.parameters import Constraint
 from lpmdp.dp import rational
 from lpmdp.dp.evaluation import evaluate, passage
 from lpmdp.dp.policy_iteration import in_fractions, policy_iteration
@@ -21,7 +22,6 @@ from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, checked
 from lpmdp.mdp.states import Floats, Mask
-from lpmdp.systems.parameters import Constraint
 
 
 def limits_of(constraints: Sequence[Constraint], mdp: FiniteMDP) -> list[Limit]:

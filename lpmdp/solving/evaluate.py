@@ -4,6 +4,8 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from lpmdp.base.reading import Formula, Reading
+from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate as evaluate_policy
 from lpmdp.errors import InputError, choice
 from lpmdp.mdp.model import FiniteMDP
@@ -11,13 +13,11 @@ from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.stages import without_stage
 from lpmdp.mdp.states import Lattice
+from lpmdp.rules.rule import Rule
 from lpmdp.solving.refine import refine
 from lpmdp.solving.results import Evaluation
 from lpmdp.solving.solve import goal_for, optimum_of, read
-from lpmdp.systems.reading import Formula, Reading
-from lpmdp.systems.rule import Rule
-from lpmdp.systems.system import System
-from lpmdp.systems.truncation import Goal
+from lpmdp.truncation.base import Goal
 
 
 def evaluate(model: System, rule: Any, *, tolerance: float | None = None) -> Evaluation:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Constraint, Expression, Objective, Var, maximize, value
 
+from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.dp.policy_iteration import endings_of, policy_iteration
 from lpmdp.errors import InputError, SolverError, choice
@@ -22,8 +23,7 @@ from lpmdp.solving.methods import repairs, verify_and_repair
 from lpmdp.solving.programs import FORMS, pose
 from lpmdp.solving.results import Evaluation, Solution
 from lpmdp.solving.solve import goal_for, read, truncate
-from lpmdp.systems.system import System
-from lpmdp.systems.truncation import Truncation
+from lpmdp.truncation.base import Truncation
 
 AGREEMENT = 1e-4
 """How closely a changed LP's solution must agree with the exact occupation of its own policy."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp import progress
+from lpmdp.base.parameters import Constraint
 from lpmdp.dp.evaluation import band_work
 from lpmdp.dp.policy_iteration import endings_of, exact_iteration, margin, policy_iteration
 from lpmdp.dp.value_iteration import value_iteration
@@ -15,7 +16,6 @@ from lpmdp.mdp.limits import require_memory
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, LpRecord
 from lpmdp.mdp.states import Ints
-from lpmdp.systems.parameters import Constraint
 
 METHODS = ("auto", "lp", "pi", "vi")
 FORMS = ("all-states", "textbook", "multichain")

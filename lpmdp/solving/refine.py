@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from lpmdp import progress
+from lpmdp.base.system import OpenLevel, System
 from lpmdp.dp.policy_iteration import first_policy
 from lpmdp.errors import ConvergenceError, InfeasibleError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation, ran_out
 from lpmdp.mdp.states import Floats, Ints, Lattice
-from lpmdp.systems.search import BestLevel, best_level
-from lpmdp.systems.system import OpenLevel, System
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.rules.search import BestLevel, best_level
+from lpmdp.truncation.base import Goal, Truncation
 
 Solve = Callable[[FiniteMDP, FiniteEvaluation | None], FiniteEvaluation]
 """Optimises an MDP, or evaluates a rule on it. It is also given the previous answer, to start from."""

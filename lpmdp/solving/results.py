@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.levels import NamedLevels
+from lpmdp.base.reading import Finding, Reading, Summary
+from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import row_entries
 from lpmdp.mdp.policy import ByState, Policy
@@ -16,9 +19,6 @@ from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart, Table, counted
 from lpmdp.solving.advice import criterion_notes
 from lpmdp.solving.unfinished import UnfinishedReading
-from lpmdp.systems.levels import NamedLevels
-from lpmdp.systems.reading import Finding, Reading, Summary
-from lpmdp.systems.system import System
 from lpmdp.views.presentable import Presentable
 
 METHOD_NAMES = {"lp": "the LP", "pi": "policy iteration", "vi": "value iteration"}

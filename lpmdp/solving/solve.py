@@ -6,6 +6,8 @@ from functools import partial
 from typing import Any
 
 from lpmdp import progress
+from lpmdp.base.reading import Reading
+from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.errors import InfeasibleError, TooLargeError, UnstableError
@@ -15,9 +17,7 @@ from lpmdp.solving.methods import Settings, optimise, under_constraints
 from lpmdp.solving.refine import Stopped, carry_over, settle
 from lpmdp.solving.results import Solution
 from lpmdp.solving.unfinished import UnfinishedReading
-from lpmdp.systems.reading import Reading
-from lpmdp.systems.system import System
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
 
 
 def solve(

@@ -6,12 +6,12 @@ from math import inf, isinf, isnan, nan
 
 import numpy as np
 
+from lpmdp.base.reading import Reading
+from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.progress import OutOfTime
-from lpmdp.systems.reading import Reading
-from lpmdp.systems.system import System
-from lpmdp.systems.truncation import Truncation
+from lpmdp.truncation.base import Truncation
 
 
 @dataclass(frozen=True, eq=False)

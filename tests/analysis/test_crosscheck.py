@@ -9,7 +9,7 @@ from lpmdp.mdp.policy import Policy
 from lpmdp.solving.methods import Settings, optimise
 from lpmdp.solving.solve import truncate
 from lpmdp.systems.backorder import closed_forms
-from lpmdp.systems.truncation import Goal
+from lpmdp.truncation.base import Goal
 from tests.support import backorder
 
 

@@ -81,7 +81,7 @@ def building():
 
     def row(name, model):
         with (
-            _clocked("lpmdp.systems.likely.truncation.expand") as builds,
+            _clocked("lpmdp.truncation.likely.expand") as builds,
             _clocked("lpmdp.solving.solve.policy_iteration") as rounds,
             _clocked("lpmdp.solving.solve.optimise") as last,
         ):

@@ -22,7 +22,7 @@ from lpmdp.mdp.criteria import AVERAGE, Discounted
 from lpmdp.papers import variants
 from lpmdp.solving.solve import truncate
 from lpmdp.systems.fluid.build import build
-from lpmdp.systems.truncation import Goal
+from lpmdp.truncation.base import Goal
 from tests.benchmarks.measuring import capped, isolated, repeated, table
 from tests.support import backorder
 

@@ -4,8 +4,8 @@ import time
 from pathlib import Path
 
 import lpmdp
-from lpmdp.planning.bound import lower_bound
-from lpmdp.planning.search import myopic_list, tuned_list
+from lpmdp.systems.backorder.planner.bound import lower_bound
+from lpmdp.systems.backorder.planner.search import myopic_list, tuned_list
 from tests.benchmarks.measuring import isolated, table, timed
 from tests.support import backorder, random_plant
 

@@ -14,7 +14,7 @@ import lpmdp
 from lpmdp.dp.evaluation import band_work
 from lpmdp.files.exports import write_drn
 from lpmdp.solving.solve import truncate
-from lpmdp.systems.truncation import Goal
+from lpmdp.truncation.base import Goal
 from tests.benchmarks.measuring import isolated, repeated, table, timed
 from tests.benchmarks.peers import queue, warm_up
 from tests.support import backorder, plant

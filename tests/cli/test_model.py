@@ -4,10 +4,10 @@ import pytest
 from typer.main import get_command
 
 import lpmdp
+from lpmdp.base.paths import assign
 from lpmdp.cli.main import app
 from lpmdp.cli.model import ModelFlags
 from lpmdp.files.instances import locate
-from lpmdp.systems.paths import assign
 
 OVERLOADED = "product,demand_rate,production_rate,holding_cost,backorder_cost\nA,2,1,1,9\n"
 SHARED = {"--discount-rate", "--discount-factor", "--total", "--stages", "--start", "--rescale", "--set"}

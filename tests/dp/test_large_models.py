@@ -22,7 +22,7 @@ from lpmdp.mdp.policy import Policy
 from lpmdp.papers import variants
 from lpmdp.solving.solve import truncate
 from lpmdp.systems.queues import walls
-from lpmdp.systems.truncation import Goal
+from lpmdp.truncation.base import Goal
 from tests.support import backorder, random_products
 
 THREE = backorder((0.27, 1, 1, 50), (0.27, 1, 1, 25), (0.26, 1, 1, 10), lower=[-15, -25, -90], upper=[10] * 3)

@@ -10,7 +10,7 @@ import openpyxl
 import pytest
 
 import lpmdp
-from lpmdp.systems.paths import assign, flatten
+from lpmdp.base.paths import assign, flatten
 
 RATES = ["name", "demand_rate", "production_rate", "holding_cost", "backorder_cost"]
 MACHINE = """state,action,next_state,probability,cost

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lpmdp
-from lpmdp.systems.likely.first import every_point
+from lpmdp.truncation.first import every_point
 from tests.language.building import shop
 
 COLUMNS = ("state", "action", "next_state", "probability", "cost")

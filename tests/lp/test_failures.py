@@ -13,7 +13,7 @@ from lpmdp import progress
 from lpmdp.lp import highs
 from lpmdp.solving.methods import Settings, optimise
 from lpmdp.solving.solve import truncate
-from lpmdp.systems.truncation import Goal
+from lpmdp.truncation.base import Goal
 
 MAINTENANCE = lpmdp.load("maintenance")
 CONSTRAINED = MAINTENANCE.replace(constraints=[{"measure": "cost", "at_least": 1800}])

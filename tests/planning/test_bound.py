@@ -10,9 +10,9 @@ from scipy.sparse import eye_array, hstack
 import lpmdp
 from formulations import planning as planning_lp
 from lpmdp.lp import highs
-from lpmdp.planning import bound
-from lpmdp.planning.marginals import Axis
-from lpmdp.planning.relaxation import Equations, Windows, cost_unit, relaxation
+from lpmdp.systems.backorder.planner import bound
+from lpmdp.systems.backorder.planner.marginals import Axis
+from lpmdp.systems.backorder.planner.relaxation import Equations, Windows, cost_unit, relaxation
 from tests.support import backorder, random_plant
 
 ROWS = [(0.2, 1, 1, 30), (0.3, 2, 2, 12), (0.1, 0.8, 0.5, 8)]

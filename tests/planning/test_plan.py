@@ -5,13 +5,13 @@ from pathlib import Path
 import pytest
 
 import lpmdp
-from lpmdp.planning import plan as planning
-from lpmdp.planning import search, windows
+from lpmdp.simulation.sampling import Sampling
 from lpmdp.systems.backorder import tuning
+from lpmdp.systems.backorder.planner import plan as planning
+from lpmdp.systems.backorder.planner import search, windows
 from lpmdp.systems.backorder.replay import Replay
 from lpmdp.systems.backorder.rules import longest_queue_rule
 from lpmdp.systems.queues.indices import PriorityList
-from lpmdp.systems.sampling import Sampling
 from tests.support import backorder, covers, random_plant
 
 PAIR = backorder((0.7, 2, 1, 40), (0.3, 1, 1, 8))

@@ -7,14 +7,14 @@ import pytest
 from pydantic import InstanceOf
 
 import lpmdp
+from lpmdp.base import statements
+from lpmdp.base.system import System
 from lpmdp.mdp.criteria import TOTAL, Stages
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.stages import unroll
 from lpmdp.mdp.states import Points
 from lpmdp.proofs.certify import certificate_for
-from lpmdp.systems import statements
-from lpmdp.systems.system import System
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
 from tests.support import backorder, every_policy, random_table
 
 

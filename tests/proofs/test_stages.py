@@ -11,7 +11,7 @@ from lpmdp.mdp.criteria import Stages
 from lpmdp.mdp.stages import unroll
 from lpmdp.proofs import stages
 from lpmdp.proofs.certify import certificate_for
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
 from tests.support import random_table
 
 MACHINE = [

@@ -9,7 +9,7 @@ from lpmdp.mdp.policy import from_codes
 from lpmdp.systems.backorder.build import build
 from lpmdp.systems.backorder.parameters import Box
 from lpmdp.systems.queues.walls import PATIENCE, Walls, may_diverge, wall_error
-from lpmdp.systems.truncation import Goal
+from lpmdp.truncation.base import Goal
 from tests.support import backorder
 
 

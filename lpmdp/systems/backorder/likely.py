@@ -31,7 +31,7 @@ from lpmdp.systems.backorder.tails import (
 )
 from lpmdp.systems.backorder.truncation import GrowingBox, hedging_point
 from lpmdp.systems.queues.walls import wall_error
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
 
 FIRST_STATES = 2000
 GROWTH = 6

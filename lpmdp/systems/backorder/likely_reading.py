@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lpmdp.base.charts import lattice_chart
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
 from lpmdp.mdp.states import Grid, Ints, Lattice, Mask, Region
 from lpmdp.presentation import Chart
+from lpmdp.rules.rule import Rule
 from lpmdp.systems.backorder.build import build, build_on
 from lpmdp.systems.backorder.likely import LikelyStock, edge_price
 from lpmdp.systems.backorder.parameters import Box
 from lpmdp.systems.backorder.reading import BackorderReading
 from lpmdp.systems.backorder.rules import myopic_rule
-from lpmdp.systems.charts import lattice_chart
-from lpmdp.systems.rule import Rule
 
 HEADROOM = 3
 """The box in which values beyond the likely states are found is this much higher than they are."""

@@ -12,8 +12,7 @@ from pydantic import (
     model_validator,
 )
 
-from lpmdp.mdp.model import measure_name
-from lpmdp.systems.parameters import (
+from lpmdp.base.parameters import (
     Constraint,
     Integer,
     ModelParameters,
@@ -25,6 +24,7 @@ from lpmdp.systems.parameters import (
     numbered,
     require_distinct,
 )
+from lpmdp.mdp.model import measure_name
 
 
 class Product(Parameters):

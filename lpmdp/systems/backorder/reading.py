@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.charts import View
+from lpmdp.base.reading import Finding, Quantity
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.states import Ints, Region
 from lpmdp.presentation import Block, Chart, Series, Table, show
@@ -16,10 +18,8 @@ from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.backorder.rules import myopic_line
 from lpmdp.systems.backorder.sentences import describe
 from lpmdp.systems.backorder.truncation import capped, hedging_point, resting_at_top
-from lpmdp.systems.charts import View
 from lpmdp.systems.queues.reading import QueueReading, region_facts, region_without
 from lpmdp.systems.queues.structure import lattice_structure
-from lpmdp.systems.reading import Finding, Quantity
 
 COLUMNS = ("fill_rate", "mean_stock", "mean_backlog", "holding_cost", "backorder_cost")
 

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from lpmdp.mdp.model import measure_name
+from lpmdp.rules.rule import Rule
+from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.queues import events
-from lpmdp.systems.rule import Rule
-from lpmdp.systems.sampling import Observations, Sampling
 
 
 def simulate(system: BackorderParameters, rule: Rule, sampling: Sampling) -> Observations:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from lpmdp.base.statements import UNCHARGED, Depths, LevelBox, QueueStatement
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.states import Lattice
 from lpmdp.systems.backorder.build import build
 from lpmdp.systems.backorder.parameters import BackorderParameters, Box
-from lpmdp.systems.statements import UNCHARGED, Depths, LevelBox, QueueStatement
 
 
 class BackorderStatement(QueueStatement):

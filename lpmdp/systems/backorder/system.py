@@ -5,11 +5,15 @@ from typing import Any, Literal
 
 import numpy as np
 
+from lpmdp.base.reading import Reading
+from lpmdp.base.system import Attainable, System
 from lpmdp.errors import InputError
 from lpmdp.mdp.limits import STATE_LIMIT
 from lpmdp.mdp.model import FiniteMDP, measure_name
 from lpmdp.mdp.policy import RuleFunction
 from lpmdp.mdp.states import Ints
+from lpmdp.rules.rule import Assess, Rule
+from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.backorder.build import build
 from lpmdp.systems.backorder.dynamics import BackorderDynamics
 from lpmdp.systems.backorder.family import FAMILY
@@ -22,11 +26,7 @@ from lpmdp.systems.backorder.tails import box_states
 from lpmdp.systems.backorder.truncation import GivenBox, GrowingBox
 from lpmdp.systems.backorder.tuning import RULES, best_rule
 from lpmdp.systems.queues.indices import FunctionRule, PriorityList
-from lpmdp.systems.reading import Reading
-from lpmdp.systems.rule import Assess, Rule
-from lpmdp.systems.sampling import Observations, Sampling
-from lpmdp.systems.system import Attainable, System
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
 
 SMALL, SMALL_IF_DEAR, SMALL_DISCOUNTED = 200_000, 10_000, 1_000_000
 """An automatic box of up to this many states is solved as it is. The LP and constraints make states dear."""

@@ -12,7 +12,7 @@ from lpmdp.systems.backorder.build import build
 from lpmdp.systems.backorder.parameters import BackorderParameters, Box
 from lpmdp.systems.backorder.tails import first_box, reaches
 from lpmdp.systems.queues.walls import Walls, may_diverge, wall_error
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
 
 RAISES = 13
 """How often the top of the box is raised for a rule or a constraint that may want unbounded stock."""

@@ -11,12 +11,12 @@ from lpmdp.mdp.limits import STATE_LIMIT
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats
+from lpmdp.rules.rule import Assess, Rule
+from lpmdp.rules.search import best_levels
 from lpmdp.systems.backorder.parameters import BackorderParameters, Product
 from lpmdp.systems.backorder.rules import longest_queue_rule, myopic_rule, priority_rule
 from lpmdp.systems.backorder.tails import box_states
 from lpmdp.systems.queues.indices import IndexRule
-from lpmdp.systems.rule import Assess, Rule
-from lpmdp.systems.search import best_levels
 
 RULES = {
     "static-priority": "the largest b mu among the products below their level",

@@ -9,10 +9,10 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from lpmdp.base.parameters import LARGEST, Integer, ModelParameters, Name, Parameters
 from lpmdp.errors import brief, suggestion
 from lpmdp.language.expressions import DEPTH_LIMIT, LIST_LIMIT
 from lpmdp.systems.declared.placement import require_top_keys_on_top
-from lpmdp.systems.parameters import LARGEST, Integer, ModelParameters, Name, Parameters
 
 VARIABLE_LIMIT, RULE_LIMIT, NAME_LIMIT = 200, 100, 2000
 """The most state variables or decisions, the most rules, and the most entries of any other table."""

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lpmdp.base.listed import ListedReading
 from lpmdp.mdp.dynamics import NO_ACTION
 from lpmdp.mdp.numbering import Numbering
 from lpmdp.mdp.states import Batch, Ints, Mask
 from lpmdp.presentation import Chart, Field, Series
-from lpmdp.systems.likely.reading import ListedReading
 
 TAIL = 1e-3
 """The share of the time that may lie beyond each side of the frame."""

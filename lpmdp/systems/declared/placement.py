@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from lpmdp.systems.parameters import Parameters
+from lpmdp.base.parameters import Parameters
 
 TOP_KEYS = (
     "allowed",

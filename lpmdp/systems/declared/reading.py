@@ -8,6 +8,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from lpmdp.base.listed import ListedReading
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart
 from lpmdp.systems.declared.pictures import Pictures
@@ -16,8 +17,7 @@ from lpmdp.systems.declared.slopes import slopes
 from lpmdp.systems.declared.unpaid import unpaid
 from lpmdp.systems.declared.words import sentences
 from lpmdp.systems.declared.words.describe import Part, describe
-from lpmdp.systems.likely.box import GivenBox
-from lpmdp.systems.likely.reading import ListedReading
+from lpmdp.truncation.box import GivenBox
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.numbering import Numbering
 from lpmdp.mdp.policy import Policy, RuleFunction, ask, from_codes
 from lpmdp.mdp.states import Batch
-from lpmdp.systems.rule import Rule
+from lpmdp.rules.rule import Rule
 
 
 class RuleError(InputError):

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.listed import ListedReading
 from lpmdp.errors import InputError
 from lpmdp.mdp.dynamics import in_chunks
 from lpmdp.mdp.states import Batch, Floats
-from lpmdp.systems.likely.reading import ListedReading
-from lpmdp.systems.likely.restricted import InBox
+from lpmdp.truncation.restricted import InBox
 
 STEP = 1e-5
 KINK = 1e-2

@@ -7,6 +7,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from lpmdp.base.parameters import Name, Number
+from lpmdp.base.paths import by_path
+from lpmdp.base.reading import Reading
+from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.language.declaration import require_known
 from lpmdp.language.dynamics import DeclaredDynamics
@@ -17,6 +21,10 @@ from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, RuleFunction
 from lpmdp.presentation import Block
+from lpmdp.rules.rule import Assess, Rule
+from lpmdp.rules.tuning import tuned
+from lpmdp.simulation.estimates import simulate
+from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.declared import rules
 from lpmdp.systems.declared.keys import (
     NAME_LIMIT,
@@ -28,19 +36,11 @@ from lpmdp.systems.declared.keys import (
     at_most,
 )
 from lpmdp.systems.declared.reading import DeclaredReading
-from lpmdp.systems.declared.simulation.estimates import simulate
 from lpmdp.systems.declared.statement import stated
-from lpmdp.systems.declared.tuning import tuned
-from lpmdp.systems.likely.box import in_box
-from lpmdp.systems.likely.restricted import InBox, UnderRule
-from lpmdp.systems.likely.truncation import truncate
-from lpmdp.systems.parameters import Name, Number
-from lpmdp.systems.paths import by_path
-from lpmdp.systems.reading import Reading
-from lpmdp.systems.rule import Assess, Rule
-from lpmdp.systems.sampling import Observations, Sampling
-from lpmdp.systems.system import System
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
+from lpmdp.truncation.box import in_box
+from lpmdp.truncation.likely import truncate
+from lpmdp.truncation.restricted import InBox, UnderRule
 
 
 class Declared(DeclaredKeys, System):

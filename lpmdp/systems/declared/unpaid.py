@@ -10,7 +10,7 @@ from lpmdp.language.events import EventDynamics
 from lpmdp.language.nodes import is_always_zero
 from lpmdp.mdp.dynamics import in_chunks
 from lpmdp.mdp.states import Batch, Floats
-from lpmdp.systems.likely.expansion import Expansion
+from lpmdp.truncation.expansion import Expansion
 
 STRIDE = 2**31 - 1
 """A prime above any number of pairs. Taking them at this stride meets all, and soon meets every kind."""

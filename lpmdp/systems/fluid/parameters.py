@@ -10,9 +10,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, field_serializer, model_validator
 from scipy.sparse.csgraph import connected_components
 
-from lpmdp.mdp.states import Floats
-from lpmdp.systems.fluid import geometry
-from lpmdp.systems.parameters import (
+from lpmdp.base.parameters import (
     ModelParameters,
     Name,
     NonNegative,
@@ -22,6 +20,8 @@ from lpmdp.systems.parameters import (
     numbered,
     require_distinct,
 )
+from lpmdp.mdp.states import Floats
+from lpmdp.systems.fluid import geometry
 
 PART_LIMIT, MODE_LIMIT, VERTEX_LIMIT = 5, 64, 100
 

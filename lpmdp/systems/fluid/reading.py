@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.reading import Finding, Quantity, Reading
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
@@ -16,7 +17,6 @@ from lpmdp.systems.fluid import closed_forms, switching
 from lpmdp.systems.fluid.parameters import FluidParameters
 from lpmdp.systems.fluid.refinement import Refinement, hedging_points
 from lpmdp.systems.fluid.truncation import FluidGrid
-from lpmdp.systems.reading import Finding, Quantity, Reading
 
 TRUSTED_LENGTHS = 6
 """Readings stay within this many decay lengths of zero. The walls are 20 away."""

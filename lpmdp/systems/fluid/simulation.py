@@ -15,12 +15,12 @@ import numpy as np
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.policy import unavailable
 from lpmdp.mdp.states import Floats, Ints
+from lpmdp.rules.rule import Rule
+from lpmdp.simulation.sampling import Samples, Sampling, Stretch
 from lpmdp.systems.fluid import closed_forms
 from lpmdp.systems.fluid.build import action_labels, controls
 from lpmdp.systems.fluid.parameters import FluidParameters
 from lpmdp.systems.fluid.scales import scales_of
-from lpmdp.systems.rule import Rule
-from lpmdp.systems.sampling import Samples, Sampling, Stretch
 
 
 def _arguments(system: FluidParameters, rule: Rule) -> tuple[Any, ...]:

@@ -8,9 +8,9 @@ from itertools import combinations, permutations
 import numpy as np
 from scipy.interpolate import interpn
 
+from lpmdp.base.reading import Finding
 from lpmdp.mdp.states import Floats, Grid, Ints
 from lpmdp.systems.queues.structure import finding
-from lpmdp.systems.reading import Finding
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,18 +6,18 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
+from lpmdp.base.reading import Reading
+from lpmdp.base.system import System
 from lpmdp.errors import InputError
+from lpmdp.rules.rule import Assess, Rule
+from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.fluid import closed_forms, simulation
 from lpmdp.systems.fluid.build import action_labels
 from lpmdp.systems.fluid.charts import ChartedReading
 from lpmdp.systems.fluid.family import FAMILY
 from lpmdp.systems.fluid.parameters import FluidParameters, Part
 from lpmdp.systems.fluid.truncation import FluidGrid
-from lpmdp.systems.reading import Reading
-from lpmdp.systems.rule import Assess, Rule
-from lpmdp.systems.sampling import Observations, Sampling
-from lpmdp.systems.system import System
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
 
 Parts = Sequence[Part | Mapping[str, Any]]
 RULES = {

@@ -13,7 +13,7 @@ from lpmdp.systems.fluid.build import build
 from lpmdp.systems.fluid.parameters import FluidParameters
 from lpmdp.systems.fluid.refinement import Level, Refinement, hedging_points, wall_error
 from lpmdp.systems.fluid.scales import Scales, heavy_workload, scales_of
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
 
 NODES = {"auto": 20_000, "pi": 20_000, "lp": 6000, "vi": 600}
 """For one part: the nodes of the finest grid, by method."""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lpmdp.systems.families import Draw, Family, short
+from lpmdp.base.families import Draw, Family, short
 
 
 def _parameters(draw: Draw) -> dict[str, Any]:

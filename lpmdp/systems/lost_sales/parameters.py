@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from lpmdp.systems.parameters import Integer, ModelParameters, NonNegative, Parameters, Positive
+from lpmdp.base.parameters import Integer, ModelParameters, NonNegative, Parameters, Positive
 
 
 class Orders(Parameters):

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.charts import View
+from lpmdp.base.reading import Finding, Quantity
 from lpmdp.mdp.states import Region
 from lpmdp.presentation import Block, Chart, Table
-from lpmdp.systems.charts import View
 from lpmdp.systems.lost_sales import closed_forms, rules
 from lpmdp.systems.lost_sales.build import ORDERS, STOCK, build
 from lpmdp.systems.lost_sales.parameters import LostSalesParameters, OrderLimit
 from lpmdp.systems.queues.reading import QueueReading, region_facts
 from lpmdp.systems.queues.structure import lattice_structure
-from lpmdp.systems.reading import Finding, Quantity
 
 
 @dataclass(frozen=True, eq=False)

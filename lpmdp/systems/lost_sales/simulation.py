@@ -4,11 +4,11 @@ import numpy as np
 
 from lpmdp.mdp.policy import unavailable
 from lpmdp.mdp.states import Grid, Ints
+from lpmdp.rules.rule import Rule
+from lpmdp.simulation.sampling import Samples, Sampling
 from lpmdp.systems.lost_sales.build import ACTIONS, COLUMNS, available
 from lpmdp.systems.lost_sales.parameters import LostSalesParameters
 from lpmdp.systems.queues import events
-from lpmdp.systems.rule import Rule
-from lpmdp.systems.sampling import Samples, Sampling
 
 
 def simulate(system: LostSalesParameters, top: int, rule: Rule, sampling: Sampling) -> Samples:

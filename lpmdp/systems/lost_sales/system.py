@@ -7,9 +7,14 @@ from functools import partial
 from math import inf
 from typing import Any, Literal
 
+from lpmdp.base.reading import Reading
+from lpmdp.base.system import Attainable, OpenLevel, System
 from lpmdp.errors import InputError, UnstableError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import RuleFunction
+from lpmdp.rules.rule import Assess, Rule
+from lpmdp.rules.search import best_level
+from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.lost_sales import closed_forms, rules
 from lpmdp.systems.lost_sales.build import ACTIONS, build
 from lpmdp.systems.lost_sales.dynamics import LostSalesDynamics
@@ -18,12 +23,7 @@ from lpmdp.systems.lost_sales.parameters import LostSalesParameters
 from lpmdp.systems.lost_sales.reading import LostSalesReading
 from lpmdp.systems.lost_sales.statement import LostSalesStatement
 from lpmdp.systems.lost_sales.truncation import GivenQueue, GrowingQueue
-from lpmdp.systems.reading import Reading
-from lpmdp.systems.rule import Assess, Rule
-from lpmdp.systems.sampling import Observations, Sampling
-from lpmdp.systems.search import best_level
-from lpmdp.systems.system import Attainable, OpenLevel, System
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
 
 HIGHEST_BASE_STOCK = 10_000
 

@@ -9,7 +9,7 @@ from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.systems.lost_sales.build import build
 from lpmdp.systems.lost_sales.parameters import LostSalesParameters, OrderLimit
 from lpmdp.systems.queues.walls import Walls, may_diverge, wall_error
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,8 +23,8 @@ from lpmdp.compiling import compiled
 from lpmdp.errors import UnstableError, choice
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.states import Floats, Grid, Ints, Points
+from lpmdp.simulation.sampling import Sampling
 from lpmdp.systems.queues.indices import FunctionRule, IndexRule
-from lpmdp.systems.sampling import Sampling
 
 NO_FLOOR = -(2**62)
 NO_ANSWER = 2**30

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from lpmdp.base.reading import Reading
 from lpmdp.dp.evaluation import side_evaluation
 from lpmdp.mdp.bellman import Potential, drift
 from lpmdp.mdp.states import Floats, Grid, Lattice, Mask, Region
-from lpmdp.systems.reading import Reading
-from lpmdp.systems.truncation import SystemT
+from lpmdp.truncation.base import SystemT
 
 
 @dataclass(frozen=True, eq=False)

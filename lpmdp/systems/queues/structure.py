@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import maximum_filter
 
+from lpmdp.base.reading import Finding
 from lpmdp.mdp.states import Floats, Grid
 from lpmdp.systems.queues.reading import QueueReading
-from lpmdp.systems.reading import Finding
 
 
 def finding(name: str, grid: Grid, shortfalls: Iterable[Floats]) -> Finding:

@@ -11,10 +11,10 @@ from math import ceil, log
 
 import numpy as np
 
+from lpmdp.base.parameters import ModelParameters
 from lpmdp.errors import UnstableError
 from lpmdp.mdp.solution import FiniteEvaluation
-from lpmdp.systems.parameters import ModelParameters
-from lpmdp.systems.truncation import Goal
+from lpmdp.truncation.base import Goal
 
 PATIENCE = 30
 """A queue is not called unstable until its wall is this many times its reach away."""

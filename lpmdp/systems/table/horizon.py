@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lpmdp.base.charts import NAMED_STATES
+from lpmdp.base.reading import Reading
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP, row_entries
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart, Field, Table
-from lpmdp.systems.charts import NAMED_STATES
-from lpmdp.systems.reading import Reading
 from lpmdp.systems.table.columns import TERMINAL
 from lpmdp.systems.table.reading import SHOWN, TableReading
 from lpmdp.systems.table.rows import Rows

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lpmdp.base.reading import Reading
 from lpmdp.mdp.model import row_entries
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart, Table
-from lpmdp.systems.reading import Reading
 from lpmdp.systems.table.coordinates import Placed
 from lpmdp.systems.table.instants import Borrowed
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from lpmdp import verifier
+from lpmdp.base.statements import TableStatement, as_written, require_quotable
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.rounding import SUM_TOLERANCE
-from lpmdp.systems.statements import TableStatement, as_written, require_quotable
 from lpmdp.systems.table.columns import KNOWN
 from lpmdp.systems.table.prepare import Changes
 from lpmdp.systems.table.rows import Rows

@@ -9,6 +9,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 
+from lpmdp.base.parameters import Number
+from lpmdp.base.paths import assign
+from lpmdp.base.statements import TableStatement
+from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.mdp.criteria import TOTAL, Criterion, Stages
 from lpmdp.mdp.model import FiniteMDP
@@ -16,12 +20,8 @@ from lpmdp.mdp.policy import RuleFunction
 from lpmdp.mdp.stages import END, unroll
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Table
-from lpmdp.systems.parameters import Number
-from lpmdp.systems.paths import assign
-from lpmdp.systems.rule import Rule
-from lpmdp.systems.sampling import Observations, Sampling
-from lpmdp.systems.statements import TableStatement
-from lpmdp.systems.system import System
+from lpmdp.rules.rule import Rule
+from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.table import arrays, sources
 from lpmdp.systems.table.columns import TERMINAL
 from lpmdp.systems.table.dynamics import TableDynamics
@@ -32,7 +32,7 @@ from lpmdp.systems.table.reading import TableReading
 from lpmdp.systems.table.rows import Rows, finite_mdp
 from lpmdp.systems.table.starts import started
 from lpmdp.systems.table.statement import quote
-from lpmdp.systems.truncation import Goal, Truncation
+from lpmdp.truncation.base import Goal, Truncation
 
 DISCOUNT_NAMES = ("discount", "gamma", "beta")
 MISTAKEN_MEASURES = {
@@ -287,7 +287,7 @@ class MDP(System):
         return replace(self.function_rule(source.get), name=rule.name, source=source)
 
     def simulate(self, rule: Rule, sampling: Sampling) -> Observations:
-        from lpmdp.systems.table.simulation import simulate
+        from lpmdp.simulation.chains import simulate
 
         return simulate(self.policy(rule, self._mdp()), sampling)
 

@@ -8,7 +8,7 @@ import numpy as np
 from lpmdp.language.variables import Variable
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask
-from lpmdp.systems.likely.audit import TIE
+from lpmdp.truncation.audit import TIE
 
 
 def as_good(evaluation: FiniteEvaluation, is_constrained: bool) -> Mask:

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.listed import ListedReading
 from lpmdp.language.declaration import STAGE
 from lpmdp.mdp.dynamics import NO_ACTION, Axis
 from lpmdp.mdp.states import Batch, Ints, Mask
 from lpmdp.systems.declared.words.choices import Choices, as_good
 from lpmdp.systems.declared.words.shapes import Shape, order_up_to, sums, switching_curves, thresholds
-from lpmdp.systems.likely.reading import ListedReading
 
 SAMPLE = 20_000
 """A shape is guessed from at most this many states."""

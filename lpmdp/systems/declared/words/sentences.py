@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.listed import ListedReading
 from lpmdp.language.declaration import STAGE
 from lpmdp.mdp.dynamics import NO_ACTION
 from lpmdp.presentation import Block, Table
 from lpmdp.systems.declared.words.describe import Part
-from lpmdp.systems.likely.reading import ListedReading
 
 BUSIEST = 10
 

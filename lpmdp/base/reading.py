@@ -1,0 +1,279 @@
+"""A policy's evaluation, put in the terms of its system: cost, measures, sentences and charts."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpmdp.base.charts import View, labelled_chart, lattice_chart
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
+from lpmdp.mdp.stages import without_stage
+from lpmdp.mdp.states import Floats, Grid, Lattice, Mask
+from lpmdp.presentation import Block, Chart, Table, counted
+from lpmdp.rules.rule import Rule
+from lpmdp.truncation.base import SystemT, Truncation
+
+Evaluate = Callable[[Policy, Floats | None], FiniteEvaluation]
+"""Evaluates a policy exactly, under a cost rate per state or else the MDP's own."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Whether a structural property holds in the trusted region."""
+
+    name: str
+    tested: int
+    violations: int
+    worst_state: Any = None
+    worst_violation: float = 0.0
+
+    @property
+    def holds(self) -> bool:
+        return self.violations == 0
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One row of the cross-check: every method's reading of it must agree, and agree with `exact`."""
+
+    name: str
+    read: Callable[[Any], Any] | None = None
+    exact: Any = None
+    tolerance: float = 0.0
+    tied: Any = None
+    """Another value that the closed form finds equally good."""
+    chain: Any = None
+    """For a quantity that is not about the optimum: its value from a rule's own chain or actions."""
+
+
+class Summary(ABC, Generic[SystemT]):
+    """What can be said of any rule, whether it was evaluated state by state or by a formula."""
+
+    basis: ClassVar[str] = "exact"
+    """How the cost was found: "exact" or "extrapolated"."""
+
+    @property
+    @abstractmethod
+    def system(self) -> SystemT:
+        """The system, with every automatic choice filled in."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> float: ...
+
+    @property
+    def error_estimate(self) -> float:
+        """The estimated distance from `cost` to the cost of the true system."""
+        return 0.0
+
+    @property
+    def measure_heading(self) -> str:
+        return "mean"
+
+    @abstractmethod
+    def measures(self) -> dict[str, float]: ...
+
+    @abstractmethod
+    def rule(self) -> Rule[SystemT]:
+        """The policy, for every state of the system."""
+
+    @abstractmethod
+    def headline(self) -> str:
+        """The cost, and which cost it is."""
+
+    @abstractmethod
+    def provenance(self) -> str:
+        """How the policy was evaluated."""
+
+    def levels(self) -> Mapping[str, Any]:
+        """The few numbers that sum the policy up. Comparisons and sweeps give each a column."""
+        return {}
+
+    def facts(self) -> dict[str, Any]:
+        """Further keys in the JSON."""
+        return {}
+
+    def notes(self) -> list[str]:
+        """Warnings that a user must not miss."""
+        return []
+
+    def blocks(self) -> list[Block]:
+        """The policy and its measures, for a person."""
+        rows = list(self.measures().items())
+        return [Table("Measures", ("measure", self.measure_heading), rows)] if rows else []
+
+    def charts(self) -> list[Chart]:
+        return []
+
+
+@dataclass(frozen=True, eq=False)
+class Formula(Summary[SystemT]):
+    """A rule whose cost and measures are known in closed form."""
+
+    given: Rule[SystemT]
+    figures: Mapping[str, float]
+
+    @property
+    def system(self) -> SystemT:
+        return self.given.system
+
+    @property
+    def cost(self) -> float:
+        return self.figures["cost"]
+
+    def measures(self) -> dict[str, float]:
+        return {name: value for name, value in self.figures.items() if name != "cost"}
+
+    def rule(self) -> Rule[SystemT]:
+        return self.given
+
+    def levels(self) -> Mapping[str, Any]:
+        return self.given.levels
+
+    def headline(self) -> str:
+        return f"average cost: {self.cost:.10g}"
+
+    def provenance(self) -> str:
+        return "Evaluated by formula."
+
+
+@dataclass(frozen=True, eq=False)
+class Reading(Summary[SystemT]):
+    """A policy that was evaluated on the states of a truncation."""
+
+    truncation: Truncation[SystemT]
+    evaluation: FiniteEvaluation
+    evaluate: Evaluate
+    given: Rule[SystemT] | None = None
+    """The rule that was evaluated. None for an optimum."""
+    approximation: ClassVar[str] = "truncation"
+    """What `error_estimate` is the error of, in a sentence."""
+
+    @property
+    def system(self) -> SystemT:
+        return self.truncation.system
+
+    @property
+    def tolerance(self) -> float:
+        return self.truncation.goal.tolerance
+
+    @property
+    def cost(self) -> float:
+        return self.evaluation.mdp.sign * self.evaluation.cost + 0.0
+
+    @property
+    def error_estimate(self) -> float:
+        search = self.truncation.search
+        return self.truncation.error(self.evaluation) + (search.shortfall if search else 0.0)
+
+    @property
+    def meets_tolerance(self) -> bool:
+        """False if the system could not be approximated as closely as was asked."""
+        return True
+
+    @property
+    def measure_heading(self) -> str:
+        return "expected total" if self.evaluation.mdp.criterion.ends else "mean"
+
+    def measures(self) -> dict[str, float]:
+        mdp = self.evaluation.mdp
+        return {name: self.evaluation.mean(name) for name in mdp.measures if name not in mdp.walls}
+
+    def policy(self) -> Policy:
+        """The policy, as the user holds it."""
+        return self.evaluation.policy
+
+    def policy_columns(self) -> dict[str, NDArray[Any]]:
+        """Further columns of the policy file, with an entry for each state."""
+        return {}
+
+    def values(self) -> Floats:
+        """Each state's value, as the user is shown it."""
+        return self.evaluation.values
+
+    def occupation(self) -> Floats:
+        """The time in each state, as the user is shown it."""
+        return self.evaluation.times
+
+    def headline(self) -> str:
+        mdp = self.evaluation.mdp
+        same_everywhere = mdp.criterion.has_gain and not np.ptp(self.evaluation.gain) > 0
+        label = mdp.states[mdp.start]
+        label = without_stage(label) if mdp.criterion.stages else label
+        start = (
+            ""
+            if same_everywhere
+            else f" from state {label}"
+            if len(mdp.starts) == 1
+            else " from the random start"
+        )
+        return f"{mdp.criterion.phrase(mdp.objective)}{start}: {self.cost:.10g}"
+
+    def provenance(self) -> str:
+        return f"Evaluated exactly on {counted(self.evaluation.mdp.size, 'state')}."
+
+    def structure(self) -> list[Finding]:
+        return []
+
+    @property
+    def optimum(self) -> FiniteSolution:
+        """`evaluation`, where it is known to be a solution."""
+        assert isinstance(self.evaluation, FiniteSolution)
+        return self.evaluation
+
+    def quantities(self) -> list[Quantity]:
+        """The readings and closed forms that `lpmdp check` compares, beyond cost and policy."""
+        return []
+
+    def derivatives(self) -> dict[str, tuple[float, float]] | None:
+        """Each parameter's value and the cost's slope in it. None leaves it to rebuilding the MDP."""
+        return None
+
+    def rebuilt(self, system: Any) -> FiniteMDP | None:
+        """The MDP of a slightly changed system on these very states. None if its truncation gives that."""
+        return None
+
+    def wider(self) -> FiniteEvaluation | None:
+        """The policy's evaluation on more states, if the system can give one. It may take long."""
+        return None
+
+    def accurate_values(self) -> Mask:
+        """The states whose value is that of the true system."""
+        return np.ones(self.evaluation.mdp.size, dtype=bool)
+
+    def trusted_grid(self) -> Grid | None:
+        """The states from which the policy is extended. None stands for all that were solved."""
+        return None
+
+    def rule(self) -> Rule[SystemT]:
+        """Beyond the trusted states, the policy does what it does at the nearest of them."""
+        policy, inner = self.evaluation.policy, self.trusted_grid()
+        states, actions = policy.mdp.states, policy.actions
+        if not isinstance(states, Lattice):
+            return Rule(self.system, "optimal", lambda _: actions, self.levels(), source=policy)
+        known = states if inner is None else inner
+        codes = actions[states.nearest(known.mesh())]
+        return Rule(
+            self.system, "optimal", lambda at: codes[known.nearest(at.mesh())], self.levels(), source=policy
+        )
+
+    def view(self) -> View:
+        """The part of a lattice that is worth drawing."""
+        mdp = self.evaluation.mdp
+        return View.through(mdp.lattice, mdp.start)
+
+    def state_chart(self, title: str, cells: NDArray[Any], categories: Sequence[Any] = ()) -> Chart:
+        """Draw one number per state or, with `categories`, one index into them."""
+        states, names = self.evaluation.mdp.states, [str(name) for name in categories]
+        if isinstance(states, Lattice):
+            return lattice_chart(states, self.view(), title, cells, names)
+        return labelled_chart(states, title, cells, names)
+
+    def charts(self) -> list[Chart]:
+        policy = self.evaluation.policy
+        return [self.state_chart("Policy", policy.actions, policy.mdp.action_labels)]

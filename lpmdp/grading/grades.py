@@ -1,0 +1,186 @@
+"""Grade policy files against an optimum. Among several, a bad file is a row with its cause."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from lpmdp import progress
+from lpmdp.base.system import System
+from lpmdp.errors import InputError, LpmdpError
+from lpmdp.grading.evaluate import grade, times_in
+from lpmdp.grading.policies import Layout, read_policy
+from lpmdp.learning.graded import Graded, percent
+from lpmdp.presentation import Block, Table, show
+from lpmdp.rules.listed import NEAREST, from_rows, has_distances, points_of
+from lpmdp.solving.results import Solution
+from lpmdp.solving.solve import optimum_of
+
+OUT_OF_TIME = "The time limit ended the work before this file was graded."
+HOLE = 1e-4
+"""A state amid the listed ones may be left out if the policy spends less of its time there than this."""
+
+
+class Grader:
+    """Grades files for one model. `fallback` is as it was typed, and `name` is the model's in a suite."""
+
+    def __init__(
+        self, model: System, fallback: str | None, sheet: str | None, tolerance: float | None, name: str = ""
+    ) -> None:
+        self.model, self.name, self._sheet, self._tolerance = model, name, sheet, tolerance
+        self.optimum = optimum_of(model, tolerance)
+        self._layout = Layout.of(model, self.optimum.policy.mdp)
+        self._fallback: Any = fallback
+        if fallback is not None and fallback != NEAREST:
+            try:
+                self._fallback = self._layout.parse_action(fallback)
+            except InputError as error:
+                raise InputError(f"--fallback must be {NEAREST} or an action: {error}") from None
+
+    def grade(self, path: Path) -> Graded:
+        rows, doubtful, notes = read_policy(path, self._layout, self._sheet)
+        # No file can list every state of an unbounded model, so by default it is extended beyond its ranges.
+        extends = self._fallback is None and has_distances(self.model)
+        choices = from_rows(self.model, rows, NEAREST if extends else self._fallback, doubtful)
+        result = grade(self.model, choices, lambda: self.optimum, self._tolerance)
+        assert isinstance(result, Graded)
+        if extends and self._layout.is_whole:
+            self._require_no_hole(rows, times_in(choices.unlisted, result))
+        return replace(result, remarks=(*result.remarks, *notes))
+
+    def _require_no_hole(self, listed: Collection[Any], unlisted: dict[Any, float]) -> None:
+        """`unlisted` has the share of time in each state that has no row."""
+        busy = [state for state, time in unlisted.items() if time > HOLE]
+        if not busy:
+            return
+        known, points = points_of(self.model.dynamics, listed), points_of(self.model.dynamics, busy)
+        lows, highs = known.min(axis=1, keepdims=True), known.max(axis=1, keepdims=True)
+        is_amid = ((lows <= points) & (points <= highs)).all(axis=0)
+        if holes := [state for state, is_hole in zip(busy, is_amid, strict=True) if is_hole]:
+            worst = max(holes, key=unlisted.__getitem__)
+            raise InputError(
+                f"There is no row for {self.spelt(worst)}, where the policy would spend "
+                f"{100 * unlisted[worst]:.2g}% of its time. "
+                f"Add one, or give --fallback {NEAREST} or an action."
+            )
+
+    def spelt(self, state: Any) -> str:
+        """As `--start` takes it. A spreadsheet would read (6) as a negative number."""
+        states = self.optimum.policy.mdp.states
+        cells = zip(states.columns, states.cells(state), strict=True)
+        return ", ".join(f"{column}={show(cell)}" for column, cell in cells)
+
+
+@dataclass(frozen=True)
+class Grades:
+    records: list[dict[str, Any]]
+    """One for each file, as in the JSON."""
+    optimum: Solution | None
+    """None if each file has its own instance."""
+    alone: list[Block]
+    """What is said of a file that is the only one."""
+
+    @property
+    def passed(self) -> bool:
+        return not any(record["error"] for record in self.records)
+
+    def to_dict(self) -> dict[str, Any]:
+        top = {"optimal_cost": self.optimum.cost if self.optimum else None}
+        if self.alone:
+            top |= {key: value for key, value in self.records[0].items() if key != "error"}
+        return {**top, "passed": self.passed, "policies": self.records}
+
+    def _columns(self) -> list[str]:
+        columns = (
+            ["file", "cost", "gap"] if self.optimum else ["file", "instance", "optimal_cost", "cost", "gap"]
+        )
+        if any(record.get("meets_constraints") is not None for record in self.records):
+            columns.append("meets_constraints")
+        return [*columns, "worst_state"]
+
+    def table(self) -> Table:
+        """Scripts read the column cost, so a maximised model keeps it, and repeats it as reward."""
+        columns, repeated = self._columns(), ["cost"] * self._is_maximised
+        rows = [
+            [
+                *map(record.get, columns),
+                " ".join(record["notes"]) or None,
+                *map(record.get, ("error", *repeated)),
+            ]
+            for record in self.records
+        ]
+        return Table("Policies", [*columns, "notes", "error", *["reward"] * self._is_maximised], rows)
+
+    @property
+    def _is_maximised(self) -> bool:
+        return any(record.get("sense") == "maximise" for record in self.records)
+
+    def blocks(self) -> list[Block]:
+        if self.alone:
+            return self.alone
+        columns, rows, remarks = self._columns(), [], []
+        shared = self.optimum.model.notes() if self.optimum else []
+        for record in self.records:
+            shown = record | {"gap": _verdict(record)}
+            rows.append([shown.get(column) for column in columns])
+            texts = [record["error"]] if record["error"] else record["notes"]
+            remarks += [f"{record['file']}: {text}" for text in texts if text not in shared]
+        heading = [f"Optimal {self.optimum.reading.headline()}"] if self.optimum else []
+        noun = "reward" if self._is_maximised else "cost"
+        titles = [column.replace("_", " ").replace("cost", noun) for column in columns]
+        return [*heading, Table("Policies", titles, rows, digits=8), *remarks]
+
+
+def _verdict(record: dict[str, Any]) -> str:
+    if not record["error"]:
+        return percent(record["gap"])
+    return "out of time" if record["error"] == OUT_OF_TIME else "bad file"
+
+
+def handed_in(paths: Sequence[Path]) -> list[Path]:
+    """The files, with a folder standing for all in it, at any depth, but hidden and lock files."""
+    found = []
+    for path in paths:
+        if not path.is_dir():
+            found.append(path)
+            continue
+        inside = [
+            file
+            for file in sorted(path.rglob("*"))
+            if file.is_file()
+            and not any(part.startswith((".", "~$")) for part in file.relative_to(path).parts)
+        ]
+        if not inside:
+            raise InputError(f"The folder {path} has no files. Give the policies, or their folder.")
+        found += inside
+    return found
+
+
+def grade_files(paths: Sequence[Path], graders: Grader | Callable[[Path], Grader]) -> Grades:
+    """`graders` is one for all files, or gives each its own. A bad file that is the only one raises."""
+    records, alone = [], []
+    for path in paths:
+        record: dict[str, Any] = {"file": str(path), "cost": None, "gap": None, "worst_state": None}
+        record |= {"losses": [], "notes": [], "error": None}
+        try:
+            progress.checkpoint(f"evaluating {path}")
+            grader = graders(path) if callable(graders) else graders
+            if grader.name:
+                record |= {"instance": grader.name, "optimal_cost": grader.optimum.cost}
+            result = grader.grade(path)
+            record |= result.to_dict() | result.grade()
+            record.pop("policy", None)
+            if result.losses:
+                record["worst_state"] = grader.spelt(result.losses[0].state)
+            if len(paths) == 1:
+                alone = result.grade_blocks()
+        except progress.OutOfTime:
+            if len(paths) == 1:
+                raise
+            record["error"] = OUT_OF_TIME
+        except LpmdpError as error:
+            record["error"] = str(error).removeprefix(f"{path}: ").removeprefix(f"{path}, ")
+            if len(paths) == 1:
+                raise type(error)(f"{path}: {record['error']}") from None
+        records.append(record)
+    return Grades(records, None if callable(graders) else graders.optimum, alone)

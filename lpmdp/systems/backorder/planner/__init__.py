@@ -1,0 +1,1 @@
+"""For many products: the search for a priority list, and a proved bound on every policy."""

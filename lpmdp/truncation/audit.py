@@ -1,0 +1,181 @@
+"""How much the edge of a set of states may matter to an answer, and where.
+
+A price at the edge may be wrong by its doubt, either way. That can change the cost in two ways:
+
+- The policy pays the price. The mean of the doubt measures that.
+- Another action would be better at other prices. Each reduced cost is compared with the reduced cost of the
+  same pair when the doubt is the cost, which is how far it can move. What it would then gain counts too.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lpmdp.dp.evaluation import occupation, side_evaluation
+from lpmdp.mdp.policy import Policy, least
+from lpmdp.mdp.solution import FiniteEvaluation
+from lpmdp.mdp.states import Floats, Ints, Mask
+from lpmdp.truncation.edge import Edge
+from lpmdp.truncation.prices import Polynomial
+
+TRACED = 25
+"""How many steps a promising action is followed, to find the part of the edge that it depends on."""
+MARGIN = 4.0
+"""Close to the edge the audit is rough, so trust asks for this many times the room that it computes."""
+TIE = 1e-7
+"""An action is trusted if no other could gain more than this share of the mean cost rate."""
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    edge: Edge
+    evaluation: FiniteEvaluation
+    optimises: bool
+
+    @cached_property
+    def time(self) -> Floats:
+        """The weight of each state's cost rate in the cost."""
+        return self.evaluation.occupation * self.edge.mdp.criterion.span
+
+    @cached_property
+    def arrivals(self) -> Floats:
+        """How often the policy would reach each point outside, under those weights."""
+        return self.time @ self.evaluation.policy.selection @ self.edge.exits
+
+    @cached_property
+    def leaving(self) -> float:
+        """The share of the policy's moves that leave the set or, if the process ends, their number."""
+        mdp = self.edge.mdp
+        rates = self.evaluation.policy.per_state(mdp.outflow) + mdp.criterion.discount
+        leaving = float(self.arrivals.sum())
+        moves = 1.0 if mdp.criterion.ends else float(self.time @ rates) + leaving
+        return leaving / moves if leaving else 0.0
+
+    @cached_property
+    def fitted(self) -> Polynomial:
+        """A smooth guess at this answer's values, beyond the set too."""
+        return Polynomial.fitted(self.edge.expansion.points, self.evaluation.priced.values, self.time)
+
+    @cached_property
+    def doubts(self) -> Floats:
+        """By how much the price of each point outside may be wrong.
+
+        The answer gives two new opinions on it: the fit, and the slope of the values just inside the edge.
+        """
+        edge, values = self.edge, self.evaluation.priced.values
+        outside, points = edge.expansion.outside, edge.expansion.points
+        homes = points[:, edge.homes]
+        inner = edge.nearest(2 * homes - outside)
+        outward, inward = np.abs(outside - homes).sum(axis=0), np.abs(homes - points[:, inner]).sum(axis=0)
+        with np.errstate(all="ignore"):
+            local = (values[edge.homes] - values[inner]) * outward / inward
+        opinions = self.fitted(outside) - self.fitted(homes), np.where(np.isfinite(local), local, edge.rises)
+        return edge.doubts + np.abs(opinions - edge.rises).max(axis=0)
+
+    @cached_property
+    def _at_stake(self) -> Floats:
+        """Each pair's rate of leaving the set, times the doubt."""
+        return self.edge.exits @ self.doubts
+
+    @cached_property
+    def exposure(self) -> FiniteEvaluation:
+        """The policy's evaluation when the cost is the doubt that it pays, and the gain that it may forgo.
+
+        A policy can avoid the edge altogether and still suffer from it, so both must count.
+        """
+        policy = self.evaluation.policy
+        return side_evaluation(self.evaluation, policy.per_state(self._at_stake) + self._forgone)
+
+    @cached_property
+    def _forgone(self) -> Floats:
+        """In each state, what an action could gain if only its own moves to the edge were cheaper."""
+        mdp = self.edge.mdp
+        if not self.optimises:
+            return np.zeros(mdp.size)
+        excesses = self.edge.exits @ self.edge.excesses
+        best = np.maximum.reduceat(excesses - self._own, mdp.offsets[:-1])
+        return np.maximum(best - self.evaluation.policy.per_state(excesses), 0.0)
+
+    @cached_property
+    def _own(self) -> Floats:
+        """The reduced cost of every pair. It is infinite for one that leads to a greater gain."""
+        mdp, own, gain = self.edge.mdp, self.evaluation.reduced_costs(), self.evaluation.priced.gain
+        if mdp.criterion.has_gain and np.ptp(gain) > 0:
+            slopes = mdp.rates @ gain - mdp.outflow * gain[mdp.owners]
+            own[slopes > 1e-9 * np.ptp(gain) * mdp.outflow] = np.inf
+        return np.maximum(np.nan_to_num(own, nan=np.inf), 0.0)
+
+    @cached_property
+    def _shift(self) -> Floats:
+        """By how much the edge can lower each reduced cost."""
+        mdp, exposure = self.edge.mdp, self.exposure
+        u = exposure.potential.high
+        scores = self._at_stake + mdp.rates @ u - (mdp.outflow + mdp.criterion.discount) * u[mdp.owners]
+        return scores - self.evaluation.policy.per_state(scores)[mdp.owners]
+
+    @cached_property
+    def missed(self) -> float:
+        """What other actions might take off the cost."""
+        if not self.optimises:
+            return 0.0
+        mdp = self.edge.mdp
+        gains = np.maximum.reduceat(self._shift - self._own, mdp.offsets[:-1]).clip(0)
+        missed = float(self.time @ gains)
+        if not (mdp.criterion.discount or mdp.criterion.stages):
+            return missed
+        # Where the far future counts for little, the best policy may drift away. If the edge has held this
+        # one back, its own time in the states with something to gain is far too short.
+        beyond = (gains - self._forgone).clip(0)
+        time = occupation(Policy(mdp, self.hopeful_pairs)) * mdp.criterion.span if beyond.any() else self.time
+        return max(missed, float(self.time @ self._forgone + time @ beyond))
+
+    @cached_property
+    def hopeful_pairs(self) -> Ints:
+        """In each state, the pair that would be best if the prices were as low as they may be."""
+        if not self.optimises:
+            return self.evaluation.policy.pairs
+        return np.where(
+            self.trusted, self.evaluation.policy.pairs, least(self.edge.mdp, self._own - self._shift)
+        )
+
+    @cached_property
+    def paid(self) -> float:
+        """The doubt about the prices that the policy pays."""
+        return float(self.arrivals @ self.doubts)
+
+    @property
+    def error(self) -> float:
+        """The estimated distance from the cost to that of the system."""
+        return self.paid + self.missed
+
+    def stakes(self) -> Floats:
+        """`error`, shared among the points outside that it depends on."""
+        paid = self.arrivals * self.doubts
+        if not self.missed > 0:
+            return paid
+        mdp, policy, exits = self.edge.mdp, self.evaluation.policy, self.edge.exits
+        own, shift = self._own, self._shift
+        promising = np.where(shift > own, self.time[mdp.owners], 0.0)
+        flow, passed = promising @ mdp.rates, np.zeros(mdp.size)
+        rates = policy.per_state(mdp.outflow + exits.sum(axis=1)) + mdp.criterion.discount
+        waits = np.divide(1.0, rates, out=np.zeros(mdp.size), where=rates > 0)
+        backward = policy.rates.T
+        for _ in range(TRACED):
+            time = flow * waits
+            passed += time
+            flow = backward @ time
+        shunned = np.where(exits @ self.edge.excesses > own, passed[mdp.owners], 0.0)
+        met = (promising + np.maximum(shunned, passed @ policy.selection)) @ exits * self.doubts
+        return paid + met * (self.missed / met.sum() if met.any() else 0.0)
+
+    @cached_property
+    def trusted(self) -> Mask:
+        """The states whose action stays the best, whatever the prices are within their doubt."""
+        mdp = self.edge.mdp
+        if not self.optimises:
+            return np.ones(mdp.size, dtype=bool)
+        usual = self.time @ np.abs(self.evaluation.policy.per_state(mdp.cost)) / (self.time.sum() or 1.0)
+        risks = MARGIN * np.abs(self._shift) + self.evaluation.policy.per_state(self._at_stake)[mdp.owners]
+        risks[self.evaluation.policy.pairs] = 0.0
+        return np.logical_and.reduceat(risks - self._own <= TIE * usual, mdp.offsets[:-1])

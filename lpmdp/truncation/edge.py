@@ -1,0 +1,121 @@
+"""Make a finite MDP of an expansion: a move that would leave the set goes to a state like its target.
+
+That alone would forgive backlog, and the optimiser would steer into the edge to have it forgiven. So the move
+is also charged what its true target is thought to cost more, and half as much again, and never nothing.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from lpmdp.mdp.chain import leads_to
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.nearest import Nearest
+from lpmdp.mdp.states import Floats, Ints, Mask
+from lpmdp.truncation.expansion import Expansion
+from lpmdp.truncation.prices import Pricing
+
+FIRST_GUESS = 10.0
+"""Before any value is known, a step outward is priced at this many visits to the state that it leaves."""
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    expansion: Expansion
+    mdp: FiniteMDP
+    exits: csr_array
+    """Pairs by the points outside: the moves that leave."""
+    homes: Ints
+    """For each point outside, the state that stands for it."""
+    rises: Floats
+    """What it was thought to cost more than that state."""
+    doubts: Floats
+    """By how much its price may be wrong, as far as is known before the solve."""
+    excesses: Floats
+    """By how much its price is too high, if the fit is right within a half."""
+    nearest: Nearest
+    pricing: Pricing | None
+
+    @classmethod
+    def of(cls, expansion: Expansion, moves: csr_array, pricing: Pricing | None) -> "Edge":
+        """`moves` is used up. Before the first solve there is no `pricing`."""
+        size, dynamics = expansion.size, expansion.dynamics
+        nearest = Nearest(dynamics.axes, expansion.points, _lively(expansion, moves))
+        homes = _homes(expansion, nearest)
+        steps = np.abs(expansion.outside - expansion.points[:, homes]).sum(axis=0)
+        doubts = steps * _visits(expansion, moves, pricing.deterrent if pricing else 0.0)[homes]
+        if pricing is None:
+            prices = doubts = excesses = FIRST_GUESS * doubts
+            rises = prices / 2
+        else:
+            rises = pricing.values(expansion.outside) - pricing.values(expansion.points[:, homes])
+            prices = np.maximum(1.5 * rises, 0.0) + doubts / 2
+            doubts += np.abs(rises)
+            excesses = prices - (rises - np.abs(rises) / 2)
+
+        entries = np.flatnonzero(moves.indices >= size)
+        starts = np.searchsorted(entries, moves.indptr).astype(np.int32)
+        targets = moves.indices[entries] - size
+        exits = csr_array((moves.data[entries], targets, starts), shape=(moves.shape[0], len(homes)))
+        moves.indices[entries] = homes[targets]
+        moves.data[entries[homes[targets] == np.repeat(expansion.owners, np.diff(starts))]] = 0.0
+        transitions = csr_array((moves.data, moves.indices, moves.indptr), shape=(moves.shape[0], size))
+        transitions.sum_duplicates()
+        transitions.eliminate_zeros()
+
+        if dynamics.time == "discrete":
+            exits.data *= 1 - dynamics.criterion.discount
+        mdp = expansion.mdp(transitions)
+        return cls(
+            expansion,
+            replace(mdp, cost=mdp.cost + exits @ prices),
+            exits,
+            homes,
+            rises,
+            doubts,
+            excesses,
+            nearest,
+            pricing,
+        )
+
+
+def _lively(expansion: Expansion, moves: csr_array) -> Mask | None:
+    """The states that can reach the end, or else the heart of the set, without leaving it.
+
+    Moves that came back to any other could close a trap that the real system does not have.
+    """
+    size, criterion = expansion.size, expansion.dynamics.criterion
+    if criterion.stages:
+        return None
+    graph = csr_array((moves.data, moves.indices, moves.indptr[expansion.offsets]), (size, moves.shape[1]))
+    graph = graph[:, :size]
+    graph.sum_duplicates()
+    if criterion.ends:
+        return leads_to(graph, expansion.dynamics.ended(expansion.points))
+    classes = connected_components(graph, connection="strong")[1]
+    heart = classes == np.argmax(np.bincount(classes))
+    return None if heart.all() or heart.sum() == 1 else leads_to(graph, heart)
+
+
+def _homes(expansion: Expansion, nearest: Nearest) -> Ints:
+    """The state that stands for each point outside."""
+    homes = nearest(expansion.outside)
+    if expansion.dynamics.criterion.stages:
+        # Time must go on. With no state at that stage, the process ends: the last state is the end.
+        homes[expansion.points[0, homes] != expansion.outside[0]] = expansion.size - 1
+    return homes
+
+
+def _visits(expansion: Expansion, moves: csr_array, deterrent: float) -> Floats:
+    """Roughly what one more visit to each state would cost: the least doubt about a step from there."""
+    firsts = expansion.offsets[:-1]
+    costs = np.minimum.reduceat(expansion.cost, firsts)
+    sizes = np.abs(costs)
+    usual = np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else np.abs(expansion.cost).max()
+    usual += deterrent
+    if expansion.dynamics.time == "discrete":
+        return sizes + usual
+    rates = np.maximum.reduceat(moves.sum(axis=1), firsts) + expansion.dynamics.criterion.discount
+    return (sizes + usual) / np.where(rates > 0, rates, rates.max())
