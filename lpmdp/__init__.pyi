@@ -24,6 +24,7 @@ from .papers.fill_rate import base_stock_for_fill_rate as base_stock_for_fill_ra
 from .papers.formulas import backorder as backorder
 from .papers.formulas import fluid as fluid
 from .papers.formulas import lost_sales as lost_sales
+from .planning.plan import plan as plan
 from .proofs.certificates import certify as certify
 from .proofs.certificates import verify as verify
 from .solving.formulate import formulate as formulate
@@ -32,7 +33,6 @@ from .solving.results import Evaluation as Evaluation
 from .solving.results import Solution as Solution
 from .solving.solve import solve as solve
 from .systems.backorder.parameters import Product as Product
-from .systems.backorder.planner.plan import plan as plan
 from .systems.backorder.system import Backorder as Backorder
 from .systems.declared.system import Events as Events
 from .systems.declared.system import Periods as Periods

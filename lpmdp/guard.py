@@ -4,10 +4,9 @@ Arguments are compared with their annotations only after a call has failed, so w
 """
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
-from numbers import Integral, Real
 from os import PathLike
 from types import ModuleType, NoneType, UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
@@ -79,20 +78,14 @@ def _misfit(function: Callable[..., Any], arguments: tuple[Any, ...], keywords: 
 
 
 def _fits(value: Any, hint: Any) -> bool:
-    kind, inner = get_origin(hint) or hint, get_args(hint)
-    if kind in (Union, UnionType):
-        return any(_fits(value, option) for option in inner)
-    if kind is Any or not isinstance(kind, type):
+    """NumPy's arrays and numbers pass for Python's."""
+    from typeguard import CollectionCheckStrategy, TypeCheckError, check_type
+
+    plain = value.tolist() if hasattr(value, "tolist") else value
+    with suppress(TypeCheckError):
+        check_type(plain, hint, collection_check_strategy=CollectionCheckStrategy.ALL_ITEMS)
         return True
-    if issubclass(kind, Mapping) and inner:
-        return isinstance(value, Mapping) and all(all(map(_fits, pair, inner)) for pair in value.items())
-    if issubclass(kind, Iterable) and len(inner) == 1:
-        if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
-            return False
-        return not isinstance(value, list | tuple) or all(_fits(item, inner[0]) for item in value)
-    if kind is int:
-        return isinstance(value, Integral)
-    return isinstance(value, Real if kind is float else kind)
+    return False
 
 
 def _in_words(hint: Any) -> str:

@@ -77,7 +77,7 @@ def vector(part: dict[str, Any], key: str, size: int) -> list[Fraction]:
 
 
 @dataclass(frozen=True)
-class Axis:
+class Level:
     """A level that demand lowers and production raises. Waiting orders are a negative level."""
 
     demand: Fraction
@@ -92,7 +92,7 @@ class Axis:
         return self.above * level if level > 0 else -self.below * level if level < 0 else self.at_zero
 
 
-def read_queue(instance: dict[str, Any]) -> tuple[list[Axis], State, bool, Fraction]:
+def read_queue(instance: dict[str, Any]) -> tuple[list[Level], State, bool, Fraction]:
     """The axes, the start state, whether the machine may idle with work to do, and the discount rate."""
     discount, zero = number(instance.get("discount_rate", 0)), Fraction(0)
     require(discount >= 0, "the discount rate is negative")
@@ -100,21 +100,21 @@ def read_queue(instance: dict[str, Any]) -> tuple[list[Axis], State, bool, Fract
         fields(instance, optional="model products truncation discount_rate")
         keys = ("demand_rate", "production_rate", "holding_cost", "backorder_cost")
         rows = [fields(item, *keys, optional="name") for item in instance["products"]]
-        axes = [Axis(d, mu, h, b, floor=None if d else 0) for d, mu, h, b in rows]
+        axes = [Level(d, mu, h, b, floor=None if d else 0) for d, mu, h, b in rows]
         return axes, (0,) * len(axes), True, discount
     fields(instance, optional="model base_stock idling orders stock truncation discount_rate")
     arrival, service, waiting = fields(instance["orders"], "arrival_rate", "production_rate", "waiting_cost")
     keys = ("demand_rate", "production_rate", "holding_cost", "lost_sale_cost")
     demand, rate, holding, losing = fields(instance["stock"], *keys)
     (top,) = integers([instance["base_stock"]], 1)
-    orders = Axis(arrival, service, zero, waiting, ceiling=0)
-    stock = Axis(demand, rate, holding, zero, losing * demand, floor=0, ceiling=top)
+    orders = Level(arrival, service, zero, waiting, ceiling=0)
+    stock = Level(demand, rate, holding, zero, losing * demand, floor=0, ceiling=top)
     if type(instance["idling"]) is not bool:
         raise Malformed("idling is neither true nor false")
     return [orders, stock], (0, top), instance["idling"], discount
 
 
-class Lattice:
+class QueueModel:
     """A queue, with a vector h on a box that is extended to every state by clamping."""
 
     def __init__(self, instance: dict[str, Any], part: dict[str, Any]) -> None:
@@ -184,7 +184,7 @@ class Lattice:
 
 def box_bounds(instance: dict[str, Any], part: dict[str, Any]) -> Bounds:
     """For the truncated queue: demand at a lower wall is dropped, and production stops at an upper wall."""
-    queue, box = Lattice(instance, part), instance["truncation"]
+    queue, box = QueueModel(instance, part), instance["truncation"]
     stated = (
         {"lower": queue.low, "upper": queue.high}
         if instance["model"] == "backorder"
@@ -201,7 +201,7 @@ def box_bounds(instance: dict[str, Any], part: dict[str, Any]) -> Bounds:
 
 def system_lower_bound(instance: dict[str, Any], part: dict[str, Any]) -> Fraction:
     """Beyond the first layer outside the box, h's differences repeat and the cost only grows."""
-    queue = Lattice(instance, part)
+    queue = QueueModel(instance, part)
     ceilings = [axis.ceiling for axis in queue.axes]
     return queue.cost(
         min(min(queue.scores(x, ceilings).values()) for x in queue.states(True, True)) * queue.unit
@@ -210,7 +210,7 @@ def system_lower_bound(instance: dict[str, Any], part: dict[str, Any]) -> Fracti
 
 def system_upper_bound(instance: dict[str, Any], part: dict[str, Any]) -> Fraction:
     """Add V = weight * prod(z_k ^ -x_k) to h. Its drift must outgrow the cost beyond the lower walls."""
-    queue, weight = Lattice(instance, part), number(part["weight"])
+    queue, weight = QueueModel(instance, part), number(part["weight"])
     axes, bases = queue.axes, [number(z) for z in part["bases"]]
     require(len(bases) == len(axes) and weight >= 0 and min(bases) >= 1, "the Lyapunov function is not valid")
     require(
@@ -268,7 +268,7 @@ def at_start(start: Start, values: Sequence[Fraction]) -> Fraction:
     return sum((chance * values[state] for state, chance in start.items()), Fraction(0))
 
 
-class Table(NamedTuple):
+class FiniteModel(NamedTuple):
     menus: Menus
     start: Start
     discount: Fraction
@@ -297,7 +297,7 @@ def read_columns(instance: dict[str, Any]) -> list[str]:
     return list(columns)
 
 
-def read_table(instance: dict[str, Any]) -> Table:
+def read_table(instance: dict[str, Any]) -> FiniteModel:
     """The rows as an MDP in continuous time. The first row's state is the start, unless that is random."""
     columns, size, zero = read_columns(instance), len(instance["states"]), Fraction(0)
     sign, paid = (-1, "reward") if {"reward", "reward_rate"} & {*columns} else (1, "cost")
@@ -353,7 +353,7 @@ def read_table(instance: dict[str, Any]) -> Table:
     )
     total = sum(start.values(), zero)
     require(abs(total - 1) * 10**9 <= 1, "the start's chances do not sum to 1")
-    return Table(menus, {state: chance / total for state, chance in start.items()}, discount, sign)
+    return FiniteModel(menus, {state: chance / total for state, chance in start.items()}, discount, sign)
 
 
 def following(menus: Menus, policy: list[Any]) -> Menus:
@@ -373,7 +373,7 @@ def reached(menus: Menus, start: Start) -> set[int]:
     return found
 
 
-def long_run_bounds(table: Table, part: dict[str, Any]) -> Bounds:
+def long_run_bounds(table: FiniteModel, part: dict[str, Any]) -> Bounds:
     """Average or discounted cost. With a gain for each state, only pairs with Q g = 0 have to score well."""
     (menus, start, discount, _), size = table, len(table.menus)
     h, chosen = vector(part, "values", size), following(menus, part["policy"])
@@ -410,7 +410,7 @@ def total_bound(menus: Menus, start: Start, part: dict[str, Any], side: int) -> 
     return at_start(start, h)
 
 
-def staged_bounds(table: Table, instance: dict[str, Any], part: dict[str, Any]) -> Bounds:
+def staged_bounds(table: FiniteModel, instance: dict[str, Any], part: dict[str, Any]) -> Bounds:
     """A finite horizon. The values of a stage are out by at most its worst score more than the next's."""
     (count,), size = integers([instance["stages"]], 1), len(table.menus)
     if not 0 <= count * len(instance["rows"]) <= STAGED_ROW_LIMIT:

@@ -1,32 +1,30 @@
 """Rank rules against the optimum: exactly where possible, by simulation where not."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from math import inf, isfinite, isnan, nan
 from typing import Any
 
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.analysis.simulate import simulate_rule
 from lpmdp.base.levels import LEVELS, NamedLevels
-from lpmdp.base.parameters import Constraint
 from lpmdp.base.reading import Reading
 from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.errors import TooLargeError, UnstableError
+from lpmdp.grading.conversion import rule_of
 from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.rules.rule import Rule
 from lpmdp.simulation.sampling import Sampling
-from lpmdp.solving.constrained import limits_of
-from lpmdp.solving.evaluate import evaluate_rule, rule_of
+from lpmdp.solving.evaluate import evaluate_rule, yardstick_for
+from lpmdp.solving.gaps import Yardstick
 from lpmdp.solving.results import Evaluation, Solution
 from lpmdp.solving.solve import goal_for, optimum_of, read
+from lpmdp.truncation.base import Goal
 from lpmdp.views.presentable import Presentable
 
 OUT_OF_TIME = "out of time"
-Interval = tuple[float, float]
 Rules = Sequence[str] | Mapping[str, Any] | None
 FORMATS = {"gap": "{:z.2f}%", "efficiency": "{:.2f}%", "worst efficiency": "{:.2f}%", "error": "{:.2g}"}
 
@@ -51,6 +49,14 @@ class Ranked(NamedLevels):
     meets_constraints: bool | None = None
     """None if the model has no constraints, or if a simulation or formula cannot tell."""
 
+    @classmethod
+    def of(cls, name: str, result: Evaluation) -> "Ranked":
+        gap, reading = result.gap, result.reading
+        efficiency = 100 / (1 + gap / 100) if result.model.sign > 0 else 100 - gap
+        figures = result.cost, gap, efficiency if isfinite(result.cost) or not gap else 0.0
+        levels, meets = reading.levels(), result.meets_constraints
+        return cls(name, *figures, result.basis, result.error_estimate, levels, meets_constraints=meets)
+
     def _levels(self) -> Mapping[str, Any]:
         return self.levels
 
@@ -59,9 +65,6 @@ class Ranked(NamedLevels):
         for key, value in vars(self).items():
             record |= {**dict.fromkeys(LEVELS), **value} if key == "levels" else {key: value}
         return record
-
-
-Noted = tuple[Ranked, Sequence[str]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -167,8 +170,12 @@ def compare(
 
 
 def _compare(model: System, rules: Rules, seed: int, tolerance: float | None) -> Comparison:
-    if model.needs_plan(goal_for(tolerance).tolerance):
-        return _against_bound(model, rules, Sampling(seed))
+    yardstick, sampling = yardstick_for(model, tolerance), Sampling(seed)
+    if yardstick.name == "lower bound":
+        model.require_plannable()
+        rows, notes = _rows(model, rules, goal_for(tolerance), yardstick, sampling)
+        bound = Ranked("lower bound", yardstick.found, 0.0, 100.0, "proved", 0.0)
+        return Comparison((bound, *rows), model.rules(), bool(model.constraints), notes)
     try:
         optimum = optimum_of(model, tolerance)
     except TooLargeError as error:
@@ -179,31 +186,25 @@ def _compare(model: System, rules: Rules, seed: int, tolerance: float | None) ->
             f"{error}\nWithout the optimum there are no gaps to rank. To compare the rules with one another, "
             f"use simulate {flags}"
         ) from None
-    return rank(model, optimum, rules, Sampling(seed))
+    return rank(model, optimum, rules, sampling)
 
 
 def rank(model: System, optimum: Solution, rules: Rules, sampling: Sampling) -> Comparison:
     """`compare`, for a caller that has the optimum already."""
-    ranked = partial(_rank, model=model, optimum=optimum, sampling=sampling)
-    rows, notes = _rows(model, rules, ranked, optimum.reading)
-    best = against_optimum("optimal", optimum, optimum)
+    yardstick = Yardstick("optimum", lambda: optimum)
+    rows, notes = _rows(model, rules, optimum.reading.truncation.goal, yardstick, sampling, optimum.reading)
+    best = Ranked.of("optimal", optimum)
     notes = tuple(dict.fromkeys((*notes, *optimum.reading.notes())))
     return Comparison((best, *rows), model.rules(), bool(model.constraints), notes, model.objective)
 
 
-def _against_bound(model: System, rules: Rules, sampling: Sampling) -> Comparison:
-    from lpmdp.systems.backorder.planner.plan import bound_of, plannable
-
-    # The rules come first, so that a fault in one shows before the wait for the bound.
-    rows, notes = _rows(plannable(model), rules, partial(_without_states, sampling=sampling))
-    bound = Ranked("lower bound", bound_of(model).value, 0.0, 100.0, "proved", 0.0)
-    figures = [_figures(row.cost, bound.cost, 1) for row in rows]
-    rows = [replace(row, gap=gap, efficiency=e) for row, (_, gap, e) in zip(rows, figures, strict=True)]
-    return Comparison((bound, *rows), model.rules(), bool(model.constraints), notes)
-
-
 def _rows(
-    model: System, rules: Rules, ranked: Callable[..., Noted], solved: Reading[System] | None = None
+    model: System,
+    rules: Rules,
+    goal: Goal,
+    yardstick: Yardstick,
+    sampling: Sampling,
+    solved: Reading[System] | None = None,
 ) -> tuple[list[Ranked], tuple[str, ...]]:
     """The rules from best to worst, and the notes on them."""
     if rules is None:
@@ -215,74 +216,24 @@ def _rows(
         try:
             progress.checkpoint(f"evaluating {name}")
             rule = rule_of(model, given, solved)
-            row, remarks = ranked(name, rule=rule)
+            result = evaluate_rule(rule, goal, yardstick, sampling)
+            row = Ranked.of(name, result)
+            if solved and result.basis != "simulated" and _has_worst_state(model, rule, solved):
+                row = _with_worst_state(row, rule, solved)
             rows.append(row)
-            notes += [*rule.notes, *remarks]
+            notes += [*rule.notes, *result.remarks]
         except UnstableError:
-            rows.append(Ranked(name, inf if model.objective == "cost" else -inf, inf, 0.0, "unstable", 0.0))
+            rows.append(Ranked(name, model.sign * inf, inf, 0.0, "unstable", 0.0))
         except progress.OutOfTime:
             rows.append(Ranked(name, nan, nan, nan, OUT_OF_TIME, nan))
     return sorted(rows, key=lambda row: inf if isnan(row.gap) else row.gap), tuple(dict.fromkeys(notes))
 
 
-def _without_states(name: str, rule: Rule[System], sampling: Sampling) -> Noted:
-    """By formula or by simulation. Its gap is over a cost of 1, which is enough to sort by."""
-    if rule.exact is None:
-        return _simulated(name, rule, 1.0, 1, sampling)
-    constraints, known = rule.system.constraints, {key: (mean, mean) for key, mean in rule.exact.items()}
-    meets = _meets(constraints, [_interval(constraint, known) for constraint in constraints])
-    figures = _figures(rule.exact["cost"], 1.0, 1)
-    return Ranked(name, *figures, "exact", 0.0, rule.levels, meets_constraints=meets), ()
-
-
-def _rank(name: str, model: System, rule: Rule[System], optimum: Solution, sampling: Sampling) -> Noted:
-    result = evaluate_rule(rule, optimum.reading.truncation.goal)
-    if result is None:
-        return _simulated(name, rule, optimum.cost, optimum.policy.mdp.sign, sampling)
-    ranked, level = against_optimum(name, result, optimum), model.open_level()
+def _has_worst_state(model: System, rule: Rule[System], best: Reading[System]) -> bool:
     # At another value of an open level the rule has other states than the optimum.
-    same_states = level is None or getattr(rule.system, level.name) == getattr(optimum.model, level.name)
-    if optimum.policy.mdp.criterion.has_gain or not same_states:
-        return ranked, ()
-    return _with_worst_state(ranked, rule, optimum.reading), ()
-
-
-def _figures(cost: float, best: float, sign: float) -> tuple[float, float, float]:
-    """The cost, the gap and the efficiency."""
-    if cost == best:
-        return cost, 0.0, 100.0
-    gap = 100 * sign * (cost - best) / abs(best) if best else inf
-    if gap == inf and not isfinite(cost):
-        return cost, gap, 0.0
-    return cost, gap, 100 / (1 + gap / 100) if sign > 0 else 100 - gap
-
-
-def against_optimum(name: str, result: Evaluation, optimum: Solution) -> Ranked:
-    """An exact evaluation as a row of the ranking."""
-    reading, constraints = result.reading, optimum.model.constraints
-    if isinstance(reading, Reading):
-        expected, policy = reading.evaluation.expected, reading.evaluation.policy
-        means = [expected(policy.per_state(k.values)) for k in limits_of(constraints, policy.mdp)]
-        intervals = [(mean, mean) for mean in means]
-    else:
-        known = {measure: (mean, mean) for measure, mean in result.measures.items()}
-        intervals = [_interval(constraint, known) for constraint in constraints]
-    figures, meets = (
-        _figures(result.cost, optimum.cost, optimum.policy.mdp.sign),
-        _meets(constraints, intervals),
-    )
-    return Ranked(
-        name, *figures, reading.basis, result.error_estimate, reading.levels(), meets_constraints=meets
-    )
-
-
-def _simulated(name: str, rule: Rule[System], best: float, sign: float, sampling: Sampling) -> Noted:
-    run, constraints = simulate_rule(rule, sampling), rule.system.constraints
-    known = {measure: estimate.interval for measure, estimate in run.measures.items()}
-    meets = _meets(constraints, [_interval(constraint, known) for constraint in constraints])
-    figures = _figures(run.cost.mean, best, sign)
-    row = Ranked(name, *figures, "simulated", run.cost.half_width, rule.levels, meets_constraints=meets)
-    return row, run.notes
+    level = model.open_level()
+    same_states = level is None or getattr(rule.system, level.name) == getattr(best.system, level.name)
+    return same_states and not model.criterion.has_gain
 
 
 def _with_worst_state(ranked: Ranked, rule: Rule[System], best: Reading[System]) -> Ranked:
@@ -298,23 +249,3 @@ def _with_worst_state(ranked: Ranked, rule: Rule[System], best: Reading[System])
     return replace(
         ranked, worst_efficiency=float(ratios.min()), worst_state=mdp.states[states[ratios.argmin()]]
     )
-
-
-def _interval(constraint: Constraint, known: Mapping[str, Interval]) -> Interval:
-    """Where the mean of a constraint's measure lies: anywhere, if it is not among the `known`."""
-    names = [name for name in known if name == constraint.name]
-    names = names or [name for name in known if name.startswith(f"{constraint.name}[")]
-    return known[names[0]] if isinstance(constraint.measure, str) and len(names) == 1 else (-inf, inf)
-
-
-def _meets(constraints: Sequence[Constraint], intervals: Sequence[Interval]) -> bool | None:
-    """Whether means in these intervals meet every constraint. None where that depends on the means."""
-    certain = bool(constraints)
-    for constraint, interval in zip(constraints, intervals, strict=True):
-        side = 1 if constraint.at_least is None else -1
-        least, most = sorted(side * (end - constraint.bound) for end in interval)
-        slack = 1e-7 * max(abs(constraint.bound), 1e-3)
-        if least > slack:
-            return False
-        certain &= most <= slack
-    return certain or None

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.analysis.lp_audit import LP_TOLERANCE, Audit, allowance, excess_cost
+from lpmdp.analysis.lp_audit import LP_TOLERANCE, LpAudit, allowance, excess_cost
 from lpmdp.analysis.solver_runs import Named
 from lpmdp.analysis.solver_trials import SolverTrial, try_solvers
 from lpmdp.base.reading import Finding, Quantity
@@ -175,7 +175,7 @@ def check_truncation(
     truncation: Truncation[System],
     solvers: Sequence[Named] = (),
     options: Mapping[str, Any] | None = None,
-    solved: tuple[FiniteSolution, Audit] | None = None,
+    solved: tuple[FiniteSolution, LpAudit] | None = None,
 ) -> Check:
     """`crosscheck`, for a caller that has chosen the states already.
 
@@ -184,7 +184,7 @@ def check_truncation(
     solved_states, truncation = truncation.mdp.size, truncation.for_check()
     model, fine = truncation.system, truncation.goal.fine_tolerance
     trials = try_solvers(truncation.mdp, solvers, options or {}, SOLVER_SECONDS) if solvers else []
-    optima, failures, audit = {}, [], Audit()
+    optima, failures, audit = {}, [], LpAudit()
     notes = [f"Note: {note}" for note in truncation.system.notes()]
     if truncation.mdp.size < solved_states:
         notes.append("Every method must be practical, so this truncation is coarser than that of `solve`.")
@@ -268,7 +268,7 @@ def _tied(optimum: FiniteSolution, judge: FiniteSolution, tolerance: float) -> M
     return np.minimum(*gaps) <= tie
 
 
-def _own_rows(optimum: FiniteSolution, audit: Audit, judge: FiniteSolution | None) -> list[CheckRow]:
+def _own_rows(optimum: FiniteSolution, audit: LpAudit, judge: FiniteSolution | None) -> list[CheckRow]:
     """Under side constraints the objective is the last LP's, whose prices make it the constrained optimum."""
     record, sign, rows = optimum.lp, optimum.mdp.sign, []
     assert record is not None

@@ -62,7 +62,7 @@ class OwnPolicy:
 
 
 @dataclass
-class Audit:
+class LpAudit:
     """A `Witness` for `optimise`. Under side constraints it sees one LP for each set of prices."""
 
     policies: list[OwnPolicy] = field(default_factory=list)

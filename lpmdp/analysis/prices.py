@@ -1,25 +1,21 @@
 """The frontier of cost against service, and the slope of the optimal cost in each parameter."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import isnan
 from typing import Any
 
 import numpy as np
 
+from lpmdp.analysis.slopes import slopes
 from lpmdp.base.parameters import Constraint
 from lpmdp.base.paths import dotted
-from lpmdp.base.reading import Reading
 from lpmdp.base.system import System
 from lpmdp.errors import InfeasibleError, InputError
-from lpmdp.lp.limits import with_prices
-from lpmdp.mdp.bellman import Potential, scores
 from lpmdp.presentation import Block, Chart, Series, Table
-from lpmdp.solving.constrained import limits_of
-from lpmdp.solving.solve import solve, truncate
+from lpmdp.solving.solve import solve
 from lpmdp.views.presentable import Presentable
 
-STEP = 1e-5
 MAKING_ROOM = (
     "Where a probability rises, the probability of staying in the same state falls by as much, even if it is "
     "0. To take it from another next state instead, subtract that one's derivative."
@@ -137,33 +133,7 @@ def sensitivity(model: System) -> Sensitivity:
     Where two policies tie the cost has a kink, and this is the slope of the policy that was found.
     """
     solution = solve(model, method="pi")
-    if (found := solution.reading.derivatives()) is None:
-        found = _by_parameter(solution.reading)
+    found = solution.reading.derivatives() or slopes(solution.reading)
     notes = solution.notes + [MAKING_ROOM] * any(name.startswith("probability[") for name in found)
-    values, slopes = ({name: pair[k] for name, pair in found.items()} for k in (0, 1))
-    return Sensitivity(solution.cost, values, slopes, tuple(notes))
-
-
-def _by_parameter(reading: Reading[System]) -> dict[str, tuple[float, float]]:
-    """Hold the occupation, values and prices fixed, and differentiate the scores. They are all but linear."""
-    system, optimum = reading.system, reading.optimum
-    # The optimal policy never meets the states whose total is infinite.
-    values = Potential.of(np.nan_to_num(optimum.priced.values, posinf=0.0))
-    prices = [price for _, price in optimum.constraints]
-
-    def mean_score(path: str, number: float) -> float:
-        changed = system.with_parameters({path: number})
-        mdp = reading.rebuilt(changed) or truncate(changed, reading.truncation.goal).mdp
-        mdp = with_prices(mdp, limits_of(changed.constraints, mdp), prices)
-        score = replace(optimum.policy, mdp=mdp).per_state(scores(mdp, values)[0])
-        return float(optimum.occupation @ score) * optimum.mdp.criterion.span
-
-    return {
-        path: (
-            number,
-            (mean_score(path, number * (1 + STEP)) - mean_score(path, number * (1 - STEP)))
-            / (2 * STEP * number),
-        )
-        for path, number in system.parameters().items()
-        if isinstance(number, float) and number and not path.startswith("constraints")
-    }
+    values, derivatives = ({name: pair[k] for name, pair in found.items()} for k in (0, 1))
+    return Sensitivity(solution.cost, values, derivatives, tuple(notes))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -9,28 +10,27 @@ from lpmdp.analysis.chains import structure_of
 from lpmdp.analysis.compare import rank
 from lpmdp.analysis.crosscheck import check_truncation
 from lpmdp.analysis.explain import explain
-from lpmdp.analysis.lp_audit import Audit
+from lpmdp.analysis.lp_audit import LpAudit
 from lpmdp.base.system import System
 from lpmdp.errors import InputError, LpmdpError
 from lpmdp.mdp.solution import FiniteSolution
+from lpmdp.planning.plan import plan
 from lpmdp.presentation import Section
 from lpmdp.simulation.sampling import Sampling
 from lpmdp.solving.methods import Settings, optimise
 from lpmdp.solving.results import Solution
 from lpmdp.solving.solve import goal_for, read, truncate
-from lpmdp.systems.backorder.planner.plan import plan
-from lpmdp.systems.backorder.planner.results import Plan
 
 CHECKED_STATES = 60_000
 """Beyond this the LP and value iteration, and the tuning of rules, would take many minutes."""
 
 
-def sections_for(model: System, tolerance: float | None) -> tuple[Solution | Plan, list[Section]]:
+def sections_for(model: System, tolerance: float | None) -> tuple[Any, list[Section]]:
     """Solve the model once, or plan it if it is beyond that, and describe it."""
     if model.needs_plan(goal_for(tolerance).tolerance):
         planned = plan(model)
         return planned, planned.sections()
-    audit = Audit()
+    audit = LpAudit()
     solution = _solve(model, tolerance, audit)
     reading = solution.reading
     mdp = reading.evaluation.mdp
@@ -85,7 +85,7 @@ def sections_for(model: System, tolerance: float | None) -> tuple[Solution | Pla
     ]
 
 
-def _solve(model: System, tolerance: float | None, audit: Audit) -> Solution:
+def _solve(model: System, tolerance: float | None, audit: LpAudit) -> Solution:
     """As `solve` does, but audited and at the fine tolerance, so that the cross-check can use the answer."""
     truncation = truncate(model, goal_for(tolerance, "auto"))
     mdp, optimum = truncation.mdp, truncation.trial

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from lpmdp.base.system import System
+from lpmdp.grading.conversion import rule_of
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart, Series, Table
-from lpmdp.rules.rule import Rule
 from lpmdp.simulation.sampling import CONFIDENCE, Estimate, Sampling
-from lpmdp.solving.evaluate import rule_of
 from lpmdp.views.presentable import Presentable
 
 
@@ -84,15 +83,10 @@ def simulate(
     `horizon` is the total simulated time. The queues also have the `variant` "equivalent".
     """
     sampling = Sampling(seed, horizon, variant)
-    return simulate_rule(rule_of(model, rule), sampling)
-
-
-def simulate_rule(rule: Rule, sampling: Sampling) -> Simulation:
-    system, seen = rule.system, rule.system.simulate(rule, sampling)
-    notes = (*system.notes(), *rule.notes, *seen.notes(rule.name))
-    return Simulation(
-        rule.name, sampling.seed, seen.samples, notes, rule.levels, not seen.signs, system.objective
-    )
+    chosen = rule_of(model, rule)
+    system, seen = chosen.system, chosen.system.simulate(chosen, sampling)
+    notes = (*system.notes(), *chosen.notes, *seen.notes(chosen.name), *chosen.substitutions.notes())
+    return Simulation(chosen.name, seed, seen.samples, notes, chosen.levels, not seen.signs, system.objective)
 
 
 def side_by_side(runs: Sequence[Simulation]) -> list[Block]:

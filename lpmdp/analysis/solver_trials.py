@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lpmdp import progress
-from lpmdp.analysis.lp_audit import Audit, allowance
+from lpmdp.analysis.lp_audit import LpAudit, allowance
 from lpmdp.analysis.solver_runs import Named, label_of
 from lpmdp.errors import SolveError
 from lpmdp.lp.duals import choose_form
@@ -42,7 +42,7 @@ def try_solvers(
                 time.perf_counter(),
                 SolverTrial(label_of(name, own), form, 0.0, None, None, None),
             )
-            audit = Audit()
+            audit = LpAudit()
             try:
                 with progress.time_limit(time_limit):
                     optimum = optimise(mdp, Settings("lp", name, {**options, **own}, form), witness=audit)
@@ -58,7 +58,7 @@ def try_solvers(
     return trials
 
 
-def _fault(cost: float, truth: FiniteSolution, audit: Audit | None) -> str | None:
+def _fault(cost: float, truth: FiniteSolution, audit: LpAudit | None) -> str | None:
     """The textbook form has no audit, since its duals do not determine the policy."""
     if not abs(cost - truth.cost) <= allowance(truth):
         return f"its objective is off by {abs(cost - truth.cost):.2g}"

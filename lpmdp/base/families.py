@@ -14,7 +14,7 @@ def short(value: float) -> float:
 
 
 @dataclass(frozen=True)
-class Draw:
+class InstanceRequest:
     """What one instance is asked to be, and its random numbers."""
 
     load: float
@@ -41,7 +41,7 @@ class Draw:
 
 @dataclass(frozen=True)
 class Family:
-    parameters: Callable[[Draw], dict[str, Any]]
+    parameters: Callable[[InstanceRequest], dict[str, Any]]
     default_size: int
     greatest_size: int
 
@@ -61,4 +61,8 @@ class Family:
     ) -> dict[str, Any]:
         """The keys of an instance file. The same arguments give the same instance in every release."""
         stream = Random(f"{model} {float(load)} {float(asymmetry)} {size} {seed} {number}")
-        return {"format": 1, "model": model, **self.parameters(Draw(load, asymmetry, size, stream))}
+        return {
+            "format": 1,
+            "model": model,
+            **self.parameters(InstanceRequest(load, asymmetry, size, stream)),
+        }

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Generic
 
 import numpy as np
@@ -13,8 +14,9 @@ from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
 from lpmdp.mdp.stages import without_stage
-from lpmdp.mdp.states import Floats, Grid, Lattice, Mask
+from lpmdp.mdp.states import Coordinates, Floats, Grid, Ints, Lattice, Mask
 from lpmdp.presentation import Block, Chart, Table, counted
+from lpmdp.rules.decisions import Decisions
 from lpmdp.rules.rule import Rule
 from lpmdp.truncation.base import SystemT, Truncation
 
@@ -54,8 +56,10 @@ class Quantity:
 class Summary(ABC, Generic[SystemT]):
     """What can be said of any rule, whether it was evaluated state by state or by a formula."""
 
-    basis: ClassVar[str] = "exact"
-    """How the cost was found: "exact" or "extrapolated"."""
+    basis: str = "exact"
+    """How the cost was found: "exact", "extrapolated" or "simulated"; or "unstable", if it is infinite."""
+    given: Rule[SystemT] | None
+    """The rule that was evaluated. None for an optimum."""
 
     @property
     @abstractmethod
@@ -112,11 +116,18 @@ class Summary(ABC, Generic[SystemT]):
 
 
 @dataclass(frozen=True, eq=False)
-class Formula(Summary[SystemT]):
-    """A rule whose cost and measures are known in closed form."""
+class Figures(Summary[SystemT]):
+    """A rule's cost and measures, with nothing by state: from a formula or from a simulation."""
 
     given: Rule[SystemT]
     figures: Mapping[str, float]
+    basis: str = "exact"
+    half_widths: Mapping[str, float] = field(default_factory=dict)
+    """Of the 95% confidence intervals of simulated figures."""
+
+    @property
+    def error_estimate(self) -> float:
+        return self.half_widths.get("cost", 0.0)
 
     @property
     def system(self) -> SystemT:
@@ -136,10 +147,26 @@ class Formula(Summary[SystemT]):
         return self.given.levels
 
     def headline(self) -> str:
-        return f"average cost: {self.cost:.10g}"
+        if self.basis == "unstable":
+            return "cost is infinite."
+        figure = f"{self.cost:.5g} +- {self.error_estimate:.2g}" if self.half_widths else f"{self.cost:.10g}"
+        return f"average cost: {figure}"
 
     def provenance(self) -> str:
-        return "Evaluated by formula."
+        return {
+            "exact": "Evaluated by formula.",
+            "simulated": "Simulated, with a 95% confidence interval: the model is beyond exact evaluation.",
+            "unstable": "It is unstable.",
+        }[self.basis]
+
+    def without_states(self) -> str:
+        """Why there is nothing by state."""
+        return {
+            "exact": f"Rule {self.given.name} was evaluated by formula, as one that depends on the order of "
+            "arrivals must be",
+            "simulated": "This model is beyond exact evaluation",
+            "unstable": "The policy is unstable",
+        }[self.basis]
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +177,6 @@ class Reading(Summary[SystemT]):
     evaluation: FiniteEvaluation
     evaluate: Evaluate
     given: Rule[SystemT] | None = None
-    """The rule that was evaluated. None for an optimum."""
     approximation: ClassVar[str] = "truncation"
     """What `error_estimate` is the error of, in a sentence."""
 
@@ -230,9 +256,9 @@ class Reading(Summary[SystemT]):
         """The readings and closed forms that `lpmdp check` compares, beyond cost and policy."""
         return []
 
-    def derivatives(self) -> dict[str, tuple[float, float]] | None:
-        """Each parameter's value and the cost's slope in it. None leaves it to rebuilding the MDP."""
-        return None
+    def derivatives(self) -> dict[str, tuple[float, float]]:
+        """For a model that lists its numbers and names no parameters: each number, and the cost's slope."""
+        return {}
 
     def rebuilt(self, system: Any) -> FiniteMDP | None:
         """The MDP of a slightly changed system on these very states. None if its truncation gives that."""
@@ -250,17 +276,24 @@ class Reading(Summary[SystemT]):
         """The states from which the policy is extended. None stands for all that were solved."""
         return None
 
-    def rule(self) -> Rule[SystemT]:
-        """Beyond the trusted states, the policy does what it does at the nearest of them."""
-        policy, inner = self.evaluation.policy, self.trusted_grid()
-        states, actions = policy.mdp.states, policy.actions
-        if not isinstance(states, Lattice):
-            return Rule(self.system, "optimal", lambda _: actions, self.levels(), source=policy)
+    @cached_property
+    def decisions(self) -> Decisions:
+        """The policy in the states that were solved."""
+        return Decisions.of_policy(self.evaluation.policy, self.evaluation.mdp.actions)
+
+    def decide(self, points: Coordinates) -> Decisions:
+        """The policy in any states. Beyond the trusted ones, it does what it does at the nearest of them."""
+        known, places = self._extended_from
+        return self.decisions.at(places[known.nearest(points)])
+
+    @cached_property
+    def _extended_from(self) -> tuple[Lattice, Ints]:
+        states, inner = self.evaluation.mdp.lattice, self.trusted_grid()
         known = states if inner is None else inner
-        codes = actions[states.nearest(known.mesh())]
-        return Rule(
-            self.system, "optimal", lambda at: codes[known.nearest(at.mesh())], self.levels(), source=policy
-        )
+        return known, states.nearest(known.mesh())
+
+    def rule(self) -> Rule[SystemT]:
+        return Rule(self.system, "optimal", self.decide, self.levels(), source=self.evaluation.policy)
 
     def view(self) -> View:
         """The part of a lattice that is worth drawing."""

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from math import inf
 from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from lpmdp.base.families import Family
 from lpmdp.base.parameters import Constraint, ModelParameters, key_names
@@ -15,9 +16,11 @@ from lpmdp.base.statements import Statement, TableStatement
 from lpmdp.errors import InfeasibleError, InputError
 from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.policy import Policy, RuleFunction, action_codes, from_codes
-from lpmdp.mdp.states import Ints
+from lpmdp.mdp.policy import Policy, RuleFunction
+from lpmdp.mdp.states import Batch, Coordinates, Ints
 from lpmdp.presentation import Block, Table
+from lpmdp.rules.decisions import Decide, Decisions, policy_of
+from lpmdp.rules.labelled import ByLabel, Parse, parser_for
 from lpmdp.rules.rule import Assess, Rule
 from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.truncation.base import Goal, Truncation
@@ -58,6 +61,15 @@ class FileNotes:
     """What the reader of a model's file left out or guessed. Copies keep them, and == ignores them."""
 
     notes: tuple[str, ...] = field(default=(), compare=False)
+
+
+@dataclass(frozen=True)
+class ExactMethods:
+    """What a system's planner may call where the model is small enough. A system imports no solver."""
+
+    optimum: Callable[["System", float], Any]
+    """The `Solution` of a system, to a tolerance."""
+    evaluate: Callable[[Rule[Any], Goal], Reading[Any]]
 
 
 class System(Presentable, ModelParameters, ABC):
@@ -102,6 +114,11 @@ class System(Presentable, ModelParameters, ABC):
         """The user's word for what is optimised: "cost" or "reward"."""
         return "cost"
 
+    @property
+    def sign(self) -> int:
+        """-1 if the objective is maximised."""
+        return 1 if self.objective == "cost" else -1
+
     def reading_class(self, truncation: Truncation[Any]) -> type[Reading[Any]]:
         """`reading_type`, unless the criterion needs another."""
         return self.reading_type
@@ -120,10 +137,6 @@ class System(Presentable, ModelParameters, ABC):
     def truncate_for(self, rule: Rule[Any], goal: Goal) -> Truncation[Any]:
         """The first finite MDP on which to evaluate a rule. It need hold no other actions."""
         return self.truncate(goal)
-
-    def needs_plan(self, tolerance: float) -> bool:
-        """Whether it is beyond the exact methods, but within reach of a simulation and of `plan`'s bound."""
-        return False
 
     def require_well_posed(self) -> None:
         """Refuse a model that can be simulated, but need have no optimal policy."""
@@ -156,38 +169,86 @@ class System(Presentable, ModelParameters, ABC):
         """One of `rules`, with its parameters tuned."""
         raise InputError(f"This {self.model} model has no named rules. Give a function from state to action.")
 
+    def state_labels(self, points: Coordinates) -> list[Any]:
+        """What users call some states."""
+        return list(zip(*(x.ravel().tolist() for x in np.broadcast_arrays(*points)), strict=True))
+
+    def action_parser(self) -> Parse:
+        return parser_for(self.action_labels())
+
+    def rule_from(self, name: str, decide: Decide) -> Rule[Any]:
+        """A user's own decisions as a rule of this system."""
+        return Rule(self, name, decide)
+
     def function_rule(self, function: RuleFunction) -> Rule[Any]:
         """A user's function from state to action."""
-        name = getattr(function, "__name__", "rule")
-        return Rule(self, name, partial(action_codes, function, self.action_labels()))
+        return self.rule_from(getattr(function, "__name__", "rule"), ByLabel(self, function))
 
     def adopt(self, rule: Rule["System"]) -> Rule[Any]:
         """A rule that was made for another system of the same kind, applied to this one."""
         if rule.system.model != self.model or rule.system.action_labels() != self.action_labels():
             raise InputError("The policy belongs to a model with other actions. Solve this model instead.")
-        if rule.actions is None and rule.system != self:
-            return replace(rule, system=self, exact=None)
-        return replace(rule, system=self)
+        return replace(rule, system=self, exact=rule.exact if rule.system == self else None)
+
+    def decide(self, rule: Rule[Any], points: Coordinates) -> Decisions:
+        """What a rule does in some states of this system."""
+        assert rule.decide is not None
+        return rule.decide(points)
 
     def policy(self, rule: Rule[Any], mdp: FiniteMDP) -> Policy:
         """A rule on one of this system's MDPs."""
-        assert rule.actions is not None
-        policy = from_codes(mdp, self.within_walls(rule.actions(mdp.states), mdp))
-        return policy if rule.source is None else policy.mixing(rule.source.randomised)
+        found = self.decide(rule, self.points(mdp))
+        return policy_of(mdp, [self.action_codes(actions, mdp) for actions in found.actions], found.shares)
 
-    def within_walls(self, actions: Ints, mdp: FiniteMDP) -> Ints:
-        """Action codes, with those replaced that only the truncation rules out."""
-        return actions
+    def points(self, mdp: FiniteMDP) -> Coordinates:
+        """The states of one of this system's MDPs, as a rule takes them."""
+        return mdp.lattice.mesh()
+
+    def action_codes(self, actions: Batch, mdp: FiniteMDP) -> Ints:
+        """A rule's action in each state of an MDP, as an index into the MDP's `action_labels`."""
+        return actions[0]
 
     def simulate(self, rule: Rule[Any], sampling: Sampling) -> Observations:
         """Observations of "cost" and of the measures, each nearly independent of the others."""
         raise InputError(f"This {self.model} model has no simulator. Use evaluate, which is exact.")
+
+    # Plans
+
+    def needs_plan(self, tolerance: float) -> bool:
+        """Whether it is beyond the exact methods, but within reach of a simulation and of `lower_bound`."""
+        return False
+
+    def require_plannable(self) -> None:
+        """Refuse a model that `plan` and `lower_bound` cannot take."""
+        raise InputError(f"plan is for the backorder system, and this is a {self.model} model. Use solve.")
+
+    def plan(self, seed: int, effort: float, exact: ExactMethods) -> Any:
+        """A policy that is found without solving the model, with its cost and a bound."""
+        self.require_plannable()
+
+    def lower_bound(self) -> float:
+        """A proved bound: no policy that meets the constraints costs less."""
+        return -inf
+
+    def priority_rule(self, priorities: Callable[[tuple[str, ...]], list[list[float]]]) -> Rule[Any]:
+        """The rule of a plan's table. `priorities` reads it, given the products' names."""
+        raise InputError(
+            "A plan's table is for the backorder system. Give a policy with a row for each state."
+        )
 
     # Parameters
 
     def parameters(self) -> dict[str, Any]:
         """Each parameter under its dotted path. Lists count from 1: products.1.demand_rate."""
         return by_path(self.to_dict())
+
+    def differentiable(self) -> dict[str, tuple[str, float]]:
+        """The path and the value of each parameter that `sensitivity` lists, under its name there."""
+        return {
+            path: (path, value)
+            for path, value in self.parameters().items()
+            if isinstance(value, float) and value and not path.startswith("constraints")
+        }
 
     def with_parameters(self, changes: Mapping[str, Any]) -> Self:
         """A copy with the parameters at these dotted paths changed."""

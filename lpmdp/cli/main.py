@@ -1,5 +1,7 @@
 """The entry point, and the list of commands."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Callable
@@ -85,4 +87,5 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A user's label must not crash a terminal whose encoding lacks it.
         sys.stdout.reconfigure(errors="backslashreplace")
+    atexit.register(gc.freeze)  # Collecting the libraries' objects at exit takes a tenth of a second.
     app(prog_name="lpmdp")

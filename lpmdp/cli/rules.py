@@ -22,7 +22,8 @@ from lpmdp.cli.model import ModelFlags
 from lpmdp.errors import InputError
 
 Rules = Annotated[
-    list[str] | None, typer.Option("--rule", help="A named rule, optimal, or a table from plan. Repeatable.")
+    list[str] | None,
+    typer.Option("--rule", help="A named rule, optimal, or the file of a policy or a plan. Repeatable."),
 ]
 
 
@@ -52,7 +53,7 @@ def evaluate(
 ) -> None:
     """Grade policy files: the exact cost, the gap, and the states where each loses most."""
     with running(as_json, output):
-        from lpmdp.batch.manifests import is_suite, require_outside
+        from lpmdp.batch.manifests import is_suite, members, require_outside
         from lpmdp.files.tables import write_table
         from lpmdp.grading.grades import Grader, grade_files, handed_in
         from lpmdp.grading.suites import grade_suite
@@ -64,7 +65,7 @@ def evaluate(
             if is_suite(instance):
                 flags.refuse_for_suite(instance)
                 require_outside(instance, output)
-                grades = grade_suite(instance, paths, fallback, policy_sheet, tolerance)
+                grades = grade_suite(members(instance), paths, fallback, policy_sheet, tolerance)
             else:
                 model = flags.load(instance, keep=[output])
                 grades = grade_files(paths, Grader(model, fallback, policy_sheet, tolerance))
@@ -86,11 +87,10 @@ def compare(
     """Rank the named rules against the optimum."""
     with running(as_json, plot=plot):
         import lpmdp
-        from lpmdp.files.plans import rule_or_plan
 
         with progress.limited_to(time_limit):
             model = flags.load(instance)
-            rules = {name: rule_or_plan(model, name) for name in rule if name != "optimal"} if rule else None
+            rules = [name for name in rule if name != "optimal"] if rule else None
             comparison = lpmdp.compare(model, rules, seed=seed, tolerance=tolerance)
         save_plot(plot, comparison.charts())
     emit(comparison.to_dict() if as_json else comparison.blocks(), comparison.converged)
@@ -110,13 +110,11 @@ def simulate(
     with running(as_json, plot=plot):
         import lpmdp
         from lpmdp.analysis.simulate import running_means, side_by_side
-        from lpmdp.files.plans import rule_or_plan
 
         model = flags.load(instance)
-        rules = [(name, rule_or_plan(model, name)) for name in rule or ["optimal"]]
         runs = [
-            replace(lpmdp.simulate(model, own, seed=seed, horizon=horizon, variant=variant), rule=name)
-            for name, own in rules
+            replace(lpmdp.simulate(model, name, seed=seed, horizon=horizon, variant=variant), rule=name)
+            for name in rule or ["optimal"]
         ]
         save_plot(plot, [running_means(runs)])
     differences = [run.minus(runs[0]) for run in runs]

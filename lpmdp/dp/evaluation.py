@@ -73,7 +73,7 @@ def evaluate(policy: Policy, cost: Floats | None = None) -> FiniteEvaluation:
 
 
 def side_evaluation(main: FiniteEvaluation, cost: Floats) -> FiniteEvaluation:
-    """The same policy under another cost rate per state, such as a doubt about the first.
+    """The same policy under another cost rate per state, such as the uncertainty of the first.
 
     It is to be compared with `main`, so a residual of `SIDE_ACCURACY` times that cost's rate is enough.
     """

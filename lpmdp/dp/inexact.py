@@ -74,7 +74,7 @@ def shared_moves(mdp: FiniteMDP) -> sweeps.Moves | None:
     return moves
 
 
-class Search:
+class InexactIteration:
     """The present policy, values and gain, and the range of their scores."""
 
     def __init__(self, mdp: FiniteMDP, pairs: Ints, values: Floats | None, tolerance: float) -> None:
@@ -151,14 +151,14 @@ class Search:
             self._improve(self._allowed / 4)
         self.gain, self.changes = float(self.scores[anchor]), mdp.size
         damping, narrowest = DAMPING * self.slow * (0.1 if self.warm else 1.0), np.inf
-        setbacks, doubt = 0, 0.0
+        setbacks, tightening = 0, 0.0
         while self.iterations < STEPS and setbacks <= SETBACKS:
             progress.checkpoint()
             self.iterations += 1
             krylov.load(mdp.rates, self.pairs, mdp.criterion.discount + damping, LUMPING, 1.0)
             # Once the policy has settled, aim straight at the tolerance.
             needed = min(REDUCTION, 0.1 * self._allowed / (self.width or 1.0))
-            reduction = max(needed, 1e-7, REDUCTION / CARE**doubt if self.changes else 0.0)
+            reduction = max(needed, 1e-7, REDUCTION / CARE**tightening if self.changes else 0.0)
             step, change, reached = krylov.solve(self.scores - self.gain, reduction, patience(mdp.size))
             if not reached:
                 damping, setbacks = max(damping * FADING**2, 1e-4 * self.slow), setbacks + 5
@@ -181,7 +181,7 @@ class Search:
             else:
                 damping /= FADING if self.changes else 100
             setbacks = 0 if self.width < 0.9 * narrowest else setbacks + (1 if self.changes else 8)
-            doubt = min(doubt + 1, 14) if setbacks else max(doubt - 0.5, 0)
+            tightening = min(tightening + 1, 14) if setbacks else max(tightening - 0.5, 0)
             narrowest = min(narrowest, self.width)
         return False
 

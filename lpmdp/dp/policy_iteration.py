@@ -47,9 +47,9 @@ def policy_iteration(
         return exact_iteration(mdp, tolerance, pairs)
     if not is_broad(mdp):
         return exact_iteration(mdp, tolerance, pairs)
-    from lpmdp.dp.inexact import Search  # It loads the compiled kernels.
+    from lpmdp.dp.inexact import InexactIteration  # It loads the compiled kernels.
 
-    search = Search(mdp, pairs, values, tolerance)
+    search = InexactIteration(mdp, pairs, values, tolerance)
     try:
         if search.run():
             with suppress(ConvergenceError):

@@ -9,7 +9,7 @@ from typing import Literal
 from lpmdp.errors import InputError
 from lpmdp.files import products
 from lpmdp.files.spreadsheets import DELIMITERS, TITLE_ROWS, find_header
-from lpmdp.files.text import head_of, wide_encoding
+from lpmdp.files.text import encoding_of, head_of
 from lpmdp.systems.table.columns import HEADERS
 
 COLUMNS = (*HEADERS, *products.RATES, products.TARGET, *products.NAMES)
@@ -97,7 +97,7 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx")
 
 def _opening(path: Path) -> str:
     head = head_of(path)
-    return head.decode(wide_encoding(head) or "utf-8-sig", errors="replace")
+    return head.decode(encoding_of(head) or "utf-8-sig", errors="replace")
 
 
 def _has(pattern: str, text: str) -> bool:

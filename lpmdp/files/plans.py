@@ -1,8 +1,9 @@
 """Read a plan's table back as a rule, so that a planner can change it and see what that costs."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from math import isfinite
-from pathlib import Path
 from typing import Any
 
 from lpmdp.base.system import System
@@ -10,8 +11,8 @@ from lpmdp.errors import InputError
 from lpmdp.files.cells import Numbers
 from lpmdp.files.spreadsheets import Sheet
 from lpmdp.files.tables import open_table
-from lpmdp.systems.backorder.system import Backorder
-from lpmdp.systems.queues.indices import IndexRule, PriorityList
+from lpmdp.files.text import PathLike
+from lpmdp.rules.rule import Rule
 
 COLUMNS = PRODUCT, STOCK, BACKLOGGED = "product", "base_stock", "priority_if_backlogged"
 
@@ -28,20 +29,21 @@ RESULTS = (
 """What `plan` writes beside the rule. They say what the plan achieved, so they get no note."""
 
 
-def rule_or_plan(model: System, name: str) -> Any:
-    """A rule's name as it is, or the plan in the file of that name."""
-    if Path(name).suffix.lower() not in (".csv", ".xlsx"):
-        return name
-    if not isinstance(model, Backorder):
-        raise InputError(f"A plan is for the backorder system. For a policy, use evaluate --policy {name}.")
-    with open_table(name, COLUMNS, least=1) as table:
-        rule = model.function_rule(PriorityList.of(model.names, IndexRule(_priorities(table, model.names))))
+def is_plan(path: PathLike, policy_headings: Sequence[str], sheet: str | None) -> bool:
+    """Whether a table has a plan's headings, other than those that a policy of the model may have."""
+    with open_table(path, [*policy_headings, *COLUMNS], least=1, sheet=sheet, flag="--policy-sheet") as table:
+        return bool({STOCK, BACKLOGGED} & set(table.columns) - set(policy_headings))
+
+
+def read_plan(model: System, path: PathLike, sheet: str | None) -> Rule[Any]:
+    with open_table(path, COLUMNS, least=1, sheet=sheet, flag="--policy-sheet") as table:
+        rule = model.priority_rule(partial(_priorities, table))
         read = [
             k
             for k, own in enumerate(table.columns)
             if own in (*COLUMNS, *RESULTS) or own.startswith("priority_at_")
         ]
-        return replace(rule, notes=tuple(f"{name}: {note}" for note in table.notes(read)))
+        return replace(rule, notes=tuple(f"{path}: {note}" for note in table.notes(read)))
 
 
 def _priorities(table: Sheet, names: tuple[str, ...]) -> list[list[float]]:

@@ -1,11 +1,11 @@
 """Read text as people save it, and write files so that a failure loses nothing."""
 
-import codecs
 import os
 import secrets
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from math import inf
 from pathlib import Path
 
 from lpmdp.errors import InputError
@@ -13,34 +13,18 @@ from lpmdp.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
-def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, by its mark or its zero bytes."""
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if head[:200].count(0) > len(head[:200]) // 3:
-        return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    return None
+ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+"""Those that spreadsheets and editors save. Among more, a short table would not be enough to choose by."""
 
 
-def encoding_of(path: Path) -> str:
-    """UTF-16 or UTF-32, else UTF-8 if valid, else Windows-1252."""
-    with path.open("rb") as file:
-        head = file.read(1 << 16)
-        if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
-            raise InputError("This is a workbook, archive or PDF, not text. Save it as CSV, TOML or JSON.")
-        if wide := wide_encoding(head):
-            return wide
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while head:
-                decoder.decode(head)
-                head = file.read(1 << 20)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return "cp1252"
-    return "utf-8-sig"
+def encoding_of(content: bytes) -> str | None:
+    """None if it is not text."""
+    from charset_normalizer import from_bytes
+
+    matches = from_bytes(content, cp_isolation=ENCODINGS, threshold=inf, preemptive_behaviour=False)
+    # The library ranks by how usual the text looks, and may rank valid UTF-8 with a rare symbol second.
+    best = min(matches, key=lambda match: match.encoding != "utf_8" or 0 in content[:200], default=None)
+    return None if best is None else best.encoding.replace("utf_8", "utf_8_sig")
 
 
 def head_of(path: Path) -> bytes:
@@ -56,7 +40,11 @@ def head_of(path: Path) -> bytes:
 def reading(path: Path, limit: int) -> Iterator[str]:
     """Check a text file's size and yield its encoding. Any error in reading it is given the file's name."""
     with checked(path, limit):
-        yield encoding_of(path)
+        if head_of(path).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
+            raise InputError("This is a workbook, archive or PDF, not text. Save it as CSV, TOML or JSON.")
+        if (encoding := encoding_of(path.read_bytes())) is None:
+            raise UnicodeError
+        yield encoding
 
 
 @contextmanager

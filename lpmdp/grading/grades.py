@@ -1,22 +1,28 @@
 """Grade policy files against an optimum. Among several, a bad file is a row with its cause."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from math import isfinite
 from pathlib import Path
 from typing import Any
 
 from lpmdp import progress
+from lpmdp.base.reading import Reading
 from lpmdp.base.system import System
 from lpmdp.errors import InputError, LpmdpError
-from lpmdp.grading.evaluate import grade, times_in
-from lpmdp.grading.policies import Layout, read_policy
-from lpmdp.learning.graded import Graded, percent
+from lpmdp.grading.conversion import from_file
+from lpmdp.grading.evaluate import grade
+from lpmdp.grading.policies import Layout
 from lpmdp.presentation import Block, Table, show
-from lpmdp.rules.listed import NEAREST, from_rows, has_distances, points_of
-from lpmdp.solving.results import Solution
+from lpmdp.rules.listed import NEAREST, points_of
+from lpmdp.solving.evaluate import times_in
+from lpmdp.solving.gaps import Yardstick, percent
+from lpmdp.solving.results import Evaluation, Solution
 from lpmdp.solving.solve import optimum_of
 
 OUT_OF_TIME = "The time limit ended the work before this file was graded."
+SHOWN = 10
+"""The states that are listed where a policy loses."""
 HOLE = 1e-4
 """A state amid the listed ones may be left out if the policy spends less of its time there than this."""
 
@@ -29,7 +35,7 @@ class Grader:
     ) -> None:
         self.model, self.name, self._sheet, self._tolerance = model, name, sheet, tolerance
         self.optimum = optimum_of(model, tolerance)
-        self._layout = Layout.of(model, self.optimum.policy.mdp)
+        self._layout = Layout.of(model)
         self._fallback: Any = fallback
         if fallback is not None and fallback != NEAREST:
             try:
@@ -37,16 +43,12 @@ class Grader:
             except InputError as error:
                 raise InputError(f"--fallback must be {NEAREST} or an action: {error}") from None
 
-    def grade(self, path: Path) -> Graded:
-        rows, doubtful, notes = read_policy(path, self._layout, self._sheet)
-        # No file can list every state of an unbounded model, so by default it is extended beyond its ranges.
-        extends = self._fallback is None and has_distances(self.model)
-        choices = from_rows(self.model, rows, NEAREST if extends else self._fallback, doubtful)
-        result = grade(self.model, choices, lambda: self.optimum, self._tolerance)
-        assert isinstance(result, Graded)
-        if extends and self._layout.is_whole:
-            self._require_no_hole(rows, times_in(choices.unlisted, result))
-        return replace(result, remarks=(*result.remarks, *notes))
+    def grade(self, path: Path) -> Evaluation:
+        rule, rows = from_file(self.model, path, self._fallback, self._sheet)
+        result = grade(rule, Yardstick("optimum", lambda: self.optimum), self._tolerance)
+        if self._fallback is None and self._layout.is_whole and isinstance(result.reading, Reading):
+            self._require_no_hole(rows, times_in(rule.substitutions.unlisted, result.reading.evaluation))
+        return result
 
     def _require_no_hole(self, listed: Collection[Any], unlisted: dict[Any, float]) -> None:
         """`unlisted` has the share of time in each state that has no row."""
@@ -137,6 +139,47 @@ def _verdict(record: dict[str, Any]) -> str:
     return "out of time" if record["error"] == OUT_OF_TIME else "bad file"
 
 
+def _in_full(result: Evaluation, best: Solution) -> list[Block]:
+    """A policy's gap, and where it loses."""
+    notes = [f"Note: {note}" for note in result.notes]
+    if result.basis == "unstable":
+        return ["The policy is unstable, so its gap is infinite.", *notes]
+    lines = [
+        f"The policy's {result.reading.headline()}",
+        f"The optimum is {best.cost:.10g}, so the gap is {percent(result.gap)}.",
+        f"{result.reading.provenance()}{result.accuracy()}",
+    ]
+    if result.meets_constraints is not None:
+        breaks = "It breaks a constraint, so it may beat the optimum."
+        lines.append("It meets the constraints." if result.meets_constraints else breaks)
+    if not result.losses:
+        return ["\n".join(lines), *notes]
+    mdp = result.policy.mdp
+    time = "time" if mdp.criterion.ends else "share of time"
+    columns = (*mdp.states.columns, "action", "optimal action", time, "loss")
+    rows = [
+        (*mdp.states.cells(loss.state), loss.action, loss.optimal_action, loss.time, loss.loss)
+        for loss in result.losses[:SHOWN]
+    ]
+    return [
+        "\n".join(lines),
+        Table("Where it loses most", columns, rows, 4),
+        _accounted(result, best),
+        *notes,
+    ]
+
+
+def _accounted(result: Evaluation, best: Solution) -> str:
+    excess, count = abs(result.cost - best.cost), len({loss.state for loss in result.losses})
+    text = f"It loses in {count:,} {'state' if count == 1 else 'states'}."
+    if result.model.constraints:
+        return f"{text} The losses count the constraints at their shadow prices."
+    if not (isfinite(excess) and excess):
+        return text
+    shown = sum(loss.loss for loss in result.losses[:SHOWN])
+    return f"{text} The rows above make up {shown / excess:.0%} of the difference, {excess:.4g}."
+
+
 def handed_in(paths: Sequence[Path]) -> list[Path]:
     """The files, with a folder standing for all in it, at any depth, but hidden and lock files."""
     found = []
@@ -168,12 +211,14 @@ def grade_files(paths: Sequence[Path], graders: Grader | Callable[[Path], Grader
             if grader.name:
                 record |= {"instance": grader.name, "optimal_cost": grader.optimum.cost}
             result = grader.grade(path)
-            record |= result.to_dict() | result.grade()
+            record |= result.to_dict() | {"optimal_cost": grader.optimum.cost, "gap": result.gap}
+            record["meets_constraints"] = result.meets_constraints
+            record["losses"] = [vars(loss) for loss in result.losses[:SHOWN]]
             record.pop("policy", None)
             if result.losses:
                 record["worst_state"] = grader.spelt(result.losses[0].state)
             if len(paths) == 1:
-                alone = result.grade_blocks()
+                alone = _in_full(result, grader.optimum)
         except progress.OutOfTime:
             if len(paths) == 1:
                 raise

@@ -17,12 +17,12 @@ from lpmdp.files.spreadsheets import Sheet
 from lpmdp.files.tables import open_table
 from lpmdp.files.text import PathLike
 from lpmdp.grading.layouts import SHARE, corners, from_action_columns, from_grid, split_action
-from lpmdp.learning.choices import Shares, shares_of
-from lpmdp.mdp.dynamics import Axis
-from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.dynamics import Axis, Dynamics
 from lpmdp.mdp.rounding import is_rounded
 from lpmdp.mdp.stages import END
+from lpmdp.rules.labelled import shares_of
 from lpmdp.systems.table.labels import as_typed
+from lpmdp.truncation.base import Goal
 
 TRUSTED = "trusted"
 OWN_COLUMNS = ("value", "probability", "occupation", "gain", SHARE, TRUSTED)
@@ -41,14 +41,21 @@ class Layout:
     """Whether a state with one coordinate is a tuple all the same."""
 
     @classmethod
-    def of(cls, model: System, mdp: FiniteMDP) -> "Layout":
-        """`mdp` is one that the model was solved on."""
-        is_staged, first = bool(mdp.criterion.stages), mdp.states[0]
-        is_tuple = mdp.states.cells(first) == first
-        if (dynamics := model.dynamics) is not None:
-            return cls(dynamics.axes, dynamics.action_axes, is_staged, True, is_tuple)
-        action = Axis("action", labels=mdp.action_labels)
-        return cls(tuple(map(Axis, mdp.states.columns)), (action,), is_staged, False, is_tuple)
+    def of(cls, model: System) -> "Layout":
+        if (dynamics := model.dynamics) is None:
+            mdp = model.truncate(Goal()).mdp
+            action = Axis("action", labels=mdp.action_labels)
+            return cls(tuple(map(Axis, mdp.states.columns)), (action,), False, False, True)
+        start = dynamics.start[:, 0].tolist()
+        is_tuple = dynamics.state_label(start) == Dynamics.state_label(dynamics, start)
+        return cls(dynamics.axes, dynamics.action_axes, bool(model.criterion.stages), True, is_tuple)
+
+    @property
+    def headings(self) -> list[str]:
+        """Those that a policy's table is known by."""
+        variables, names = [axis.name for axis in self.state], [axis.name for axis in self.action]
+        pairs = [*corners(variables), *(corners(variables[1:]) if self.is_staged else ())]
+        return [*variables, *names, *self.aliases().values(), SHARE, TRUSTED, *pairs]
 
     def aliases(self) -> dict[str, str]:
         """A lone variable may be headed state, and a lone decision action."""
@@ -72,17 +79,14 @@ class Layout:
 
 def read_policy(
     path: PathLike, layout: Layout, sheet: str | None = None
-) -> tuple[dict[Any, Shares], set[Any], list[str]]:
+) -> tuple[dict[Any, dict[Any, float]], set[Any], list[str]]:
     """Each listed state's actions, the states that are marked as not trusted, and notes on the rest."""
-    variables, names = [axis.name for axis in layout.state], [axis.name for axis in layout.action]
-    pairs = [*corners(variables), *(corners(variables[1:]) if layout.is_staged else ())]
-    known = [*variables, *names, *layout.aliases().values(), SHARE, TRUSTED, *pairs]
-    with open_table(path, known, least=1, sheet=sheet, flag="--policy-sheet") as table:
+    with open_table(path, layout.headings, least=1, sheet=sheet, flag="--policy-sheet") as table:
         long, read = _in_rows(table, layout) or (table, None)
         at = _Columns.of(long, layout)
-        rows, doubtful, notes = _read(long, layout, at)
+        rows, untrusted, notes = _read(long, layout, at)
         own = [k for k, name in enumerate(table.columns) if name in OWN_COLUMNS]
-        return rows, doubtful, [*table.notes([*own, *(read or at.places)]), *notes]
+        return rows, untrusted, [*table.notes([*own, *(read or at.places)]), *notes]
 
 
 def _in_rows(table: Sheet, layout: Layout) -> tuple[Sheet, list[int]] | None:
@@ -159,7 +163,9 @@ class _Columns:
         return cls(axes, places[: len(axes)], places[len(axes) :], take(SHARE), take(TRUSTED), further)
 
 
-def _read(table: Sheet, layout: Layout, at: _Columns) -> tuple[dict[Any, Shares], set[Any], list[str]]:
+def _read(
+    table: Sheet, layout: Layout, at: _Columns
+) -> tuple[dict[Any, dict[Any, float]], set[Any], list[str]]:
     rows = list(table.rows())
     placed = zip((*at.state_axes, *layout.action), (*at.state, *at.action), strict=True)
     numeric = [place for axis, place in placed if axis.labels is None]
@@ -196,7 +202,7 @@ def _read(table: Sheet, layout: Layout, at: _Columns) -> tuple[dict[Any, Shares]
             own[action] = own.get(action, 0.0) + share
 
     chances: dict[Any, dict[Hashable, float]] = {}
-    doubtful = set()
+    untrusted = set()
     for number, cells in rows:
         if cells[at.action[0]].strip() == END:
             continue
@@ -206,7 +212,7 @@ def _read(table: Sheet, layout: Layout, at: _Columns) -> tuple[dict[Any, Shares]
         except InputError as error:
             raise InputError(f"{table.place(number)}: {error}") from None
         if at.trusted is not None and cells[at.trusted].strip().lower() in ("false", "0"):
-            doubtful.add(state)
+            untrusted.add(state)
     if not chances:
         raise InputError("There is no row below the header. Give one for each state.")
     rounded = [
@@ -221,7 +227,7 @@ def _read(table: Sheet, layout: Layout, at: _Columns) -> tuple[dict[Any, Shares]
     )
     # A row of zeros leaves its state out.
     shares = {state: shares_of(own, state) for state, own in chances.items() if any(own.values())}
-    return shares, doubtful, [note] if rounded else []
+    return shares, untrusted, [note] if rounded else []
 
 
 def _parser(

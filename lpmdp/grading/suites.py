@@ -4,18 +4,29 @@ import re
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
+from typing import Protocol
 
-from lpmdp.batch.manifests import members
+from lpmdp.base.system import System
 from lpmdp.errors import InputError
-from lpmdp.files.text import PathLike
 from lpmdp.grading.grades import Grader, Grades, grade_files
 
 
+class Instance(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def load(self) -> System: ...
+
+
 def grade_suite(
-    suite: PathLike, paths: Sequence[Path], fallback: str | None, sheet: str | None, tolerance: float | None
+    members: Sequence[Instance],
+    paths: Sequence[Path],
+    fallback: str | None,
+    sheet: str | None,
+    tolerance: float | None,
 ) -> Grades:
     """A file is for the instance whose number, such as 007, is in its name, or else in its folder's."""
-    by_number = {member.name.partition("-")[0]: member for member in members(suite)}
+    by_number = {member.name.partition("-")[0]: member for member in members}
 
     def number_of(path: Path) -> str:
         for name in (path.name, path.parent.name):

@@ -51,11 +51,10 @@ class NamedRule:
 
 
 class Declaration:
-    """A model file's keys, read and checked. Under a finite horizon the first variable is the stage."""
+    """A model's `expanded` keys, read and checked. Under a finite horizon the first variable is the stage."""
 
     def __init__(self, keys: Keys, criterion: Criterion) -> None:
         self.criterion, self._keys = criterion, keys
-        keys = keys if keys["decisions"] else {**keys, "decisions": _no_choice(keys)}
         listed = [given for section in ("state", "decisions") for given in keys[section].values()]
         choices = (choice for given in listed if not isinstance(given, Mapping) for choice in given)
         self.labels = tuple(dict.fromkeys(choice for choice in choices if isinstance(choice, str)))
@@ -210,7 +209,10 @@ class Declaration:
         endless = [
             f"{key} is never paid, since no until ends the process." for key in self.ends if not self.until
         ]
-        return forgotten + signed + endless + unread(self._keys, self.scope.reads, self._ranges())
+        # A decision with one value decides nothing, so nobody expects it to be read.
+        choices = {name: given for name, given in self._keys["decisions"].items() if len(given) > 1}
+        keys = {**self._keys, "decisions": choices}
+        return forgotten + signed + endless + unread(keys, self.scope.reads, self._ranges())
 
     def _ranges(self) -> dict[Node, range]:
         """The values that can be stored for each variable or decision with constant bounds."""
@@ -267,14 +269,6 @@ def _read_start(given: Any, variables: Sequence[Variable]) -> dict[str, int]:
             )
         starts[name] = stored
     return starts
-
-
-def _no_choice(keys: Keys) -> Keys:
-    """A model without decisions is a Markov chain: it has one decision, with one label."""
-    name = "action"
-    while any(name in keys.get(section, ()) for section in SECTIONS):
-        name += "_"
-    return {name: ["none"]}
 
 
 def _roles(keys: Keys, criterion: Criterion) -> dict[str, str]:

@@ -172,21 +172,16 @@ class DeclaredDynamics(Declaration, Dynamics):
             actions[:, barred] = super().nearest_actions(states[:, barred], wanted[:, barred])
         return actions
 
-    def decided(self, who: str, decide: Callable[[Batch], Batch], states: Batch) -> Batch:
-        """A rule's action in each state. It is asked where a decision is due, and must be allowed."""
-        actions = np.full((len(self.decisions), states.shape[1]), NO_ACTION, dtype=np.int32)
-        due = np.flatnonzero(self.deciding(states))
-        actions[:, due] = decide(states[:, due])
-        if len(barred := due[~self.is_allowed(states[:, due], actions[:, due])]):
-            first = slice(barred[0], barred[0] + 1)
-            choices = [repr(self.action_label(tuple(a))) for a in self.pairs(states[:, first])[1].T.tolist()]
+    def require_allowed(self, rule: str, states: Batch, actions: Batch) -> None:
+        """Refuse a rule's actions unless their states allow them."""
+        if len(barred := np.flatnonzero(~self.is_allowed(states, actions))):
+            state, action = states[:, barred[:1]], tuple(actions[:, barred[0]].tolist())
+            choices = [repr(self.action_label(tuple(a))) for a in self.pairs(state)[1].T.tolist()]
             shown = choices if len(choices) <= 12 else [*choices[:3], "...", choices[-1]]
             raise InputError(
-                f"Rule {who} chooses {self.action_label(tuple(actions[:, barred[0]].tolist()))!r} "
-                f"{self.situation(self.values(states[:, first]), 0)}, where that is not allowed. "
-                f"Choose from {', '.join(shown)}."
+                f"Rule {rule} chooses {self.action_label(action)!r} {self.situation(self.values(state), 0)}, "
+                f"where that is not allowed. Choose from {', '.join(shown)}."
             )
-        return actions
 
     def by_rule(self, name: str, levels: Mapping[str, int], states: Batch) -> Batch:
         """What a named rule decides in each state, at these levels."""

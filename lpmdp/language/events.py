@@ -23,7 +23,7 @@ ON_DECISION = "on_decision"
 
 
 @dataclass(frozen=True, eq=False)
-class Event:
+class ParsedEvent:
     name: str
     when: Expression | None
     rate: Expression
@@ -63,7 +63,7 @@ class EventDynamics(DeclaredDynamics):
         }
         after = self.scope.changed(changed)
         self.read_parts(keys, after, ROLES)
-        self.lumps: dict[str, Event | None] = {}
+        self.lumps: dict[str, ParsedEvent | None] = {}
         """The parts that are paid once: at an event, or at each decision."""
         self._read_lumps(ON_DECISION, ON_DECISION, on_decision, self.scope, None)
         self.events = [self._read_event(name, given, after) for name, given in keys["events"].items()]
@@ -89,15 +89,15 @@ class EventDynamics(DeclaredDynamics):
             self.add_part(f"{ON_DECISION}_{key}", Expression(source, self.on_ending(key, at_once)), ENDS[key])
             self.lumps[f"{ON_DECISION}_{key}"] = None
 
-    def _read_event(self, name: str, given: Keys, scope: Scope) -> Event:
+    def _read_event(self, name: str, given: Keys, scope: Scope) -> ParsedEvent:
         key = f"events.{name}"
         when = None if given.get("when") is None else scope.number(f"{key}.when", given["when"], ROLES)
         update = self.read_update(f"{key}.update", given["update"], scope, ROLES)
-        event = Event(name, when, scope.number(f"{key}.rate", given["rate"], ROLES), update)
+        event = ParsedEvent(name, when, scope.number(f"{key}.rate", given["rate"], ROLES), update)
         self._read_lumps(key, name, given, scope, event)
         return event
 
-    def _read_lumps(self, key: str, name: str, given: Keys, scope: Scope, event: Event | None) -> None:
+    def _read_lumps(self, key: str, name: str, given: Keys, scope: Scope, event: ParsedEvent | None) -> None:
         for kind, weight in (("cost", 1), ("reward", -1)):
             if given.get(kind) is not None:
                 self.add_part(f"{name}_{kind}", scope.number(f"{key}.{kind}", given[kind], ROLES), weight)
@@ -113,7 +113,7 @@ class EventDynamics(DeclaredDynamics):
         stopping = deciding & self.ended(after)
         return _Decided(known, after, deciding & ~stopping, stopping)
 
-    def _rate(self, event: Event, at: _Decided) -> Floats:
+    def _rate(self, event: ParsedEvent, at: _Decided) -> Floats:
         possible = at.waiting
         if event.when is not None:
             possible = self.finite(event.when, at.known, possible) != 0
@@ -126,7 +126,7 @@ class EventDynamics(DeclaredDynamics):
             self.fail(event.rate, at.known, row, f"the rate is {rates[row]:g}", remedy)
         return rates
 
-    def rate(self, event: Event, states: Batch, actions: Batch) -> Floats:
+    def rate(self, event: ParsedEvent, states: Batch, actions: Batch) -> Floats:
         """Of one event, on a batch of pairs."""
         return self._rate(event, self._decided(states, actions))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.compiling import compiled
+from lpmdp.compiling import CompiledOnDemand
 from lpmdp.errors import suggestion
 from lpmdp.language.nodes import Node, node, variable
 from lpmdp.language.scope import DECISION, DRAW, STATE, Scope
@@ -229,7 +229,7 @@ def _without_rounding(chances: list[Node]) -> list[Node]:
     return [node(operation, *picker, *own) for own in zip(*options, strict=True)]
 
 
-@compiled()
+@CompiledOnDemand
 def _running_sums(steps: Floats, places: Ints) -> Floats:
     """The sums of the steps so far, from 0 at the first place of each row."""
     sums = np.zeros(len(steps))

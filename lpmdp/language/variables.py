@@ -9,7 +9,7 @@ import numpy as np
 
 from lpmdp.errors import InputError, suggestion
 from lpmdp.language.expressions import Label, Term
-from lpmdp.language.nodes import Node, node, number, variable
+from lpmdp.language.nodes import Node, in_order, node, number, variable
 from lpmdp.language.scope import Expression, Scope, spelt
 from lpmdp.language.source import Source
 from lpmdp.mdp.states import Floats, Ints
@@ -58,8 +58,10 @@ class Variable:
         """This variable in an expression or, given `value`, as it is after being set to that."""
         if value is None:
             return Label(self.value, self.choices or (), self.stored) if self.has_labels else self.value
+        if self.choices is None:
+            return value if _is_whole(value) else self.storing(value)
         if not self.has_labels:
-            return value
+            return node("item", self.storing(value), *map(number, self.values))
         own = {label: place for place, label in enumerate(self.values)}
         places = (own.get(k, -1) for k in range(int(max(self.values)) + 1))
         return Label(value, self.choices or (), node("item", value, *map(number, places)))
@@ -96,13 +98,13 @@ class Variable:
             return np.where(np.abs(values - nearest) <= SLACK, nearest, np.nan)
         known, order, midpoints = self._sorted
         places = order[np.searchsorted(midpoints, values)]
-        slack = SLACK * np.maximum(np.abs(known[places]), self._scale)
-        return np.where(np.abs(known[places] - values) <= slack, places, np.nan)
+        return np.where(np.abs(known[places] - values) <= self.slacks[places], places, np.nan)
 
     @cached_property
-    def _scale(self) -> float:
-        """The least size of a listed value other than 0, which rounding errors are measured against."""
-        return min((abs(value) for value in self.values if value), default=1.0)
+    def slacks(self) -> Floats:
+        """How near to each listed value a number counts as it. For 0, as near as for the least other."""
+        least = min((abs(value) for value in self.values if value), default=1.0)
+        return SLACK * np.maximum(np.abs(self.values), least)
 
     @cached_property
     def _sorted(self) -> tuple[Floats, Ints, Floats]:
@@ -145,6 +147,15 @@ class Variable:
             return None
         (stored,) = self.store(np.array([label], dtype=float))
         return None if np.isnan(stored) else int(stored)
+
+
+def _is_whole(value: Node) -> bool:
+    """Whether an expression of whole-numbered variables is free of rounding."""
+    return not any(
+        at.operation in ("/", "**", "sqrt", "exp", "log")
+        or any(part.is_number and part.value % 1 for part in (at, *at.arguments))
+        for at in in_order([value])
+    )
 
 
 def state_variable(name: str, given: Any, constants: Scope) -> tuple[Variable, int]:

@@ -28,7 +28,7 @@ class Visit(NamedTuple):
     """What a process that is over still pays, in a step's terms: its terminal cost."""
 
 
-class Outcomes(NamedTuple):
+class StepOutcomes(NamedTuple):
     reward: float
     thresholds: Floats
     """The running sum of the targets' probabilities. A draw beyond the last leaves the state as it is."""
@@ -148,7 +148,7 @@ class Environment(gymnasium.Env[Any, Any]):
         # Agents take a maximum over the allowed actions, so even the last state offers some.
         return Visit(np.ones_like(mask), True, float(self._dynamics.cost(at, nothing)[0]) * self._length)
 
-    def _work_out_outcomes(self, state: Point, action: int) -> Outcomes:
+    def _work_out_outcomes(self, state: Point, action: int) -> StepOutcomes:
         pair = np.array(state, dtype=np.int32)[:, None], self._spaces.actions[:, [action]]
         moves = self._dynamics.moves(*pair)
         thresholds = np.cumsum(moves.rates) / self.rate
@@ -158,4 +158,6 @@ class Environment(gymnasium.Env[Any, Any]):
                 f"{moves.rates.sum():g}, and the environment takes {self.rate:g} steps per unit of time. "
                 "Give environment a rate that no state exceeds."
             )
-        return Outcomes(-float(self._dynamics.cost(*pair)[0]) * self._length + 0.0, thresholds, moves.targets)
+        return StepOutcomes(
+            -float(self._dynamics.cost(*pair)[0]) * self._length + 0.0, thresholds, moves.targets
+        )

@@ -8,7 +8,7 @@ then finds a better corner or proves that there is none:
 
 The all-states form cannot carry the constraints itself, since its injected flow would bias their means.
 
-On a large model, policy iteration is helped by foresight.py, which proposes policies and prices.
+On a large model, policy iteration is helped by newton.py, which proposes policies and prices.
 
 Under total cost the feasible set also has rays: a cycle can be gone round any number of times. A cycle that
 gains at the current prices joins the master as a column whose weight has no limit.
@@ -19,13 +19,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 
 from lpmdp import progress
 from lpmdp.dp.evaluation import is_broad, occupation
 from lpmdp.errors import ConvergenceError, EndlessError
 from lpmdp.lp.limits import FEASIBLE, Limit, Solve, credit, infeasible, with_prices
-from lpmdp.lp.newton import foresee
+from lpmdp.lp.newton import newton_step
 from lpmdp.mdp.bellman import allowed_width
 from lpmdp.mdp.model import FiniteMDP, Hints
 from lpmdp.mdp.policy import Policy
@@ -36,7 +36,7 @@ PENALTIES = (1e1, 1e3, 1e5, 1e7, 1e9, 1e11, 1e13)
 """The most that a violation is charged, in turn, in units of the cost over the measure's size."""
 ROUNDS = 300
 LARGE = 1000
-"""With more states than this, solves are dear enough to be saved by foresight."""
+"""With more states than this, solves are dear enough to be saved by Newton steps."""
 NEAR, RADIUS, MISSES = 0.3, 0.1, 3
 """Leaps begin when the bounds are `NEAR`, relative to the cost. The first moves the prices by at most
 `RADIUS` of themselves. They end after `MISSES` in a row that do not halve the gap."""
@@ -48,7 +48,7 @@ FindCycle = Callable[[FiniteMDP], Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Column:
     """A policy that the master may mix in, with what mixing needs of its `FiniteEvaluation`."""
 
     policy: Policy
@@ -61,7 +61,7 @@ class Mixture:
     priced: list[FiniteSolution]
     """The answers of the unconstrained solves. The last is at `prices`."""
     prices: Floats
-    parts: list[Part]
+    parts: list[Column]
     weights: Floats
     """The share of each part. Empty if no mixture is known that meets the constraints."""
     cost: float
@@ -97,7 +97,7 @@ class _Master:
         self.mdp, self.limits, self.solve, self.find_cycle = mdp, limits, solve, find_cycle
         self.table = np.array([mdp.cost * mdp.criterion.span, *(limit.excess for limit in limits)])
         self.answers: list[FiniteSolution] = []
-        self.parts: list[Part] = []
+        self.parts: list[Column] = []
         self.columns: list[Floats] = []
         self.budgets = np.array([0.0, *(limit.budget for limit in limits)])
         self.cycles: list[Floats] = []
@@ -109,7 +109,7 @@ class _Master:
         if self.is_large and guess is not None and guess.any():
             self.prices = guess
             self._add(with_prices(self.mdp, self.limits, guess))
-            if mixture := self._leaps(tolerance):
+            if mixture := self._newton_steps(tolerance):
                 return mixture
             self.prices = np.zeros(len(self.limits))
         self._add(self.mdp)
@@ -138,7 +138,7 @@ class _Master:
                 if gap > max(allowed_width(last.policy, value, tolerance / 10), hopeless):
                     if feasible and self.is_large and last.method == "pi" and gap < near * abs(value):
                         near = gap / abs(value) / 10
-                        if mixture := self._leaps(tolerance):
+                        if mixture := self._newton_steps(tolerance):
                             return mixture
                     continue
             if feasible:
@@ -157,13 +157,13 @@ class _Master:
             f"The prices of the constraints were still changing after {ROUNDS} rounds. Raise the tolerance."
         )
 
-    def _leaps(self, tolerance: float) -> Mixture | None:
-        """From prices near the best, follow `foresee` for as long as that narrows the bounds quickly."""
+    def _newton_steps(self, tolerance: float) -> Mixture | None:
+        """From prices near the best, follow `newton_step` for as long as that narrows the bounds quickly."""
         radius, narrowest, misses = RADIUS, np.inf, 0
         shares = self.answers[-1].occupation
         with suppress(ConvergenceError):
             while misses < MISSES:
-                radius *= 3 * self._leap(shares, radius)
+                radius *= 3 * self._newton_step(shares, radius)
                 radius = float(np.clip(radius, 1e-7, 0.5))
                 last = self._add(with_prices(self.mdp, self.limits, self.prices))
                 weights, violation, value, _ = self._mix(PENALTIES[2])
@@ -175,13 +175,13 @@ class _Master:
                 shares = np.sum([weights[k] * self.parts[k].occupation for k in used], axis=0)
         return None
 
-    def _leap(self, shares: Floats, radius: float) -> float:
+    def _newton_step(self, shares: Floats, radius: float) -> float:
         """Change the prices by up to `radius` of themselves, and return how much of that room was used."""
         last, excesses = self.answers[-1], self.table[1:]
         usual = (abs(last.cost) or 1.0) / np.array([np.abs(excess).max() or 1.0 for excess in excesses])
         reach = radius * np.maximum(self.prices, usual)
         means, lowest = self.columns[-1][1:], -np.minimum(reach, self.prices)
-        step, policies = foresee(last, excesses, means, shares, lowest, reach)
+        step, policies = newton_step(last, excesses, means, shares, lowest, reach)
         nearby = replace(self.mdp, hints=Hints(self.mdp.hints.reference, occupation=last.occupation))
         for pairs in policies:
             self._offer(pairs, occupation(Policy(nearby, pairs), is_broad(nearby)), last.lasting)
@@ -225,7 +225,7 @@ class _Master:
         return answer
 
     def _offer(self, pairs: Ints, shares: Floats, lasting: Mask) -> None:
-        self.parts.append(Part(Policy(self.mdp, pairs), shares, lasting))
+        self.parts.append(Column(Policy(self.mdp, pairs), shares, lasting))
         self.columns.append(self.table[:, pairs] @ shares - self.budgets)
 
     def _mix(self, penalty: float) -> tuple[Floats, float, float, Floats]:
@@ -245,7 +245,7 @@ class _Master:
 def _master(columns: Floats, cycles: int, penalty: float) -> tuple[Floats, float, float, Floats]:
     """The weights, the total violation, the objective and the prices. Row 0 of `columns` is the cost."""
     count, policies = len(columns) - 1, columns.shape[1]
-    result = linprog(
+    result = scipy.optimize.linprog(
         np.append(columns[0], np.full(count, penalty)),
         A_ub=np.hstack([columns[1:], -np.eye(count)]),
         b_ub=np.zeros(count),

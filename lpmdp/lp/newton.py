@@ -1,4 +1,4 @@
-"""Foresee the optimal prices and policies under side constraints, which saves most rounds on a large model.
+"""A Newton step for the prices of side constraints, which saves most rounds on a large model.
 
 Evaluate one policy under each constrained measure, and let r(s, a) be a pair's reduced cost under it. Then
 any other policy, with occupation p(s) x(s, a), changes the measure's mean by exactly
@@ -11,7 +11,7 @@ each exactly, and proves its own bounds.
 """
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 from scipy.sparse import csr_array
 
 from lpmdp.dp.evaluation import side_evaluation
@@ -24,7 +24,7 @@ SWITCHES = 1000
 """The small LP may switch to this many pairs: those that could gain most."""
 
 
-def foresee(
+def newton_step(
     answer: FiniteSolution, excesses: Floats, means: Floats, shares: Floats, lowest: Floats, highest: Floats
 ) -> tuple[Floats, list[Ints]]:
     """A change of the prices at which `answer` is optimal, from `lowest` to `highest`, and some policies.
@@ -35,16 +35,16 @@ def foresee(
     losses = answer.reduced_costs()
     losses = np.maximum(losses - losses[pairs][mdp.owners], 0.0) * mdp.criterion.span
     effects = np.array([_effects(answer, excess) for excess in excesses])
-    hopes = shares[mdp.owners] * (highest @ np.abs(effects) - losses)
-    chosen = np.argpartition(-hopes, min(SWITCHES, len(hopes) - 1))[:SWITCHES]
-    chosen = chosen[hopes[chosen] > 0]
+    gains = shares[mdp.owners] * (highest @ np.abs(effects) - losses)
+    chosen = np.argpartition(-gains, min(SWITCHES, len(gains) - 1))[:SWITCHES]
+    chosen = chosen[gains[chosen] > 0]
     states, rows = np.unique(mdp.owners[chosen], return_inverse=True)
 
     # Each row is in units of money, as if its price had made the longest step.
     weights, count = shares[mdp.owners[chosen]], len(means)
     unit = float(highest @ np.abs(means)) or 1.0
     changes = highest[:, None] * effects[:, chosen] * weights / unit
-    result = linprog(
+    result = scipy.optimize.linprog(
         np.concatenate([losses[chosen] * weights / unit, -lowest / highest, np.ones(count)]),
         A_ub=csr_array(
             (np.ones(len(chosen)), (rows, np.arange(len(chosen)))), (len(states), len(chosen) + 2 * count)
@@ -55,7 +55,7 @@ def foresee(
         options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
     )
     if not result.success:
-        raise ConvergenceError(f"The LP that foresees the prices failed: {result.message}")
+        raise ConvergenceError(f"The LP for the Newton step failed: {result.message}")
     step = -result.eqlin.marginals * highest
     step = np.where(step < lowest + 1e-9 * highest, lowest, step)
     return step, _rounded(pairs, mdp.owners[chosen], chosen, result.x[: len(chosen)])

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from lpmdp.mdp.dynamics import Axis
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask
@@ -21,7 +21,7 @@ class Nearest:
         rows = points.T * self._weights
         if preferred is not None and not preferred.all():
             rows = np.column_stack([rows, SHUNNED * ~preferred])
-        self._tree = KDTree(rows, balanced_tree=False, compact_nodes=False)
+        self._tree = scipy.spatial.KDTree(rows, balanced_tree=False, compact_nodes=False)
 
     def __call__(self, points: Batch | Floats) -> Ints:
         rows = np.zeros((points.shape[1], self._tree.m))

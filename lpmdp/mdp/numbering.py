@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpmdp import progress
-from lpmdp.compiling import compiled
+from lpmdp.compiling import CompiledOnDemand
 from lpmdp.mdp.states import Batch, Ints
 
 MIXER, SHIFT = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
@@ -29,7 +29,7 @@ class Numbering:
 
     @property
     def table(self) -> tuple[Batch, Ints]:
-        """The rows and the slots, for a kernel that calls `find`. They hold until the next `add`."""
+        """The rows and the slots, for a kernel that calls `insert`. They hold until the next `add`."""
         return self._rows[: self.count], self._slots
 
     def add(self, points: Batch) -> Ints:
@@ -38,7 +38,7 @@ class Numbering:
         numbers, done = np.empty(points.shape[1], dtype=np.int32), 0
         while True:
             progress.checkpoint()
-            done, self.count = _insert(points, done, numbers, self._rows, self.count, self._slots)
+            done, self.count = insert(points, done, numbers, self._rows, self.count, self._slots)
             if done == len(numbers):
                 return numbers
             larger = Numbering(self.points)
@@ -55,16 +55,8 @@ def distinct(columns: NDArray[Any]) -> tuple[Ints, Ints]:
     return places, numbers
 
 
-@compiled(_nrt=False)
-def find(points: Batch, numbers: Ints, rows: Batch, slots: Ints) -> bool:
-    """Whether all the points are in a `Numbering.table`. If so, `numbers` holds theirs."""
-    return _insert(points, 0, numbers, rows, len(rows), slots)[0] == len(numbers)
-
-
-@compiled()
-def _insert(
-    points: Batch, first: int, numbers: Ints, rows: Batch, count: int, slots: Ints
-) -> tuple[int, int]:
+@CompiledOnDemand
+def insert(points: Batch, first: int, numbers: Ints, rows: Batch, count: int, slots: Ints) -> tuple[int, int]:
     """Number the points from `first` on, until `rows` is full. Returns how far it got, and the new count."""
     width, mask = len(points), np.uint64(len(slots) - 1)
     for k in range(first, len(numbers)):

@@ -1,11 +1,9 @@
 """Stationary policies, and vectors over states, under the user's labels."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from inspect import unwrap
 from typing import Any
 
 import numpy as np
@@ -42,18 +40,6 @@ class Policy(Mapping[Any, Hashable]):
             return cls(mdp, used)
         mixture = csr_array((weights[used], (mdp.owners[used], used)), shape=(mdp.size, len(weights)))
         return cls(mdp, least(mdp, -weights), mixture)
-
-    def mixing(self, shares: Mapping[Any, Mapping[Hashable, float]]) -> "Policy":
-        """This policy, except that it shares time among actions in the states given."""
-        if not shares:
-            return self
-        mdp, weights = self.mdp, np.zeros(len(self.mdp.cost))
-        for label, share in shares.items():
-            with suppress(KeyError):  # The state may lie outside this MDP's box.
-                state = mdp.states.index(label)
-                pairs = slice(mdp.offsets[state], mdp.offsets[state + 1])
-                weights[pairs] = [share.get(action, 0.0) for action in mdp.available(state)]
-        return Policy.from_weights(mdp, weights, self.pairs)
 
     @property
     def actions(self) -> Ints:
@@ -171,36 +157,6 @@ def least(mdp: FiniteMDP, per_pair: np.ndarray) -> Ints:
     minima = np.repeat(np.minimum.reduceat(per_pair, mdp.offsets[:-1]), np.diff(mdp.offsets))
     candidates = np.flatnonzero(~(per_pair > minima))
     return candidates[np.searchsorted(candidates, mdp.offsets[:-1])]
-
-
-class BatchFunction(ABC):
-    """A rule that answers faster if it is first told all the states that it will be asked about."""
-
-    @abstractmethod
-    def __call__(self, state: Any) -> Hashable: ...
-
-    @abstractmethod
-    def expect(self, states: Iterable[Any]) -> None: ...
-
-
-def ask(rule: RuleFunction, states: StateSet | list[Any]) -> Iterator[Hashable]:
-    """A rule's action in each state."""
-    if isinstance(inner := unwrap(rule), BatchFunction):
-        inner.expect(states)
-    return map(rule, states)
-
-
-def action_codes(rule: RuleFunction, labels: Sequence[Hashable], states: StateSet | list[Any]) -> Ints:
-    """Ask a rule for its action in every state, as an index into `labels`."""
-    codes: dict[Hashable, int] = {str(label): code for code, label in enumerate(labels)}
-    codes |= {label: code for code, label in enumerate(labels)}
-    actions = np.empty(len(states), dtype=np.int32)
-    for index, action in enumerate(ask(rule, states)):
-        code = codes.get(action) if isinstance(action, Hashable) else None
-        if code is None and (code := codes.get(str(action))) is None:
-            raise unavailable(action, states[index], labels)
-        actions[index] = code
-    return actions
 
 
 def from_codes(mdp: FiniteMDP, actions: Ints) -> Policy:

@@ -7,9 +7,9 @@ from typing import Any
 from lpmdp import progress
 from lpmdp.base.system import System
 from lpmdp.files.instances import load
+from lpmdp.grading.evaluate import evaluate
 from lpmdp.papers import Reproduction, variants
 from lpmdp.presentation import Table
-from lpmdp.solving.evaluate import evaluate
 from lpmdp.solving.results import Solution
 from lpmdp.solving.solve import solve
 

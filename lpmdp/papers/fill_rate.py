@@ -1,8 +1,8 @@
 """The base stock that a lost-sales system needs for a target fill rate."""
 
 from lpmdp.errors import InputError, choice
+from lpmdp.grading.evaluate import evaluate
 from lpmdp.rules.search import first_level
-from lpmdp.solving.evaluate import evaluate
 from lpmdp.systems.lost_sales import closed_forms
 from lpmdp.systems.lost_sales.system import LostSales
 

@@ -24,7 +24,7 @@ from lpmdp.solving.solve import solve
 from lpmdp.systems.lost_sales import closed_forms
 from lpmdp.systems.lost_sales.build import build
 from lpmdp.systems.lost_sales.parameters import OrderLimit
-from lpmdp.systems.lost_sales.rules import PROTECTED, priority_actions
+from lpmdp.systems.lost_sales.rules import PROTECTED, by_priority
 from lpmdp.systems.lost_sales.system import LostSales
 
 CELLS = ("N_opt", "cost_opt", "N_approx", "cost_approx", "pct_off")
@@ -123,7 +123,7 @@ def efficiencies(name: str, base_stock: int) -> dict[str, list[tuple[Any, Any]]]
     best, corrected = policy_iteration(mdp, 1e-8).values[:-1], compare(model, list(PROTECTED))
     found: dict[str, list[tuple[Any, Any]]] = {"origin": [], "worst": []}
     for rule in PROTECTED:
-        policy = from_codes(mdp, np.append(priority_actions(rule, base_stock, grid), 0))
+        policy = from_codes(mdp, np.append(by_priority(rule, base_stock, grid.mesh()).likeliest, 0))
         ratios = 100 * best / evaluate(policy).values[:-1]
         found["origin"].append((float(ratios[mdp.start]), corrected[rule].efficiency))
         found["worst"].append((float(ratios.min()), corrected[rule].worst_efficiency))

@@ -1,1 +1,1 @@
-"""Plans for many products on one machine: a tuned priority list, and a bound on every policy."""
+"""Plans: a policy and a proved bound where the optimum is out of reach."""

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.optimize import brentq
 
 from lpmdp.mdp.states import Floats, Ints, Mask
-from lpmdp.verifier import Axis
+from lpmdp.verifier import Level
 
 
 @dataclass(frozen=True)
-class Workload:
+class WorkloadExponentials:
     """The exponentials of a queue's workload, among which V is sought."""
 
-    axes: Sequence[Axis]
+    axes: Sequence[Level]
     discount: float
 
     def _each(self, field: str) -> Floats:

@@ -24,7 +24,7 @@ from lpmdp.mdp.model import FiniteMDP, row_entries
 from lpmdp.mdp.policy import from_codes
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Ints
-from lpmdp.proofs.lyapunov import Workload
+from lpmdp.proofs.lyapunov import WorkloadExponentials
 from lpmdp.proofs.parts import TOLERANCE, Part, as_read, exact_part, rounded_part
 from lpmdp.proofs.rounding import WIDE
 from lpmdp.solving.refine import carry_over
@@ -39,7 +39,7 @@ DECADES = 13.5
 def queue_body(statement: QueueStatement, solved: FiniteEvaluation | None, notes: list[str]) -> Part:
     """A certificate's instance and parts. `solved` is the system's optimum, if it is known, to start from."""
     axes, _, _, discount = verifier.read_queue(as_read(statement.instance(statement.box)))
-    queue = Queue(statement, Workload(axes, float(discount)))
+    queue = QueueProof(statement, WorkloadExponentials(axes, float(discount)))
     box, relaxed_box = queue.boxes()
     notes += statement.notes
 
@@ -70,9 +70,9 @@ def _optimum(mdp: FiniteMDP, guess: FiniteEvaluation | None, tolerance: float) -
 
 
 @dataclass(frozen=True)
-class Queue:
+class QueueProof:
     statement: QueueStatement
-    workload: Workload
+    workload: WorkloadExponentials
 
     def boxes(self) -> tuple[LevelBox, LevelBox]:
         """For the finite MDP, and for the system's lower bound."""

@@ -6,13 +6,13 @@ from typing import Any
 
 from lpmdp import progress
 from lpmdp.proofs.parts import LONGEST, Part
-from lpmdp.verifier import Table
+from lpmdp.verifier import FiniteModel
 
 EXACT_BITS = 20_000_000
 """The values are exact if together they need no more room than this."""
 
 
-def staged_part(table: Table, instance: dict[str, Any]) -> Part:
+def staged_part(table: FiniteModel, instance: dict[str, Any]) -> Part:
     """The policy and the values of every stage, the first stage first."""
     count, terminal = instance["stages"], [table.sign * Fraction(cost) for cost in instance["terminal"]]
     scale = _exact_scale(table, count, terminal) or _fine_scale(table, terminal)
@@ -34,7 +34,7 @@ def staged_part(table: Table, instance: dict[str, Any]) -> Part:
     }
 
 
-def _exact_scale(table: Table, count: int, terminal: list[Fraction]) -> int | None:
+def _exact_scale(table: FiniteModel, count: int, terminal: list[Fraction]) -> int | None:
     """A denominator that all values share, unless it is too long."""
     pairs = [pair for menu in table.menus for pair in menu]
     room = min(LONGEST - 1000, EXACT_BITS // (count * len(table.menus)))
@@ -53,7 +53,7 @@ def _denominator(numbers: list[Fraction], bits: int) -> int | None:
     return common
 
 
-def _fine_scale(table: Table, terminal: list[Fraction]) -> int:
+def _fine_scale(table: FiniteModel, terminal: list[Fraction]) -> int:
     """A denominator that resolves the smallest cost far beyond what floats do."""
     costs = [*terminal, *(pair.cost for menu in table.menus for pair in menu)]
     smallest = min((abs(cost) for cost in costs if cost), default=Fraction(1))

@@ -17,7 +17,7 @@ from lpmdp.truncation.base import Truncation
 def table_parts(instance: dict[str, Any], truncation: Truncation[Any], notes: list[str]) -> dict[str, Part]:
     """A certificate's parts, by their keys. `instance` lists the truncation's MDP."""
 
-    def read() -> verifier.Table:
+    def read() -> verifier.FiniteModel:
         return verifier.read_table(as_read(instance))
 
     if "stages" in instance:

@@ -27,7 +27,7 @@ from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints, Labels, Mask
 from lpmdp.proofs.exact import exact_optimum
 from lpmdp.proofs.parts import Part, is_solved_exactly, rounded_values, whole_numbers
-from lpmdp.verifier import Menus, Pair, Table
+from lpmdp.verifier import FiniteModel, Menus, Pair
 
 STOP = -1
 """The action of a pair that is added here, and that ends the process at once."""
@@ -35,7 +35,7 @@ SHARES = (1e-13, 1e-11, 1e-9, 1e-7)
 """By how much costs are changed, relative to the terms of their scores. The first that suffices is used."""
 
 
-def total_parts(table: Table, actions: Ints, notes: list[str]) -> dict[str, Part]:
+def total_parts(table: FiniteModel, actions: Ints, notes: list[str]) -> dict[str, Part]:
     """The parts `below` and `above`. `actions` are optimal as far as floats can tell."""
     start, counted = next(iter(table.start)), verifier.reached(table.menus, table.start)
     # What the start cannot reach has no bearing on its total, and is taken to have ended.

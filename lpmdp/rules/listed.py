@@ -1,94 +1,107 @@
-"""A policy that lists some states under the model's own labels, and what it does in the others."""
+"""A policy that lists some states, and the fallback that decides in the others."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from lpmdp.base.system import System
 from lpmdp.errors import InputError
-from lpmdp.learning.choices import Choices, Fallback, Shares, shares_of
 from lpmdp.mdp.dynamics import Axis, Dynamics
 from lpmdp.mdp.nearest import Nearest
+from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.stages import without_stage
+from lpmdp.mdp.states import Coordinates, Lattice
+from lpmdp.rules.decisions import Decide, Decisions, as_batch
+from lpmdp.rules.labelled import UNLISTED, ByLabel, Labelled
+from lpmdp.rules.rule import Substitutions
 
 NEAREST, AS_NEAREST = "nearest", "the nearest listed state's action"
 
+Fallback = tuple[Decide, str]
+"""What a policy does in the states that it does not list, and the same in words."""
 
-def has_distances(model: System) -> bool:
+
+def has_distances(model: Labelled) -> bool:
     """Whether some states are nearer to each other than others, as mere names are not."""
-    if model.dynamics is None:
+    if (dynamics := model.dynamics) is None:
         return True
-    return not all(axis.is_mode and axis.labels for axis in own_axes(model.dynamics))
+    return not all(axis.is_mode and axis.labels for axis in _own_axes(dynamics))
 
 
-def own_axes(dynamics: Dynamics) -> tuple[Axis, ...]:
+def _own_axes(dynamics: Dynamics) -> tuple[Axis, ...]:
     """The coordinates of the state, without the stage."""
     return dynamics.axes[1:] if dynamics.criterion.stages else dynamics.axes
 
 
-def is_nearest(model: System, fallback: Any) -> bool:
-    """Whether the fallback is to do as in the nearest listed state."""
-    if not (isinstance(fallback, str) and fallback == NEAREST):
-        return False
-    if not has_distances(model):
-        raise InputError("This model's states are names, so none is nearest. Give an action as the fallback.")
-    return True
+def is_nearest(fallback: Any) -> bool:
+    return isinstance(fallback, str) and fallback == NEAREST
 
 
-def stated_fallback(fallback: Any) -> Fallback | None:
+def stated_fallback(model: Labelled, fallback: Any) -> Fallback:
     """From an action, or from a function of the state."""
+    if callable(fallback):
+        return ByLabel(model, fallback), "the fallback's action"
+    return ByLabel(model, lambda _: fallback), f"action {fallback!r}"
+
+
+def falling_back(model: Labelled, decide: Decide, fallback: Fallback, record: Substitutions) -> Decide:
+    """`decide`, completed by a fallback. `record` gets the states in which that was asked."""
+    dynamics, (instead, record.fallback) = model.dynamics, fallback
+
+    def completed(points: Coordinates) -> Decisions:
+        found = decide(points)
+        missing = found.missing if dynamics is None else found.missing & ~dynamics.ended(as_batch(points))
+        if not missing.any():
+            return found
+        there = tuple(x.ravel()[missing] for x in np.broadcast_arrays(*points))
+        record.unlisted.update(model.state_labels(there))
+        return found.replaced(np.flatnonzero(missing), instead(there))
+
+    return completed
+
+
+def from_mapping(
+    model: Labelled, rows: Mapping[Any, Any], fallback: Any = None, untrusted: Collection[Any] = ()
+) -> tuple[Decide, Substitutions]:
+    """From each state's action, or its probabilities by action. A row without a stage holds at every stage.
+
+    An `untrusted` row is passed over as another state's nearest.
+    """
+    listed, record = ByLabel(model, partial(_row, rows, bool(model.criterion.stages))), Substitutions()
     if fallback is None:
-        return None
-    action: Callable[[Any], Hashable] = fallback if callable(fallback) else lambda _: fallback
-    words = "the fallback's action" if callable(fallback) else f"action {fallback!r}"
-    return Fallback(lambda states: [[(action(state), 1.0)] for state in states], words)
+        return listed, record
+    if is_nearest(fallback):
+        return falling_back(model, listed, _nearest(model, listed, rows, untrusted), record), record
+    return falling_back(model, listed, stated_fallback(model, fallback), record), record
 
 
-def first_allowed(dynamics: Dynamics) -> Fallback:
-    """What a Q-table does where it has learned nothing."""
-
-    def answer(states: list[Any]) -> list[Shares | None]:
-        first = dynamics.action_label((0,) * len(dynamics.action_axes))
-        points = points_of(dynamics, states).astype(np.int32)
-        return list(_allowed(dynamics, points, [[(first, 1.0)]] * len(states)))
-
-    return Fallback(answer, "the first allowed action")
-
-
-def is_lottery(model: System, given: Any) -> bool:
-    """Whether this gives probabilities by action. A dict by the decisions' names is one action."""
-    if not isinstance(given, Mapping):
-        return False
-    return (dynamics := model.dynamics) is None or set(given) != set(dynamics.action_columns)
+def _row(rows: Mapping[Any, Any], is_staged: bool, state: Any) -> Any:
+    keys = [state]
+    if is_staged:
+        keys += [without_stage(state), state[1:]]
+    elif isinstance(state, tuple) and len(state) == 1:
+        keys += state
+    for key in keys:
+        try:
+            return rows[key]
+        except KeyError:
+            continue
+    return UNLISTED
 
 
-def from_mapping(model: System, mapping: Mapping[Any, Any], fallback: Any) -> Choices:
-    """From each state's action, or its probabilities by action."""
-    rows = {
-        state: shares_of(given, state) if is_lottery(model, given) else [(given, 1.0)]
-        for state, given in mapping.items()
-    }
-    return from_rows(model, rows, fallback)
+def from_policy(model: Labelled, policy: Policy) -> Decide:
+    """A computed policy ends with its states. Beyond them it does what it does at the nearest, if any is."""
+    mixed, is_staged = policy.randomised, bool(model.criterion.stages)
 
+    def answer(state: Any) -> Any:
+        if (shares := _row(mixed, is_staged, state)) is not UNLISTED:
+            return shares
+        if isinstance(policy.mdp.states, Lattice):
+            return policy.nearest(state)
+        return _row(policy, is_staged and not policy.mdp.criterion.stages, state)
 
-def from_rows(
-    model: System, rows: Mapping[Any, Shares], fallback: Any, doubtful: Collection[Any] = ()
-) -> Choices:
-    """A row without a stage holds at every stage. `doubtful` rows are passed over as another's nearest."""
-    is_staged = bool(model.criterion.stages)
-
-    def listed(state: Any) -> Shares | None:
-        if state in rows:
-            return rows[state]
-        if is_staged:
-            return rows.get(without_stage(state)) or rows.get(state[1:])
-        return rows.get(state[0]) if isinstance(state, tuple) and len(state) == 1 else None
-
-    beyond = _nearest(model, rows, doubtful) if is_nearest(model, fallback) else stated_fallback(fallback)
-    return Choices(
-        lambda states: list(map(listed, states)), any(len(row) > 1 for row in rows.values()), beyond
-    )
+    return ByLabel(model, answer)
 
 
 def points_of(dynamics: Dynamics | None, states: Collection[Any]) -> np.ndarray:
@@ -97,7 +110,7 @@ def points_of(dynamics: Dynamics | None, states: Collection[Any]) -> np.ndarray:
     try:
         if dynamics is not None:
             staged = [
-                (0, *label) if len(label) == len(own_axes(dynamics)) < len(dynamics.axes) else label
+                (0, *label) if len(label) == len(_own_axes(dynamics)) < len(dynamics.axes) else label
                 for label in labels
             ]
             labels = [dynamics.state_point(label) for label in staged]
@@ -108,45 +121,23 @@ def points_of(dynamics: Dynamics | None, states: Collection[Any]) -> np.ndarray:
         ) from None
 
 
-def _nearest(model: System, rows: Mapping[Any, Shares], doubtful: Collection[Any]) -> Fallback:
+def _nearest(
+    model: Labelled, listed: ByLabel, rows: Mapping[Any, Any], untrusted: Collection[Any]
+) -> Fallback:
+    """An action that its new state does not allow gives way to the nearest that it does."""
+    if not has_distances(model):
+        raise InputError("This model's states are names, so none is nearest. Give an action as the fallback.")
     if not rows:
         raise InputError("The policy lists no state, so none is nearest. Give it some.")
-    dynamics, shares = model.dynamics, list(rows.values())
-    points = points_of(dynamics, rows)
-    axes = dynamics.axes if dynamics else [Axis("")] * len(points)
-    nearest = Nearest(axes, points, np.array([state not in doubtful for state in rows]))
+    dynamics = model.dynamics
+    known, decisions = points_of(dynamics, rows), listed.parsed(list(rows), rows.values())
+    axes = dynamics.axes if dynamics else [Axis("")] * len(known)
+    nearest = Nearest(axes, known, np.array([state not in untrusted for state in rows]))
 
-    def answer(states: list[Any]) -> list[Shares | None]:
-        at = points_of(dynamics, states)
-        wanted = [shares[row] for row in nearest(at)]
-        return list(wanted if dynamics is None else _allowed(dynamics, at.astype(np.int32), wanted))
+    def decide(points: Coordinates) -> Decisions:
+        wanted = decisions.at(nearest(np.array(points)))
+        return (
+            wanted if dynamics is None else wanted.mapped(partial(dynamics.nearest_actions, as_batch(points)))
+        )
 
-    return Fallback(answer, AS_NEAREST)
-
-
-def _allowed(dynamics: Dynamics, states: np.ndarray, wanted: list[Shares]) -> list[Shares]:
-    """The shares, with each action that its state does not allow replaced by the nearest that it does."""
-    axes = dynamics.action_axes
-    owners = np.repeat(np.arange(len(wanted)), [len(shares) for shares in wanted])
-    actions = np.array(
-        [_action_point(axes, action) for shares in wanted for action, _ in shares], dtype=np.int32
-    )
-    taken = map(tuple, dynamics.nearest_actions(states[:, owners], actions.T).T.tolist())
-    return [[(dynamics.action_label(next(taken)), chance) for _, chance in shares] for shares in wanted]
-
-
-def _action_point(axes: tuple[Axis, ...], action: Any) -> list[int]:
-    try:
-        if isinstance(action, Mapping):
-            cells = [action[axis.name] for axis in axes]
-        else:
-            cells = action if len(axes) > 1 else [action]
-        return [_place(axis, cell) for axis, cell in zip(axes, cells, strict=True)]
-    except (ValueError, TypeError, KeyError):
-        raise InputError(f"The policy holds {action!r:.60}, which is no action of this model.") from None
-
-
-def _place(axis: Axis, cell: Any) -> int:
-    if axis.labels is None:
-        return int(cell)
-    return axis.labels.index(cell if cell in axis.labels else str(cell))
+    return decide, AS_NEAREST

@@ -1,10 +1,12 @@
-"""Simulate a declaration itself. No truncation and no matrix is used, so this checks the builder.
+"""Simulation. sampling.py has the intervals that every simulator gives, and chains.py runs a table.
 
-    program.py      a model's expressions, as instructions on a row of numbers
-    interpreter.py  the compiled loop that carries them out, with draws from sampling.py
-    kernel.py       the compiled loop over decisions and events
-    lanes.py        independent runs side by side, with memo.py for a rule that is not an expression
-    estimates.py    how long to run, and what is observed under each criterion
+The other files run a declaration itself. They use no truncation and no matrix, and so check the builder.
+
+    program.py       a model's expressions, as instructions on a row of numbers
+    interpreter.py   the compiled loop that carries them out, with random numbers from draws.py
+    kernel.py        the compiled loop over decisions and events
+    replications.py  independent runs side by side
+    estimates.py     how long to run, and what is observed under each criterion
 
 No code is generated from a user's text, so one cached kernel serves every model.
 """

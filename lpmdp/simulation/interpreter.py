@@ -129,10 +129,11 @@ def _fallible(operation: int, x: float, y: float) -> float:
 
 @compiled(_nrt=False)
 def _place(x: float, lists: Ints, first: int, last: int, cells: Floats) -> float:
-    place, least = nan, np.inf
-    for k in range(first, last):
+    """The list holds the values, then how far from each a number may be and still count as it."""
+    place, least, count = nan, np.inf, (last - first) // 2
+    for k in range(first, first + count):
         distance = abs(cells[lists[k]] - x)
-        if distance < least and distance <= SLACK * abs(cells[lists[k]]):
+        if distance < least and distance <= cells[lists[k + count]]:
             place, least = k - first, distance
     return place
 

@@ -1,4 +1,4 @@
-"""The loop over decisions and events, in each of several lanes. A lane is a row of cells.
+"""The loop over decisions and events, in each of several replications. A replication is a row of cells.
 
 Each event has its own clock, which runs at the event's rate and rings after an exponential time, as in
 Anderson, "A modified next reaction method". So a demand comes at the same moments under every rule. A period
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpmdp.compiling import compiled
-from lpmdp.mdp.numbering import find
+from lpmdp.mdp.numbering import insert
 from lpmdp.mdp.states import Batch, Floats, Ints
 from lpmdp.simulation.draws import GOLDEN, Streams, mixed, uniform
 from lpmdp.simulation.interpreter import ENDED, FAILED, GOING, WEIGHT, carry_out
@@ -21,20 +21,23 @@ NOW, PHASE, RUNS, STEPS, STEPS_BEFORE, TIME_BEFORE, IS_MIXED, RESERVED = range(W
 NEW, ARRIVED, DECIDING, WAITING, OVER = range(5)
 """The phases."""
 DONE, PAUSED, UNKNOWN = range(FAILED + 1, FAILED + 4)
-"""Why a lane stops, if it has not failed: its time is up, its steps are, or the memo lacks its state."""
+"""Why a replication stops, if it has not failed: its time or steps are up, or the memo lacks its state."""
 ARRIVE, RULE, ACT, FIRST_EVENT = range(4)
 """The sections of a program."""
 
 
-class Program(NamedTuple):
+_insert = insert.kernel
+
+
+class Instructions(NamedTuple):
     code: Ints
     sections: Ints
     """Where each section of the code starts, and where the last one ends."""
     lists: Ints
-    start: Floats
     is_discrete: bool
     discount: float
     # Where each run of cells starts. Each ends where the next starts.
+    start: int
     state: int
     action: int
     totals: int
@@ -44,13 +47,12 @@ class Program(NamedTuple):
 
 
 class Known(NamedTuple):
-    """A rule's action in the states seen so far. The first few may have several, each with a chance."""
+    """A rule's `Decisions` in the states seen so far, with the chance of each action at a visit."""
 
     is_used: bool
     rows: Batch
     slots: Ints
     actions: Batch
-    options: Batch
     chances: Floats
     point: Batch
     number: Ints
@@ -58,7 +60,7 @@ class Known(NamedTuple):
 
 
 @compiled(_nrt=False, inline="always")
-def _section(program: Program, section: int, cells: Floats, streams: Streams) -> int:
+def _section(program: Instructions, section: int, cells: Floats, streams: Streams) -> int:
     first, last = program.sections[section], program.sections[section + 1]
     if first == last:
         return GOING
@@ -67,17 +69,19 @@ def _section(program: Program, section: int, cells: Floats, streams: Streams) ->
 
 @compiled(_nrt=False)
 def advance(
-    program: Program, known: Known, cells: Floats, streams: Streams, end: float, runs: int, steps: int,
+    program: Instructions, known: Known, cells: Floats, streams: Streams, end: float, runs: int, steps: int,
     stops: Ints,
 ) -> None:  # fmt: skip
-    """Take each lane on for some steps, until its last run has ended or reached the time `end`."""
-    for lane in range(len(cells)):
-        stops[lane] = _advance(program, known, cells[lane], streams[lane], end, runs, steps)
+    """Take each replication on for some steps, until its last run has ended or reached the time `end`."""
+    for replication in range(len(cells)):
+        stops[replication] = _advance(
+            program, known, cells[replication], streams[replication], end, runs, steps
+        )
 
 
 @compiled(_nrt=False)
 def _advance(
-    program: Program, known: Known, cells: Floats, streams: Streams, end: float, runs: int, steps: int
+    program: Instructions, known: Known, cells: Floats, streams: Streams, end: float, runs: int, steps: int
 ) -> int:
     limit = cells[STEPS] + steps
     while True:
@@ -112,14 +116,14 @@ def _advance(
 
 
 @compiled(_nrt=False)
-def _restart(program: Program, cells: Floats, streams: Streams) -> None:
-    """The last stream is the lane's seed, and the one before it serves a rule that randomises."""
+def _restart(program: Instructions, cells: Floats, streams: Streams) -> None:
+    """The last stream is the replication's seed, and the one before it serves a rule that randomises."""
     cells[RUNS] += 1
     cells[STEPS_BEFORE] = cells[STEPS]
     cells[TIME_BEFORE] += cells[NOW]
     cells[NOW], cells[WEIGHT], cells[PHASE] = 0.0, 1.0, ARRIVED
-    for k in range(len(program.start)):
-        cells[program.state + k] = program.start[k]
+    for k in range(program.state - program.start):
+        cells[program.state + k] = cells[program.start + k]
     seed = mixed(streams[-1] + GOLDEN * np.uint64(cells[RUNS]))
     for k in range(len(streams) - 1):
         streams[k] = mixed(seed + GOLDEN * np.uint64(k))
@@ -128,26 +132,25 @@ def _restart(program: Program, cells: Floats, streams: Streams) -> None:
 
 
 @compiled(_nrt=False, inline="always")
-def _recall(program: Program, known: Known, cells: Floats, streams: Streams) -> bool:
+def _recall(program: Instructions, known: Known, cells: Floats, streams: Streams) -> bool:
     for k in range(len(known.point)):
         known.point[k, 0] = cells[program.state + k]
-    if not find(known.point, known.number, known.rows, known.slots):
+    # The table has no free row, so this only looks the state up.
+    if _insert(known.point, 0, known.number, known.rows, len(known.rows), known.slots)[0] == 0:
         return False
-    number = known.number[0]
-    cells[IS_MIXED] = number < len(known.options)
-    action = known.actions[number]
+    number, rank, ranks = known.number[0], 0, len(known.chances)
+    cells[IS_MIXED] = ranks > 1 and known.chances[1, number] > 0
     if cells[IS_MIXED]:
-        chance, option = uniform(streams, len(streams) - 2), 0
-        while chance > known.chances[number, option]:
-            option += 1
-        action = known.options[number, option]
-    for k in range(len(action)):
-        cells[program.action + k] = action[k]
+        chance = uniform(streams, len(streams) - 2)
+        while rank + 1 < ranks and chance > known.chances[rank, number]:
+            rank, chance = rank + 1, chance - known.chances[rank, number]
+    for k in range(program.totals - program.action):
+        cells[program.action + k] = known.actions[rank, k, number]
     return True
 
 
 @compiled(_nrt=False, inline="always")
-def _wait(program: Program, cells: Floats, streams: Streams, end: float) -> int:
+def _wait(program: Instructions, cells: Floats, streams: Streams, end: float) -> int:
     """Let time pass, and pay for it. Returns the event that ends the wait, or -1 if none does."""
     event, wait, count = -1, inf, program.clocks - program.rates
     for k in range(count):

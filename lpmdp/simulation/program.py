@@ -14,7 +14,7 @@ from lpmdp.language.scope import Expression
 from lpmdp.language.variables import LARGEST, SLACK, Variable
 from lpmdp.simulation import interpreter as do
 from lpmdp.simulation.draws import LAWS
-from lpmdp.simulation.kernel import RESERVED, Program
+from lpmdp.simulation.kernel import RESERVED, Instructions
 
 FAILURE = node("/", ZERO, ZERO)
 
@@ -28,9 +28,10 @@ class Translation:
         self.dynamics = dynamics
         events = len(dynamics.events) if isinstance(dynamics, EventDynamics) else 0
         parts = len(dynamics.parts)
-        sizes = [RESERVED, len(dynamics.variables), len(dynamics.decisions), parts, parts, events, events]
+        width = len(dynamics.variables)
+        sizes = [RESERVED, width, width, len(dynamics.decisions), parts, parts, events, events]
         *layout, size = np.cumsum(sizes).tolist()
-        self._state, self._action, self._totals, self._flows, self._rates, _ = layout
+        _, self._state, self._action, self._totals, self._flows, self._rates, _ = layout
         self.cells = [0.0] * size
         self.draws: dict[Draw, int] = {}
         """The cell of each draw."""
@@ -50,8 +51,8 @@ class Translation:
         elif isinstance(dynamics, PeriodDynamics):
             self._period(dynamics)
         code, sections, lists = (np.array(t, np.uint32) for t in (self._code, self._sections, self._lists))
-        start, discount = dynamics.start[:, 0].astype(float), float(dynamics.criterion.discount)
-        self.program = Program(code, sections, lists, start, dynamics.time == "discrete", discount, *layout)
+        discount = float(dynamics.criterion.discount)
+        self.program = Instructions(code, sections, lists, dynamics.time == "discrete", discount, *layout)
 
     # Instructions
 
@@ -98,7 +99,9 @@ class Translation:
                 do.WHOLE, value, low, self._cell(LARGEST if target.high is None else target.high)
             )
         else:
-            cell = self._result(do.PLACE, value, *self._list(map(self._cell, target.values)))
+            cell = self._result(
+                do.PLACE, value, *self._list(map(self._cell, (*target.values, *target.slacks)))
+            )
         return cell
 
     def _updated(self, update: Mapping[int, Expression]) -> dict[int, int]:

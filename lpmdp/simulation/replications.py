@@ -1,42 +1,74 @@
 """Independent runs side by side. They wait for a rule together, so it is asked about states in batches."""
 
 from collections.abc import Iterator
-from typing import NoReturn
+from contextlib import suppress
+from typing import Any, NoReturn
 
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.errors import SolveError
+from lpmdp.errors import InputError, SolveError
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.nodes import Values
 from lpmdp.language.periods import TERMINAL, PeriodDynamics
 from lpmdp.mdp.dynamics import NO_ACTION
-from lpmdp.mdp.states import Batch, Floats, Ints
+from lpmdp.mdp.states import Batch, Coordinates, Floats, Ints
+from lpmdp.rules.decisions import Decisions, Memo, as_batch
+from lpmdp.rules.formulas import ByFormula
+from lpmdp.rules.rule import Rule
 from lpmdp.simulation import kernel
 from lpmdp.simulation.interpreter import FAILED
-from lpmdp.simulation.memo import Memo
 from lpmdp.simulation.program import Translation
-from lpmdp.systems.declared.rules import DeclaredRule
 
 BURST = 5000
-"""The steps of a lane between two returns from the kernel, which cannot be interrupted."""
+"""The steps of a replication between two returns from the kernel, which cannot be interrupted."""
+MEMO_LIMIT = 2_000_000
+"""With this many states the memo starts afresh, to stay within about 100 MB. It changes no estimate."""
+ASKED_AHEAD = 200_000
+"""A computed policy with at most this many states is asked about all of them at once, which is faster."""
 
 
-class Lanes:
-    """Runs of one rule in one model."""
+class Replications:
+    """Runs of one rule in one model.
 
-    def __init__(self, rule: DeclaredRule) -> None:
-        dynamics: DeclaredDynamics = rule.system.dynamics
-        self.dynamics, self._rule = dynamics, rule
-        self._translation = (
-            Translation(dynamics, rule.name, rule.levels) if rule.is_named else Translation(dynamics)
-        )
+    The kernel works out the model's own named rules, unless it is to `remember` their states. Any other rule
+    is asked about each state once.
+    """
+
+    def __init__(self, rule: Rule[Any], remembers: bool = False) -> None:
+        self.dynamics: DeclaredDynamics = rule.system.dynamics
+        self._rule, decide = rule, rule.decide
+        is_own = isinstance(decide, ByFormula) and decide.dynamics is self.dynamics
+        self._remembers = remembers or not is_own
+        self._translation = Translation(self.dynamics, None if self._remembers else rule.name, rule.levels)
         self.program = self._translation.program
-        self.memo = Memo(dynamics, None if rule.is_named else rule)
+        self.memo = self._new_memo()
+        if rule.source is not None and rule.source.mdp.size <= ASKED_AHEAD:
+            with suppress(InputError):  # This model need not make sense in all the states of another.
+                (memo := self._new_memo())(rule.source.mdp.lattice.mesh())
+                self.memo = memo
 
-    def reset(self, seeds: np.random.SeedSequence, count: int) -> None:
-        """Call this first."""
+    def _new_memo(self) -> Memo:
+        return Memo(self._per_visit, len(self.dynamics.variables), len(self.dynamics.decisions))
+
+    def _per_visit(self, points: Coordinates) -> Decisions:
+        """A rule gives shares of time. To get its share, an action that is soon over is drawn more often."""
+        found: Decisions = self._rule.system.decide(self._rule, points)
+        if self.dynamics.time == "discrete" or not found.randomises:
+            return found
+        mixed, chances = np.flatnonzero(found.shares[1]), found.shares.copy()
+        for actions, chance in zip(found.actions, chances, strict=True):
+            moves = self.dynamics.moves(as_batch(points)[:, mixed], actions[:, mixed])
+            paces = np.bincount(moves.pairs, moves.rates, len(mixed)) + self.dynamics.criterion.discount
+            chance[mixed] *= np.where(paces > 0, paces, 1.0)
+        return Decisions(found.actions, chances / chances.sum(axis=0))
+
+    def reset(self, seeds: np.random.SeedSequence, count: int, starts: Batch | None = None) -> None:
+        """Call this first. Each replication's runs begin in its own column of `starts`, or at the start."""
         self.cells = np.tile(self._translation.cells, (count, 1))
+        self.cells[:, self.program.start : self.program.state] = (
+            self.dynamics.start if starts is None else starts
+        ).T
         self._streams = np.zeros((count, self._translation.streams + 2), dtype=np.uint64)
         self._streams[:, -1] = seeds.generate_state(count, np.uint64)
 
@@ -46,12 +78,12 @@ class Lanes:
 
     @property
     def totals(self) -> Floats:
-        """Lanes by parts: what has been paid, discounted to the start of each run."""
+        """Replications by parts: what has been paid, discounted to the start of each run."""
         return self.cells[:, self.program.totals : self.program.flows]
 
     @property
     def steps(self) -> float:
-        """The decisions taken so far, in all lanes."""
+        """The decisions taken so far, in all replications."""
         return float(self.cells[:, kernel.STEPS].sum())
 
     def costs(self, totals: Floats) -> Floats:
@@ -61,32 +93,34 @@ class Lanes:
         return totals[..., places] @ np.array(list(weights.values()), dtype=float)
 
     def advance(self, end: float, runs: int, steps: int) -> Ints:
-        """Take each lane on for at most some steps. Returns why each one stopped."""
+        """Take each replication on for at most some steps. Returns why each one stopped."""
         stops = np.empty(len(self.cells), dtype=np.int64)
-        known = self.memo.known()
+        room = np.empty((len(self.dynamics.variables), 1), dtype=np.int32), np.empty(1, dtype=np.int32)
+        decisions = self.memo.decisions.actions, self.memo.decisions.shares
+        known = kernel.Known(self._remembers, *self.memo.states.table, *decisions, *room)
         kernel.advance(self.program, known, self.cells, self._streams, float(end), runs, steps, stops)
         if (stops == FAILED).any():
             self._diagnose(int(np.argmax(stops == FAILED)))
         if (stops == kernel.UNKNOWN).any():
-            self.memo.learn(self.states[:, stops == kernel.UNKNOWN])
+            if self.memo.states.count > MEMO_LIMIT:
+                self.memo = self._new_memo()
+            self.memo(tuple(self.states[:, stops == kernel.UNKNOWN]))
         return stops
 
     def bursts(self, end: float, runs: int = 1) -> Iterator[None]:
-        """Go on until each lane's last run has ended or reached the time `end`. Yields now and then."""
+        """Go on until each last run has ended or reached the time `end`. Yields now and then."""
         while (self.advance(end, runs, BURST) != kernel.DONE).any():
             progress.checkpoint()
             yield
 
-    def _diagnose(self, lane: int) -> NoReturn:
+    def _diagnose(self, replication: int) -> NoReturn:
         """The kernel knows only that something failed. The builder says what, and why."""
-        dynamics, cells, state = self.dynamics, self.cells[lane], self.states[:, [lane]]
+        dynamics, cells, state = self.dynamics, self.cells[replication], self.states[:, [replication]]
         action = cells[self.program.action : self.program.totals, None].astype(np.int32)
         if not dynamics.deciding(state)[0]:
             action[:] = NO_ACTION
-        elif self._rule.is_named:
-            self._rule.decide(state)
         else:
-            dynamics.decided("given", lambda _: action, state)
+            self._rule.system.decide(self._rule, tuple(state))
         if isinstance(dynamics, PeriodDynamics) and cells[kernel.PHASE] == kernel.WAITING:
             self._diagnose_draws(dynamics, dynamics.values(state, action), cells)
         dynamics.moves(state, action)

@@ -2,13 +2,14 @@
 
 from contextlib import suppress
 from math import sqrt
+from typing import Any
 
 import numpy as np
 
 from lpmdp.errors import InputError, UnstableError
 from lpmdp.mdp.states import Batch, Floats
+from lpmdp.rules.rule import Rule
 from lpmdp.simulation.sampling import DRIFT, is_constant
-from lpmdp.systems.declared.rules import DeclaredRule
 
 SURE_DRIFT, LARGE_DRIFT = 5.0, 0.1
 """A drift of so many standard errors, and of this share of the mean, leaves no estimate worth giving."""
@@ -18,7 +19,7 @@ RARE_SHARE = 1e-3
 """That is harmless if it soon changes again, so that less than this share of the time is missed."""
 
 
-def drift_notes(rule: DeclaredRule, earlier: Floats, later: Floats) -> list[str]:
+def drift_notes(rule: Rule[Any], earlier: Floats, later: Floats) -> list[str]:
     """From each run's mean cost in its middle third and in its last."""
     rise, objective = later - earlier, rule.system.objective
     drift, error = abs(rise.mean()), rise.std(ddof=1) / sqrt(len(rise))
@@ -33,7 +34,7 @@ def drift_notes(rule: DeclaredRule, earlier: Floats, later: Floats) -> list[str]
     return [f"the average {objective} still drifts: {facts}"]
 
 
-def slow_variables(rule: DeclaredRule, states: Batch, duration: float) -> list[str]:
+def slow_variables(rule: Rule[Any], states: Batch, duration: float) -> list[str]:
     """The variables that runs of this `duration` seldom see change. `states` are where the runs ended.
 
     The samples cannot show these: if no run has seen the change, all of them agree.
@@ -50,9 +51,9 @@ def slow_variables(rule: DeclaredRule, states: Batch, duration: float) -> list[s
     return notes
 
 
-def _changes(rule: DeclaredRule, states: Batch, axis: int) -> tuple[float, Batch]:
+def _changes(rule: Rule[Any], states: Batch, axis: int) -> tuple[float, Batch]:
     """The mean rate at which a variable changes in these states, and the likeliest states that follow."""
-    moves = rule.system.dynamics.moves(states, rule.decide(states))
+    moves = rule.system.dynamics.moves(states, rule.system.decide(rule, tuple(states)).likeliest)
     changing = np.flatnonzero(moves.targets[axis] != states[axis, moves.pairs])
     likeliest = changing[np.argsort(-moves.rates[changing], kind="stable")[: states.shape[1]]]
     return float(moves.rates[changing].sum() / states.shape[1]), moves.targets[:, likeliest]

@@ -12,7 +12,7 @@ from lpmdp.dp import rational
 from lpmdp.dp.evaluation import evaluate, passage
 from lpmdp.dp.policy_iteration import in_fractions, policy_iteration
 from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, SolveError
-from lpmdp.lp.constraints import Mixture, Part, generate_columns
+from lpmdp.lp.constraints import Column, Mixture, generate_columns
 from lpmdp.lp.limits import Limit, credit
 from lpmdp.mdp.bellman import RESOLUTION, Potential, allowed_width
 from lpmdp.mdp.chain import reached
@@ -182,7 +182,7 @@ def _unfinished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture) -> Fi
     )
 
 
-def _mixed(mixture: Mixture, times: Callable[[Part], Floats]) -> Floats:
+def _mixed(mixture: Mixture, times: Callable[[Column], Floats]) -> Floats:
     """The mixture's time in each pair, from each policy's time in each state."""
     total = np.zeros(len(mixture.priced[0].mdp.cost))
     for part, weight in zip(mixture.parts, mixture.weights, strict=False):

@@ -1,100 +1,70 @@
-"""Evaluate any rule exactly: a name, a function of the state, a mapping, or an earlier result."""
+"""Evaluate a rule: by its formula, state by state, or by simulation."""
 
-from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from math import inf
 
-from lpmdp.base.reading import Formula, Reading
+import numpy as np
+
+from lpmdp.base.reading import Figures, Reading
 from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate as evaluate_policy
-from lpmdp.errors import InputError, choice
+from lpmdp.errors import InputError, UnstableError
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation
-from lpmdp.mdp.stages import without_stage
-from lpmdp.mdp.states import Lattice
+from lpmdp.progress import limited_to
 from lpmdp.rules.rule import Rule
+from lpmdp.simulation.sampling import Estimate, Sampling
+from lpmdp.solving.gaps import Yardstick
 from lpmdp.solving.refine import refine
-from lpmdp.solving.results import Evaluation
+from lpmdp.solving.results import Evaluation, Solution
 from lpmdp.solving.solve import goal_for, optimum_of, read
 from lpmdp.truncation.base import Goal
 
-
-def evaluate(model: System, rule: Any, *, tolerance: float | None = None) -> Evaluation:
-    """The exact cost and measures of a rule.
-
-    `rule` is a function or a mapping from state to action, the name of one of `model.rules()`, which then
-    runs at its best levels, or a `Solution`, whose policy is then applied to `model`.
-    """
-    goal, chosen = goal_for(tolerance), rule_of(model, rule)
-    if (result := evaluate_rule(chosen, goal)) is None:
-        raise InputError(f"Rule {chosen.name} has no exact evaluation for this model. Use simulate.")
-    return result
+NOTABLE_SHARE = 1e-6
+"""A fallback gets a note if it decides more than this share of the time. It changes no figure."""
 
 
-def evaluate_rule(rule: Rule[System], goal: Goal) -> Evaluation | None:
-    """By formula where there is one, else state by state. None if the rule can only be simulated."""
+def yardstick_for(model: System, tolerance: float | None, time_limit: float | None = None) -> Yardstick:
+    """The optimum or, where that is out of reach, a proved bound on it."""
+    if model.needs_plan(goal_for(tolerance).tolerance):
+        return Yardstick("lower bound", model.lower_bound)
+    return Yardstick("optimum", partial(_optimum, model, tolerance, time_limit))
+
+
+def _optimum(model: System, tolerance: float | None, time_limit: float | None) -> Solution:
+    with limited_to(time_limit):
+        return optimum_of(model, tolerance)
+
+
+def evaluate_rule(
+    rule: Rule[System], goal: Goal, yardstick: Yardstick, sampling: Sampling | None = None
+) -> Evaluation:
+    """Exactly, unless the optimum is out of reach. A `sampling` lets any rule be simulated if need be."""
     if rule.exact is not None:
-        return Evaluation(Formula(rule, rule.exact))
-    return Evaluation(_reading(rule, goal)) if rule.is_by_state else None
+        return Evaluation(Figures(rule, rule.exact), yardstick)
+    if yardstick.name == "optimum" and rule.decide is not None:
+        reading = on_states(rule, goal)
+        return Evaluation(reading, yardstick, tuple(_substitution_notes(rule, reading)))
+    if yardstick.name == "optimum" and sampling is None:
+        raise InputError(f"Rule {rule.name} has no exact evaluation for this model. Use simulate.")
+    seen = rule.system.simulate(rule, sampling or Sampling())
+    estimates = {name: Estimate.of(samples) for name, samples in seen.samples.items()}
+    means = {name: estimate.mean for name, estimate in estimates.items()}
+    half_widths = {name: estimate.half_width for name, estimate in estimates.items()}
+    remarks = (*seen.notes(rule.name), *rule.substitutions.notes())
+    return Evaluation(Figures(rule, means, "simulated", half_widths), yardstick, remarks)
 
 
-def rule_of(model: System, given: Any, solved: Reading[System] | None = None) -> Rule[System]:
-    """Whatever a user may give as a rule. `solved` is the model's optimum, if the caller has it."""
-
-    def optimum() -> Reading[System]:
-        return solved or optimum_of(model).reading
-
-    if isinstance(given, str):
-        if choice("rule", given, ["optimal", *model.rules()]) == "optimal":
-            return optimum().rule()
-        return model.named_rule(given, _assess, optimum)
-    if isinstance(given, Rule):
-        return given
-    if isinstance(given, Evaluation):
-        return model.adopt(given.reading.rule())
-    if isinstance(given, Policy):
-        return _from_policy(model, given)
-    if isinstance(given, Mapping):
-        return model.function_rule(_Lookup(given, bool(model.criterion.stages)))
-    if not callable(given):
-        raise InputError(f"rule must be a name, a function or a mapping, got a {type(given).__name__}.")
-    return model.function_rule(given)
+def unstable(rule: Rule[System], error: UnstableError, yardstick: Yardstick) -> Evaluation:
+    """The result for a rule under which the state drifts away."""
+    figures = Figures(rule, {"cost": rule.system.sign * inf}, "unstable")
+    return Evaluation(figures, yardstick, (str(error), *rule.substitutions.notes()))
 
 
-def _from_policy(model: System, policy: Policy) -> Rule[System]:
-    """A computed policy ends with its states. Beyond them it does what it does at the nearest, if any is."""
+def on_states(rule: Rule[System], goal: Goal) -> Reading[System]:
+    """Take a rule through the loop that chooses the states, with evaluation in place of optimisation."""
 
-    def mapping(state: Any) -> Hashable:
-        return policy.nearest(state)
-
-    stages, has_nearest = model.criterion.stages, isinstance(policy.mdp.states, Lattice)
-    rule = model.function_rule(mapping if has_nearest else _Lookup(policy, bool(stages)))
-    if policy.mixture is None:
-        return rule
-    if stages and not policy.mdp.criterion.stages:
-        raise InputError("A policy that randomises cannot be repeated over stages. Solve this model.")
-    return replace(rule, source=policy)
-
-
-class _Lookup:
-    __name__ = "mapping"
-
-    def __init__(self, mapping: Mapping[Any, Hashable], staged: bool) -> None:
-        self.mapping, self.staged = mapping, staged
-
-    def __call__(self, state: Any) -> Hashable:
-        if self.staged and state not in self.mapping and without_stage(state) in self.mapping:
-            state = without_stage(state)  # This action is for every stage.
-        try:
-            return self.mapping[state]
-        except KeyError:
-            raise InputError(
-                f"The policy has no action for state {state!r}. Give one for every state."
-            ) from None
-
-
-def _reading(rule: Rule[System], goal: Goal) -> Reading[System]:
     def on(mdp: FiniteMDP, _: FiniteEvaluation | None = None) -> FiniteEvaluation:
         return evaluate_policy(rule.system.policy(rule, mdp))
 
@@ -102,5 +72,30 @@ def _reading(rule: Rule[System], goal: Goal) -> Reading[System]:
     return replace(read(truncation, truncation.trial or on(truncation.mdp)), given=rule)
 
 
-def _assess(rule: Rule[System], tolerance: float) -> FiniteEvaluation:
-    return _reading(rule, Goal(tolerance)).evaluation
+def assess(rule: Rule[System], tolerance: float) -> FiniteEvaluation:
+    return on_states(rule, Goal(tolerance)).evaluation
+
+
+def times_in(states: set[object], evaluation: FiniteEvaluation) -> dict[object, float]:
+    """The share of its time that a policy spends in each of some states."""
+    if not states:
+        return {}
+    shares = np.where(evaluation.mdp.ended, 0.0, evaluation.occupation)
+    shares = (shares / (shares.sum() or 1.0)).tolist()
+    return {state: x for state, x in zip(evaluation.mdp.states, shares, strict=True) if state in states}
+
+
+def _substitution_notes(rule: Rule[System], reading: Reading[System]) -> list[str]:
+    record, notes = rule.substitutions, []
+    if (share := sum(times_in(record.unlisted, reading.evaluation).values())) > NOTABLE_SHARE:
+        notes.append(
+            f"The policy spends {100 * share:.3g}% of its time in states that it does not list. "
+            f"There it takes {record.fallback}."
+        )
+    if (share := sum(times_in(record.replaced, reading.evaluation).values())) > NOTABLE_SHARE:
+        notes.append(
+            f"The policy spends {100 * share:.3g}% of its time in states where its action is not allowed, "
+            "and was replaced by the nearest that is. If it was trained with action masks, this is not its "
+            "cost: give a function of the observations and the masks."
+        )
+    return notes

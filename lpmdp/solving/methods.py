@@ -12,6 +12,7 @@ from lpmdp.dp.evaluation import band_work
 from lpmdp.dp.policy_iteration import endings_of, exact_iteration, margin, policy_iteration
 from lpmdp.dp.value_iteration import value_iteration
 from lpmdp.errors import EndlessError, InfeasibleError, InputError, SolveError, SolverError, choice
+from lpmdp.lp.loading import load_pyomo
 from lpmdp.mdp.limits import require_memory
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, LpRecord
@@ -133,6 +134,7 @@ def under_constraints(
 
 def _through_lp(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> FiniteSolution:
     # Pyomo takes a second to import, which the other methods need not pay.
+    load_pyomo()
     from lpmdp.lp.duals import dual_cost, dual_policy, solve_lp
     from lpmdp.lp.solvers import Solver
 

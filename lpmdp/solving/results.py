@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.base.levels import NamedLevels
-from lpmdp.base.reading import Finding, Reading, Summary
+from lpmdp.base.reading import Figures, Finding, Reading, Summary
 from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import row_entries
@@ -18,6 +18,8 @@ from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart, Table, counted
 from lpmdp.solving.advice import criterion_notes
+from lpmdp.solving.gaps import Yardstick, gap_between, meets
+from lpmdp.solving.losses import Loss, losses
 from lpmdp.solving.unfinished import UnfinishedReading
 from lpmdp.views.presentable import Presentable
 
@@ -26,10 +28,13 @@ METHOD_NAMES = {"lp": "the LP", "pi": "policy iteration", "vi": "value iteration
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Presentable, NamedLevels):
-    """The exact performance of one policy. For a model with rewards, costs here are rewards."""
+    """The performance of one policy. For a model with rewards, costs here are rewards."""
 
     reading: Summary[System]
     """The system's own readings, such as `switching_curve` and `trusted_region`."""
+    yardstick: Yardstick | None = None
+    """What `gap` is measured against. None for an optimum."""
+    remarks: tuple[str, ...] = ()
 
     @property
     def model(self) -> System:
@@ -46,6 +51,52 @@ class Evaluation(Presentable, NamedLevels):
         """The estimated absolute distance from `cost` to the system without truncation or grid."""
         return float(self.reading.error_estimate)
 
+    @property
+    def basis(self) -> str:
+        """How the cost was found: "exact", "extrapolated" or "simulated"; "unstable" if it is infinite."""
+        return self.reading.basis
+
+    @property
+    def half_width(self) -> float:
+        """Of the 95% confidence interval of a simulated cost; 0 for any other."""
+        return self.error_estimate if self.basis == "simulated" else 0.0
+
+    @property
+    def gap_to(self) -> str:
+        """What `gap` is measured against: the "optimum" or, if that is out of reach, a "lower bound"."""
+        return self.yardstick.name if self.yardstick else "optimum"
+
+    @property
+    def optimum(self) -> "Solution | None":
+        """The model's solution, which is found when it is first needed. None if it is out of reach."""
+        return self.yardstick.found if self.yardstick and self.gap_to == "optimum" else None
+
+    @property
+    def lower_bound(self) -> float | None:
+        """If the optimum is out of reach: no policy that meets the targets costs less than this."""
+        return self.yardstick.found if self.yardstick and self.gap_to == "lower bound" else None
+
+    @property
+    def gap(self) -> float:
+        """How far the cost is above the optimum or the bound, or the reward below it, in percent of that."""
+        best = self.optimum.cost if self.optimum else self.lower_bound
+        assert best is not None
+        return gap_between(self.cost, best, self.model.sign)
+
+    @property
+    def meets_constraints(self) -> bool | None:
+        """None if the model has none, or a simulation cannot tell. To break one may beat the optimum."""
+        return meets(self.model.constraints, self.reading)
+
+    @cached_property
+    def losses(self) -> list[Loss]:
+        """The states where the policy loses, from the worst: `state`, `action`, `optimal_action`, `loss`."""
+        if not (isinstance(self.reading, Reading) and self.optimum):
+            return []
+        return losses(
+            self.reading.evaluation, self.optimum.reading.evaluation, self.optimum.reading.tolerance
+        )
+
     @cached_property
     def measures(self) -> dict[str, float]:
         """Each named measure under `stationary`: its mean or, if the criterion ends, its total."""
@@ -55,21 +106,20 @@ class Evaluation(Presentable, NamedLevels):
     def notes(self) -> list[str]:
         """Warnings about this result."""
         advice = criterion_notes(self.model, self._finite) if isinstance(self.reading, Reading) else []
-        given = self.reading.given if isinstance(self.reading, Reading) else None
-        notes = [*self.model.notes(), *(given.notes if given else ()), *self.reading.notes(), *advice]
-        return list(dict.fromkeys(notes))
+        own = self.reading.given.notes if self.reading.given else ()
+        return list(dict.fromkeys([*self.model.notes(), *own, *self.reading.notes(), *advice, *self.remarks]))
 
     def _levels(self) -> Mapping[str, Any]:
         return self.reading.levels()
 
     @property
     def _on_states(self) -> Reading[System]:
-        if not isinstance(self.reading, Reading):
+        if isinstance(self.reading, Figures):
             raise InputError(
-                f"Rule {self.reading.rule().name} was evaluated by formula, as one that depends on the order "
-                "of arrivals must be, so it has no policy, values or distribution by state. Use its cost and "
-                "measures."
+                f"{self.reading.without_states()}, so there is no policy, values or distribution by state. "
+                "Use the cost, the measures and the notes."
             )
+        assert isinstance(self.reading, Reading)
         return self.reading
 
     @property
@@ -133,9 +183,12 @@ class Evaluation(Presentable, NamedLevels):
             mdp = self._finite.mdp
             sense = "minimise" if mdp.sign > 0 else "maximise"
             facts |= {"criterion": mdp.criterion.name, "sense": sense, "states": mdp.size}
+        if self.lower_bound is not None:
+            facts |= {"half_width": self.half_width, "lower_bound": self.lower_bound, "gap": self.gap}
         return {
             **facts,
             "cost": self.cost,
+            "basis": self.basis,
             "error_estimate": self.error_estimate,
             **self._levels(),
             "measures": self.measures,
@@ -150,7 +203,8 @@ class Evaluation(Presentable, NamedLevels):
         columns, rows = policy_rows(self)
         return Table("Policy", columns, list(rows))
 
-    def _accuracy(self) -> str:
+    def accuracy(self) -> str:
+        """A sentence on the error estimate, with a space before it, if there is an error."""
         if not (isinstance(self.reading, Reading) and self.reading.error_estimate):
             return ""
         if not isfinite(self.error_estimate):
@@ -158,7 +212,9 @@ class Evaluation(Presentable, NamedLevels):
         return f" Estimated error from {self.reading.approximation}: {self.error_estimate:.2g}."
 
     def blocks(self) -> list[Block]:
-        summary = f"The policy's {self.reading.headline()}\n{self.reading.provenance()}{self._accuracy()}"
+        summary = f"The policy's {self.reading.headline()}\n{self.reading.provenance()}{self.accuracy()}"
+        if self.lower_bound is not None:
+            summary += f"\nThat is {self.gap:z.1f}% above the proved lower bound, {self.lower_bound:.5g}."
         return [summary, *self.reading.blocks(), *(f"Note: {note}" for note in self.notes)]
 
     def charts(self) -> list[Chart]:
@@ -209,6 +265,10 @@ class Solution(Evaluation):
     """An optimal policy whose Bellman residual has been checked on the MDP that was solved."""
 
     reading: Reading[System]
+
+    @property
+    def optimum(self) -> "Solution":
+        return self
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -286,11 +346,14 @@ class Solution(Evaluation):
         if record := self.reading.optimum.lp:
             repaired = counted(record.repaired_actions, "action")
             how += f" ({record.solver}, {record.form} form, {repaired} repaired)"
-        return f"Optimal {headline}\n{how}.\nThe Bellman bracket is {upper - lower:.2g} wide."
+        return (
+            f"Optimal {headline}\n{how}.\nThe Bellman bracket proves their optimum to within "
+            f"{upper - lower:.2g}."
+        )
 
     def blocks(self) -> list[Block]:
         return [
-            self._summary() + self._accuracy(),
+            self._summary() + self.accuracy(),
             *self.reading.blocks(),
             *self._constraint_tables(),
             *(f"Note: {note}" for note in self.notes),

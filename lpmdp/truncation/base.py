@@ -5,15 +5,15 @@ It replies with the next truncation to solve, or with a final one.
 """
 
 from dataclasses import dataclass, replace
-from typing import Generic, Self, TypeVar
+from typing import Generic, Self
 
 from lpmdp.errors import ConvergenceError, InfeasibleError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation
+from lpmdp.rules.rule import SystemT
 from lpmdp.rules.search import BestLevel
 
 DEFAULT_TOLERANCE = 1e-8
-SystemT = TypeVar("SystemT", covariant=True)
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ REMEDY = "Give a smaller truncation, or leave it out."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GivenBox(Listed[SystemT]):
+class ComparedBox(Listed[SystemT]):
     """The states of a box that the user chose. Its error is the distance to the answer without it."""
 
     free: tuple[Listed[Any], FiniteEvaluation] | None = None
@@ -63,7 +63,7 @@ class _Comparing(Truncation[SystemT]):
     """The rounds without the box, which come before it."""
 
     states: Listed[SystemT]
-    box: GivenBox[SystemT]
+    box: ComparedBox[SystemT]
 
     def error(self, evaluation: FiniteEvaluation) -> float:
         return inf
@@ -102,11 +102,11 @@ def _listed(truncation: Truncation[SystemT]) -> Listed[SystemT]:
     return truncation
 
 
-def _comparing(states: Listed[SystemT], box: GivenBox[SystemT]) -> Truncation[SystemT]:
+def _comparing(states: Listed[SystemT], box: ComparedBox[SystemT]) -> Truncation[SystemT]:
     return _Comparing(box.system, states.mdp, box.goal, is_final=False, states=states, box=box)
 
 
-def _alone(box: GivenBox[SystemT], error: LpmdpError) -> GivenBox[SystemT]:
+def _alone(box: ComparedBox[SystemT], error: LpmdpError) -> ComparedBox[SystemT]:
     return replace(box, obstacle=str(error))
 
 
@@ -116,7 +116,7 @@ def in_box(system: Any, dynamics: Dynamics, boxed: InBox, goal: Goal) -> Truncat
     inside = with_every_point(system, boxed, goal) or on_states(
         system, boxed, goal, reachable(boxed, REMEDY), remedy=REMEDY
     )
-    box = GivenBox(system, inside.mdp, goal, expansion=inside.expansion)
+    box = ComparedBox(system, inside.mdp, goal, expansion=inside.expansion)
     try:
         return _comparing(truncate(system, dynamics, goal), box)
     except InputError as error:

@@ -53,7 +53,7 @@ def _with_end(dynamics: Dynamics, points: Batch) -> Batch:
     return np.hstack([points, end])
 
 
-class Search:
+class BreadthFirst:
     """Breadth first, under every action."""
 
     def __init__(self, dynamics: Dynamics, points: Batch, remedy: str) -> None:
@@ -137,7 +137,7 @@ class Search:
         kept = np.sort(np.argsort(-self.chances, kind="stable")[:width])
         self.layer, self.chances = self.layer[kept], self.chances[kept]
 
-    def run(self, goes_on: Callable[[], bool], most_moves: float = inf) -> "Search":
+    def run(self, goes_on: Callable[[], bool], most_moves: float = inf) -> "BreadthFirst":
         while len(self.layer) and goes_on() and self.moves <= most_moves:
             self.advance(most_moves)
         return self
@@ -156,12 +156,12 @@ def _leading(holds: Mask) -> int:
 
 def reachable(dynamics: Dynamics, remedy: str) -> Batch:
     """Every state that the start can lead to. They must be finitely many."""
-    search = Search(dynamics, dynamics.start, remedy)
+    search = BreadthFirst(dynamics, dynamics.start, remedy)
     return _with_end(dynamics, search.run(search.has_room).points)
 
 
 def first_states(dynamics: Dynamics, remedy: str) -> Batch:
-    search = Search(dynamics, dynamics.start, remedy)
+    search = BreadthFirst(dynamics, dynamics.start, remedy)
     if volume(dynamics) <= WHOLE:
         return _with_end(dynamics, search.run(search.has_room, MOVES).found(WHOLE))
     if dynamics.criterion.stages:
@@ -177,7 +177,7 @@ def first_states(dynamics: Dynamics, remedy: str) -> Batch:
     return search.run(goes_on, MOVES).found(max(MOST, least))
 
 
-def _through_the_stages(search: Search, width: int) -> Batch:
+def _through_the_stages(search: BreadthFirst, width: int) -> Batch:
     layers = []
     while len(search.layer):
         search.narrow(width)
@@ -186,7 +186,7 @@ def _through_the_stages(search: Search, width: int) -> Batch:
     return _with_end(search.dynamics, np.hstack(layers))
 
 
-def _find_an_end(search: Search) -> None:
+def _find_an_end(search: BreadthFirst) -> None:
     dynamics = search.dynamics
     steps = END_STEPS + 2 * min(dynamics.constants[1] + np.abs(dynamics.start).sum(), 10 * END_STEPS)
     while len(search.layer) and not dynamics.ended(search.points[:, search.layer]).any():

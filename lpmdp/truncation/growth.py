@@ -17,7 +17,7 @@ from lpmdp.mdp.numbering import Numbering
 from lpmdp.mdp.states import Batch, Floats, Ints
 from lpmdp.truncation.audit import Audit
 from lpmdp.truncation.expansion import Expansion
-from lpmdp.truncation.first import Search
+from lpmdp.truncation.first import BreadthFirst
 from lpmdp.truncation.stability import Round
 
 GROWTH = 3
@@ -130,7 +130,7 @@ def _additions(audit: Audit, reduction: float, fewest: int, most: int, hope: flo
 
 def widened(dynamics: Dynamics, points: Batch, size: int, remedy: str) -> Batch:
     """These points and their neighbours under any action, layer by layer, up to `size` in all."""
-    search = Search(dynamics, points, remedy)
+    search = BreadthFirst(dynamics, points, remedy)
     return search.run(lambda: search.numbering.count < size).found(size)
 
 

@@ -1,12 +1,11 @@
 """Dynamics that are held to one rule, or to a box."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-
-import numpy as np
 
 from lpmdp.mdp.dynamics import Dynamics, Moves
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask
+from lpmdp.rules.decisions import Decide
 
 
 class _Like(Dynamics):
@@ -43,17 +42,17 @@ class _Like(Dynamics):
 
 
 class UnderRule(_Like):
-    """Each state has only the action that `decide` gives it."""
+    """Each state has only the actions that `decide` takes there."""
 
-    def __init__(self, inner: Dynamics, decide: Callable[[Batch], Batch]) -> None:
+    def __init__(self, inner: Dynamics, decide: Decide) -> None:
         super().__init__(inner)
         self.decide = decide
 
     def pairs(self, states: Batch) -> tuple[Ints, Batch]:
-        return np.arange(states.shape[1]), self.decide(states)
+        return self.decide(tuple(states)).pairs()
 
     def nearest_actions(self, states: Batch, wanted: Batch) -> Batch:
-        return self.decide(states)
+        return self.decide(tuple(states)).likeliest
 
 
 class InBox(_Like):

@@ -222,6 +222,8 @@ def cold_start():
     )
     commands = {
         "lpmdp --help": ["-m", "lpmdp", "--help"],
+        "lpmdp solve maintenance": ["-m", "lpmdp", "solve", "maintenance"],
+        "lpmdp solve admission": ["-m", "lpmdp", "solve", "admission"],
         "lpmdp solve backorder-2": ["-m", "lpmdp", "solve", "backorder-2"],
         "policy iteration on 15,876 states, first run": ["-c", solve],
         "policy iteration on 15,876 states, later runs": ["-c", solve],

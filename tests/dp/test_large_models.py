@@ -49,7 +49,7 @@ def test_the_search_agrees_with_exact_iteration_in_primal_and_dual(seed):
     )
     mdp = replace(mdp_of(model), hints=Hints())
     search, exact = (
-        inexact.Search(mdp, first_policy(mdp), None, 1e-10),
+        inexact.InexactIteration(mdp, first_policy(mdp), None, 1e-10),
         exact_iteration(mdp, 1e-10, first_policy(mdp)),
     )
     assert search.run()
@@ -184,7 +184,10 @@ def test_shared_moves_are_kept_once_and_give_the_same_scores(seed):
     rates = mdp.transitions.copy()
     rates.data[random.random(rates.nnz) < 0.01] *= 2
     mdp, h = replace(mdp, transitions=rates), random.normal(size=mdp.size)
-    search, score = inexact.Search(mdp, first_policy(mdp), h, 1e-8), bellman.scores(mdp, Potential.of(h))[0]
+    search, score = (
+        inexact.InexactIteration(mdp, first_policy(mdp), h, 1e-8),
+        bellman.scores(mdp, Potential.of(h))[0],
+    )
     search.moves = inexact.shared_moves(mdp)
     search._improve(0.0)
     assert search.moves[2].max() < rates.nnz / 2
@@ -194,6 +197,6 @@ def test_shared_moves_are_kept_once_and_give_the_same_scores(seed):
 def test_the_search_leaves_a_first_policy_that_rests_at_a_high_cost():
     """Ordering nothing is cheapest for one period, and ends in an empty state that is never left."""
     mdp = replace(truncate(variants.lost_sales(3, "poisson", 9), Goal()).mdp, hints=Hints())
-    search = inexact.Search(mdp, first_policy(mdp), None, 1e-8)
+    search = inexact.InexactIteration(mdp, first_policy(mdp), None, 1e-8)
     assert search.run()
     assert search.gain == pytest.approx(exact_iteration(mdp, 1e-8, first_policy(mdp)).cost, rel=1e-8)

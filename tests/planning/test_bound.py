@@ -11,7 +11,7 @@ import lpmdp
 from formulations import planning as planning_lp
 from lpmdp.lp import highs
 from lpmdp.systems.backorder.planner import bound
-from lpmdp.systems.backorder.planner.marginals import Axis
+from lpmdp.systems.backorder.planner.marginals import LevelRange
 from lpmdp.systems.backorder.planner.relaxation import Equations, Windows, cost_unit, relaxation
 from tests.support import backorder, random_plant
 
@@ -96,7 +96,7 @@ def test_a_policy_s_true_marginals_obey_the_equations(count, free):
 
 
 def test_dropping_the_tails_is_caught(monkeypatch):
-    monkeypatch.setattr(Axis, "level", property(lambda axis: axis.function(axis.levels)))
+    monkeypatch.setattr(LevelRange, "level", property(lambda axis: axis.function(axis.levels)))
     assert misfit() > 1e-3
 
 

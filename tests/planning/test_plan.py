@@ -5,13 +5,13 @@ from pathlib import Path
 import pytest
 
 import lpmdp
+from lpmdp.rules.index import PriorityList
 from lpmdp.simulation.sampling import Sampling
 from lpmdp.systems.backorder import tuning
 from lpmdp.systems.backorder.planner import plan as planning
 from lpmdp.systems.backorder.planner import search, windows
 from lpmdp.systems.backorder.replay import Replay
 from lpmdp.systems.backorder.rules import longest_queue_rule
-from lpmdp.systems.queues.indices import PriorityList
 from tests.support import backorder, covers, random_plant
 
 PAIR = backorder((0.7, 2, 1, 40), (0.3, 1, 1, 8))
@@ -76,15 +76,12 @@ def test_the_written_plan_meets_its_targets_and_can_be_run(cli):
     assert 0.6 * result["cost"] < result["lower_bound"] < result["cost"]
 
 
-def test_with_targets_the_search_goes_on_from_the_best_rough_one(quick, monkeypatch):
+def test_with_targets_the_full_search_beats_every_rough_one(quick, monkeypatch):
     monkeypatch.setattr(search, "FINAL_DEMANDS", 1_000_000)
     model = lpmdp.load(Path(__file__).parent.parent / "data" / "plant12-targets.csv")
-    replay, starts, descend = Replay(model, 500_000), [], search._Search.descend
-    monkeypatch.setattr(search._Search, "descend", lambda *given: starts.append(given[1]) or descend(*given))
-    found = search.tuned_list(model, effort=0.5)
+    replay, found = Replay(model, 500_000), search.tuned_list(model, effort=0.5)
     rough = [search.tuned_list(model, seed, search.ROUGH_EFFORT) for seed in range(search.STARTS)]
-    best = min(rough, key=lambda one: replay.cost(one.rule, model.targets, 3.0))
-    assert starts[search.STARTS] == best.order
+    assert min([*rough, found], key=lambda one: replay.cost(one.rule, model.targets, 3.0)) == found
     assert not replay.lacking(found.rule, model.targets).any()
 
 

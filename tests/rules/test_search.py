@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lpmdp.rules.search import best_level, best_levels, first_level
+from lpmdp.rules.search import best_level, descend, first_level
 
 
 @given(st.integers(0, 500), st.integers(0, 500))
@@ -28,4 +28,4 @@ def test_levels_outside_the_feasible_range_are_passed():
 
 
 def test_an_exchange_between_products_is_tried():
-    assert best_levels(lambda z: 1 + 9 * abs(sum(z) - 6) + abs(z[0] - 5), (0, 6)) == (5, 1)
+    assert descend(lambda z: 1 + 9 * abs(sum(z) - 6) + abs(z[0] - 5), (0, 6), 1e-9) == (5, 1)

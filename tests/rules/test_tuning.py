@@ -5,9 +5,10 @@ import pytest
 
 import lpmdp
 from lpmdp.errors import TooLargeError, UnstableError
+from lpmdp.grading import conversion
 from lpmdp.rules import tuning
-from lpmdp.rules.tuning import Costs, descend
-from lpmdp.solving import evaluate
+from lpmdp.rules.search import descend
+from lpmdp.rules.tuning import Costs
 
 
 @pytest.mark.parametrize(
@@ -23,7 +24,7 @@ from lpmdp.solving import evaluate
 )
 def test_a_descent_crosses_plateaus_follows_valleys_and_breaks_ties_low(cost, start, best):
     costs = Costs(lambda levels: cost(*levels))
-    assert descend(costs, start, [(0, 1000)] * len(start)) == best
+    assert descend(costs, start, 2e-6, [(0, 1000)] * len(start)) == best
     assert len(costs.seen) < 100 * len(start) ** 2
 
 
@@ -51,8 +52,8 @@ BEST = max(range(41), key=profit)
 
 
 def test_a_reward_is_maximised_in_few_exact_evaluations(monkeypatch):
-    calls, assess = [], evaluate._assess
-    monkeypatch.setattr(evaluate, "_assess", lambda *given: calls.append(1) or assess(*given))
+    calls, assess = [], conversion.assess
+    monkeypatch.setattr(conversion, "assess", lambda *given: calls.append(1) or assess(*given))
     result = lpmdp.evaluate(shop(high=5000), "cap")
     assert (result.to_dict()["level"], result.notes) == (BEST, [])
     assert result.cost == pytest.approx(profit(BEST), rel=1e-9)
@@ -96,8 +97,8 @@ def test_unstable_levels_are_passed_over():
 
 
 def test_a_neighbour_that_drifts_away_is_not_evaluated_exactly(monkeypatch):
-    seen, assess = [], evaluate._assess
-    monkeypatch.setattr(evaluate, "_assess", lambda *given: seen.append(given[0].levels) or assess(*given))
+    seen, assess = [], conversion.assess
+    monkeypatch.setattr(conversion, "assess", lambda *given: seen.append(given[0].levels) or assess(*given))
     assert lpmdp.evaluate(server(11), "steady").cost == pytest.approx(10 + 4.4)
     assert seen == [{"level": 11}]
 
@@ -131,7 +132,7 @@ def test_two_levels_match_brute_force():
 def test_a_rule_with_many_states_is_tuned_and_run_without_any_solve(monkeypatch):
     monkeypatch.setattr(tuning, "MANY_STATES", 3)
     monkeypatch.setattr(tuning, "LONG", 3e5)
-    monkeypatch.setattr(evaluate, "refine", None)
+    monkeypatch.setattr(conversion, "assess", None)
     run = lpmdp.simulate(shop(), "cap", horizon=1e4)
     assert run.levels == {"level": BEST}
     assert "simulated best" in run.notes[0]

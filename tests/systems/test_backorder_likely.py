@@ -45,7 +45,9 @@ def test_a_lack_of_room_for_stock_would_be_missed_without_its_estimate(monkeypat
     model = plant([50, 25, 10], 0.6)
     assert solve_on(model, False).cost == pytest.approx(both[1].cost, rel=1e-8)
     monkeypatch.setattr(likely, "MARGIN", np.inf)
-    monkeypatch.setattr(likely, "_hopes", lambda system, neighbours, optimum: np.zeros(neighbours.up.shape))
+    monkeypatch.setattr(
+        likely, "_missed_gains", lambda system, neighbours, optimum: np.zeros(neighbours.up.shape)
+    )
     blind = solve_on(model, False, tolerance=1e-3)
     assert blind.cost - both[1].cost > 100 * blind.error_estimate
 
@@ -67,7 +69,9 @@ def test_the_policy_is_the_boxes_wherever_it_is_trusted(both):
 def test_the_policy_beyond_the_trusted_states_is_nearly_always_the_boxes(both):
     found, box = both
     mdp = box.policy.mdp
-    losses = box.reading.evaluation.reduced_costs()[mdp.pairs_of(found.reading.rule().actions(mdp.states))]
+    losses = box.reading.evaluation.reduced_costs()[
+        mdp.pairs_of(found.reading.decide(mdp.states.mesh()).likeliest[0])
+    ]
     assert (losses[box.reading.trusted.ravel()] > 1e-4).mean() < 0.005
 
 

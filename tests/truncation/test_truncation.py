@@ -1,8 +1,12 @@
+from itertools import count
+
 import numpy as np
 import pytest
 
 import lpmdp
+from lpmdp import progress
 from lpmdp.errors import UnstableError
+from lpmdp.solving import solve as solving
 from lpmdp.truncation import audit, first
 from tests.truncation.models import SWITCH, in_box, queue, random_case, tandem
 
@@ -187,7 +191,7 @@ def test_a_fill_rate_that_needs_stock_beyond_the_first_states_is_met():
     assert abs(lpmdp.solve(model, method="pi").cost - base_stock_200) < 1e-4
 
 
-def test_a_leap_along_a_thread_adds_only_reachable_states():
+def test_a_long_chain_of_states_holds_only_reachable_ones():
     model = queue(0.5).replace(
         events={
             "up": {"when": "n != 700", "rate": 1, "update": {"n": "n + 2"}},
@@ -197,7 +201,18 @@ def test_a_leap_along_a_thread_adds_only_reachable_states():
     assert sorted(first.reachable(model.dynamics, "")[0]) == list(range(0, 701, 2))
 
 
-def test_a_time_limit_gives_no_cost_that_is_not_known():
-    solution = lpmdp.solve(tandem(0.99), method="pi", time_limit=0.3)
+@pytest.mark.parametrize("rounds", [1, 2, 3])
+def test_a_time_limit_gives_no_cost_that_is_not_known(rounds, monkeypatch):
+    solves, solve = count(), solving.policy_iteration
+
+    def expiring(*given):
+        if next(solves) == rounds:
+            raise progress.OutOfTime
+        return solve(*given)
+
+    monkeypatch.setattr(solving, "policy_iteration", expiring)
+    solution = lpmdp.solve(queue(0.999), method="pi", time_limit=1000)
     assert not solution.converged
-    assert np.isnan(solution.cost) or solution.error_estimate > 1
+    reached, error = solution.bounds[0], solution.error_estimate
+    assert abs(reached - 999) <= error
+    assert np.isnan(solution.cost) == (error > reached / 2)

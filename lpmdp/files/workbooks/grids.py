@@ -17,7 +17,7 @@ Wanted = Callable[[str], bool]
 
 
 @dataclass(frozen=True)
-class Grid:
+class LabelledCells:
     """A sheet's filled cells under their labels."""
 
     corner: str
@@ -33,7 +33,7 @@ class Grid:
     """The cells that hold a number, and are neither in the table nor a total."""
     is_transposed: bool = False
 
-    def transposed(self) -> "Grid":
+    def transposed(self) -> "LabelledCells":
         cells = {(j, i): cell for (i, j), cell in self.cells.items()}
         return replace(self, down=self.across, across=self.down, cells=cells, is_transposed=True)
 
@@ -66,7 +66,7 @@ def top_row(rows: Iterable[Row], wanted: Wanted) -> tuple[Row, int]:
     return best, wanted_among(best[1][1:], wanted)
 
 
-def read_grid(book: Workbook, name: str, wanted: Wanted, what: str) -> Grid:
+def read_grid(book: Workbook, name: str, wanted: Wanted, what: str) -> LabelledCells:
     """The table that has `what` along the top. Titles, totals and remarks are left out."""
     (top, header), count = top_row(book.head(name), wanted)
     if not count:
@@ -92,7 +92,7 @@ def read_grid(book: Workbook, name: str, wanted: Wanted, what: str) -> Grid:
         for k, cell in row.items()
         if isinstance(cell, Stored) and (number < top or (k > side and k not in columns))
     ]
-    grid = Grid(names[side], [], across, {}, [], [k + 1 for k in position], unlabelled, unread)
+    grid = LabelledCells(names[side], [], across, {}, [], [k + 1 for k in position], unlabelled, unread)
     for number, row in body:
         own, text = {position[k]: c for k, c in row.items() if k in position}, label(row.get(side, ""))
         if own and not text:

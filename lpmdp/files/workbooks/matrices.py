@@ -14,7 +14,7 @@ import numpy as np
 from lpmdp.errors import InputError, listed, suggestion
 from lpmdp.files.cells import Stored, label
 from lpmdp.files.workbooks.book import Workbook, in_sheet
-from lpmdp.files.workbooks.grids import Grid, Wanted, read_grid, top_row, wanted_among
+from lpmdp.files.workbooks.grids import LabelledCells, Wanted, read_grid, top_row, wanted_among
 from lpmdp.systems.table.columns import DONE, KNOWN, OBJECTIVES, squeezed
 from lpmdp.systems.table.labels import number_in
 from lpmdp.systems.table.rows import Rows
@@ -85,7 +85,7 @@ def holds_costs(book: Workbook, name: str) -> bool:
     return _meaning(name) in OBJECTIVES and wanted_among(cells, lambda text: _action(text) in sheets) > 0
 
 
-def _by_pair(book: Workbook, name: str, is_action: Wanted) -> Grid:
+def _by_pair(book: Workbook, name: str, is_action: Wanted) -> LabelledCells:
     """A sheet with the states down the side and the actions along the top, or the other way round."""
     head = book.head(name)
     columns = zip_longest(
@@ -125,7 +125,7 @@ class _Matrices:
         self.payoffs = {pair: x for pair, x in grid.numbers(self.objective).items() if x != worst}
         self.ruled_out = grid.cells.keys() - self.payoffs.keys()
 
-    def _note_unread(self, sheet: str, grid: Grid) -> None:
+    def _note_unread(self, sheet: str, grid: LabelledCells) -> None:
         if grid.unread:
             self.notes.append(f"On the sheet {sheet!r}, the numbers in {listed(grid.unread)} were not read.")
 
@@ -162,7 +162,7 @@ class _Matrices:
                 )
         return found
 
-    def _matrix(self, name: str) -> Grid:
+    def _matrix(self, name: str) -> LabelledCells:
         grid = read_grid(self.book, name, self.states.has, "states")
         if re.match(r"(?i)(to|next)\b.*\bfrom", grid.corner):
             raise InputError(f"{grid.corner!r} says that a column is the state left. Transpose the matrix.")

@@ -12,7 +12,7 @@ from lpmdp.mdp.limits import require_room
 from lpmdp.mdp.model import FiniteMDP, Hints, Measure, measure_name
 from lpmdp.mdp.states import Coordinates, Floats, Grid, Ints, Lattice, Points
 from lpmdp.systems.backorder.parameters import BackorderParameters, Box
-from lpmdp.systems.backorder.rules import myopic_actions
+from lpmdp.systems.backorder.rules import myopic_rule
 from lpmdp.systems.backorder.tails import alone_level, shared_load, wall_price
 
 OVERPRICE = 1.25
@@ -164,5 +164,5 @@ def _hints(system: BackorderParameters, states: Lattice) -> Hints:
     return Hints(
         reference=int(states.nearest(tuple(np.array([alone]).T))[0]),
         horizon=float(drain / (2 * (1 - system.load)) + sell),
-        actions=myopic_actions(system, states, levels, "sojourn"),
+        actions=myopic_rule(system, levels, "sojourn")(states.mesh()).likeliest[0],
     )

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from lpmdp.base.families import Draw, Family, short
+from lpmdp.base.families import Family, InstanceRequest, short
 
 
-def _parameters(draw: Draw) -> dict[str, Any]:
+def _parameters(draw: InstanceRequest) -> dict[str, Any]:
     demands, rates = draw.rates(draw.size)
     backorder_costs = draw.graded(draw.uniform(4, 12))
     products = [

@@ -68,7 +68,7 @@ class LikelyStock(Truncation[BackorderParameters]):
     """How often the first set was raised to meet the constraints."""
     checkable: "LikelyStock | None" = None
     """The last earlier round that was small enough for the LP."""
-    _hopes: dict[Potential, Floats] = field(default_factory=dict)
+    _gains_found: dict[Potential, Floats] = field(default_factory=dict)
 
     @classmethod
     def first(cls, system: BackorderParameters, goal: Goal, raised: int = 0) -> "LikelyStock":
@@ -122,22 +122,26 @@ class LikelyStock(Truncation[BackorderParameters]):
         return self.history[-1][1] if self.history else 0.0
 
     @property
-    def _doubt(self) -> float:
+    def _safety_factor(self) -> float:
         return DOUBT if self.mdp.criterion.has_gain and not self.system.constraints else 1.0
 
-    def hopes(self, evaluation: FiniteEvaluation) -> Floats:
+    def missed_gains(self, evaluation: FiniteEvaluation) -> Floats:
         """Products by states: the most that making one could gain per unit time, where it cannot be made."""
-        if evaluation.potential not in self._hopes:
-            self._hopes[evaluation.potential] = _hopes(self.system, self.neighbours, evaluation.priced)
-        return self._hopes[evaluation.potential]
+        if evaluation.potential not in self._gains_found:
+            self._gains_found[evaluation.potential] = _missed_gains(
+                self.system, self.neighbours, evaluation.priced
+            )
+        return self._gains_found[evaluation.potential]
 
     def error(self, evaluation: FiniteEvaluation) -> float:
         error = inf if ran_out(evaluation) else self._edge_error(evaluation)
         return error if error <= ROUGH * evaluation.cost else inf
 
     def _edge_error(self, evaluation: FiniteEvaluation) -> float:
-        missed = float(evaluation.occupation @ self.hopes(evaluation).max(axis=0)) * self.mdp.criterion.span
-        return self._doubt * (wall_error(evaluation) + missed)
+        missed = (
+            float(evaluation.occupation @ self.missed_gains(evaluation).max(axis=0)) * self.mdp.criterion.span
+        )
+        return self._safety_factor * (wall_error(evaluation) + missed)
 
     def after(self, evaluation: FiniteEvaluation) -> "LikelyStock":
         error = self._edge_error(evaluation)
@@ -149,7 +153,7 @@ class LikelyStock(Truncation[BackorderParameters]):
             raise ConvergenceError(
                 f"The states did not settle in {ROUNDS} rounds. {so_far}Raise the tolerance."
             )
-        walls = self._doubt * wall_error(evaluation)
+        walls = self._safety_factor * wall_error(evaluation)
         # While the policy presses for more stock, the room for it doubles from round to round.
         climb = min(2 * self.climb, ROOM // 2) if error > max(10 * walls, 0.1 * self._last_error) else 1
         known, least = self._next_states(evaluation, excess * min(3 * walls / error, 1.0), climb)
@@ -206,10 +210,10 @@ class LikelyStock(Truncation[BackorderParameters]):
         ahead: dict[int, int] = {}
         for k, stock in _safety_stocks(system, evaluation).items():
             known, ahead = known.filled_up_to(k, stock, ahead), ahead | {k: stock}
-        roomy, hopes = known.keys[known.logs > least + MARGIN], self.hopes(evaluation)
+        roomy, missed_gains = known.keys[known.logs > least + MARGIN], self.missed_gains(evaluation)
         more = [roomy + known.stride(k) for k in _falls(system)]
         for k in _falls(system):
-            wanting = present.keys[time * hopes[k] > np.exp(least) / 3]
+            wanting = present.keys[time * missed_gains[k] > np.exp(least) / 3]
             more += [wanting + step * known.stride(k) for step in range(1, climb + 1)]
         return _joined(system, known.plus(np.concatenate(more), least), hedging_point(evaluation)), least
 
@@ -247,7 +251,7 @@ def _joined(system: BackorderParameters, known: Weighted, levels: Sequence[int])
     """With a way from the origin to the stocks `levels`, and under constraints with every stock up to them.
 
     A constraint can make it pay to neglect one product while the others are in full stock. It also rewards
-    the first unit, which convexity does not foresee, and would reward a stock whose demand is dropped.
+    the first unit, which convexity does not predict, and would reward a stock whose demand is dropped.
     """
     known = known.with_way_to(levels)
     if system.constraints:
@@ -266,19 +270,19 @@ def _safety_stocks(system: BackorderParameters, evaluation: FiniteEvaluation) ->
     return {k: state[k] for k in others} if served.any() else {}
 
 
-def _hopes(system: BackorderParameters, neighbours: Neighbours, optimum: FiniteEvaluation) -> Floats:
+def _missed_gains(system: BackorderParameters, neighbours: Neighbours, optimum: FiniteEvaluation) -> Floats:
     values, actions = optimum.values, optimum.policy.actions
     taken = np.zeros(len(values))
     for k, product in enumerate(system.products):
         made = np.flatnonzero(actions == k + 1)
         taken[made] = product.production_rate * (values[neighbours.up[k, made]] - values[made])
-    hopes = np.zeros(neighbours.up.shape)
+    missed_gains = np.zeros(neighbours.up.shape)
     for k in _falls(system):
         # A state with no neighbour on either side drops the product's demand, and pays far more for that.
         barred = np.flatnonzero((neighbours.up[k] < 0) & (neighbours.down[k] >= 0))
         last = values[barred] - values[neighbours.down[k, barred]]
-        hopes[k, barred] = np.maximum(taken[barred] - system.products[k].production_rate * last, 0.0)
-    return hopes
+        missed_gains[k, barred] = np.maximum(taken[barred] - system.products[k].production_rate * last, 0.0)
+    return missed_gains
 
 
 def _with_first_guess(

@@ -13,14 +13,15 @@ from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
-from lpmdp.mdp.states import Grid, Ints, Lattice, Mask, Region
+from lpmdp.mdp.states import Coordinates, Mask, Region
 from lpmdp.presentation import Chart
-from lpmdp.rules.rule import Rule
+from lpmdp.rules.decisions import Decisions, as_batch
 from lpmdp.systems.backorder.build import build, build_on
 from lpmdp.systems.backorder.likely import LikelyStock, edge_price
 from lpmdp.systems.backorder.parameters import Box
 from lpmdp.systems.backorder.reading import BackorderReading
 from lpmdp.systems.backorder.rules import myopic_rule
+from lpmdp.truncation.trusted import trusted_box
 
 HEADROOM = 3
 """The box in which values beyond the likely states are found is this much higher than they are."""
@@ -38,30 +39,20 @@ class LikelyReading(BackorderReading):
         """The states whose action the edge cannot have decided, by its prices or by holding back stock."""
         demanded = [product.demand_rate > 0 for product in self.system.products]
         drops = (self.truncation.neighbours.down[demanded] < 0).any(axis=0)
-        is_held_back = self.truncation.hopes(self.evaluation).max(axis=0) > self.tie
-        return ~(self.doubtful() | drops | is_held_back)
+        is_held_back = self.truncation.missed_gains(self.evaluation).max(axis=0) > self.tie
+        return ~(self.untrusted() | drops | is_held_back)
 
     @cached_property
     def trusted_region(self) -> Region | None:
         """A box of trusted states around the hedging point. Far more are trusted than any box holds."""
-        states, region = self.evaluation.mdp.lattice, [[level, level] for level in self.hedging_point]
-
-        def is_trusted(ranges: list[list[int]]) -> bool:
-            places = states.locate(np.ix_(*(np.arange(low, high + 1) for low, high in ranges)))
-            return bool((places >= 0).all() and self.trusted[places].all())
-
-        if not is_trusted(region):
-            return None
-        for side, step in ((0, -1), (1, 1)):
-            growing = list(range(len(region)))
-            while growing:
-                for k in list(growing):
-                    face = [*region[:k], [region[k][side] + step] * 2, *region[k + 1 :]]
-                    if is_trusted(face):
-                        region[k][side] += step
-                    else:
-                        growing.remove(k)
-        return tuple((low, high) for low, high in region)
+        neighbours = self.truncation.neighbours
+        points, steps = as_batch(neighbours.states.mesh()), np.eye(len(neighbours.up), dtype=np.int32)
+        barred = [points[:, ~self.trusted]]
+        for step, up, down in zip(steps[:, :, None], neighbours.up, neighbours.down, strict=True):
+            barred += [points[:, (up < 0) & self.trusted] + step, points[:, (down < 0) & self.trusted] - step]
+        return trusted_box(
+            neighbours.states, self.evaluation.occupation, np.hstack(barred), self.hedging_point
+        )
 
     def trust_sentence(self) -> str:
         rest = float(self.evaluation.occupation[~self.trusted].sum())
@@ -87,22 +78,20 @@ class LikelyReading(BackorderReading):
         # The states were chosen for the optimum. Another rule may want stock for which they have no room.
         return np.zeros(self.evaluation.mdp.size, dtype=bool)
 
-    def _extended(self, states: Lattice) -> Ints:
+    def decide(self, points: Coordinates) -> Decisions:
         """Beyond the trusted states the myopic rule decides. It errs less than the nearest state would."""
-        places = self.evaluation.mdp.lattice.locate(states.mesh())
-        myopic = myopic_rule(self.system, self.hedging_point, "sojourn")(states)
-        return np.where((places >= 0) & self.trusted[places], self.evaluation.policy.actions[places], myopic)
-
-    def rule(self) -> Rule[Any]:
-        return Rule(self.system, "optimal", self._extended, self.levels(), source=self.evaluation.policy)
+        places = self.evaluation.mdp.lattice.locate(points)
+        known = np.flatnonzero((places >= 0) & self.trusted[places])
+        myopic = myopic_rule(self.system, self.hedging_point, "sojourn")(points)
+        return myopic.replaced(known, self.decisions.at(places[known]))
 
     def policy(self) -> Policy:
         return replace(self.evaluation.policy, beyond=self._beyond)
 
     def _beyond(self, state: Any) -> Hashable:
         mdp = self.evaluation.mdp
-        alone = Grid.over(mdp.states.columns, tuple((x, x) for x in mdp.lattice.point(state)))
-        return mdp.action_labels[self._extended(alone)[0]]
+        point = tuple(np.array([x]) for x in mdp.lattice.point(state))
+        return mdp.action_labels[self.decide(point).likeliest.item()]
 
     @cached_property
     def _in_box(self) -> FiniteEvaluation:

@@ -18,8 +18,9 @@ from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.backorder.rules import myopic_line
 from lpmdp.systems.backorder.sentences import describe
 from lpmdp.systems.backorder.truncation import capped, hedging_point, resting_at_top
-from lpmdp.systems.queues.reading import QueueReading, region_facts, region_without
+from lpmdp.systems.queues.reading import QueueReading, region_facts
 from lpmdp.systems.queues.structure import lattice_structure
+from lpmdp.truncation.trusted import trusted_box
 
 COLUMNS = ("fill_rate", "mean_stock", "mean_backlog", "holding_cost", "backorder_cost")
 
@@ -60,13 +61,14 @@ class BackorderReading(QueueReading[BackorderParameters]):
         if self._capped:
             return None
         grid = self.evaluation.mdp.grid
-        doubtful = self.doubtful()
+        untrusted = self.untrusted()
         for product, x in zip(self.system.products, grid.mesh(), strict=True):
-            doubtful |= grid.flat((x == x.min()) & (product.demand_rate > 0))
+            untrusted |= grid.flat((x == x.min()) & (product.demand_rate > 0))
         at_top = resting_at_top(self.system, self.evaluation)
         for k in at_top:
-            doubtful |= grid.flat(grid.mesh()[k] > grid.axes[k][-1] // 2)
-        return region_without(grid, doubtful, (0,) * len(grid.axes) if at_top else self.hedging_point)
+            untrusted |= grid.flat(grid.mesh()[k] > grid.axes[k][-1] // 2)
+        barred, centre = np.array(grid.at(np.flatnonzero(untrusted))), self.hedging_point
+        return trusted_box(grid, self.evaluation.occupation, barred, (0,) * len(centre) if at_top else centre)
 
     def _thresholds(self, axis: int, stops: Any) -> dict[int, int]:
         """For two products: at each trusted level of the other, the least x on `axis` where `stops`."""

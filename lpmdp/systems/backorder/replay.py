@@ -11,8 +11,8 @@ import numpy as np
 
 from lpmdp.compiling import compiled
 from lpmdp.mdp.states import Floats, Ints
+from lpmdp.rules.index import IndexRule
 from lpmdp.systems.backorder.parameters import BackorderParameters
-from lpmdp.systems.queues.indices import IndexRule
 
 TUNING_STREAM = 7
 """Keeps these random numbers apart from those of a simulation with the same seed."""

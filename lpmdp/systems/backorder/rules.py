@@ -6,9 +6,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from lpmdp.mdp.states import Ints, Lattice
+from lpmdp.rules.index import IndexRule
 from lpmdp.systems.backorder.parameters import BackorderParameters, Product
-from lpmdp.systems.queues.indices import IndexRule
 
 LookAhead = Literal["service", "sojourn"]
 
@@ -44,13 +43,6 @@ def longest_queue_rule(system: BackorderParameters, levels: Sequence[int]) -> In
     """Make the product furthest below its level; of equals, the one with the larger b mu."""
     pairs = zip(levels, np.argsort(system.by_priority) / len(levels), strict=True)
     return IndexRule([[x - z + tie for x in range(-1, z)] for z, tie in pairs], slope=1.0)
-
-
-def myopic_actions(
-    system: BackorderParameters, grid: Lattice, levels: Sequence[int], look_ahead: LookAhead
-) -> Ints:
-    """The action codes of `myopic_rule`."""
-    return myopic_rule(system, levels, look_ahead)(grid)
 
 
 def myopic_line(system: BackorderParameters, look_ahead: LookAhead) -> int:

@@ -19,9 +19,8 @@ def simulate(system: BackorderParameters, rule: Rule, sampling: Sampling) -> Obs
         floors=[events.NO_FLOOR] * count,
         ceilings=[-events.NO_FLOOR] * count,
         discount=system.criterion.discount,
-        actions=rule.actions,
+        decide=rule.decide,
         targets=rule.levels.get("hedging_point", ()),
-        choices=events.randomised(rule.source, [1] * count),
     )
     seen = events.observe(queue, sampling)
     cost = seen[:, events.STOCK] @ [product.holding_cost for product in products]

@@ -6,12 +6,14 @@ from typing import Any, Literal
 import numpy as np
 
 from lpmdp.base.reading import Reading
-from lpmdp.base.system import Attainable, System
+from lpmdp.base.system import Attainable, ExactMethods, System
 from lpmdp.errors import InputError
+from lpmdp.mdp.dynamics import NO_ACTION
 from lpmdp.mdp.limits import STATE_LIMIT
 from lpmdp.mdp.model import FiniteMDP, measure_name
 from lpmdp.mdp.policy import RuleFunction
-from lpmdp.mdp.states import Ints
+from lpmdp.mdp.states import Batch, Ints
+from lpmdp.rules.index import IndexRule, PriorityList
 from lpmdp.rules.rule import Assess, Rule
 from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.backorder.build import build
@@ -20,12 +22,12 @@ from lpmdp.systems.backorder.family import FAMILY
 from lpmdp.systems.backorder.likely import LikelyStock
 from lpmdp.systems.backorder.likely_reading import LikelyReading
 from lpmdp.systems.backorder.parameters import BackorderParameters
+from lpmdp.systems.backorder.planner import limits
 from lpmdp.systems.backorder.reading import BackorderReading
 from lpmdp.systems.backorder.statement import BackorderStatement
 from lpmdp.systems.backorder.tails import box_states
 from lpmdp.systems.backorder.truncation import GivenBox, GrowingBox
 from lpmdp.systems.backorder.tuning import RULES, best_rule
-from lpmdp.systems.queues.indices import FunctionRule, PriorityList
 from lpmdp.truncation.base import Goal, Truncation
 
 SMALL, SMALL_IF_DEAR, SMALL_DISCOUNTED = 200_000, 10_000, 1_000_000
@@ -115,13 +117,31 @@ class Backorder(BackorderParameters, System):
 
     def function_rule(self, function: RuleFunction) -> Rule[Any]:
         if isinstance(function, PriorityList) and function.names == self.names:
-            return Rule(self, "plan", function.rule, {"hedging_point": function.base_stocks})
-        name = getattr(function, "__name__", "rule")
-        return Rule(self, name, FunctionRule(function, self.action_labels()))
+            return function.as_rule(self)
+        return super().function_rule(function)
 
-    def within_walls(self, actions: Ints, mdp: FiniteMDP) -> Ints:
+    def action_codes(self, actions: Batch, mdp: FiniteMDP) -> Ints:
         # A rule is written for the whole lattice. At the top of the box the machine waits instead.
-        return np.where(mdp.pairs_of(actions) < 0, 0, actions)
+        (codes,) = actions
+        return np.where((mdp.pairs_of(codes) < 0) & (codes != NO_ACTION), 0, codes)
+
+    def require_plannable(self) -> None:
+        limits.require_plannable(self)
+
+    def plan(self, seed: int, effort: float, exact: ExactMethods) -> Any:
+        from lpmdp.systems.backorder.planner.plan import plan
+
+        self.require_plannable()
+        return plan(self, self.notes(), seed, effort, exact)
+
+    def lower_bound(self) -> float:
+        from lpmdp.systems.backorder.planner.plan import bound_of
+
+        self.require_plannable()
+        return bound_of(self).value
+
+    def priority_rule(self, priorities: Callable[[tuple[str, ...]], list[list[float]]]) -> Rule[Any]:
+        return PriorityList.of(self.names, IndexRule(priorities(self.names))).as_rule(self)
 
     def simulate(self, rule: Rule, sampling: Sampling) -> Observations:
         from lpmdp.systems.backorder.simulation import simulate

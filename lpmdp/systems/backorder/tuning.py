@@ -11,12 +11,12 @@ from lpmdp.mdp.limits import STATE_LIMIT
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats
+from lpmdp.rules.index import IndexRule
 from lpmdp.rules.rule import Assess, Rule
-from lpmdp.rules.search import best_levels
+from lpmdp.rules.search import EXCHANGES, descend
 from lpmdp.systems.backorder.parameters import BackorderParameters, Product
 from lpmdp.systems.backorder.rules import longest_queue_rule, myopic_rule, priority_rule
 from lpmdp.systems.backorder.tails import box_states
-from lpmdp.systems.queues.indices import IndexRule
 
 RULES = {
     "static-priority": "the largest b mu among the products below their level",
@@ -33,11 +33,17 @@ INDEX_RULES: dict[str, Callable[[BackorderParameters, Sequence[int]], IndexRule]
 }
 BY_SHORTFALL = ("static-priority", "longest-queue")
 """These see only the shortfalls below the levels, whose law then does not depend on the levels."""
-SEARCH_TOLERANCE = 1e-6
+# These decide only which levels the search ends at, and how soon. The cost at those levels is found afresh.
+SEARCH_TOLERANCE, TIE = 1e-6, 1e-9
+"""Of the costs that the search compares; and the share within which two are the same but for rounding."""
 SEARCHED_STATES = 30_000
-"""Where exact evaluation needs more states than this, a rule is tuned by simulation."""
+"""Where exact evaluation needs more states than this, a search would take minutes, so it simulates."""
 SEARCH_DEMANDS, FINAL_DEMANDS = 1_000_000, 10_000_000
+"""In the sample that compares levels, and in the longer one that checks the targets."""
 STRICTNESS = 3.0
+"""How dear a missed target is made in the search. The longer sample then enforces it."""
+EXCHANGING_PRODUCTS = 6
+"""With more products, the pairs between which a unit of stock could move are too many to try."""
 
 
 def best_rule(system: BackorderParameters, name: str, assess: Assess) -> Rule[BackorderParameters]:
@@ -63,7 +69,7 @@ def best_rule(system: BackorderParameters, name: str, assess: Assess) -> Rule[Ba
         return rule(_quantiles(system, assess(rule((0,) * len(system.products)), SEARCH_TOLERANCE)))
     else:
         start = best_rule(system, "static-priority", assess).levels["hedging_point"]
-    return rule(best_levels(lambda z: assess(rule(z), SEARCH_TOLERANCE).cost, start))
+    return rule(descend(lambda z: assess(rule(z), SEARCH_TOLERANCE).cost, start, TIE, pairs=EXCHANGES))
 
 
 def _simulated_levels(system: BackorderParameters, name: str, targets: Sequence[float]) -> tuple[int, ...]:
@@ -78,7 +84,8 @@ def _simulated_levels(system: BackorderParameters, name: str, targets: Sequence[
         progress.checkpoint(f"tuning {name}")
         return replay.cost(rule(levels), targets, STRICTNESS)
 
-    levels = best_levels(cost, replay.settled_stocks(rule, targets), exchange=len(targets) <= 6)
+    pairs = EXCHANGES if len(targets) <= EXCHANGING_PRODUCTS else ()
+    levels = descend(cost, replay.settled_stocks(rule, targets), TIE, pairs=pairs)
     while any(lacking := final.lacking(rule(levels), targets).tolist()):
         levels = tuple(level + more for level, more in zip(levels, lacking, strict=True))
     return levels
@@ -96,7 +103,7 @@ def _quantiles(system: BackorderParameters, at_zero: FiniteEvaluation) -> tuple[
 def _first_come_first_served(system: BackorderParameters) -> Rule[BackorderParameters]:
     """Under discounting there is no formula; the rule then keeps the levels that are best on average."""
     if system.load >= 1:
-        return Rule(system, "fcfs", levels={"hedging_point": (0,) * len(system.products)})
+        return Rule(system, "fcfs", None, levels={"hedging_point": (0,) * len(system.products)})
     levels, exact = [], {"cost": 0.0, "utilisation": system.load}
     for product in system.products:
         level = next(
@@ -121,6 +128,7 @@ def _first_come_first_served(system: BackorderParameters) -> Rule[BackorderParam
     return Rule(
         system,
         "fcfs",
+        None,
         levels={"hedging_point": tuple(levels)},
         exact=exact if system.criterion.has_gain else None,
     )

@@ -98,7 +98,7 @@ class Pictures:
         grid = np.broadcast_arrays(*(mesh[k] for k in range(len(axes))))
         found = self.reading.expansion.states.locate(tuple(grid)).reshape(grid[0].shape)
         shown = (found >= 0) & self._due[found] & np.isfinite(cells[found])
-        doubted = np.zeros_like(shown) if trusted is None else shown & ~trusted[found]
+        untrusted = np.zeros_like(shown) if trusted is None else shown & ~trusted[found]
         names = [
             [str(axes[k].label(x)) for x in frame.tolist()] if axes[k].labels and len(frame) <= NAMED else []
             for k, frame in zip(self._drawn, frames, strict=True)
@@ -109,10 +109,10 @@ class Pictures:
             x = np.array([axes[self._drawn[0]].label(value) for value in frames[0].tolist()])
             y = np.array(categories)[cells[found]] if categories else cells[found]
             series = [Series("", x[shown], y[shown], "dots")]
-            crosses = [Series(UNTRUSTED, x[doubted], y[doubted], "crosses")] if doubted.any() else []
+            crosses = [Series(UNTRUSTED, x[untrusted], y[untrusted], "crosses")] if untrusted.any() else []
             return replace(chart, series=series + crosses)
         table = np.ma.masked_array(cells[found], ~shown)
         field = Field(title, frames[0], frames[1], table, categories, names[1], names[0])
-        i, j = np.nonzero(doubted)
+        i, j = np.nonzero(untrusted)
         crosses = [Series(UNTRUSTED, frames[0][i], frames[1][j], "crosses")] if len(i) else []
         return replace(chart, y_label=axes[self._drawn[1]].name, field=field, series=crosses)

@@ -1,7 +1,7 @@
 """An answer in the terms of the model that a user declared."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import isfinite
 from typing import Any
@@ -11,23 +11,18 @@ from numpy.typing import NDArray
 from lpmdp.base.listed import ListedReading
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart
+from lpmdp.rules.rule import Rule
 from lpmdp.systems.declared.pictures import Pictures
-from lpmdp.systems.declared.rules import DeclaredRule
-from lpmdp.systems.declared.slopes import slopes
 from lpmdp.systems.declared.unpaid import unpaid
 from lpmdp.systems.declared.words import sentences
-from lpmdp.systems.declared.words.describe import Part, describe
-from lpmdp.truncation.box import GivenBox
+from lpmdp.systems.declared.words.describe import Description, describe
+from lpmdp.truncation.box import ComparedBox
 
 
 @dataclass(frozen=True, eq=False)
 class DeclaredReading(ListedReading[Any]):
-    def rule(self) -> DeclaredRule:
-        if isinstance(self.given, DeclaredRule):
-            return self.given
-        return DeclaredRule(
-            self.system, "optimal", source=self.evaluation.policy, notes=self._unpaid, choose=self.extended
-        )
+    def rule(self) -> Rule[Any]:
+        return self.given or replace(super().rule(), notes=self._unpaid)
 
     def values(self) -> Floats:
         """The move that ends the process pays for the end, but users look for that payoff at the end."""
@@ -40,9 +35,6 @@ class DeclaredReading(ListedReading[Any]):
 
     def levels(self) -> Mapping[str, Any]:
         return {} if self.given is None else self.given.levels
-
-    def derivatives(self) -> dict[str, tuple[float, float]]:
-        return slopes(self)
 
     def _trusted_ranges(self) -> dict[str, Any] | None:
         """`trusted_region` by name. A variable with a list has the labels in its range."""
@@ -65,7 +57,7 @@ class DeclaredReading(ListedReading[Any]):
         }
 
     @cached_property
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Description]:
         return describe(self)
 
     def policy_columns(self) -> dict[str, NDArray[Any]]:
@@ -106,7 +98,7 @@ class DeclaredReading(ListedReading[Any]):
 
     def _box_notes(self) -> list[str]:
         box = self.truncation
-        if not isinstance(box, GivenBox):
+        if not isinstance(box, ComparedBox):
             return []
         if box.free is None:
             return [

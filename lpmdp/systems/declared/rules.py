@@ -1,92 +1,41 @@
-"""Rules for a declared system: named in its file, written as a function, or computed."""
+"""How a declared model reads a user's action, and checks a rule's decisions."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from lpmdp.errors import InputError
 from lpmdp.language.dynamics import DeclaredDynamics
-from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.numbering import Numbering
-from lpmdp.mdp.policy import Policy, RuleFunction, ask, from_codes
 from lpmdp.mdp.states import Batch
-from lpmdp.rules.rule import Rule
+from lpmdp.rules.decisions import Decisions, left_out, only_in
+from lpmdp.rules.rule import Rule, RuleError
 
 
-class RuleError(InputError):
-    """A rule has no allowed action in some state."""
+def checked(dynamics: DeclaredDynamics, rule: Rule[Any], states: Batch) -> Decisions:
+    """A rule's decisions in any states. It is asked where one is due, and must choose what is allowed."""
+    assert rule.decide is not None
+    try:
+        due = dynamics.deciding(states)
+        found = only_in(due, rule.decide, states, len(dynamics.decisions))
+        if len(unlisted := np.flatnonzero(due & found.missing)):
+            found = found.replaced(unlisted, _only_actions(dynamics, states[:, unlisted]))
+        if rule.source is not None:  # It was computed for other states, or for another model.
+            return found.mapped(partial(dynamics.nearest_actions, states))
+        for actions in found.actions:
+            dynamics.require_allowed(rule.name, states[:, due], actions[:, due])
+        return found
+    except InputError as error:
+        raise RuleError(str(error)) from None
 
 
-class HasDynamics(Protocol):
-    @property
-    def dynamics(self) -> DeclaredDynamics: ...
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class DeclaredRule(Rule[Any]):
-    """A rule that decides a batch of states at a time."""
-
-    choose: Callable[[DeclaredDynamics, Batch], Batch]
-    """Its action in each of some states of a model, in all of which a decision is due."""
-    is_named: bool = False
-    """Whether it is the model's own rule of this name, at `levels`."""
-
-    def decide(self, states: Batch) -> Batch:
-        """Its action in any states, checked against what the model allows."""
-        dynamics = self.system.dynamics
-        try:
-            return dynamics.decided(self.name, partial(self.choose, dynamics), states)
-        except InputError as error:
-            raise RuleError(str(error)) from None
-
-    def on(self, mdp: FiniteMDP) -> Policy:
-        actions = self.decide(np.array(mdp.lattice.mesh(), dtype=np.int32))
-        seen, codes = Numbering(actions[:, :0]), {label: k for k, label in enumerate(mdp.action_labels)}
-        numbers = seen.add(actions)
-        labels = [self.system.dynamics.action_label(tuple(action)) for action in seen.points.T.tolist()]
-        policy = from_codes(mdp, np.array([codes[label] for label in labels])[numbers])
-        return policy if self.source is None else policy.mixing(self.source.randomised)
-
-    @property
-    def is_by_state(self) -> bool:
-        return True
-
-
-def declared(rule: Rule[Any]) -> DeclaredRule:
-    if not isinstance(rule, DeclaredRule):
-        raise InputError("The policy belongs to another kind of model. Solve this model instead.")
-    return rule
-
-
-def named(system: HasDynamics, name: str, levels: Mapping[str, int]) -> DeclaredRule:
-    """One of the model's own rules, at these levels."""
-
-    own = system.dynamics
-
-    def choose(_: DeclaredDynamics, states: Batch) -> Batch:
-        return own.by_rule(name, levels, states)  # It decides the same in a model that adopts it.
-
-    return DeclaredRule(system, name, levels=levels, choose=choose, is_named=True)
-
-
-def from_function(system: HasDynamics, function: RuleFunction) -> DeclaredRule:
-    """A user's function from a tuple of the variables to a decision, or to a tuple of several."""
-    name = getattr(function, "__name__", "rule")
-
-    def choose(dynamics: DeclaredDynamics, states: Batch) -> Batch:
-        parsed: dict[Any, list[int]] = {}
-        actions = np.empty((states.shape[1], len(dynamics.decisions)), dtype=np.int32)
-        labels: list[Any] = [dynamics.state_label(point) for point in states.T.tolist()]
-        for row, (state, given) in enumerate(zip(labels, ask(function, labels), strict=True)):
-            if (key := repr(given)) not in parsed:
-                parsed[key] = parsed_action(dynamics, given, state)
-            actions[row] = parsed[key]
-        return actions.T
-
-    return DeclaredRule(system, name, choose=choose)
+def _only_actions(dynamics: DeclaredDynamics, states: Batch) -> Decisions:
+    """A policy may leave out the states that offer no choice."""
+    owners, actions = dynamics.pairs(states)
+    if len(owners) > states.shape[1]:
+        raise left_out(dynamics.state_label(states[:, np.argmax(np.bincount(owners) > 1)].tolist()))
+    return Decisions.certain(actions)
 
 
 def parsed_action(dynamics: DeclaredDynamics, given: Any, state: tuple[Any, ...]) -> list[int]:
@@ -108,16 +57,6 @@ def parsed_action(dynamics: DeclaredDynamics, given: Any, state: tuple[Any, ...]
     return [int(part or 0) for part in stored]
 
 
-def adopted(system: HasDynamics, rule: Rule[Any]) -> DeclaredRule:
-    """A rule that was made for a model with the same variables and decisions."""
-
-    def shape(dynamics: DeclaredDynamics) -> list[Any]:
-        return [[(v.name, v.choices) for v in part] for part in (dynamics.variables, dynamics.decisions)]
-
-    own = declared(rule)
-    if shape(own.system.dynamics) != shape(system.dynamics):
-        raise InputError(
-            "The policy belongs to a model with other variables or decisions. Solve this model instead."
-        )
-    is_named = own.is_named and own.system.dynamics is system.dynamics
-    return replace(own, system=system, is_named=is_named, notes=())
+def signature(dynamics: DeclaredDynamics) -> list[Any]:
+    """What two models must share for a rule of one to run in the other."""
+    return [[(v.name, v.choices) for v in part] for part in (dynamics.variables, dynamics.decisions)]

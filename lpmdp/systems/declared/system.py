@@ -1,10 +1,13 @@
 """The two kinds of declared system, and what they offer to the generic tools."""
 
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import lru_cache
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from lpmdp.base.parameters import Name, Number
@@ -15,15 +18,19 @@ from lpmdp.errors import InputError
 from lpmdp.language.declaration import require_known
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.events import EventDynamics
+from lpmdp.language.expansion import expanded
 from lpmdp.language.periods import TERMINAL, PeriodDynamics
 from lpmdp.mdp.criteria import TOTAL, Criterion
 from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.policy import Policy, RuleFunction
+from lpmdp.mdp.numbering import Numbering
+from lpmdp.mdp.states import Batch, Coordinates, Ints
 from lpmdp.presentation import Block
+from lpmdp.rules.decisions import Decisions, as_batch
+from lpmdp.rules.formulas import ByFormula
+from lpmdp.rules.labelled import Parse
 from lpmdp.rules.rule import Assess, Rule
 from lpmdp.rules.tuning import tuned
-from lpmdp.simulation.estimates import simulate
 from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.declared import rules
 from lpmdp.systems.declared.keys import (
@@ -82,9 +89,7 @@ class Declared(DeclaredKeys, System):
         return self._truncation(self.dynamics, goal)
 
     def truncate_for(self, rule: Rule[Any], goal: Goal) -> Truncation[Self]:
-        if rule.source is not None and rule.source.mixture is not None:
-            return self.truncate(goal)
-        return self._truncation(UnderRule(self.dynamics, rules.declared(rule).decide), goal)
+        return self._truncation(UnderRule(self.dynamics, partial(self.decide, rule)), goal)
 
     def _truncation(self, dynamics: Dynamics, goal: Goal) -> Truncation[Self]:
         if self.truncation:
@@ -98,23 +103,44 @@ class Declared(DeclaredKeys, System):
         }
 
     def named_rule(self, name: str, assess: Assess, optimum: Callable[[], Reading[Any]]) -> Rule[Any]:
-        return tuned(self, name, assess)
+        from lpmdp.simulation.pilots import DeclaredPilots
 
-    def function_rule(self, function: RuleFunction) -> Rule[Any]:
-        return rules.from_function(self, function)
+        def at(levels: dict[str, int]) -> Rule[Any]:
+            return Rule(self, name, ByFormula(self.dynamics, name, levels), levels)
+
+        return tuned(at, self.dynamics.rules[name].ranges, assess, DeclaredPilots())
+
+    def state_labels(self, points: Coordinates) -> list[Any]:
+        return list(map(self.dynamics.state_label, super().state_labels(points)))
+
+    def action_parser(self) -> Parse:
+        return partial(rules.parsed_action, self.dynamics)
 
     def adopt(self, rule: Rule[Any]) -> Rule[Any]:
-        return rules.adopted(self, rule)
+        if not isinstance(rule.system, Declared):
+            raise InputError("The policy belongs to another kind of model. Solve this model instead.")
+        if rules.signature(rule.system.dynamics) != rules.signature(self.dynamics):
+            raise InputError(
+                "The policy belongs to a model with other variables or decisions. Solve this model instead."
+            )
+        return replace(rule, system=self, notes=())
 
-    def policy(self, rule: Rule[Any], mdp: FiniteMDP) -> Policy:
-        return rules.declared(rule).on(mdp)
+    def decide(self, rule: Rule[Any], points: Coordinates) -> Decisions:
+        return rules.checked(self.dynamics, rule, as_batch(points))
+
+    def action_codes(self, actions: Batch, mdp: FiniteMDP) -> Ints:
+        seen, codes = Numbering(actions[:, :0]), {label: k for k, label in enumerate(mdp.action_labels)}
+        numbers, dynamics = seen.add(actions), self.dynamics
+        return np.array([codes[dynamics.action_label(tuple(a))] for a in seen.points.T.tolist()])[numbers]
 
     def blocks(self) -> list[Block]:
         objective = self.criterion.phrase(self.objective)
         return stated(self.to_dict(), [str(constraint) for constraint in self.constraints], objective)
 
     def simulate(self, rule: Rule[Any], sampling: Sampling) -> Observations:
-        return simulate(rules.declared(rule), sampling)
+        from lpmdp.simulation.estimates import simulate
+
+        return simulate(rule, sampling)
 
     def notes(self) -> list[str]:
         dynamics = self.dynamics
@@ -133,6 +159,15 @@ class Declared(DeclaredKeys, System):
         keys = self.to_dict()
         shown = ("parameters", "discount_rate", "discount_factor", "stages", "constraints", "truncation")
         return by_path({key: keys[key] for key in shown if key in keys})
+
+    def differentiable(self) -> dict[str, tuple[str, float]]:
+        """Under the names that expressions use: rates[0] for rates.1."""
+        return {
+            re.sub(r"\.(\d+)", lambda place: f"[{int(place[1]) - 1}]", path): (path, value)
+            for path, value in self.parameters().items()
+            if path.split(".")[0] not in ("stages", "constraints", "truncation")
+            and not isinstance(value, bool)
+        }
 
 
 class Events(Declared):
@@ -214,7 +249,7 @@ class _ByText:
 
 @lru_cache(maxsize=32)
 def _read(key: _ByText) -> DeclaredDynamics:
-    return key.system.dynamics_type(key.system.model_dump(), key.system.criterion)
+    return key.system.dynamics_type(expanded(key.system.model_dump()), key.system.criterion)
 
 
 def _require_box(box: Mapping[str, tuple[int, int]], dynamics: DeclaredDynamics) -> None:

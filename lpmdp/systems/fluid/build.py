@@ -21,12 +21,12 @@ from lpmdp.mdp.limits import require_room
 from lpmdp.mdp.model import FiniteMDP, Hints, Measure, measure_name
 from lpmdp.mdp.states import Floats, Grid, Ints, Mask
 from lpmdp.systems.fluid import geometry
-from lpmdp.systems.fluid.parameters import Environment, FluidParameters
+from lpmdp.systems.fluid.parameters import FluidParameters, ModeChain
 from lpmdp.systems.fluid.scales import heavy_workload
 
 
 @lru_cache(maxsize=64)
-def controls(environment: Environment) -> tuple[Floats, Floats]:
+def controls(environment: ModeChain) -> tuple[Floats, Floats]:
     """Every velocity that is an action, and for each a row that marks the modes in which it is."""
     per_mode = [geometry.orthant_vertices(points) for points in environment.polytopes]
     velocities = geometry.distinct(np.vstack(per_mode))
@@ -35,7 +35,7 @@ def controls(environment: Environment) -> tuple[Floats, Floats]:
     return velocities, np.array(offered)
 
 
-def action_labels(environment: Environment) -> tuple[tuple[float, ...], ...]:
+def action_labels(environment: ModeChain) -> tuple[tuple[float, ...], ...]:
     """Each action's velocity, rounded to be a readable label."""
     return tuple(tuple(float(f"{speed:.12g}") for speed in v) for v in controls(environment)[0])
 

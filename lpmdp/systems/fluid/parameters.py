@@ -93,7 +93,7 @@ class Mode(Parameters):
 
 
 @dataclass(frozen=True, eq=False)
-class Environment:
+class ModeChain:
     """The general model: a chain of modes, each with its polytope."""
 
     names: tuple[str, ...]
@@ -131,7 +131,7 @@ class FluidParameters(ModelParameters):
         return tuple(str(part.name) for part in self.products)
 
     @property
-    def environment(self) -> Environment:
+    def environment(self) -> ModeChain:
         demands = tuple(part.demand_rate or 0.0 for part in self.products)
         return _environment(self.machines, self.demand_states, self.modes, demands)
 
@@ -185,7 +185,7 @@ class FluidParameters(ModelParameters):
                         f"got {wrong[0]}"
                     )
 
-    def _check_stability(self, environment: Environment) -> None:
+    def _check_stability(self, environment: ModeChain) -> None:
         signs = geometry.blocked_direction(environment.polytopes, environment.shares)
         if signs is None:
             return
@@ -212,11 +212,11 @@ def _environment(
     states: tuple[DemandState, ...],
     modes: tuple[Mode, ...],
     demands: tuple[float, ...],
-) -> Environment:
+) -> ModeChain:
     if modes:
         switching = np.array([mode.switching_rates for mode in modes]) * (1 - np.eye(len(modes)))
         polytopes = tuple(geometry.vertices(np.array(mode.velocities)) for mode in modes)
-        return Environment(tuple(str(mode.name) for mode in modes), switching, polytopes)
+        return ModeChain(tuple(str(mode.name) for mode in modes), switching, polytopes)
     # Machines and demand are independent, so the rates of their joint chain are a Kronecker sum.
     chains = [
         np.array([[0, machine.failure_rate], [machine.repair_rate, 0]])
@@ -241,4 +241,4 @@ def _environment(
             + (f", demand {states[level].name}" if states else "")
         )
         sets.append(points)
-    return Environment(tuple(names), switching, tuple(sets))
+    return ModeChain(tuple(names), switching, tuple(sets))

@@ -122,14 +122,14 @@ class FluidReading(Reading[FluidParameters]):
         )
 
     @cached_property
-    def sheets(self) -> list[switching.Sheet]:
+    def sheets(self) -> list[switching.ModeValues]:
         grid, window, environment = self.evaluation.mdp.grid, self.window(), self.system.environment
         axes = tuple(np.asarray(axis[part]) for axis, part in zip(grid.axes, window, strict=False))
         values = self.evaluation.values.reshape(grid.shape)[window]
         modes = enumerate(zip(environment.names, environment.polytopes, strict=True))
         own = _velocities(self.evaluation)[window] if self.refinement.workload else None
         return [
-            switching.Sheet(name, axes, values[..., m], corners, None if own is None else own[..., m, :])
+            switching.ModeValues(name, axes, values[..., m], corners, None if own is None else own[..., m, :])
             for m, (name, corners) in modes
         ]
 
@@ -237,7 +237,7 @@ class FluidReading(Reading[FluidParameters]):
             blocks.append(self._boundaries())
         return blocks
 
-    def derivatives(self) -> None:
+    def derivatives(self) -> dict[str, tuple[float, float]]:
         raise InputError(
             "A fluid model's grid moves with its parameters, so it has no sensitivities. Use sweep."
         )

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from lpmdp.errors import InputError
 from lpmdp.mdp.states import Floats, Grid
 from lpmdp.systems.fluid import geometry
-from lpmdp.systems.fluid.parameters import Environment, FluidParameters, Part
+from lpmdp.systems.fluid.parameters import FluidParameters, ModeChain, Part
 
 DEPTH = 20
 """Decay lengths to each wall. At 8 the forgiven backlog lowers the cost by about 0.5%."""
@@ -47,7 +47,7 @@ class Scales:
         return replace(self, depth=self.depth * down, height=self.height * up)
 
 
-def decay_length(environment: Environment, weights: Floats, discount: float) -> float:
+def decay_length(environment: ModeChain, weights: Floats, discount: float) -> float:
     """1 / theta, where P(weights . x < -y) falls like exp(-theta y) while every mode raises it at full speed.
 
     theta is the positive root of: the largest eigenvalue of q - theta diag(speeds) equals alpha.
@@ -87,7 +87,7 @@ class Workload:
 
 
 @lru_cache(maxsize=64)
-def heavy_workload(environment: Environment, discount: float) -> Workload | None:
+def heavy_workload(environment: ModeChain, discount: float) -> Workload | None:
     """The workload of several parts that are close to capacity. One part's grid is fine enough without."""
     ones = np.ones(environment.polytopes[0].shape[1])
     weights = geometry.margin(environment.polytopes, environment.shares, ones, ones)[1]

@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.errors import InputError
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.policy import unavailable
 from lpmdp.mdp.states import Floats, Ints
+from lpmdp.rules.decisions import left_out
 from lpmdp.rules.rule import Rule
 from lpmdp.simulation.sampling import Samples, Sampling, Stretch
 from lpmdp.systems.fluid import closed_forms
@@ -28,7 +30,7 @@ def _arguments(system: FluidParameters, rule: Rule) -> tuple[Any, ...]:
     environment, scales, count = system.environment, scales_of(system), len(system.products)
     velocities, offered = controls(environment)
     hedging, table = np.zeros((0, 4)), np.zeros(0, dtype=np.int32)
-    if rule.actions is None:
+    if rule.decide is None:
         order, levels = closed_forms.by_priority(system), np.array(rule.levels["hedging_point"], dtype=float)
         line = min(closed_forms.switching_line(system), levels[order[0]]) if count == 2 else levels[0]
         # The rows are the steps of the priority list: part, level, production rate, demand rate.
@@ -38,7 +40,14 @@ def _arguments(system: FluidParameters, rule: Rule) -> tuple[Any, ...]:
         axes = [np.unique([0.0, *(z for k, z in targets if k == axis)]) for axis in range(count)]
     else:
         grid = rule.source.mdp.grid if rule.source is not None else scales.grid(scales.step_for(50_000))
-        table, axes = rule.actions(grid).astype(np.int32), list(grid.axes[:-1])
+        found, axes = rule.decide(grid.mesh()), list(grid.axes[:-1])
+        if found.missing.any():
+            raise left_out(grid[int(np.argmax(found.missing))])
+        if found.randomises:
+            raise InputError(
+                "A flow has no moments at which to draw an action. Use evaluate for this policy."
+            )
+        (table,) = found.likeliest
         if not (legal := offered[table, grid.flat(grid.mesh()[-1])]).all():
             state, labels = int(np.argmin(legal)), action_labels(environment)
             choices = [labels[code] for code in np.flatnonzero(offered[:, grid[state][-1]])]
@@ -125,7 +134,7 @@ def _switching_rate(system: FluidParameters) -> float:
 def simulate(system: FluidParameters, rule: Rule, sampling: Sampling) -> Samples:
     """Observations of a rule's cost and measures along paths of the flow."""
     sampling.require_no_variant()
-    events = 4e6 if rule.actions is None else 4e5
+    events = 4e6 if rule.decide is None else 4e5
     stretches = sampling.stretches(_switching_rate(system), system.criterion.discount, events)
     seen = _observe(system, rule, stretches, np.zeros((0, len(system.products))))
     samples = {"cost": seen[:, 2].sum(axis=1) * system.criterion.span}

@@ -29,7 +29,7 @@ class Boundary:
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class ModeValues:
     """W in one mode, on the part of the grid that the walls leave alone."""
 
     name: str
@@ -105,7 +105,7 @@ class Sheet:
             yield self.values - chord - 1e-8 * np.ptp(self.values)
 
 
-def structure(sheets: list[Sheet]) -> list[Finding]:
+def structure(sheets: list[ModeValues]) -> list[Finding]:
     """What the sheets show of convexity and of Theorem 4's threshold form."""
     axes = sheets[0].axes
     grid = Grid(("x",) * len(axes) + ("mode",), (*axes, np.arange(len(sheets))))

@@ -109,16 +109,17 @@ class Fluid(FluidParameters, System):
             return Rule(
                 self,
                 name,
+                None,
                 levels={"hedging_point": (level,)},
                 exact={"cost": closed_forms.hedging_cost(self, level)},
             )
         origin = {"hedging_point": (0.0, 0.0)}
         levels = optimum().levels() if name == "priority-hedging" else origin
         if levels != origin:
-            return Rule(self, name, levels=levels)
+            return Rule(self, name, None, levels=levels)
         figures = closed_forms.zero_inventory(self)
         backlogs = {f"mean_backlog[{part}]": y for part, y in zip(self.names, figures.backlogs, strict=True)}
-        return Rule(self, name, levels=levels, exact={"cost": figures.cost, **backlogs})
+        return Rule(self, name, None, levels=levels, exact={"cost": figures.cost, **backlogs})
 
     def simulate(self, rule: Rule, sampling: Sampling) -> Observations:
         return Observations.of_stretches(simulation.simulate(self, rule, sampling), self.criterion)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from lpmdp.base.families import Draw, Family, short
+from lpmdp.base.families import Family, InstanceRequest, short
 
 
-def _parameters(draw: Draw) -> dict[str, Any]:
+def _parameters(draw: InstanceRequest) -> dict[str, Any]:
     demands, rates = draw.rates(2)
     waiting, holding = draw.uniform(0.5, 1.5), draw.uniform(0.5, 1.5)
     orders = {"arrival_rate": short(demands[0]), "production_rate": rates[0], "waiting_cost": waiting}

@@ -34,9 +34,9 @@ class LostSalesReading(QueueReading[LostSalesParameters]):
 
     @cached_property
     def trusted_region(self) -> Region | None:
-        doubtful = np.array(self.doubtful().reshape(self._actions.shape).any(axis=1))
-        doubtful[-1] = True
-        rows = int(np.argmax(doubtful))
+        untrusted = np.array(self.untrusted().reshape(self._actions.shape).any(axis=1))
+        untrusted[-1] = True
+        rows = int(np.argmax(untrusted))
         return ((0, rows - 1), (0, self.base_stock)) if rows else None
 
     @property

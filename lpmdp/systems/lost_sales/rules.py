@@ -6,7 +6,8 @@ import numpy as np
 
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
-from lpmdp.mdp.states import Grid, Ints
+from lpmdp.mdp.states import Coordinates
+from lpmdp.rules.decisions import Decisions
 from lpmdp.systems.lost_sales.build import IDLE, ORDERS, STOCK
 from lpmdp.systems.lost_sales.closed_forms import fifo
 from lpmdp.systems.lost_sales.parameters import LostSalesParameters
@@ -27,11 +28,11 @@ PROTECTED: dict[str, Any] = {
 """Under each priority rule, the stock comes first while it is below this level."""
 
 
-def priority_actions(name: str, top: int, grid: Grid) -> Ints:
-    """The action codes of a rule in `PROTECTED`, at the base stock `top`."""
-    orders, stock = grid.mesh()
+def by_priority(name: str, top: int, points: Coordinates) -> Decisions:
+    """The decisions of a rule in `PROTECTED`, at the base stock `top`."""
+    orders, stock = points
     refill = (stock < top) & ((orders == 0) | (stock < PROTECTED[name]))
-    return grid.flat(np.where(refill, STOCK, np.where(orders > 0, ORDERS, IDLE)))
+    return Decisions.certain(np.where(refill, STOCK, np.where(orders > 0, ORDERS, IDLE)).ravel())
 
 
 def order_capacity(system: LostSalesParameters, name: str, top: int) -> float:

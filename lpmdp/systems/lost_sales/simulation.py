@@ -3,7 +3,8 @@
 import numpy as np
 
 from lpmdp.mdp.policy import unavailable
-from lpmdp.mdp.states import Grid, Ints
+from lpmdp.mdp.states import Coordinates, Grid
+from lpmdp.rules.decisions import Decisions, left_out
 from lpmdp.rules.rule import Rule
 from lpmdp.simulation.sampling import Samples, Sampling
 from lpmdp.systems.lost_sales.build import ACTIONS, COLUMNS, available
@@ -15,15 +16,17 @@ def simulate(system: LostSalesParameters, top: int, rule: Rule, sampling: Sampli
     """Observations of a rule's cost and measures at the base stock `top`, with no limit on orders."""
     orders, stock = system.orders, system.stock
 
-    def actions(levels: Grid) -> Ints:
-        assert rule.actions is not None
-        grid = Grid(COLUMNS, (-levels.axes[0], levels.axes[1]))
-        codes, allowed = rule.actions(grid), available(system, top, grid)
-        if not (legal := np.choose(codes, allowed)).all():
-            state = int(np.flatnonzero(~legal)[-1])
-            choices = [name for name, mask in zip(ACTIONS, allowed, strict=True) if mask[state]]
-            raise unavailable(ACTIONS[codes[state]], grid[state], choices)
-        return codes
+    def decide(levels: Coordinates) -> Decisions:
+        grid = Grid(COLUMNS, (-levels[0].ravel(), levels[1].ravel()))
+        found, allowed = rule.system.decide(rule, grid.mesh()), available(system, top, grid)
+        if found.missing.any():
+            raise left_out(grid[int(np.flatnonzero(found.missing)[-1])])
+        for (codes,) in found.actions:
+            if not (legal := np.choose(codes, allowed)).all():
+                state = int(np.flatnonzero(~legal)[-1])
+                choices = [name for name, mask in zip(ACTIONS, allowed, strict=True) if mask[state]]
+                raise unavailable(ACTIONS[codes[state]], grid[state], choices)
+        return found
 
     queue = events.Queue(
         demand_rates=[orders.arrival_rate, stock.demand_rate],
@@ -32,9 +35,8 @@ def simulate(system: LostSalesParameters, top: int, rule: Rule, sampling: Sampli
         floors=[events.NO_FLOOR, 0],
         ceilings=[0, top],
         discount=system.criterion.discount,
-        actions=actions if rule.actions else None,
+        decide=decide if rule.decide else None,
         targets=[0, top],
-        choices=events.randomised(rule.source, [-1, 1]),
     )
     seen = events.observe(queue, sampling)
     waiting, held, lost = seen[:, events.BACKLOG, 0], seen[:, events.STOCK, 1], seen[:, events.LOST, 1]

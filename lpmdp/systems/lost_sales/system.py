@@ -7,16 +7,18 @@ from functools import partial
 from math import inf
 from typing import Any, Literal
 
+import numpy as np
+
 from lpmdp.base.reading import Reading
 from lpmdp.base.system import Attainable, OpenLevel, System
 from lpmdp.errors import InputError, UnstableError
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.policy import RuleFunction
+from lpmdp.rules.decisions import Decide
 from lpmdp.rules.rule import Assess, Rule
 from lpmdp.rules.search import best_level
 from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.lost_sales import closed_forms, rules
-from lpmdp.systems.lost_sales.build import ACTIONS, build
+from lpmdp.systems.lost_sales.build import ACTIONS, STOCK, build
 from lpmdp.systems.lost_sales.dynamics import LostSalesDynamics
 from lpmdp.systems.lost_sales.family import FAMILY
 from lpmdp.systems.lost_sales.parameters import LostSalesParameters
@@ -67,13 +69,13 @@ class LostSales(LostSalesParameters, System):
     def action_labels(self) -> tuple[str, ...]:
         return ACTIONS
 
-    def function_rule(self, function: RuleFunction) -> Rule[Any]:
+    def rule_from(self, name: str, decide: Decide) -> Rule[Any]:
         if self.base_stock is not None:
-            return super().function_rule(function)
-        top = next((s for s in range(HIGHEST_BASE_STOCK) if function((0, s)) != "stock"), None)
-        if top is None:
-            raise InputError("With no order waiting the rule never stops making stock. Give a base_stock.")
-        return self.replace(base_stock=top).function_rule(function)
+            return super().rule_from(name, decide)
+        for top in range(HIGHEST_BASE_STOCK):
+            if decide((np.array([0]), np.array([top]))).likeliest.item() != STOCK:
+                return self.replace(base_stock=top).rule_from(name, decide)
+        raise InputError("With no order waiting the rule never stops making stock. Give a base_stock.")
 
     def adopt(self, rule: Rule[System]) -> Rule[Any]:
         if self.base_stock is None and "base_stock" in rule.levels:
@@ -87,7 +89,7 @@ class LostSales(LostSalesParameters, System):
         if name == "fifo":
             system = self if self.base_stock is not None else self.replace(base_stock=self._guess())
             exact = rules.fifo_figures(system) if self.has_product_form and self.criterion.has_gain else None
-            return Rule(system, name, levels={"base_stock": system.top}, exact=exact)
+            return Rule(system, name, None, levels={"base_stock": system.top}, exact=exact)
         if self.base_stock is not None:
             return self._priority_rule(name, self.base_stock)
 
@@ -105,8 +107,8 @@ class LostSales(LostSalesParameters, System):
                 f"Rule {name} leaves a long order queue {capacity:.3g} of the machine's time and it needs "
                 f"{self.orders.load:.3g}, so the rule is unstable. Use another, or a lower base_stock."
             )
-        actions = partial(rules.priority_actions, name, top)
-        return Rule(self.replace(base_stock=top), name, actions, {"base_stock": top})
+        decide = partial(rules.by_priority, name, top)
+        return Rule(self.replace(base_stock=top), name, decide, {"base_stock": top})
 
     def simulate(self, rule: Rule, sampling: Sampling) -> Observations:
         from lpmdp.systems.lost_sales.simulation import simulate

@@ -12,7 +12,7 @@ activities at the sum of all production rates, and one spent on class i yields a
 mu_i over that sum.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -21,10 +21,12 @@ import numpy as np
 
 from lpmdp.compiling import compiled
 from lpmdp.errors import UnstableError, choice
-from lpmdp.mdp.policy import Policy
-from lpmdp.mdp.states import Floats, Grid, Ints, Points
+from lpmdp.mdp.dynamics import NO_ACTION
+from lpmdp.mdp.states import Coordinates, Floats, Grid, Ints
+from lpmdp.rules.decisions import Decide, Decisions, as_batch, left_out
+from lpmdp.rules.index import IndexRule
+from lpmdp.rules.labelled import ByLabel
 from lpmdp.simulation.sampling import Sampling
-from lpmdp.systems.queues.indices import FunctionRule, IndexRule
 
 NO_FLOOR = -(2**62)
 NO_ANSWER = 2**30
@@ -49,23 +51,9 @@ class Queue:
     ceilings: Sequence[int]
     """The greatest level that a class can have; `-NO_FLOOR` if there is none."""
     discount: float
-    actions: Callable[[Any], Ints] | None
-    """The action codes on a set of levels. None serves jobs in order of arrival, up to `targets`."""
+    decide: Decide | None
+    """The decisions at some levels. None serves jobs in order of arrival, up to `targets`."""
     targets: Sequence[int] = ()
-    choices: Sequence[tuple[Sequence[int], Floats]] = ()
-    """Levels at which the action is drawn on arrival, with the probability of each code."""
-
-
-def randomised(policy: Policy | None, signs: Sequence[int]) -> list[tuple[Sequence[int], Floats]]:
-    """A policy's shares of time, as probabilities per visit. Levels are the state times `signs`."""
-    if policy is None or policy.mixture is None:
-        return []
-    mdp, choices = policy.mdp, []
-    for state in np.flatnonzero(np.diff(policy.mixture.indptr) > 1).tolist():
-        row, chances = policy.mixture[[state]], np.zeros(len(mdp.action_labels))
-        chances[mdp.actions[row.indices]] = row.data * (mdp.outflow[row.indices] + mdp.criterion.discount)
-        choices.append((np.multiply(mdp.lattice[state], signs).tolist(), chances / chances.sum()))
-    return choices
 
 
 def observe(queue: Queue, sampling: Sampling) -> Floats:
@@ -101,11 +89,11 @@ def _require_stable(path: Ints, demands: Floats) -> None:
 
 
 def _mode(queue: Queue) -> int:
-    if queue.actions is None:
+    if queue.decide is None:
         return IN_ORDER
-    if isinstance(queue.actions, IndexRule):
+    if isinstance(queue.decide, IndexRule):
         return BY_INDEX
-    asked = isinstance(queue.actions, FunctionRule) or len(queue.start) > TABULATED_CLASSES
+    asked = isinstance(queue.decide, ByLabel) or len(queue.start) > TABULATED_CLASSES
     return BY_MEMORY if asked else BY_TABLE
 
 
@@ -119,45 +107,62 @@ class _Simulator:
         self.draws = np.empty((2 * self.count + 1, DRAWS))
         self.means = np.array([1 / rate if rate else np.inf for rate in queue.demand_rates], dtype=float)
         self.rates, self.floors = np.array(queue.production_rates, dtype=float), np.array(queue.floors)
-        self.thresholds = np.zeros((len(queue.choices), self.count + 1))
-        for row, (_, chances) in zip(self.thresholds, queue.choices, strict=True):
-            row[:] = np.cumsum(chances)
+        self.thresholds, self.lotteries = np.zeros((16, self.count + 1)), 0
         self.table, self.strides = np.zeros(0, dtype=np.int32), np.zeros(self.count, dtype=np.int64)
         self.mode, self.keys = _mode(queue), np.zeros(0, dtype=np.int64)
         self.indices, self.slope = np.zeros((0, 0)), 0.0
-        if isinstance(queue.actions, IndexRule):
-            self.indices, self.slope = queue.actions.table, queue.actions.slope
+        if isinstance(queue.decide, IndexRule):
+            self.indices, self.slope = queue.decide.table, queue.decide.slope
         if self.mode == BY_MEMORY:
             # A state's key is its levels times random strides, modulo 2^64, so no two in a run share one.
             self.strides = np.random.default_rng(0).integers(-(2**63), 2**63, self.count) | 1
             self.keys = np.full(1 << MEMORY_BITS, NO_FLOOR)
             self.table = np.zeros(len(self.keys), dtype=np.int32)
-            self.drawn = {tuple(levels): -1 - number for number, (levels, _) in enumerate(queue.choices)}
         self._tabulate()
 
     def _ask(self) -> int:
         """The rule's code at the present levels."""
-        levels, actions = tuple(self.levels.tolist()), self.queue.actions
-        if levels in self.drawn:
-            return self.drawn[levels]
-        if isinstance(actions, FunctionRule):
-            return actions.at(levels)
-        assert actions is not None
-        states = Points.of(("level",) * self.count, tuple(self.levels[:, None]))
-        return int(actions(states)[0])
+        levels, decide = tuple(self.levels.tolist()), self.queue.decide
+        assert decide is not None
+        if isinstance(decide, ByLabel):  # Arrays would take longer than the user's function does.
+            (action, share), *_ = decide.options(levels, decide.function(levels))
+            if share == 1 and action[0] != NO_ACTION:
+                return action[0]
+        points = tuple(self.levels[:, None])
+        return int(self._codes(decide(points), points)[0])
+
+    def _codes(self, found: Decisions, points: Coordinates) -> Any:
+        """Action codes. Where the action is drawn on arrival, -1 less its row of `thresholds`."""
+        codes = found.likeliest[0].copy()
+        if found.missing.any():
+            raise left_out(tuple(as_batch(points)[:, np.argmax(found.missing)].tolist()))
+        if not found.randomises:
+            return codes
+        # A rule gives shares of time. To get its share, an action that is soon over is drawn more often.
+        mixed = np.flatnonzero(found.shares[1])
+        demand = self.queue.demand_rates @ (as_batch(points)[:, mixed] > self.floors[:, None])
+        chances = np.zeros((len(mixed), self.count + 1))
+        for (actions,), shares in zip(found.actions[..., mixed], found.shares[:, mixed], strict=True):
+            pace = demand + np.append(0.0, self.rates)[actions] + self.queue.discount
+            chances[np.arange(len(mixed)), actions] += shares * pace
+        rows = self.lotteries + np.arange(len(mixed))
+        self.lotteries += len(mixed)
+        if self.lotteries > len(self.thresholds):
+            self.thresholds = np.resize(self.thresholds, (2 * self.lotteries, self.count + 1))
+        self.thresholds[rows] = chances.cumsum(axis=1) / chances.sum(axis=1, keepdims=True)
+        codes[mixed] = -1 - rows
+        return codes
 
     def _cells(self) -> int:
         return prod((self.high - self.low + 1).tolist())
 
     def _tabulate(self) -> None:
-        if self.mode != BY_TABLE or self.queue.actions is None:
+        if self.mode != BY_TABLE or self.queue.decide is None:
             return
         grid = Grid(("level",) * self.count, tuple(map(np.arange, self.low, self.high + 1)))
-        self.table = self.queue.actions(grid).astype(np.int32)
+        self.lotteries = 0
+        self.table = self._codes(self.queue.decide(grid.mesh()), grid.mesh())
         self.strides = np.array([grid.stride(k) for k in range(self.count)])
-        for number, (levels, _) in enumerate(self.queue.choices):
-            if ((self.low <= levels) & (levels <= self.high)).all():
-                self.table[(levels - self.low) @ self.strides] = -1 - number
 
     def restart(self, seeds: np.random.SeedSequence) -> None:
         self.streams = [np.random.default_rng(child) for child in seeds.spawn(len(self.draws))]
@@ -167,7 +172,7 @@ class _Simulator:
         self.arrivals = self.draws[: self.count, 0] * self.means
         self.work = self.draws[self.count : -1, 0] / (self.rates.sum() if self.equivalent else self.rates)
         self.used[:] = 1
-        targets = self.queue.targets if self.queue.actions is None else self.queue.start
+        targets = self.queue.targets if self.queue.decide is None else self.queue.start
         waiting = np.repeat(np.arange(self.count), np.maximum(np.subtract(targets, self.levels), 0))
         self.line = np.zeros(1 << max(8, len(waiting).bit_length() + 1), dtype=np.int32)
         self.line[: len(waiting)] = waiting
@@ -179,7 +184,7 @@ class _Simulator:
             self.used[row] = 0
 
     def _enlarge(self) -> None:
-        if self.queue.actions is None:
+        if self.queue.decide is None:
             self.line = np.concatenate([np.roll(self.line, -self.ends[0]), self.line])
             self.ends -= self.ends[0]
             size = len(self.line)
@@ -203,16 +208,23 @@ class _Simulator:
         totals, clock = np.zeros((CHANGEOVERS + 1, self.count)), np.zeros(1 + self.count)
         status, answer = NEEDS_DRAWS, NO_ANSWER
         while status != DONE:
-            arguments = (
-                *(duration, self.queue.discount, self.equivalent, self.means, self.rates, self.floors),
+            status = _events(
+                *(
+                    answer,
+                    duration,
+                    self.queue.discount,
+                    self.equivalent,
+                    self.means,
+                    self.rates,
+                    self.floors,
+                ),
                 *(self.mode, self.indices, self.slope, self.keys, self.table, self.low, self.high),
                 *(self.strides, self.thresholds, self.line, self.ends, self.draws, self.used),
                 *(self.levels, self.arrivals, self.work, self.last_made, clock, totals),
             )
-            while (status := _events(answer, *arguments)) == NEEDS_ACTION:
-                answer = self._ask()
-            answer = NO_ANSWER
-            self._refill()
+            answer = self._ask() if status == NEEDS_ACTION else NO_ANSWER
+            if status != NEEDS_ACTION:
+                self._refill()
             if status == NEEDS_ROOM:
                 self._enlarge()
         self.arrivals -= duration

@@ -1,7 +1,6 @@
 """The part of a queue's states in which the walls leave the policy alone."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 from lpmdp.base.reading import Reading
 from lpmdp.dp.evaluation import side_evaluation
 from lpmdp.mdp.bellman import Potential, drift
-from lpmdp.mdp.states import Floats, Grid, Lattice, Mask, Region
+from lpmdp.mdp.states import Floats, Grid, Mask, Region
 from lpmdp.truncation.base import SystemT
 
 
@@ -67,7 +66,7 @@ class QueueReading(Reading[SystemT]):
         priced = self.evaluation.priced
         return 100 * self.tolerance * abs(priced.cost) / priced.mdp.criterion.span
 
-    def doubtful(self) -> Mask:
+    def untrusted(self) -> Mask:
         """The states where moving the values by the walls' effect, either way, would change the action."""
         priced = self.evaluation.priced
         mdp, pairs = priced.mdp, priced.policy.pairs
@@ -81,31 +80,6 @@ class QueueReading(Reading[SystemT]):
         shift = drift(mdp.rates, mdp.owners, effect, mdp.criterion.discount)[0].astype(np.float32)
         shift -= np.repeat(shift[pairs], np.diff(mdp.offsets))
         return np.maximum(regret(loss + 2 * shift), regret(loss - shift)) > regret(loss) + self.tie
-
-
-def region_without(states: Lattice, doubtful: Mask, centre: Sequence[int]) -> Region | None:
-    """A box around `centre` that holds no doubtful state, cut along the axis where each is deepest.
-
-    If the states are not a box, mark those next to a gap as doubtful, and the result has no gap either.
-    """
-    mesh = states.mesh()
-    low, high = np.array([(x.min(), x.max()) for x in mesh]).T
-    chosen = doubtful.reshape(states.shape)
-    offsets = np.column_stack([np.broadcast_to(x, states.shape)[chosen] for x in mesh]) - centre
-    depths = np.abs(offsets) / np.maximum(np.where(offsets < 0, centre - low, high - centre), 1)
-    while len(offsets):
-        nearest = int(np.argmin(depths.max(axis=1)))
-        axis = int(np.argmax(depths[nearest]))
-        cut = offsets[nearest, axis]
-        if cut == 0:
-            return None
-        if cut < 0:
-            low[axis] = centre[axis] + cut + 1
-        else:
-            high[axis] = centre[axis] + cut - 1
-        inside = offsets[:, axis] * np.sign(cut) < abs(cut)
-        offsets, depths = offsets[inside], depths[inside]
-    return tuple(zip(low.tolist(), high.tolist(), strict=True))
 
 
 def region_facts(region: Region | None) -> dict[str, list[int]] | None:

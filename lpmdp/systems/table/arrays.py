@@ -13,7 +13,7 @@ from lpmdp.systems.table.labels import as_typed
 from lpmdp.systems.table.rows import Rows, nowhere
 
 
-class Axis:
+class LabelOrder:
     """The states, the actions or the pairs. The first array to label them fixes their order."""
 
     def __init__(self, noun: str) -> None:
@@ -43,7 +43,7 @@ class Axis:
         return range(count) if self.labels is None else self.labels
 
 
-def _numeric(name: str, values: Any, *axes: Axis) -> Any:
+def _numeric(name: str, values: Any, *axes: LabelOrder) -> Any:
     """An array of floats, dense or sparse. A data frame or a series is put in the order of `axes`."""
     if hasattr(values, "iloc"):
         orders = [axis.order(name, own) for axis, own in zip(axes, values.axes, strict=False)]
@@ -69,7 +69,12 @@ def _barred(maximise: bool) -> float:
 
 
 def _from_pairs(
-    states: Ints, actions: Ints, matrix: Any, payoffs: Floats, maximise: bool, axes: tuple[Axis, Axis]
+    states: Ints,
+    actions: Ints,
+    matrix: Any,
+    payoffs: Floats,
+    maximise: bool,
+    axes: tuple[LabelOrder, LabelOrder],
 ) -> Rows:
     """One row of `matrix` and one payoff for each pair."""
     labels = axes[0].names(matrix.shape[1]), axes[1].names(int(actions.max(initial=0)) + 1)
@@ -108,7 +113,7 @@ def quantecon(
     rewards: Any, transitions: Any, state_indices: Any, action_indices: Any, maximise: bool
 ) -> Rows:
     """Rows from R[s, a] and Q[s, a, s'], or with indices from R[pair] and Q[pair, s']."""
-    axes, pairs = (Axis("states"), Axis("actions")), Axis("pairs")
+    axes, pairs = (LabelOrder("states"), LabelOrder("actions")), LabelOrder("pairs")
     if state_indices is None and action_indices is None:
         rewards = _numeric("rewards", rewards, *axes)
         if isinstance(transitions, list | tuple):
@@ -152,7 +157,7 @@ def _vector(values: Any) -> Any:
 
 def mdptoolbox(transitions: Any, rewards: Any, maximise: bool) -> Rows:
     """Rows from P[a][s, s'] and R[s], R[s, a] or R[a][s, s']. R's layout [s, s', a] is recognised."""
-    axes = Axis("states"), Axis("actions")
+    axes = LabelOrder("states"), LabelOrder("actions")
     matrices = _per_action("transitions", transitions, *axes)
     if not matrices or any(matrix.ndim != 2 for matrix in matrices):
         raise InputError("transitions must hold one square matrix for each action.")
@@ -194,7 +199,7 @@ def _holds_matrices(values: Any) -> bool:
     return issparse(values[0]) or (hasattr(values[0], "__len__") and _numeric("rewards", values[0]).ndim == 2)
 
 
-def _per_action(name: str, values: Any, states: Axis, actions: Axis) -> list[Any]:
+def _per_action(name: str, values: Any, states: LabelOrder, actions: LabelOrder) -> list[Any]:
     """The arrays of a list, or of a dict whose keys label the actions."""
     if isinstance(values, Mapping):
         listed = list(values.values())

@@ -21,19 +21,19 @@ class TableDynamics(Dynamics):
         if stages := mdp.criterion.stages:
             self.axes = (Axis("stage", 0, stages + 1, is_mode=True), *self.axes)
         self._shape = ((stages + 2,) if stages else ()) + (table.size,)
-        self.action_columns, self.start = mdp.action_columns, self._points(np.array([mdp.start]))
+        self.action_columns, self.start = mdp.action_columns, self.points(np.array([mdp.start]))
         if mdp.start_chances is not None:
-            self.random_start = self._points(mdp.starts), mdp.start_chances[mdp.starts]
+            self.random_start = self.points(mdp.starts), mdp.start_chances[mdp.starts]
 
-    def _points(self, numbers: Ints) -> Batch:
+    def points(self, numbers: Ints) -> Batch:
         return np.array(np.unravel_index(numbers, self._shape), dtype=np.int32)
 
-    def _numbers(self, states: Batch) -> Ints:
+    def numbers(self, states: Batch) -> Ints:
         return np.ravel_multi_index(tuple(states), self._shape)
 
     def _rows(self, states: Batch) -> tuple[Ints, Ints, Ints]:
         """For each pair of these states: its state's place, its row in the MDP, and its action."""
-        numbers, offsets = self._numbers(states), self._mdp.offsets
+        numbers, offsets = self.numbers(states), self._mdp.offsets
         owners, rows = ragged(offsets[numbers + 1] - offsets[numbers], offsets[numbers])
         codes = self._mdp.actions[rows].astype(np.int32)
         return owners, rows, np.where(codes < len(self._table.action_labels), codes, NO_ACTION)
@@ -49,18 +49,18 @@ class TableDynamics(Dynamics):
     def moves(self, states: Batch, actions: Batch) -> Moves:
         rows, matrix = self._taken(states, actions), self._mdp.transitions
         pairs, entries = ragged(matrix.indptr[rows + 1] - matrix.indptr[rows], matrix.indptr[rows])
-        return Moves(pairs, matrix.data[entries], self._points(matrix.indices[entries]))
+        return Moves(pairs, matrix.data[entries], self.points(matrix.indices[entries]))
 
     def cost(self, states: Batch, actions: Batch) -> Floats:
         return self._mdp.cost[self._taken(states, actions)]
 
     def measure(self, name: str, states: Batch, actions: Batch) -> Floats:
-        return self._mdp.measures[name](self._numbers(states), self._taken(states, actions))
+        return self._mdp.measures[name](self.numbers(states), self._taken(states, actions))
 
     def ended(self, states: Batch) -> Mask:
         if self.criterion.has_gain:
             return super().ended(states)
-        return self._mdp.ended[self._numbers(states)]
+        return self._mdp.ended[self.numbers(states)]
 
     @property
     def action_axes(self) -> tuple[Axis, ...]:

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from lpmdp.base.charts import NAMED_STATES
 from lpmdp.base.reading import Reading
 from lpmdp.errors import InputError
-from lpmdp.mdp.model import FiniteMDP, row_entries
-from lpmdp.mdp.states import Floats
+from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.states import Floats, Ints
 from lpmdp.presentation import Block, Chart, Field, Table
 from lpmdp.systems.table.columns import TERMINAL
 from lpmdp.systems.table.reading import SHOWN, TableReading
@@ -99,21 +99,16 @@ class StagedReading(TableReading):
         field = Field(title, stages, numbers, table, [str(name) for name in categories], names)
         return Chart(title, "stage", "state" if names else "state, by its position", field=field)
 
+    def _uses(self) -> tuple[Ints, Floats, Floats]:
+        evaluation, count = self.evaluation, self.system.stages
+        times = evaluation.occupation @ evaluation.policy.selection
+        uses = times[: count * len(self.system.finite.cost)].reshape(count, -1)
+        pairs = np.flatnonzero(uses.any(axis=0))
+        return pairs, uses[:, pairs], self._by_stage(evaluation.priced.values)[1:]
+
     def derivatives(self) -> dict[str, tuple[float, float]]:
         """A number of the table acts at every stage, so its slopes add up."""
-        evaluation, table, count = self.evaluation, self.system.finite, self.system.stages
-        times = evaluation.occupation @ evaluation.policy.selection
-        uses = times[: count * len(table.cost)].reshape(count, -1)
-        later = self._by_stage(evaluation.priced.values)[1:] * (1 - evaluation.mdp.criterion.discount)
-        found = {}
-        for pair in np.flatnonzero(uses.any(axis=0)).tolist():
-            state = table.owners[pair]
-            name = f"{table.states[state]}, {table.action_labels[table.actions[pair]]}"
-            payoff = table.sign * float(table.cost[pair]) + 0.0
-            found[f"{table.objective}[{name}]"] = payoff, float(uses[:, pair].sum())
-            for target, chance in row_entries(table.transitions, pair):
-                slope = table.sign * float(uses[:, pair] @ (later[:, target] - later[:, state]))
-                found[f"probability[{name}, {table.states[target]}]"] = chance, slope
+        evaluation, table, found = self.evaluation, self.system.finite, super().derivatives()
         if (terminal := self.system.terminal()) is not None:
             ends = zip(
                 table.states, terminal.tolist(), self._by_stage(evaluation.occupation)[-1], strict=True

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from lpmdp.base.reading import Reading
 from lpmdp.mdp.model import row_entries
-from lpmdp.mdp.states import Floats
+from lpmdp.mdp.states import Coordinates, Floats, Ints
 from lpmdp.presentation import Block, Chart, Table
+from lpmdp.rules.decisions import Decisions, as_batch
 from lpmdp.systems.table.coordinates import Placed
 from lpmdp.systems.table.instants import Borrowed
 
@@ -28,6 +29,9 @@ class TableReading(Reading[Any]):
     @cached_property
     def _placed(self) -> Placed | None:
         return Placed.of(self.system.finite)
+
+    def decide(self, points: Coordinates) -> Decisions:
+        return self.decisions.at(self.system.dynamics.numbers(as_batch(points)))
 
     def values(self) -> Floats:
         evaluation = self.evaluation
@@ -53,29 +57,29 @@ class TableReading(Reading[Any]):
 
     def derivatives(self) -> dict[str, tuple[float, float]]:
         """By the envelope theorem. Raising a probability lowers that of staying by as much."""
+        mdp, found = self.system.finite, {}
+        pairs, uses, values = self._uses()
+        weight = "probability" if mdp.time == "discrete" else "rate"
+        later = values * (1 - self.evaluation.mdp.criterion.discount if mdp.time == "discrete" else 1.0)
+        for pair, use in zip(pairs.tolist(), uses.T, strict=True):
+            state, payoff = mdp.owners[pair], mdp.sign * float(mdp.cost[pair]) + 0.0
+            name = f"{mdp.states[state]}, {mdp.action_labels[mdp.actions[pair]]}"
+            # An instant decision has no rates, so every pair's cost is then taken as paid once.
+            duration = 1.0 if self._borrowed is None else float(self._borrowed.durations[pair])
+            found[f"{mdp.objective}[{name}]"] = payoff * duration, float(use.sum()) / duration
+            for target, size in row_entries(mdp.transitions, pair) if self._borrowed is None else ():
+                slope = mdp.sign * float(use @ (later[:, target] - later[:, state]))
+                found[f"{weight}[{name}, {mdp.states[target]}]"] = size, slope
+        return found
+
+    def _uses(self) -> tuple[Ints, Floats, Floats]:
+        """The table's pairs that the policy takes; by stage, the time in each and the values that follow."""
         evaluation, mdp = self.evaluation, self.evaluation.mdp
         used, values = evaluation.policy.selection.tocoo(), evaluation.priced.values
-        shares = evaluation.occupation[used.row] * used.data * mdp.criterion.span
-        noun, weight = (
-            "cost" if mdp.sign > 0 else "reward",
-            "probability" if mdp.time == "discrete" else "rate",
-        )
-        factor, found = 1 - mdp.criterion.discount if mdp.time == "discrete" else 1.0, {}
-        resting = mdp.ended | evaluation.lasting
-        for state, pair, share in zip(used.row.tolist(), used.col.tolist(), shares.tolist(), strict=True):
-            if mdp.criterion.ends and (not np.isfinite(values[state]) or resting[state]):
-                continue  # Any cost there would make the total infinite.
-            name = f"{mdp.states[state]}, {mdp.action_labels[mdp.actions[pair]]}"
-            if self._borrowed is not None:
-                # An instant decision has no rates, so every pair's cost is taken as paid once.
-                duration = float(self._borrowed.durations[pair])
-                found[f"{noun}[{name}]"] = mdp.sign * float(mdp.cost[pair]) * duration, share / duration
-                continue
-            found[f"{noun}[{name}]"] = mdp.sign * float(mdp.cost[pair]), share
-            for target, size in row_entries(mdp.transitions, pair):
-                slope = mdp.sign * factor * share * (values[target] - values[state])
-                found[f"{weight}[{name}, {mdp.states[target]}]"] = float(size), float(slope)
-        return found
+        times = evaluation.occupation[used.row] * used.data * mdp.criterion.span
+        # Where the process stays for ever, any cost would make a total infinite.
+        endless = mdp.criterion.ends & (mdp.ended | evaluation.lasting | ~np.isfinite(values))[used.row]
+        return used.col[~endless], times[None, ~endless], values[None]
 
     def notes(self) -> list[str]:
         return [*super().notes(), *self._truncation_notes(), *self._mixing_notes()]

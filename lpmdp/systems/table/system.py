@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import wraps
 from hashlib import sha256
 from typing import Annotated, Any, Literal, Self
 
@@ -16,10 +15,11 @@ from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.mdp.criteria import TOTAL, Criterion, Stages
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.policy import RuleFunction
 from lpmdp.mdp.stages import END, unroll
-from lpmdp.mdp.states import Floats
+from lpmdp.mdp.states import Coordinates, Floats
 from lpmdp.presentation import Block, Table
+from lpmdp.rules.decisions import Decisions, as_batch, only_in
+from lpmdp.rules.listed import from_policy
 from lpmdp.rules.rule import Rule
 from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.table import arrays, sources
@@ -226,6 +226,9 @@ class MDP(System):
             return self
         return self.replace(discount_rate=rate or None, discount_factor=factor, total=None)
 
+    def differentiable(self) -> dict[str, tuple[str, float]]:
+        return {}
+
     def with_parameters(self, changes: Mapping[str, Any]) -> Self:
         return self.replace(**assign(self.model_dump(exclude_none=True), changes))
 
@@ -261,30 +264,27 @@ class MDP(System):
             )
         return notes
 
-    def function_rule(self, function: RuleFunction) -> Rule[Any]:
-        ends, only = self.changes.ends, self.finite.action_labels[-1]
+    def points(self, mdp: FiniteMDP) -> Coordinates:
+        return tuple(TableDynamics(mdp, self.finite).points(np.arange(mdp.size)))
 
-        @wraps(function)
-        def rule(state: Any) -> Hashable:
-            # The user gave these states no action, so their rule has none.
-            if self.stages and state[0] >= self.stages:
-                return END
-            return only if (state[1] if self.stages else state) in ends else function(state)
+    def state_labels(self, points: Coordinates) -> list[Any]:
+        labels = [self.finite.states[number] for number in points[-1].tolist()]
+        return list(zip(points[0].tolist(), labels, strict=True)) if self.stages else labels
 
-        return super().function_rule(rule if ends or self.stages else function)
+    def decide(self, rule: Rule[Any], points: Coordinates) -> Decisions:
+        # The user gave the ends no action, so their rule has none.
+        states, ends = as_batch(points), [self.finite.states.index(end) for end in self.changes.ends]
+        due = ~np.isin(states[-1], ends)
+        assert rule.decide is not None
+        return only_in(due & (states[0] < self.stages) if self.stages else due, rule.decide, states, 1)
 
     def adopt(self, rule: Rule) -> Rule:
-        if rule.source is None:
+        if rule.source is None or not isinstance(rule.system, MDP):
             raise InputError("The policy belongs to another kind of model. Solve this model instead.")
-        # Go by the labels, since another table may list its states in another order.
-        source = rule.source
-        if self.stages and not source.mdp.criterion.stages:
-            if source.mixture is not None:
-                raise InputError("A policy that randomises cannot be repeated over stages. Solve this model.")
-            return replace(self.function_rule(lambda state: source.get(state[1])), name=rule.name)
-        if (source.mdp.criterion.stages or 0) != (self.stages or 0):
+        if rule.source.mdp.criterion.stages not in (None, 0, self.stages):
             raise InputError("The policy was made for another number of stages. Solve this model instead.")
-        return replace(self.function_rule(source.get), name=rule.name, source=source)
+        # Go by the labels, since another table may list its states in another order.
+        return self.rule_from(rule.name, from_policy(self, rule.source))
 
     def simulate(self, rule: Rule, sampling: Sampling) -> Observations:
         from lpmdp.simulation.chains import simulate

@@ -11,11 +11,11 @@ from pyomo.core.expr import EqualityExpression
 from lpmdp import progress
 from lpmdp.lp import highs
 from lpmdp.lp.model import dot, rows
+from lpmdp.rules.index import PriorityList
 from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.backorder.planner.marginals import Relaxation
 from lpmdp.systems.backorder.planner.relaxation import Windows, cost_unit, relaxation
 from lpmdp.systems.backorder.planner.windows import windows_for
-from lpmdp.systems.queues.indices import PriorityList
 
 OPTIONS = {
     **highs.PRESETS["highs"],

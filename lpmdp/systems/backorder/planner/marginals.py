@@ -23,7 +23,7 @@ ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Axis:
+class LevelRange:
     """The levels of a product or of a total. Each unit below 0 costs at least `below`; above 0, `above`."""
 
     low: int
@@ -69,7 +69,7 @@ class Axis:
         """
         return self.entries_of(replace(self, low=self.low + 1, high=self.high - 1), step)
 
-    def entries_of(self, narrow: "Axis", step: int = 0) -> Floats:
+    def entries_of(self, narrow: "LevelRange", step: int = 0) -> Floats:
         """The entries of an axis that lies within this one, after a step."""
         levels = self.levels + step
         cells = (narrow.levels[:, None] == np.clip(levels, narrow.low, narrow.high)) @ self.cells
@@ -104,7 +104,7 @@ def added(terms: Sequence[Means]) -> Means:
 @dataclass(frozen=True, eq=False)
 class Marginal:
     name: str
-    axes: tuple[Axis, ...]
+    axes: tuple[LevelRange, ...]
     classes: int
     first: int
     """The number of its first variable."""
@@ -121,7 +121,7 @@ class Marginal:
         return Means(table.shape[0], ((table.row, self.first + table.col.astype(np.int64), table.data),))
 
     def drift(self, steps: Sequence[int], rates: Any, where: Floats | None = None) -> Means:
-        """The drift of the functions of `Axis.after`, from a step along each axis at a rate in each class.
+        """The drift of `LevelRange.after`'s functions, from a step along each axis at a rate in each class.
 
         The move happens `where` this function on the first axis is 1.
         """
@@ -181,7 +181,7 @@ class Builder:
     equations: list[tuple[Means, Any]] = field(default_factory=list)
     size: int = 0
 
-    def marginal(self, name: str, axes: Sequence[Axis], classes: int = 1) -> Marginal:
+    def marginal(self, name: str, axes: Sequence[LevelRange], classes: int = 1) -> Marginal:
         self.marginals.append(marginal := Marginal(name, tuple(axes), classes, self.size))
         self.size += prod(marginal.shape)
         return marginal

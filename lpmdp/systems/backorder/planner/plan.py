@@ -4,22 +4,21 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import reduce
 from itertools import count
+from typing import Any
 
-from lpmdp.base.system import System
-from lpmdp.errors import InputError, SolveError, TooLargeError
+from lpmdp.base.system import ExactMethods
+from lpmdp.errors import SolveError, TooLargeError
 from lpmdp.mdp.model import measure_name
+from lpmdp.rules.index import PriorityList
 from lpmdp.simulation.sampling import BATCHES, Estimate, Observations, Sampling
-from lpmdp.solving.evaluate import evaluate
-from lpmdp.solving.solve import solve
+from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.backorder.planner.bound import Bound, lower_bound
 from lpmdp.systems.backorder.planner.results import Plan
 from lpmdp.systems.backorder.planner.search import myopic_list, raised, tuned_list
-from lpmdp.systems.backorder.system import Backorder
+from lpmdp.systems.backorder.simulation import simulate
 from lpmdp.systems.backorder.tuning import box_states
-from lpmdp.systems.queues.indices import PriorityList
+from lpmdp.truncation.base import Goal
 
-PRODUCT_LIMIT = 100
-LOAD_LIMIT = 0.995
 EXACT_TOLERANCE = 1e-5
 EXACT_STATES, EXACT_STATES_WITH_TARGETS = 700_000, 5_000
 """The optimum counts as within reach up to these sizes, where it takes seconds."""
@@ -27,19 +26,12 @@ DEMANDS, MOST_DEMANDS = 3e7, 3e8
 """In the fresh simulation. Heavy traffic needs more."""
 
 
-def plan(model: System, *, seed: int = 0, effort: float = 1.0) -> Plan:
-    """Base stocks and priorities for a backorder model of any size, and their distance from the optimum.
-
-    The plan meets the fill-rate targets. `effort` scales the simulations and the bound's LP.
-    """
-    Sampling(seed)
-    if not 0.01 <= effort <= 10:
-        raise InputError(f"effort must be from 0.01 to 10, got {effort!r}.")
-    system = plannable(model)
-    notes = model.notes()
+def plan(model: BackorderParameters, notes: list[str], seed: int, effort: float, exact: ExactMethods) -> Plan:
+    """`notes` are the model's own."""
+    system = model.replace(truncation=None)
     if system != model:
         notes.append("The truncation is left out: a plan is for the system itself.")
-    priorities, optimum = tuned_list(system, seed, effort), _optimum(system)
+    priorities, optimum = tuned_list(system, seed, effort), _optimum(system, exact)
     demands = min(max(DEMANDS, 200 * BATCHES * _memory(system)), MOST_DEMANDS) * effort
     if optimum is None and demands < 20 * BATCHES * _memory(system):
         notes.append("The simulation is short for this load, so its intervals may be too narrow.")
@@ -48,7 +40,7 @@ def plan(model: System, *, seed: int = 0, effort: float = 1.0) -> Plan:
         if optimum is None:
             estimates = {name: Estimate.of(values) for name, values in run.samples.items()}
         else:
-            estimates = _evaluated(system, priorities)
+            estimates = _evaluated(system, priorities, exact)
         if not (missed := _missed(system, estimates)):
             break
         priorities = reduce(raised, missed, priorities)
@@ -65,65 +57,45 @@ def plan(model: System, *, seed: int = 0, effort: float = 1.0) -> Plan:
     return result
 
 
-def bound_of(model: System) -> Bound:
+def bound_of(model: BackorderParameters) -> Bound:
     """The bound alone, for measuring other rules."""
-    system = plannable(model)
+    system = model.replace(truncation=None)
     return lower_bound(system, myopic_list(system))
 
 
-def plannable(model: System) -> Backorder:
-    """The model without any truncation, if a plan can be made for it."""
-    if not isinstance(model, Backorder):
-        raise InputError(f"plan is for the backorder system, and this is a {model.model} model. Use solve.")
-    if not model.criterion.has_gain:
-        raise InputError("A plan and its bound are for average cost. Leave out the discount rate.")
-    for constraint in model.constraints:
-        if model.target_of(constraint) is None:
-            raise InputError(
-                f"A plan cannot keep {constraint}. It takes only targets such as "
-                f"'fill_rate[{model.names[0]}] >= 0.95', for the products {', '.join(model.names[:16])}."
-            )
-        if constraint.bound >= 1:
-            raise InputError(f"No finite stock keeps {constraint}. Give a target below 1, such as 0.95.")
-    if len(model.products) > PRODUCT_LIMIT:
-        raise InputError(f"A plan has at most {PRODUCT_LIMIT} products. Pool the smallest into families.")
-    if model.load > LOAD_LIMIT:
-        raise InputError(
-            f"Demand needs {model.load:.4f} of the machine's time. Above {LOAD_LIMIT} a simulation cannot "
-            "settle, so no plan is made: lower a demand_rate or raise a production_rate."
-        )
-    return model.replace(truncation=None)
-
-
-def _memory(system: Backorder) -> float:
+def _memory(system: BackorderParameters) -> float:
     """About how many demands it takes the workload to forget its past."""
     products = system.products
     variance = sum(2 * p.demand_rate / p.production_rate**2 for p in products)
     return sum(p.demand_rate for p in products) * variance / (1 - system.load) ** 2
 
 
-def _optimum(system: Backorder) -> Estimate | None:
+def _optimum(system: Any, exact: ExactMethods) -> Estimate | None:
     limit = EXACT_STATES_WITH_TARGETS if system.constraints else EXACT_STATES
     if system.without_backorder_cost or box_states(system, EXACT_TOLERANCE) > limit:
         return None
     with suppress(SolveError, TooLargeError):
-        solution = solve(system, method="pi", tolerance=EXACT_TOLERANCE)
+        solution = exact.optimum(system, EXACT_TOLERANCE)
         return Estimate(solution.cost, solution.error_estimate)
     return None
 
 
-def _evaluated(system: Backorder, priorities: PriorityList) -> dict[str, Estimate]:
-    result = evaluate(system, priorities, tolerance=EXACT_TOLERANCE / 10)
-    measures = {name: Estimate(mean, 0.0) for name, mean in result.measures.items()}
+def _evaluated(
+    system: BackorderParameters, priorities: PriorityList, exact: ExactMethods
+) -> dict[str, Estimate]:
+    result = exact.evaluate(priorities.as_rule(system), Goal(EXACT_TOLERANCE / 10))
+    measures = {name: Estimate(mean, 0.0) for name, mean in result.measures().items()}
     return {"cost": Estimate(result.cost, result.error_estimate), **measures}
 
 
-def _simulated(system: Backorder, priorities: PriorityList, seed: int, demands: float) -> Observations:
+def _simulated(
+    system: BackorderParameters, priorities: PriorityList, seed: int, demands: float
+) -> Observations:
     horizon = demands / (sum(product.demand_rate for product in system.products) or 1.0)
-    return system.simulate(system.function_rule(priorities), Sampling(seed, horizon))
+    return simulate(system, priorities.as_rule(system), Sampling(seed, horizon))
 
 
-def _missed(system: Backorder, estimates: Mapping[str, Estimate]) -> list[int]:
+def _missed(system: BackorderParameters, estimates: Mapping[str, Estimate]) -> list[int]:
     """The products whose target lies above the whole interval of their fill rate."""
     rates = [estimates[measure_name("fill_rate", name)] for name in system.names]
     return [k for k, target in enumerate(system.targets) if rates[k].interval[1] < target]

@@ -12,7 +12,7 @@ import numpy as np
 
 from lpmdp.mdp.states import Floats, Mask
 from lpmdp.systems.backorder.parameters import BackorderParameters
-from lpmdp.systems.backorder.planner.marginals import Axis, Builder, Marginal, Means, Relaxation, added
+from lpmdp.systems.backorder.planner.marginals import Builder, LevelRange, Marginal, Means, Relaxation, added
 
 Span = tuple[int, int]
 Pairs = dict[tuple[int, int], Marginal]
@@ -52,8 +52,8 @@ class Equations:
         self.speed = np.array([product.production_rate / pace for product in products])
         self.free = np.array([not product.backorder_cost for product in products])
         costs = [(product.backorder_cost / unit, product.holding_cost / unit) for product in products]
-        self.wide = [Axis(*span, *own) for span, own in zip(windows.wide, costs, strict=True)]
-        self.narrow = [Axis(*span, *own) for span, own in zip(windows.narrow, costs, strict=False)]
+        self.wide = [LevelRange(*span, *own) for span, own in zip(windows.wide, costs, strict=True)]
+        self.narrow = [LevelRange(*span, *own) for span, own in zip(windows.narrow, costs, strict=False)]
         self.levels = [self.lp.marginal("level", [axis]) for axis in self.wide]
         self.singles = [self.lp.marginal("single", [axis], self.count + 1) for axis in self.wide]
         self.idle, self.making = np.eye(self.count + 1)[0], np.eye(self.count + 1)[1:]
@@ -152,7 +152,7 @@ class Equations:
     def _total(self, span: Span, pairs: Pairs) -> None:
         """(6) and (7): each product beside K, the sum of the levels. A backlog that is free counts as 0."""
         below = min((x.below for x in self.wide if x.below), default=np.inf)
-        total = Axis(*span, below, min(x.above for x in self.wide))
+        total = LevelRange(*span, below, min(x.above for x in self.wide))
         (rests, works), rise, fall = self._classes(np.ones(self.count, dtype=bool), fixed=1)
         shared, entries = self.lp.marginal("total", [total], len(rise)), np.eye(len(total))
         # What the machine does at each K: how long it works, and how fast K rises and falls.
@@ -180,7 +180,7 @@ class Equations:
             self.lp.require(added(parts_of_all) - shared.mean(entries, whole))
         self.lp.require(added(terms) - shared.mean(total.level_by_cell, weights))
 
-    def _beside_total(self, i: int, total: Axis) -> tuple[Marginal, Floats, Floats, Floats]:
+    def _beside_total(self, i: int, total: LevelRange) -> tuple[Marginal, Floats, Floats, Floats]:
         """(6): the marginal of x_i and K, and its `_classes`. The actions are idle, make i, make another."""
         x, others = self.narrow[i], np.arange(self.count) != i
         actions, rises, falls = self._classes(others, fixed=2)

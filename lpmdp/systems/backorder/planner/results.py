@@ -9,10 +9,9 @@ from typing import Any
 
 from lpmdp.mdp.model import measure_name
 from lpmdp.presentation import Block, Chart, Section, Series, Table
+from lpmdp.rules.index import PriorityList
 from lpmdp.simulation.sampling import Estimate
 from lpmdp.systems.backorder.planner.bound import Bound, lower_bound
-from lpmdp.systems.backorder.system import Backorder
-from lpmdp.systems.queues.indices import PriorityList
 from lpmdp.views.presentable import Presentable
 
 INSTRUCTIONS = (
@@ -39,7 +38,8 @@ def gap_between(cost: float, bound: float) -> float:
 class Plan(Presentable):
     """Base stocks and priorities for a backorder model. Lists are in the order of its products."""
 
-    model: Backorder
+    model: Any
+    """The `Backorder` model, without any truncation."""
     policy: PriorityList
     """Index it by a state for the product to make. `simulate`, `evaluate` and `compare` take it as a rule."""
     estimates: Mapping[str, Estimate]

@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 
 from lpmdp import progress
+from lpmdp.rules.index import PriorityList
 from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.backorder.replay import Replay
 from lpmdp.systems.backorder.rules import myopic_rule
-from lpmdp.systems.queues.indices import PriorityList
 
 Order = tuple[int, ...]
 

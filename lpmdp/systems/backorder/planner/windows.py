@@ -6,10 +6,10 @@ from math import ceil, log
 import numpy as np
 
 from lpmdp.mdp.states import Floats
+from lpmdp.rules.index import PriorityList
 from lpmdp.systems.backorder.parameters import BackorderParameters
 from lpmdp.systems.backorder.planner.relaxation import Span, Windows
 from lpmdp.systems.backorder.replay import Replay
-from lpmdp.systems.queues.indices import PriorityList
 
 DEMANDS = 2_000_000
 VARIABLES_PER_PRODUCT, MOST_VARIABLES = 3_600, 52_000

@@ -21,12 +21,12 @@ def as_good(evaluation: FiniteEvaluation, is_constrained: bool) -> Mask:
         tied = losses - losses[own] <= TIE * usual
     # A tie in the reduced cost is not always enough: the other action may break a constraint, lead to a
     # greater gain, or put off the end for ever. There it must also do just what the policy's action does.
-    doubtful = np.full(len(own), is_constrained or not np.all(gain == gain[0]))
+    tie_may_matter = np.full(len(own), is_constrained or not np.all(gain == gain[0]))
     if mdp.criterion.name == "total":
-        doubtful |= mdp.cost <= 0
-    if doubtful.any():
+        tie_may_matter |= mdp.cost <= 0
+    if tie_may_matter.any():
         mark = mdp.rates @ np.random.default_rng(0).random(mdp.size)
-        tied &= ~doubtful | ((mark == mark[own]) & (mdp.cost == mdp.cost[own]))
+        tied &= ~tie_may_matter | ((mark == mark[own]) & (mdp.cost == mdp.cost[own]))
     return tied | (own == np.arange(len(own)))
 
 

@@ -26,7 +26,7 @@ MODES, STAGES = 12, 60
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Description:
     """One decision, in the trusted states of one mode that offer a choice of it."""
 
     choices: Choices
@@ -56,7 +56,7 @@ class Part:
         )
 
 
-def describe(reading: ListedReading[Any]) -> list[Part]:
+def describe(reading: ListedReading[Any]) -> list[Description]:
     """The parts of each decision's description. States in which the policy randomises are left out."""
     expansion, evaluation = reading.expansion, reading.evaluation
     checked = reading.trusted & (reading.actions[0] != NO_ACTION)
@@ -103,7 +103,7 @@ def _is_open(actions: Batch, rows: Ints) -> Mask:
     return np.minimum.reduceat(actions, starts, axis=1) < np.maximum.reduceat(actions, starts, axis=1)
 
 
-def _parts(choices: Choices, axes: Sequence[Axis], variables: int, has_stages: bool) -> list[Part]:
+def _parts(choices: Choices, axes: Sequence[Axis], variables: int, has_stages: bool) -> list[Description]:
     """The shortest description that leaves the fewest states out: whole, by one mode, or by all of them.
 
     The first `variables` axes are the state's, and the rest are decisions that have been described.
@@ -127,7 +127,7 @@ def _parts(choices: Choices, axes: Sequence[Axis], variables: int, has_stages: b
         if not split and 0 < parts[0].length <= 2:
             break
 
-    def merit(parts: list[Part]) -> tuple[bool, bool, int]:
+    def merit(parts: list[Description]) -> tuple[bool, bool, int]:
         untold = sum(part.choices.time.sum() for part in parts if part.shape is None)
         is_poor = untold > choices.time.sum() / 2
         return (
@@ -149,7 +149,7 @@ def _groups(points: Batch) -> list[Ints]:
 
 def _part(
     choices: Choices, mode: dict[str, Any], axes: Sequence[Axis], counted: list[int], added: list[int]
-) -> Part:
+) -> Description:
     over = sums(axes, counted, added)
 
     def guesses(sample: Choices) -> Iterator[Shape]:
@@ -163,7 +163,7 @@ def _part(
         min(size, SAMPLE) for size in (len(order), int((rest > RARE * rest[0]).sum())) if size
     )
     shapes = (shape for size in sizes for shape in guesses(choices[order[:size]]))
-    best = Part(choices, mode, None, np.zeros(len(choices), dtype=bool))
+    best = Description(choices, mode, None, np.zeros(len(choices), dtype=bool))
     for family in (shapes, switching_curves(choices, axes, added)):
         for shape in family:
             part = checked(replace(best, shape=shape))
@@ -175,7 +175,7 @@ def _part(
     return best
 
 
-def checked(part: Part) -> Part:
+def checked(part: Description) -> Description:
     """The part, with the states marked in which its shape fails."""
     assert part.shape is not None
     return replace(part, broken=~part.choices.accepts(part.shape.decide(part.choices)))

@@ -10,12 +10,12 @@ from lpmdp.base.listed import ListedReading
 from lpmdp.language.declaration import STAGE
 from lpmdp.mdp.dynamics import NO_ACTION
 from lpmdp.presentation import Block, Table
-from lpmdp.systems.declared.words.describe import Part
+from lpmdp.systems.declared.words.describe import Description
 
 BUSIEST = 10
 
 
-def records(reading: ListedReading[Any], parts: list[Part]) -> list[dict[str, Any]]:
+def records(reading: ListedReading[Any], parts: list[Description]) -> list[dict[str, Any]]:
     return [
         {
             "decision": part.choices.decision.name,
@@ -32,14 +32,14 @@ def records(reading: ListedReading[Any], parts: list[Part]) -> list[dict[str, An
     ]
 
 
-def _text(part: Part) -> str:
+def _text(part: Description) -> str:
     assert part.shape is not None
     if not part.bound_by:
         return part.shape.text
     return f"{part.shape.text}, unless the choice of {' and '.join(part.bound_by)} allows only one value"
 
 
-def busiest_exception(reading: ListedReading[Any], part: Part) -> tuple[Any, ...] | None:
+def busiest_exception(reading: ListedReading[Any], part: Description) -> tuple[Any, ...] | None:
     if not part.broken.any():
         return None
     broken = part.choices[part.broken]
@@ -47,7 +47,7 @@ def busiest_exception(reading: ListedReading[Any], part: Part) -> tuple[Any, ...
     return tuple(axis.label(x) for axis, x in zip(reading.expansion.dynamics.axes, point, strict=False))
 
 
-def _claim(reading: ListedReading[Any], part: Part) -> str:
+def _claim(reading: ListedReading[Any], part: Description) -> str:
     if part.shape is None:
         return f"{part.choices.decision.name}: no simple shape was found"
     claim = f"{_text(part)}  [{part.shape.kind}]"
@@ -65,8 +65,8 @@ def _where(first: dict[str, Any], last: dict[str, Any]) -> str:
     return f"where {', '.join(said)}: " if said else ""
 
 
-def blocks(reading: ListedReading[Any], parts: list[Part]) -> list[Block]:
-    def sameness(numbered: tuple[int, Part]) -> Any:
+def blocks(reading: ListedReading[Any], parts: list[Description]) -> list[Block]:
+    def sameness(numbered: tuple[int, Description]) -> Any:
         """Stages in a row that have the same sentence share it."""
         number, part = numbered
         is_plain = (

@@ -231,7 +231,7 @@ def _curve(choices: Choices, axes: Sequence[Axis], k: int, others: list[int], lo
             "depends_on": names,
             "busiest_levels": rows,
         },
-        Table(f"{when} level, on the busiest lines", [*names, "level"], _joined(rows, axes[others[-1]])),
+        Table(f"{when} level. The most visited cases", [*names, "level"], _joined(rows, axes[others[-1]])),
     )
 
 

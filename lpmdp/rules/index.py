@@ -1,6 +1,6 @@
-"""Rules that need no table over all states: index rules, and functions that are asked state by state."""
+"""Index rules for one machine with many products. The simulators work them out in their compiled loops."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.mdp.policy import RuleFunction, action_codes
-from lpmdp.mdp.states import Floats, Ints, Lattice
+from lpmdp.mdp.states import Coordinates, Floats
+from lpmdp.rules.decisions import Decisions
+from lpmdp.rules.rule import Rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +39,15 @@ class IndexRule:
         inside = np.clip(level + 1, 0, self.table.shape[1] - 1)
         return self.table[product, inside] + self.slope * np.minimum(level + 1, 0)
 
-    def __call__(self, states: Lattice) -> Ints:
-        """The action code in each state."""
-        best, actions = np.full(states.shape, np.inf), np.zeros(states.shape, dtype=np.int16)
-        for k, x in enumerate(states.mesh()):
+    def __call__(self, points: Coordinates) -> Decisions:
+        """Action 0 idles, and action k makes the k-th product."""
+        shape = np.broadcast_shapes(*(x.shape for x in points))
+        best, actions = np.full(shape, np.inf), np.zeros(shape, dtype=np.int32)
+        for k, x in enumerate(points):
             index = self.index(k, x)
             np.copyto(actions, k + 1, where=index < best)
             np.minimum(best, index, out=best)
-        return actions.ravel()
+        return Decisions.certain(actions.ravel())
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,9 @@ class PriorityList:
     def base_stocks(self) -> tuple[int, ...]:
         return self.rule.base_stocks
 
+    def as_rule(self, system: Any) -> Rule[Any]:
+        return Rule(system, "plan", self.rule, {"hedging_point": self.base_stocks})
+
     @cached_property
     def lines(self) -> list[tuple[int, int]]:
         """Each line's product, and the level below which it is due."""
@@ -89,26 +94,3 @@ class PriorityList:
         return next((self.names[k] for k, level in self.lines if levels[k] < level), "idle")
 
     __call__ = __getitem__
-
-
-@dataclass(frozen=True, eq=False)
-class FunctionRule:
-    """A user's function from the levels to an action. The simulator asks it only in the states it meets."""
-
-    function: RuleFunction
-    labels: Sequence[Hashable]
-
-    def __call__(self, states: Lattice) -> Ints:
-        """The action code in each state."""
-        return action_codes(self.function, self.labels, states)
-
-    @cached_property
-    def _codes(self) -> dict[Hashable, int]:
-        return {label: code for code, label in enumerate(self.labels)}
-
-    def at(self, state: tuple[int, ...]) -> int:
-        """The action code in one state."""
-        action = self.function(state)
-        if isinstance(action, str) and action in self._codes:
-            return self._codes[action]
-        return int(action_codes(lambda _: action, self.labels, [state])[0])
