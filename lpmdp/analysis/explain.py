@@ -156,7 +156,7 @@ def _slackness(optimum: FiniteEvaluation, pairs: list[str], multichain: bool) ->
     )
     return [
         Table(
-            "Reduced costs, with x as it is from the start state",
+            "Reduced costs, with x as it is from the start",
             ("pair", "x", "reduced cost", "product", "verdict"),
             rows,
         ),

@@ -71,7 +71,7 @@ def sections_for(model: System, tolerance: float | None) -> tuple[Any, list[Sect
     start = (
         "Relative values are 0 in the start state."
         if mdp.criterion.has_gain
-        else f"This is the {mdp.criterion.occupation_meaning} in each state, from the start state."
+        else f"This is the {mdp.criterion.occupation_meaning} in each state, from the start."
     )
     return solution, [
         Section("Policy and service", solution.blocks(), solution.charts(), failed=not solution.converged),

@@ -32,7 +32,8 @@ class UnconstrainedFlags:
     total: Annotated[bool, _flag("--total", "Total cost until the process ends.")] = False
     stages: Annotated[int | None, _flag("--stages", "A finite horizon of this many steps.", "N")] = None
     until: Annotated[
-        str | None, _flag("--until", "Total cost until a DRN file's label, or a table's state.", "LABEL")
+        list[str] | None,
+        _flag("--until", "Total cost until a DRN label or a table's state. Repeatable.", "LABEL"),
     ] = None
     start: Annotated[
         str | None, _flag("--start", "Such as new or x=3,y=0; for a table, also new=0.9,old=0.1.", "STATE")
@@ -68,6 +69,8 @@ class UnconstrainedFlags:
             for name, value in vars(self).items()
             if name not in ("changes", "constraints") and value is not None and value is not False
         }
+        if self.until:
+            keys["until"] = self.until[0] if len(self.until) == 1 else self.until
         if self.discount_rate == 0:
             keys["discount_rate"] = None
         return keys

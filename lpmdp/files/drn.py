@@ -91,7 +91,9 @@ def read_drn(file: Iterable[str], reward_model: Any, sense: Any, until: Any) -> 
         raise InputError(
             f"No state has the label {until!r}, or any but init. Export the model with its labels."
         )
-    return rows, keys | {"until": body.labels[choice("label", str(until).strip('"'), body.labels)]}
+    named = until if isinstance(until, list) else [until] if until in body.labels else str(until).split(",")
+    labels = [choice("label", str(label).strip('" '), body.labels) for label in named]
+    return rows, keys | {"until": [state for label in labels for state in body.labels[label]]}
 
 
 def _header(lines: Lines) -> dict[str, list[str]]:

@@ -54,8 +54,10 @@ def write_export(model: System, path: PathLike, form: str | None, tolerance: flo
     mdp = truncate(model, goal_for(tolerance, "lp")).mdp
     if kind == "npz":
         _write_arrays(model, mdp, path)
+    elif kind == "drn":
+        write_drn(mdp, path)
     else:
-        (write_drn if kind == "drn" else _write_table)(mdp, path)
+        _write_table(model, mdp, path)
     notes = _notes(mdp, kind)
     if len(mdp.starts) > 1 and kind != "npz":
         notes.append(f"A .{kind} file holds one start, so it has the likeliest, {mdp.states[mdp.start]!r}.")
@@ -98,7 +100,9 @@ def uniformised(mdp: FiniteMDP) -> tuple[csr_array, np.ndarray, float]:
     return matrix, mdp.cost / (rate + mdp.criterion.discount), rate / (rate + mdp.criterion.discount)
 
 
-def _write_table(mdp: FiniteMDP, path: PathLike) -> None:
+def _write_table(model: System, mdp: FiniteMDP, path: PathLike) -> None:
+    own = [name for name in mdp.measures if name not in mdp.components] if model.model == "table" else []
+    measures = {name: mdp.measure(name) for name in own}
     discrete, noun = mdp.time == "discrete", "cost" if mdp.sign > 0 else "reward"
     matrix = uniformised(mdp)[0] if discrete else mdp.transitions
     states, actions = [str(state) for state in mdp.states], [str(action) for action in mdp.action_labels]
@@ -108,9 +112,14 @@ def _write_table(mdp: FiniteMDP, path: PathLike) -> None:
             for pair in range(mdp.offsets[state], mdp.offsets[state + 1]):
                 for target, size in row_entries(matrix, pair) or [(state, 0.0)]:
                     payoff = mdp.sign * float(mdp.cost[pair]) + 0.0
-                    yield [states[state], actions[mdp.actions[pair]], states[target], size, payoff]
+                    measured = [float(values[pair]) for values in measures.values()]
+                    yield [states[state], actions[mdp.actions[pair]], states[target], size, payoff, *measured]
 
-    tail = ("probability", noun) if discrete else ("rate", f"{noun}_rate")
+    tail = (
+        ("probability", noun, *measures)
+        if discrete
+        else ("rate", f"{noun}_rate", *(f"{n}_rate" for n in measures))
+    )
     write_table(path, ("state", "action", "next_state", *tail), rows())
 
 

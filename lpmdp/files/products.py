@@ -16,7 +16,8 @@ RATES = ("demand_rate", "production_rate", "holding_cost", "backorder_cost")
 TARGET = "fill_rate"
 PRODUCT_LIMIT = 50
 
-_AIM = "(target(ed)?|required|desired|goal|min(imum)?|customer|percent|pct|in)"
+_WISH = "target(ed)?|required|desired|goal|min(imum)?"
+_AIM = f"({_WISH}|customer|percent|pct|in)"
 _TARGETS = re.compile(f"{_AIM}*(fillrate|servicelevel|service|fr|sl|target){_AIM}*")
 _NOT_MODELLED = re.compile("setup|changeover|batch|lot|moq|leadtime")
 
@@ -27,8 +28,8 @@ def read_products(sheet: Sheet) -> tuple[dict[str, Any], list[str]]:
     if len(rows) > PRODUCT_LIMIT:
         raise InputError(f"A table of products has at most {PRODUCT_LIMIT} rows, one for each product.")
     columns, notes = list(sheet.columns), []
-    if TARGET not in columns and (k := _target_column(sheet, [cells for _, cells in rows])) is not None:
-        columns[k] = TARGET
+    if (k := _target_column(sheet, [cells for _, cells in rows])) is not None and columns[k] != TARGET:
+        columns = [TARGET if j == k else "" if name == TARGET else name for j, name in enumerate(columns)]
         if "fillrate" not in squeezed(sheet.header[k]):
             notes.append(f"The column {sheet.header[k].strip()!r} was read as fill-rate targets.")
     has_targets = TARGET in columns
@@ -82,7 +83,8 @@ def _target_column(sheet: Sheet, rows: Sequence[Sequence[str]]) -> int | None:
     found = [k for k in headed if "fillrate" in squeezed(sheet.header[k])] or list(
         filter(holds_shares, headed)
     )
-    return found[0] if found else None
+    # Beside a "Target fill rate", a plain "Fill rate" is what is achieved today.
+    return min(found, key=lambda k: not re.search(_WISH, squeezed(sheet.header[k])), default=None)
 
 
 def _left_out(sheet: Sheet, read: Sequence[int]) -> list[str]:

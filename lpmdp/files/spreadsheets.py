@@ -18,7 +18,7 @@ TITLE_ROWS = 50
 SPAN_LIMIT = 50_000_000
 """The most cells that a file may leave out. They cost time, but add nothing to its size."""
 TOTALS = ("total", "totals", "sum", "grandtotal", "subtotal", "rowsum", "rowtotal")
-_KEY = re.compile(r"#\s*(discount_factor|discount_rate|total|stages|start|until)\s*=\s*(.+)")
+_KEY = re.compile(r"#\s*(discount_factor|discount_rate|total|stages|start|until)\s*=\s*(\S+)")
 Row = tuple[int, list[str]]
 """A row's number, from 1, and its cells."""
 
@@ -108,7 +108,7 @@ class Sheet:
             f"{self.place(number).capitalize()} is above the header, and was not read: {text!r:.60}."
             for number, cells in self._above
             if not _KEY.fullmatch(text := self._joined(cells))
-            and (any(map(_is_number, cells)) or re.search(r"\w\s*[=:]\s*[\d.,]+%?$", text))
+            and (any(map(_is_number, cells)) or re.search(r"\w\s*[=:]\s*[\d.,]+%?$|^#\s*\w+\s*=", text))
         ]
 
     def place(self, number: int) -> str:

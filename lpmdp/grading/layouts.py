@@ -11,6 +11,8 @@ from lpmdp.files.cells import NOTHING
 from lpmdp.files.spreadsheets import Row, Sheet
 
 SHARE = "share"
+MARKS = dict.fromkeys(("", "false", "no", *NOTHING), "0") | dict.fromkeys(("x", "true", "yes", "✓", "✔"), "1")
+"""What people write in an action's column in place of a probability."""
 Reads = Callable[[str], bool]
 """Whether a cell is a value of some coordinate."""
 
@@ -33,7 +35,7 @@ def from_action_columns(
         yield 0, [*(table.columns[k] for k in state), *decisions, SHARE]
         for number, cells in table.rows():
             for k in actions:
-                share = "0" if cells[k].strip().lower() in ("", *NOTHING) else cells[k]
+                share = MARKS.get(cells[k].strip().lower(), cells[k])
                 yield (
                     number,
                     [*(cells[j] for j in state), *split_action(table.header[k], len(decisions)), share],

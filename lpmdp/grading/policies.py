@@ -173,7 +173,7 @@ def _read(
     numbers = Numbers([[cells[place] for _, cells in rows] for place in numeric], table.delimiter)
     axes = (*at.state_axes, *layout.action)
     parsers = {axis.name: _parser(axis, table.label, numbers, layout.is_whole) for axis in axes}
-    parse_share = _number_parser(Axis(SHARE, 0, 1), numbers, is_whole=False)
+    parse_share = _number_parser(Axis("an action's share", 0, 1), numbers, is_whole=False)
 
     def label(own: Sequence[Axis], places: Sequence[int], cells: list[str], as_tuple: bool = False) -> Any:
         given = [(axis, cells[place]) for axis, place in zip(own, places, strict=True)]

@@ -117,7 +117,7 @@ def _fallible(operation: int, x: float, y: float) -> float:
     if operation == DIVIDE:
         return x / y
     if operation == QUOTIENT:
-        return np.floor_divide(x, y)
+        return x // y  # Compiled, np.floor_divide would round x / y first, and make 1 // 0.2 equal 5.
     if operation == REMAINDER:
         return np.mod(x, y)
     if operation == POWER:

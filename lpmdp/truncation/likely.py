@@ -110,7 +110,7 @@ class LikelyStates(Listed[SystemT]):
         return self._audits[evaluation.potential]
 
     def error(self, evaluation: FiniteEvaluation) -> float:
-        if ran_out(evaluation):
+        if ran_out(evaluation) or not (self.is_final or self.edge.pricing):
             return inf
         if not np.isfinite(evaluation.cost):
             return 0.0

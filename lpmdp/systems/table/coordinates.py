@@ -119,7 +119,8 @@ class Placed:
         inner = before == levels[-2 if end == levels[-1] else 1]
         leaving = after[(before == end) & (after != end)]
         shared = np.isin(leaving, after[inner]) | np.isin(leaving - end, (after - before)[inner])
-        return bool(len(leaving) and not shared.any())
+        is_next = (inner & (after == end)).any()  # If not, the labels only number the states.
+        return bool(len(leaving) and not shared.any()) or not is_next
 
     def _counts(self) -> list[Coordinate]:
         if len(self.coordinates) == 1:

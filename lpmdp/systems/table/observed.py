@@ -1,5 +1,6 @@
 """Rows of observed transitions, which have no probabilities: each is one observation, or has a count."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,16 +8,18 @@ import numpy as np
 from lpmdp.errors import InputError
 from lpmdp.mdp.rounding import MOST_ROUNDING
 from lpmdp.mdp.states import Ints
-from lpmdp.systems.table.columns import DONE, KNOWN, TERMINAL, WEIGHTS, missing_column
+from lpmdp.systems.table.columns import DONE, KNOWN, TERMINAL, WEIGHTS, missing_column, squeezed
 from lpmdp.systems.table.rows import Rows
 
-COUNTS = ("count", "counts", "n", "frequency", "freq", "observations", "occurrences")
+_COUNT = re.compile(
+    "(n|no|num|number)?(of)?(counts?|n|freq(uency)?|times|obs(erved|ervations)?|occurrences)n?"
+)
 
 
 def with_frequencies(rows: Rows, pair: Ints) -> Rows:
     """The rows, with each one's share of its pair's observations as its probability."""
     numbers = dict(rows.numbers)
-    if name := next((name for name in COUNTS if name in numbers), None):
+    if name := next((name for name in numbers if _COUNT.fullmatch(squeezed(name))), None):
         counts = numbers.pop(name)
         rows.refuse(counts < 0, lambda row: f"{name} must not be negative, got {counts[row]:g}.")
     else:
@@ -37,7 +40,10 @@ def _require_no_other_weight(rows: Rows, pair: Ints) -> None:
     others = [name for name in rows.numbers if name not in (*KNOWN, DONE, *TERMINAL)]
     has_repeats = len(np.unique(np.column_stack([pair, rows.targets]), axis=0)) < len(pair)
     for name in others:
-        if not has_repeats or np.abs(np.bincount(pair, rows.numbers[name]) - 1).max() <= MOST_ROUNDING:
+        values = rows.numbers[name]
+        may_count = values.max() > 1 and (values >= 1).all() and not (values % 1).any()
+        if may_count or not has_repeats or np.abs(np.bincount(pair, values) - 1).max() <= MOST_ROUNDING:
             raise InputError(
-                f"{missing_column(WEIGHTS, others)} For observed transitions, add a column count."
+                f"{missing_column(WEIGHTS, others)} For observed transitions, add a column count, with a 1 "
+                "on each row that was seen once."
             )

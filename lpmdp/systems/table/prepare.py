@@ -76,6 +76,10 @@ def _ending_at(rows: Rows, until: Any) -> Rows:
     is_first = np.isin(np.arange(len(rows.states)), np.unique(rows.states, return_index=True)[1])
     rows = rows.only(np.flatnonzero(is_first | ~ends[rows.states]))
     over = ends[rows.states]
+    if unpaid := [name for name in TERMINAL if name in rows.numbers and rows.numbers[name][over].any()]:
+        rows = rows.noting(
+            f"The {unpaid[0]} of a state that until names is never paid: the process ends there."
+        )
     numbers = {name: np.where(over, float(name in TIMING), x) for name, x in rows.numbers.items()}
     numbers.setdefault(DONE, ends[rows.targets] * 1.0)
     rows = replace(rows, targets=np.where(over, rows.states, rows.targets), numbers=numbers)

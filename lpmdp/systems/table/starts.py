@@ -1,6 +1,7 @@
 """Where a table's process starts: in one state, or at random."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -46,6 +47,9 @@ def _by_label(states: StateSet, start: Any) -> dict[Any, Any]:
     if isinstance(start, Mapping) or hasattr(start, "iloc"):
         return dict(start.items())
     if isinstance(start, str) and not _CHANCE.sub("", start):
+        labels = [label for label, _ in _CHANCE.findall(start)]
+        if twice := [label for label, count in Counter(labels).items() if count > 1]:
+            raise InputError(f"start: {twice[0]!r} is given twice. Give each state one chance.")
         return dict(_CHANCE.findall(start))
     if not isinstance(start, list | np.ndarray) or np.ndim(start) != 1:
         return {start if np.ndim(start) == 0 or isinstance(start, tuple) else brief(start): 1}

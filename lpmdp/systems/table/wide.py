@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.errors import listed
+from lpmdp.errors import InputError, listed
 from lpmdp.mdp.rounding import MOST_ROUNDING
 from lpmdp.systems.table.columns import OBJECTIVES, TERMINAL
 from lpmdp.systems.table.labels import as_typed
@@ -39,15 +39,27 @@ class Wide:
         targets = {k: states[_loosely(label)] for k, label in free.items() if _loosely(label) in states}
         if not targets:
             return None
-        if {"cost_rate", "reward_rate"} & set(names) and "duration" not in names:
-            return cls(targets, "rate", state, number)
-        # A state in which the process ends has no rows. Its column shows by holding what the others lack.
-        lacking = 1 - np.array([sum(number(row[k]) for k in targets) for row in rows])
+        has_rates = bool({"cost_rate", "reward_rate"} & set(names)) and "duration" not in names
+        # A state in which the process ends has no rows. Its column shows by its heading, or by holding what
+        # the others lack: of 1 or, in a generator with its negative diagonal, of 0.
+        known = np.array([[number(row[k]) for k in targets] for row in rows])
+        is_generator = has_rates and bool((known < 0).any())
+        lacking = -known.sum(axis=1) if is_generator else np.full(len(rows), 0.0 if has_rates else 1.0)
+        lacking -= 0 if has_rates else known.sum(axis=1)
+        slack = MOST_ROUNDING * (np.abs(known).max(axis=1) if is_generator else not has_rates)
         for k in sorted(free.keys() - targets.keys()):
             cells = np.array([number(row[k]) for row in rows])
-            if cells.any() and ((cells == 0) | ((cells > 0) & (cells <= lacking + MOST_ROUNDING))).all():
+            fits = cells.any() and ((cells == 0) | ((cells > 0) & (cells <= lacking + slack))).all()
+            if fits or (isinstance(header[k], str) and free[k] != header[k].strip()):
                 targets[k], lacking = free[k], lacking - cells
-        return cls(dict(sorted(targets.items())), "probability", state, number)
+        if is_generator and (unbalanced := (np.abs(lacking) > slack) & (known < 0).any(axis=1)).any():
+            row = rows[int(np.argmax(unbalanced))]
+            raise InputError(
+                f"The rates of state {row[state]!r} under action {row[names.index('action')]!r} do not add "
+                "up "
+                "to its negative diagonal entry. Correct them, or leave the diagonal empty."
+            )
+        return cls(dict(sorted(targets.items())), "rate" if has_rates else "probability", state, number)
 
     def names(self, names: Sequence[str]) -> list[str]:
         """The columns of the long rows. Those of the next states stay in place, without a name."""
