@@ -1,32 +1,22 @@
 """How a system states itself in a certificate: as a table of transitions, or as a queue on a box.
 
-Either way the result is an `instance` that lpmdp/verifier.py reads. docs/certificates.md has the format.
+Either way the result is an `instance` that the verifier reads. docs/certificates.md has the format.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import lru_cache
 from math import prod
 from typing import Any
 
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP, row_entries
+from lpmdp.mdp.rounding import as_written
 
 TRANSITION_LIMIT = 1_000_000
 Row = tuple[int, int, int, *tuple[Fraction, ...]]
 """The numbers of a state, an action and a next state, then a cell for each further column."""
-
-
-@lru_cache(maxsize=4096)
-def as_written(number: float) -> Fraction:
-    """The fraction that a person would have written for this float: 2/5 for 0.4, and 1/3 for 0.333..."""
-    decimal = Fraction(repr(float(number)))
-    if decimal.denominator <= 10**12:
-        return decimal
-    simple = Fraction(number).limit_denominator(10**6)
-    return simple if float(simple) == number else decimal
 
 
 def require_quotable(transitions: int) -> None:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from math import inf
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from lpmdp.rules.rule import Assess, Rule
 from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.truncation.base import Goal, Truncation
 from lpmdp.views.presentable import Presentable
+
+if TYPE_CHECKING:
+    from lpmdp.bounds.verdicts import WholeModel
 
 
 @dataclass(frozen=True)
@@ -126,6 +129,11 @@ class System(Presentable, ModelParameters, ABC):
     @property
     def dynamics(self) -> Dynamics | None:
         """What happens in any state, with no truncation. None if the states are not whole-numbered."""
+        return None
+
+    @property
+    def whole(self) -> "WholeModel | None":
+        """What can be proved about all of its states, if they can be read from a declaration."""
         return None
 
     # Solving

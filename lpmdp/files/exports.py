@@ -102,7 +102,9 @@ def uniformised(mdp: FiniteMDP) -> tuple[csr_array, np.ndarray, float]:
 
 def _write_table(model: System, mdp: FiniteMDP, path: PathLike) -> None:
     own = [name for name in mdp.measures if name not in mdp.components] if model.model == "table" else []
-    measures = {name: mdp.measure(name) for name in own}
+    # Beside rates, a column counts once at each transition unless its name says that it is a rate too.
+    moves = np.where(mdp.outflow > 0, mdp.outflow, 1.0) if mdp.time != "discrete" else 1.0
+    measures = {name: mdp.measure(name) / (1.0 if name.endswith("_rate") else moves) for name in own}
     discrete, noun = mdp.time == "discrete", "cost" if mdp.sign > 0 else "reward"
     matrix = uniformised(mdp)[0] if discrete else mdp.transitions
     states, actions = [str(state) for state in mdp.states], [str(action) for action in mdp.action_labels]
@@ -110,16 +112,12 @@ def _write_table(model: System, mdp: FiniteMDP, path: PathLike) -> None:
     def rows() -> Iterator[list[Any]]:
         for state in (mdp.start, *range(mdp.start), *range(mdp.start + 1, mdp.size)):
             for pair in range(mdp.offsets[state], mdp.offsets[state + 1]):
-                for target, size in row_entries(matrix, pair) or [(state, 0.0)]:
+                for target, size in row_entries(matrix, pair) or [(state, 1.0 if measures else 0.0)]:
                     payoff = mdp.sign * float(mdp.cost[pair]) + 0.0
                     measured = [float(values[pair]) for values in measures.values()]
                     yield [states[state], actions[mdp.actions[pair]], states[target], size, payoff, *measured]
 
-    tail = (
-        ("probability", noun, *measures)
-        if discrete
-        else ("rate", f"{noun}_rate", *(f"{n}_rate" for n in measures))
-    )
+    tail = ("probability", noun, *measures) if discrete else ("rate", f"{noun}_rate", *measures)
     write_table(path, ("state", "action", "next_state", *tail), rows())
 
 

@@ -1,5 +1,8 @@
 """How far from 1 a sum of probabilities can be moved by the digits that they were written with."""
 
+from fractions import Fraction
+from functools import lru_cache
+
 import numpy as np
 
 from lpmdp.mdp.states import Floats, Ints
@@ -46,3 +49,13 @@ def explained_miss(chances: Floats, law: Ints, count: int) -> Floats:
 
     is_double = (digits > 9) & (np.minimum(chances, 2).astype(np.float32) != chances)
     return np.clip(explained, np.where(most(is_double * 1.0) > 0, 0, SINGLE_PRECISION), MOST_ROUNDING)
+
+
+@lru_cache(maxsize=4096)
+def as_written(number: float) -> Fraction:
+    """The fraction that a person would have written for this float: 2/5 for 0.4, and 1/3 for 0.333..."""
+    decimal = Fraction(repr(float(number)))
+    if decimal.denominator <= 10**12:
+        return decimal
+    simple = Fraction(number).limit_denominator(10**6)
+    return simple if float(simple) == number else decimal

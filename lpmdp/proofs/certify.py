@@ -8,16 +8,19 @@ from typing import Any
 from lpmdp import progress, verifier
 from lpmdp.base.statements import QueueStatement
 from lpmdp.base.system import System
+from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.errors import InputError
-from lpmdp.proofs.parts import as_read
+from lpmdp.proofs.declared import system_part
+from lpmdp.proofs.parts import TOLERANCE, as_read
 from lpmdp.proofs.queues import queue_body
 from lpmdp.proofs.rounding import outward
 from lpmdp.proofs.tables import table_parts
 from lpmdp.solving.solve import truncate
 from lpmdp.truncation.base import Goal, Truncation
+from lpmdp.verifier.expressions import OutsideClass
 
-FIRST_FORMAT = {"total": 2, "stages": 2, "rescale": 2, "leads": 2, "start": 3}
-"""Of an instance's keys. A file gets the lowest format that holds it, so that earlier verifiers read it."""
+FIRST_FORMAT = {"total": 2, "stages": 2, "rescale": 2, "leads": 2, "start": 3, "system": 4}
+"""Of the newer keys. A file gets the lowest format that holds it, so that earlier verifiers read it."""
 
 
 def certificate_for(model: System, truncation: Truncation[System] | None = None) -> dict[str, Any]:
@@ -36,9 +39,24 @@ def certificate_for(model: System, truncation: Truncation[System] | None = None)
     else:
         body = {} if statement.is_whole_system else {"stands_for": model.model}
         body |= {"instance": statement.instance, **table_parts(statement.instance, truncation, notes)}
+        if model.whole and (system := _system_part(model, truncation, notes)):
+            body["system"] = system
         notes = [*verifier.scope(body), *notes]
-    version = max(FIRST_FORMAT.get(key, 1) for key in body["instance"])
+    version = max(FIRST_FORMAT.get(key, 1) for key in (*body, *body["instance"]))
     return {"certificate": version, **_claims(body), "notes": [*notes, *model.notes()], **body}
+
+
+def _system_part(model: System, truncation: Truncation[System], notes: list[str]) -> dict[str, Any] | None:
+    """The bounds are sought near the optimum without any box that the user gave."""
+    assert model.whole
+    try:
+        model.whole.cells  # noqa: B018  This is quicker than the solve.
+        if getattr(model, "truncation", None):
+            truncation = truncate(model.replace(truncation=None), Goal())
+    except (OutsideClass, InputError) as cause:
+        notes.append(f"The system itself has no bounds: {str(cause).rstrip('.')}.")
+        return None
+    return system_part(model.whole, truncation.trial or policy_iteration(truncation.mdp, TOLERANCE), notes)
 
 
 def _claims(body: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lpmdp.mdp.policy import closed_classes
-from lpmdp.verifier import Menus, Pair
+from lpmdp.verifier.tables import Menus, Pair
 
 EXACT_STATES = 300
 

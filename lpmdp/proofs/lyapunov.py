@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from lpmdp.mdp.states import Floats, Ints, Mask
-from lpmdp.verifier import Level
+from lpmdp.verifier.queues import Level
 
 
 @dataclass(frozen=True)

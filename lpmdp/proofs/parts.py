@@ -11,7 +11,7 @@ import numpy as np
 from lpmdp.mdp.bellman import Potential
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.proofs.exact import EXACT_STATES, exact_optimum
-from lpmdp.verifier import Menus
+from lpmdp.verifier.tables import Menus
 
 TOLERANCE = 1e-10
 """To which the MDPs behind a certificate are solved."""

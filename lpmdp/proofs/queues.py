@@ -29,7 +29,8 @@ from lpmdp.proofs.parts import TOLERANCE, Part, as_read, exact_part, rounded_par
 from lpmdp.proofs.rounding import WIDE
 from lpmdp.solving.refine import carry_over
 from lpmdp.truncation.base import DEFAULT_TOLERANCE
-from lpmdp.verifier import Menus, Pair
+from lpmdp.verifier.queues import read_queue, system_upper_bound
+from lpmdp.verifier.tables import Menus, Pair
 
 STATES, DEEPENED_STATES = 1_000_000, 300_000
 DECADES = 13.5
@@ -38,7 +39,7 @@ DECADES = 13.5
 
 def queue_body(statement: QueueStatement, solved: FiniteEvaluation | None, notes: list[str]) -> Part:
     """A certificate's instance and parts. `solved` is the system's optimum, if it is known, to start from."""
-    axes, _, _, discount = verifier.read_queue(as_read(statement.instance(statement.box)))
+    axes, _, _, discount = read_queue(as_read(statement.instance(statement.box)))
     queue = QueueProof(statement, WorkloadExponentials(axes, float(discount)))
     box, relaxed_box = queue.boxes()
     notes += statement.notes
@@ -53,7 +54,7 @@ def queue_body(statement: QueueStatement, solved: FiniteEvaluation | None, notes
 
     with suppress(verifier.Unproved, verifier.Malformed, SolveError):
         if above := queue.upper_part(box, charged.policy.actions):
-            verifier.system_upper_bound(as_read(instance), above)
+            system_upper_bound(as_read(instance), above)
             relaxed = queue.deepened(queue.relaxed, relaxed_box, charged)
             below = rounded_part(relaxed)
             del below["policy"]

@@ -6,7 +6,7 @@ from typing import Any
 
 from lpmdp import progress
 from lpmdp.proofs.parts import LONGEST, Part
-from lpmdp.verifier import FiniteModel
+from lpmdp.verifier.tables import FiniteModel
 
 EXACT_BITS = 20_000_000
 """The values are exact if together they need no more room than this."""

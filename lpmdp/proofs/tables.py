@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp import verifier
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.errors import InputError
 from lpmdp.proofs.exact import EXACT_STATES
@@ -12,13 +11,14 @@ from lpmdp.proofs.parts import TOLERANCE, Part, as_read, exact_part, rounded_par
 from lpmdp.proofs.stages import staged_part
 from lpmdp.proofs.totals import total_parts
 from lpmdp.truncation.base import Truncation
+from lpmdp.verifier.tables import FiniteModel, read_table
 
 
 def table_parts(instance: dict[str, Any], truncation: Truncation[Any], notes: list[str]) -> dict[str, Part]:
     """A certificate's parts, by their keys. `instance` lists the truncation's MDP."""
 
-    def read() -> verifier.FiniteModel:
-        return verifier.read_table(as_read(instance))
+    def read() -> FiniteModel:
+        return read_table(as_read(instance))
 
     if "stages" in instance:
         return {"finite": staged_part(read(), instance)}

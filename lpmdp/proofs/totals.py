@@ -27,7 +27,8 @@ from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints, Labels, Mask
 from lpmdp.proofs.exact import exact_optimum
 from lpmdp.proofs.parts import Part, is_solved_exactly, rounded_values, whole_numbers
-from lpmdp.verifier import FiniteModel, Menus, Pair
+from lpmdp.verifier import common, tables
+from lpmdp.verifier.tables import FiniteModel, Menus, Pair
 
 STOP = -1
 """The action of a pair that is added here, and that ends the process at once."""
@@ -37,7 +38,7 @@ SHARES = (1e-13, 1e-11, 1e-9, 1e-7)
 
 def total_parts(table: FiniteModel, actions: Ints, notes: list[str]) -> dict[str, Part]:
     """The parts `below` and `above`. `actions` are optimal as far as floats can tell."""
-    start, counted = next(iter(table.start)), verifier.reached(table.menus, table.start)
+    start, counted = next(iter(table.start)), tables.reached(table.menus, table.start)
     # What the start cannot reach has no bearing on its total, and is taken to have ended.
     menus = [
         menu if state in counted else [Pair(int(actions[state]), Fraction(0), {})]
@@ -55,8 +56,8 @@ def total_parts(table: FiniteModel, actions: Ints, notes: list[str]) -> dict[str
         below, above = _below(relaxed, optimum, share), _above(policy, share)
         parts = _ranked(endings.mdp, menus, below | {"values": below["values"][:-1]}, above)
         try:
-            verifier.total_bound(menus, table.start, parts["below"], -1)
-            verifier.total_bound(verifier.following(menus, above["policy"]), table.start, parts["above"], 1)
+            tables.total_bound(menus, table.start, parts["below"], -1)
+            tables.total_bound(tables.following(menus, above["policy"]), table.start, parts["above"], 1)
         except verifier.Unproved as failure:
             cause = failure
         else:
@@ -160,7 +161,7 @@ def _above(policy: Policy, share: float) -> Part:
 
 def _ranked(mdp: FiniteMDP, menus: Menus, below: Part, above: Part) -> dict[str, Part]:
     """The parts with their ranks: for the pairs that score 0 below, and for the policy's pairs above."""
-    h = verifier.vector(below, "values", mdp.size)
+    h = common.vector(below, "values", mdp.size)
     tight = [pair.cost + pair.drift(state, h) == 0 for state, menu in enumerate(menus) for pair in menu]
     chosen = mdp.actions == np.array(above["policy"])[mdp.owners]
     return {

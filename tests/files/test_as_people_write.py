@@ -78,7 +78,7 @@ def test_numbered_states_have_no_edge():
     assert not [note for note in lpmdp.solve(model, method="pi").notes if "Raise the limit" in note]
 
 
-@pytest.mark.parametrize("text", [MACHINE, MACHINE.replace("probability,cost,output", "rate,cost,output")])
+@pytest.mark.parametrize("text", [MACHINE, MACHINE.replace("probability", "rate")])
 def test_an_exported_table_keeps_its_measures(saved, tmp_path, text):
     model = lpmdp.load(saved(text))
     lpmdp.export(model, tmp_path / "out.csv")

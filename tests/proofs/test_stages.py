@@ -81,7 +81,8 @@ def test_an_altered_horizon_fails(tmp_path, part, key, change):
 def test_too_long_a_horizon_is_refused_by_both_sides(tmp_path, monkeypatch):
     model = lpmdp.MDP.from_transitions(MACHINE, stages=5)
     lpmdp.certify(model, path := tmp_path / "proof.json")
-    monkeypatch.setattr(verifier, "STAGED_ROW_LIMIT", 19)
+    monkeypatch.setattr(verifier.tables, "STAGED_ROW_LIMIT", 19)
+    monkeypatch.setattr("lpmdp.systems.table.statement.STAGED_ROW_LIMIT", 19)
     with pytest.raises(lpmdp.InputError, match="5 stages of 4 rows"):
         lpmdp.certify(model, path)
     with pytest.raises(lpmdp.InputError, match="limit of 19"):

@@ -1,5 +1,5 @@
-import ast
 import json
+import shutil
 import subprocess
 import sys
 from fractions import Fraction
@@ -142,20 +142,17 @@ def test_a_damaged_or_oversized_file_is_refused(cli):
         outcome = cli("verify", "bad.json")
         assert (outcome.status, message in outcome.err) == (2, True)
     with Path("bad.json").open("wb") as file:
-        file.truncate(verifier.SIZE_LIMIT + 1)
+        file.truncate(verifier.claims.SIZE_LIMIT + 1)
     assert "larger than the limit" in cli("verify", "bad.json").err
     assert "estimates" in cli("certify", "fluid-one-part", "-o", "fluid.json").err
 
 
 def test_the_verifier_stands_alone(tmp_path):
-    tree = ast.parse(source := Path(verifier.__file__).read_text())
-    modules = {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
-    modules |= {alias.name for node in ast.walk(tree) if isinstance(node, ast.Import) for alias in node.names}
-    assert {module.partition(".")[0] for module in modules} <= sys.stdlib_module_names
-    (tmp_path / "check.py").write_text(source)
+    # -S leaves out every installed package.
+    shutil.copytree(Path(verifier.__file__).parent, tmp_path / "check")
     lpmdp.certify(lpmdp.load("maintenance"), tmp_path / "proof.json")
     run = subprocess.run(
-        [sys.executable, "-S", "check.py", "proof.json"], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "-S", "-m", "check", "proof.json"], cwd=tmp_path, capture_output=True, text=True
     )
     assert "5000/3" in run.stdout
 

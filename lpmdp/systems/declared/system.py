@@ -14,6 +14,7 @@ from lpmdp.base.parameters import Name, Number
 from lpmdp.base.paths import by_path
 from lpmdp.base.reading import Reading
 from lpmdp.base.system import System
+from lpmdp.bounds.verdicts import WholeModel
 from lpmdp.errors import InputError
 from lpmdp.language.declaration import require_known
 from lpmdp.language.dynamics import DeclaredDynamics
@@ -58,6 +59,10 @@ class Declared(DeclaredKeys, System):
     @property
     def dynamics(self) -> DeclaredDynamics:
         return _read(_ByText(self))
+
+    @property
+    def whole(self) -> WholeModel:
+        return _whole(self.dynamics)
 
     @property
     def criterion(self) -> Criterion:
@@ -250,6 +255,9 @@ class _ByText:
 @lru_cache(maxsize=32)
 def _read(key: _ByText) -> DeclaredDynamics:
     return key.system.dynamics_type(expanded(key.system.model_dump()), key.system.criterion)
+
+
+_whole = lru_cache(maxsize=32)(WholeModel)
 
 
 def _require_box(box: Mapping[str, tuple[int, int]], dynamics: DeclaredDynamics) -> None:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp import verifier
-from lpmdp.base.statements import TableStatement, as_written, require_quotable
+from lpmdp.base.statements import TableStatement, require_quotable
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.rounding import SUM_TOLERANCE
+from lpmdp.mdp.rounding import SUM_TOLERANCE, as_written
 from lpmdp.systems.table.columns import KNOWN
 from lpmdp.systems.table.prepare import Changes
 from lpmdp.systems.table.rows import Rows
+from lpmdp.verifier.tables import STAGED_ROW_LIMIT
 
 
 def quote(changes: Changes, mdp: FiniteMDP, parameters: Mapping[str, Any]) -> TableStatement:
@@ -40,9 +40,9 @@ def _criterion(rows: Rows, mdp: FiniteMDP, parameters: Mapping[str, Any]) -> dic
     discounts = {key: value for key, value in parameters.items() if key.startswith("discount")}
     if (count := mdp.criterion.stages) is None:
         return {"total": True} if mdp.criterion.ends else discounts
-    if count * len(rows.states) > verifier.STAGED_ROW_LIMIT:
+    if count * len(rows.states) > STAGED_ROW_LIMIT:
         raise InputError(
-            f"A certificate's stages times its rows are at most {verifier.STAGED_ROW_LIMIT:,}, and this "
+            f"A certificate's stages times its rows are at most {STAGED_ROW_LIMIT:,}, and this "
             f"table has {count:,} stages of {len(rows.states):,} rows. Use fewer stages."
         )
     size = len(rows.state_labels)

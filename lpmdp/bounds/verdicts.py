@@ -1,0 +1,82 @@
+"""What can be proved about a declared model as a whole."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil, floor, inf, isfinite
+from typing import Any
+
+from lpmdp import progress
+from lpmdp.bounds.enclosures import Enclosure
+from lpmdp.bounds.instability import why_unstable
+from lpmdp.bounds.lyapunov import stabilising
+from lpmdp.bounds.statement import declaration_of
+from lpmdp.language.dynamics import DeclaredDynamics
+from lpmdp.rules.formulas import ByFormula
+from lpmdp.verifier.cells import Declaration
+from lpmdp.verifier.declared import Whole
+from lpmdp.verifier.expressions import OutsideClass
+from lpmdp.verifier.polynomials import Box, greatest, least
+
+NARROWINGS = 3
+"""A pipeline's ranges show one stage at a time. Any number gives a valid domain."""
+
+
+@dataclass(frozen=True, eq=False)
+class WholeModel:
+    """A model, or the model under a `rule`. Each proof is sought when it is first asked for."""
+
+    dynamics: DeclaredDynamics
+    rule: ByFormula | None = None
+
+    @cached_property
+    def declaration(self) -> dict[str, Any]:
+        try:
+            return declaration_of(self.dynamics, self.rule)
+        except RecursionError:
+            raise OutsideClass("an expression is nested too deeply") from None
+
+    @cached_property
+    def domain(self) -> Box:
+        """Ranges that hold the start, and that no move leaves: the declared ones, or narrower."""
+        model = Enclosure(self.declaration, progress.checkpoint)
+        domain = model.ranges
+        with suppress(OutsideClass):
+            for _ in range(NARROWINGS):
+                if (narrower := _reached(model, domain)) == domain:
+                    break
+                domain = narrower
+        return domain
+
+    @cached_property
+    def cells(self) -> Whole:
+        """Raises `OutsideClass` if the costs, rates and moves are not polynomials on finitely many boxes."""
+        return Whole(Declaration(self.declaration, progress.checkpoint), self.domain)
+
+    @cached_property
+    def lyapunov(self) -> dict[str, Any] | None:
+        """The proof that some policy's cost is finite, if one is found."""
+        with suppress(OutsideClass, RecursionError):
+            return stabilising(self.cells)
+        return None
+
+    @cached_property
+    def instability(self) -> str | None:
+        """If it is proved that under every policy some variables grow: which, and why."""
+        with suppress(OutsideClass, RecursionError):
+            return why_unstable(Enclosure(self.declaration, progress.checkpoint), self.domain)
+        return None
+
+
+def _reached(model: Enclosure, domain: Box) -> Box:
+    """The ranges of the start and of the targets of all moves. A variable that stays as it is has no say."""
+    ends = [[start, start] for start in model.start]
+    for cell in model.cells(domain):
+        for _, targets in (move for option in cell.options for move in option.moves):
+            for own, new, old in zip(ends, targets, cell.forms, strict=True):
+                if new != old:
+                    own[:] = min(own[0], least(new, cell.box)), max(own[1], greatest(new, cell.box))
+    return tuple(
+        (max(floor(low) if isfinite(low) else -inf, first), min(ceil(high) if isfinite(high) else inf, last))
+        for (low, high), (first, last) in zip(ends, domain, strict=True)
+    )

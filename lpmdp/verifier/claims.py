@@ -1,0 +1,112 @@
+"""Compare what a certificate claims with what its vectors prove."""
+
+import json
+import os
+from typing import Any
+
+from .common import (
+    Malformed,
+    number,
+    require,
+    unique,
+)
+from .declared import declared_bounds
+from .queues import box_bounds, system_lower_bound, system_upper_bound
+from .tables import table_bounds
+
+FORMATS = (1, 2, 3, 4)
+SIZE_LIMIT = 100_000_000
+
+
+def prove(certificate: dict[str, Any]) -> dict[str, Any]:
+    """The bounds that a certificate's vectors give, whatever it claims."""
+    instance = certificate["instance"]
+    if instance["model"] == "table":
+        system = {"system_bounds": declared_bounds(certificate["system"])} if "system" in certificate else {}
+        return {"bounds": table_bounds(certificate), **system}
+    if instance["model"] not in ("backorder", "lost-sales"):
+        raise Malformed(f"the model {instance['model']!r:.40} has no certificates")
+    proved = {"bounds": box_bounds(instance, certificate["finite"])}
+    if "below" in certificate:
+        lower = system_lower_bound(instance, certificate["below"])
+        proved["system_bounds"] = lower, system_upper_bound(instance, certificate["above"])
+    return proved
+
+
+def stability(certificate: dict[str, Any]) -> str:
+    """Whether the certificate, once verified, shows that some policy's cost is finite without truncation."""
+    if certificate["instance"]["model"] != "table":
+        return "proved" if "below" in certificate else "unknown"
+    return (
+        "proved" if "above" in certificate.get("system", {}) or "stands_for" not in certificate else "unknown"
+    )
+
+
+def scope(certificate: dict[str, Any]) -> list[str]:
+    """What the bounds are about, where a reader might take them for something else."""
+    instance, lines = certificate["instance"], []
+    if "base_stock" in instance:
+        lines.append(f"The bounds are for the base stock {instance['base_stock']}.")
+    if "stands_for" in certificate and instance["model"] == "table":
+        lines.append(
+            f"The bounds are for the finite MDP of {len(instance['states']):,} states that the file lists. "
+            + (
+                "The system's bounds are for the declaration that the file holds."
+                if "system" in certificate
+                else "Nothing is proved about the model that it was built from, or about its truncation."
+            )
+        )
+    if "total" in instance:
+        lines.append(
+            "The optimum is an expected total. The policy is sure to end, or to stay where the expected "
+            "payment of each step is 0."
+        )
+    if "start" in instance:
+        lines.append(f"The start is random, among {len(instance['start']):,} states.")
+    if "stages" in instance:
+        lines.append(
+            f"The horizon is {instance['stages']:,} {'stage' if instance['stages'] == 1 else 'stages'}."
+        )
+    if "rescale" in instance:
+        lines.append("Probabilities that do not sum to 1 are divided by their sum.")
+    return lines
+
+
+def verify(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return the claims of a certificate if they are proved. Raise `Unproved` or `Malformed` if not."""
+    try:
+        with open(path, "rb") as file:
+            if os.fstat(file.fileno()).st_size > SIZE_LIMIT:
+                raise Malformed(f"it is larger than the limit of {SIZE_LIMIT:,} bytes")
+            certificate = json.loads(
+                file.read(SIZE_LIMIT), parse_float=number, parse_constant=number, object_pairs_hook=unique
+            )
+        if (version := certificate["certificate"]) not in FORMATS:
+            raise Malformed(f"its format is {version!r:.20}, and this verifier reads formats 1 to 4")
+        proved = prove(certificate)
+        claims = {key: certificate.get(key) for key in ("bounds", "system_bounds", "optimum")}
+        require(claims["bounds"], "it claims no bounds")
+        for key, claim in claims.items():
+            if claim is not None:
+                found = proved.get("bounds" if key == "optimum" else key, (None, None))
+                ends = zip((1, -1), [claim, claim] if key == "optimum" else claim, found, strict=True)
+                for side, end, known in ends:
+                    is_open = end is None and key == "system_bounds"
+                    require(
+                        is_open or (known is not None and side * number(end) <= side * known),
+                        f"the claimed {key} do not follow from the values",
+                    )
+        claims["stability"] = stability(certificate)
+        return claims | {"base_stock": certificate["instance"].get("base_stock"), "scope": scope(certificate)}
+    except (
+        KeyError,
+        IndexError,
+        TypeError,
+        AttributeError,
+        ArithmeticError,
+        ValueError,
+        RecursionError,
+    ) as error:
+        raise Malformed(
+            f"it is cut off, or a part is missing or misshapen ({type(error).__name__}: {error!s:.80})"
+        ) from None
