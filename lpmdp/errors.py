@@ -25,6 +25,9 @@ class TooLargeError(InputError):
 class UnstableError(InputError):
     """A policy lets a queue grow without bound, so its average cost is infinite."""
 
+    basis = "unstable"
+    """What a ranking calls such a rule."""
+
 
 class SolveError(LpmdpError, RuntimeError):
     """The input is valid but no checked answer was found. The command line exits with 1."""
@@ -80,3 +83,9 @@ def choice(field: str, value: str, known: Iterable[str]) -> str:
     if value not in names:
         raise InputError(f"Unknown {field} {value!r}. {suggestion(value, names)}")
     return value
+
+
+class UnsettledError(UnstableError):
+    """The process drifted away as far as it was followed, but nothing proves that it must."""
+
+    basis = "unsettled"

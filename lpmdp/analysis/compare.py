@@ -12,7 +12,7 @@ from lpmdp.base.levels import LEVELS, NamedLevels
 from lpmdp.base.reading import Reading
 from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate
-from lpmdp.errors import TooLargeError, UnstableError
+from lpmdp.errors import TooLargeError, UnsettledError, UnstableError
 from lpmdp.grading.conversion import rule_of
 from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.rules.rule import Rule
@@ -38,7 +38,7 @@ class Ranked(NamedLevels):
     efficiency: float
     """100 times the optimal cost over this rule's, from the start state."""
     basis: str
-    """ "exact", "extrapolated", "simulated", "unstable" or "out of time"; for a lower bound, "proved"."""
+    """That of an `Evaluation`, or "out of time". For a lower bound, "proved"."""
     error: float
     """The error estimate, or the half-width of the 95% confidence interval."""
     levels: Mapping[str, Any] = field(default_factory=dict, hash=False)
@@ -222,8 +222,12 @@ def _rows(
                 row = _with_worst_state(row, rule, solved)
             rows.append(row)
             notes += [*rule.notes, *result.remarks]
-        except UnstableError:
-            rows.append(Ranked(name, model.sign * inf, inf, 0.0, "unstable", 0.0))
+            notes += [
+                f"{name}: {note}" for note in result.reading.notes() if note.startswith("NOT CONVERGED")
+            ]
+        except UnstableError as error:
+            rows.append(Ranked(name, model.sign * inf, inf, 0.0, error.basis, 0.0))
+            notes += [f"{name}: {error}"] * isinstance(error, UnsettledError)
         except progress.OutOfTime:
             rows.append(Ranked(name, nan, nan, nan, OUT_OF_TIME, nan))
     return sorted(rows, key=lambda row: inf if isnan(row.gap) else row.gap), tuple(dict.fromkeys(notes))

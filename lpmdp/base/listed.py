@@ -14,6 +14,7 @@ from lpmdp.mdp.states import Batch, Coordinates, Mask, Region
 from lpmdp.rules.decisions import Decisions, as_batch
 from lpmdp.truncation.base import SystemT
 from lpmdp.truncation.expansion import Expansion
+from lpmdp.truncation.first import volume
 from lpmdp.truncation.likely import Listed
 from lpmdp.truncation.trusted import trusted_box
 
@@ -50,8 +51,28 @@ class ListedReading(Reading[SystemT]):
         barred = np.hstack([self.expansion.points[:, ~self.trusted], self.expansion.outside])
         return trusted_box(self.expansion.states, self.evaluation.occupation, barred)
 
+    @property
+    def meets_tolerance(self) -> bool:
+        return self.truncation.shortfall() is None
+
+    def notes(self) -> list[str]:
+        return [] if self.meets_tolerance else [f"NOT CONVERGED: {self.truncation.shortfall()}"]
+
+    @property
+    def is_stable(self) -> bool:
+        """A finite set that no move leaves is the whole system."""
+        dynamics = self.expansion.dynamics
+        is_whole = type(self.truncation) is Listed and (not dynamics.cut or volume(dynamics) < np.inf)
+        return is_whole or super().is_stable
+
     def accurate_values(self) -> Mask:
         return self.truncation.accurate(self.evaluation)
+
+    @cached_property
+    def _kept(self) -> Mask:
+        """The states whose action is used. One that is visited often enough to count has no better guess."""
+        time = self.evaluation.occupation
+        return self.trusted | (time > min(self.tolerance, 1e-8) * time.sum())
 
     @cached_property
     def _nearest(self) -> Likeness:
@@ -64,7 +85,7 @@ class ListedReading(Reading[SystemT]):
     def decide(self, points: Coordinates) -> Decisions:
         """As in the nearest trusted state. The model that runs it takes the allowed action most like that."""
         places = self.expansion.states.locate(points)
-        others = (places < 0) | ~self.trusted[places]
+        others = (places < 0) | ~self._kept[places]
         if others.any():
             places[others] = self._nearest(as_batch(points)[:, others])
         return self.decisions.at(places)

@@ -147,8 +147,8 @@ class Figures(Summary[SystemT]):
         return self.given.levels
 
     def headline(self) -> str:
-        if self.basis == "unstable":
-            return "cost is infinite."
+        if self.basis in ("unstable", "unsettled"):
+            return "cost is infinite." if self.basis == "unstable" else "cost grew as far as it was followed."
         figure = f"{self.cost:.5g} +- {self.error_estimate:.2g}" if self.half_widths else f"{self.cost:.10g}"
         return f"average cost: {figure}"
 
@@ -157,6 +157,7 @@ class Figures(Summary[SystemT]):
             "exact": "Evaluated by formula.",
             "simulated": "Simulated, with a 95% confidence interval: the model is beyond exact evaluation.",
             "unstable": "It is unstable.",
+            "unsettled": "It is taken to be infinite, but that is not proved.",
         }[self.basis]
 
     def without_states(self) -> str:
@@ -166,6 +167,7 @@ class Figures(Summary[SystemT]):
             "arrivals must be",
             "simulated": "This model is beyond exact evaluation",
             "unstable": "The policy is unstable",
+            "unsettled": "The policy drifts away",
         }[self.basis]
 
 
@@ -201,6 +203,12 @@ class Reading(Summary[SystemT]):
     def meets_tolerance(self) -> bool:
         """False if the system could not be approximated as closely as was asked."""
         return True
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether it is proved that some policy's cost is finite without truncation."""
+        system: Any = self.system
+        return bool(system.is_stable())
 
     @property
     def measure_heading(self) -> str:

@@ -136,6 +136,10 @@ class System(Presentable, ModelParameters, ABC):
         """What can be proved about all of its states, if they can be read from a declaration."""
         return None
 
+    def is_stable(self) -> bool:
+        """Whether it is proved that some policy's cost is finite without truncation."""
+        return self.whole is not None and self.whole.lyapunov is not None
+
     # Solving
 
     @abstractmethod

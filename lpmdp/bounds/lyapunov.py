@@ -93,6 +93,9 @@ class _Terms:
         self.values, self.keys = np.array([entry[3] for entry in entries]), list(rows)
         self.cell_of_row = np.array([number for number, _ in rows])
         self.grows = np.array([bool({*monomial} & {*self._endless(number)}) for number, monomial in rows])
+        kinds: dict[Any, int] = {}
+        ways = [tuple((low == -inf, high == inf) for low, high in cell.box) for cell in whole.cells]
+        self.groups = np.array([kinds.setdefault((ways[number], m), len(kinds)) for number, m in rows])
         self.is_constant = np.array([not monomial for _, monomial in rows])
 
     def _endless(self, number: int) -> list[int]:
@@ -174,19 +177,25 @@ class _Terms:
             self._leading(),
         )
         margin = np.abs(cost[growing]).max(initial=0.0) or 1.0
-        # The last two variables are the shortfall from the margin, and the greatest score at a corner.
-        free, counts = len(self.columns), (len(growing), len(corners), leading.shape[0])
+        # Terms that differ only in their mode share one shortfall from the margin, and each is drawn up to
+        # it.
+        # V's lower terms are then the relative values of the modes, as in policy iteration.
+        groups, free = self.groups[growing], len(self.columns)
+        count, sizes = groups.max(initial=0) + 1, np.bincount(groups)[groups]
+        rows = vstack([drift[growing], drift[corners], -leading])
+        places = np.arange(len(growing) + len(corners)), np.append(groups, np.full(len(corners), count))
+        spare = csr_array((np.ones(len(places[0])), places), (rows.shape[0], count + 1))
         result = scipy.optimize.linprog(
-            np.append(np.zeros(free), [1, 1e-7]),
-            hstack(
-                [vstack([drift[growing], drift[corners], -leading]), -np.eye(3, 2).repeat(counts, axis=0)]
+            np.concatenate([-(0.01 / sizes) @ drift[growing], np.ones(count), [1e-7]]),
+            hstack([rows, -spare]),
+            np.concatenate(
+                [-cost[growing] - margin, -cost[corners], np.full(leading.shape[0], -1e-3 * margin)]
             ),
-            np.concatenate([-cost[growing] - margin, -cost[corners], np.full(counts[2], -1e-3 * margin)]),
-            bounds=[(None, None)] * free + [(0, None)] * 2,
+            bounds=[(None, None)] * free + [(0, None)] * (count + 1),
         )
         if not result.success:
             return np.ones(free + 1), False
-        return np.append(1.0, result.x[:free]), bool(result.x[free] <= margin * (1 + 1e-9))
+        return np.append(1.0, result.x[:free]), bool((result.x[free:-1] <= margin * (1 + 1e-9)).all())
 
     def _leading(self) -> csr_array:
         """V's leading terms along some outward directions. They must be positive."""

@@ -7,11 +7,15 @@ from math import ceil, floor, inf, isfinite
 from typing import Any
 
 from lpmdp import progress
+from lpmdp.bounds.changes import changes_along, switches_of
 from lpmdp.bounds.enclosures import Enclosure
 from lpmdp.bounds.instability import why_unstable
 from lpmdp.bounds.lyapunov import stabilising
 from lpmdp.bounds.statement import declaration_of
 from lpmdp.language.dynamics import DeclaredDynamics
+from lpmdp.language.nodes import Node
+from lpmdp.mdp.states import Batch, Ints
+from lpmdp.rules.decisions import Decide
 from lpmdp.rules.formulas import ByFormula
 from lpmdp.verifier.cells import Declaration
 from lpmdp.verifier.declared import Whole
@@ -27,10 +31,20 @@ class WholeModel:
     """A model, or the model under a `rule`. Each proof is sought when it is first asked for."""
 
     dynamics: DeclaredDynamics
-    rule: ByFormula | None = None
+    rule: Decide | None = None
+
+    @cached_property
+    def _switches(self) -> list[Node]:
+        return switches_of(self.dynamics, self.rule if isinstance(self.rule, ByFormula) else None)
+
+    def changes(self, pair: tuple[Batch, Batch], axis: int, levels: Ints) -> Ints:
+        """The values of one variable at which some expression changes its form, starting from one pair."""
+        return changes_along(self.dynamics, self._switches, pair, axis, levels)
 
     @cached_property
     def declaration(self) -> dict[str, Any]:
+        if not (self.rule is None or isinstance(self.rule, ByFormula)):
+            raise OutsideClass("the rule is not written as formulas")
         try:
             return declaration_of(self.dynamics, self.rule)
         except RecursionError:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from lpmdp import progress
-from lpmdp.dp import rational
+from lpmdp.dp import extended, rational
 from lpmdp.dp.backward import Substitution
 from lpmdp.dp.direct import DirectSolver
 from lpmdp.dp.factors import Factorise, Factors, Inverse, front, sparse_lu
@@ -68,6 +68,9 @@ def evaluate(policy: Policy, cost: Floats | None = None) -> FiniteEvaluation:
     evaluation, _, error = attempt(policy, cost, policy.mdp.anchor)
     if rational.fits(policy.mdp) and not error <= 1e-12 * abs(evaluation.occupation @ cost):
         return rational.rational_evaluation(policy, cost)
+    if not is_accurate(error, cost) and extended.fits(policy.mdp):
+        with suppress(ConvergenceError):
+            return extended.extended_evaluation(policy, cost)
     _require_accuracy(error, cost)
     return evaluation
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.dp import rational
+from lpmdp.dp import extended, rational
 from lpmdp.dp.backward import backward_induction
 from lpmdp.dp.cycles import finite_endings
 from lpmdp.dp.evaluation import attempt, is_accurate, is_broad
@@ -65,13 +65,16 @@ def policy_iteration(
 
 
 def exact_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
-    """Evaluate every policy exactly: in floats or, where they fail and the model is small, in fractions."""
+    """Evaluate every policy exactly: in floats or, where they fail, in fractions or in many digits."""
     if mdp.criterion.ends:
         return total_iteration(endings_of(mdp), tolerance, pairs)
     try:
         return _in_floats(mdp, tolerance, pairs)
     except ConvergenceError:
         if not rational.fits(mdp):
+            with suppress(ConvergenceError):
+                if extended.fits(mdp):
+                    return extended.extended_iteration(mdp, tolerance, pairs)
             raise
     return rational.rational_iteration(mdp, tolerance, pairs)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lpmdp import progress
-from lpmdp.base.reading import Reading
+from lpmdp.base.reading import Figures, Reading
 from lpmdp.base.system import System
 from lpmdp.errors import InputError, LpmdpError
 from lpmdp.grading.conversion import from_file
@@ -142,8 +142,8 @@ def _verdict(record: dict[str, Any]) -> str:
 def _in_full(result: Evaluation, best: Solution) -> list[Block]:
     """A policy's gap, and where it loses."""
     notes = [f"Note: {note}" for note in result.notes]
-    if result.basis == "unstable":
-        return ["The policy is unstable, so its gap is infinite.", *notes]
+    if isinstance(result.reading, Figures) and not isfinite(result.cost):
+        return [f"{result.reading.without_states()}, so its gap is infinite.", *notes]
     lines = [
         f"The policy's {result.reading.headline()}",
         f"The optimum is {best.cost:.10g}, so the gap is {percent(result.gap)}.",

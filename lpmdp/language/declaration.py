@@ -234,7 +234,9 @@ class Declaration:
         self.sign = -1 if -1 in self.weights.values() else 1
         self.measure_names = tuple(self.parts)
         expressions = [*self.parts.values(), *self.allowed, *(end for ends in self.ranges for end in ends)]
-        nodes = in_order([*others, *(expression.node for expression in expressions)])
+        self.roots = [*others, *(own.node for own in (*expressions, self.until) if own)]
+        """Every expression but those of the rules."""
+        nodes = in_order(self.roots)
         numbers = (item for at in nodes for item in (at, *at.arguments) if item.is_number and item.value)
         sizes = [1.0, *(abs(item.value) for item in numbers)]
         self.constants = min(sizes), max(sizes)

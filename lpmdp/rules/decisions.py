@@ -147,7 +147,11 @@ class Memo:
         known = self.states.count
         numbers = self.states.add(as_batch(points))
         if (count := self.states.count) > known:
-            new = self._decide(tuple(self.states.points[:, known:]))
+            try:
+                new = self._decide(tuple(self.states.points[:, known:]))
+            except Exception:
+                self.states = Numbering(self.states.points[:, :known])
+                raise
             if count > (room := self.decisions.shares.shape[1]):
                 self.decisions = self.decisions.at(np.arange(2 * count) % room)
             if len(new.shares) > len(self.decisions.shares):

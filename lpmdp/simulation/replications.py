@@ -45,8 +45,7 @@ class Replications:
         self.memo = self._new_memo()
         if rule.source is not None and rule.source.mdp.size <= ASKED_AHEAD:
             with suppress(InputError):  # This model need not make sense in all the states of another.
-                (memo := self._new_memo())(rule.source.mdp.lattice.mesh())
-                self.memo = memo
+                self.memo(rule.source.mdp.lattice.mesh())
 
     def _new_memo(self) -> Memo:
         return Memo(self._per_visit, len(self.dynamics.variables), len(self.dynamics.decisions))

@@ -58,7 +58,7 @@ def evaluate_rule(
 
 def unstable(rule: Rule[System], error: UnstableError, yardstick: Yardstick) -> Evaluation:
     """The result for a rule under which the state drifts away."""
-    figures = Figures(rule, {"cost": rule.system.sign * inf}, "unstable")
+    figures = Figures(rule, {"cost": rule.system.sign * inf}, error.basis)
     return Evaluation(figures, yardstick, (str(error), *rule.substitutions.notes()))
 
 

@@ -53,7 +53,7 @@ class Evaluation(Presentable, NamedLevels):
 
     @property
     def basis(self) -> str:
-        """How the cost was found: "exact", "extrapolated" or "simulated"; "unstable" if it is infinite."""
+        """How the cost was found: "exact", "extrapolated" or "simulated"; else "unstable" or "unsettled"."""
         return self.reading.basis
 
     @property
@@ -285,7 +285,19 @@ class Solution(Evaluation):
     @property
     def notes(self) -> list[str]:
         """Warnings about this result."""
-        return [*self.reading.optimum.notes, *super().notes]
+        (lower, upper), size = self.bounds, abs(self.cost)
+        is_wide = self.converged and 2 * self.reading.tolerance * size < upper - lower < size / 1000
+        wide = (
+            f"Rounding leaves the bracket {(upper - lower) / (size or 1):.1g} of the cost wide, above the "
+            "tolerance."
+        )
+        return [*self.reading.optimum.notes, *super().notes, *([wide] if is_wide else [])]
+
+    @property
+    def stability(self) -> str:
+        """ "proved" if some policy's cost is shown to be finite without truncation; else "unknown"."""
+        is_finished = not isinstance(self.reading, UnfinishedReading)
+        return "proved" if is_finished and self.reading.is_stable else "unknown"
 
     @property
     def method(self) -> str:
@@ -315,6 +327,7 @@ class Solution(Evaluation):
 
     def to_dict(self) -> dict[str, Any]:
         facts = {"bounds": self.bounds, "method": self.method, "converged": self.converged}
+        facts["stability"] = self.stability
         if record := self.reading.optimum.lp:
             lp = asdict(record) | {"cost": self._finite.mdp.sign * record.cost}
             facts |= {"repaired_actions": lp.pop("repaired_actions"), "lp": lp}

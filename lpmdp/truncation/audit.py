@@ -21,8 +21,12 @@ from lpmdp.truncation.prices import Polynomial
 
 TRACED = 25
 """How many steps a promising action is followed, to find the part of the edge that it depends on."""
+FOLLOWED = 150
+"""The same for trust, which is worked out once. Fewer could miss a long way to the edge."""
+SAFETY = 2.0
+"""A price is 1.5 times the fitted rise, and the true rise may be 0. This factor is part of the estimate."""
 MARGIN = 4.0
-"""Close to the edge the audit is rough, so trust asks for this many times the room that it computes."""
+"""Near the edge the audit is rough, so trust asks for this many times the room. It changes no estimate."""
 TIE = 1e-7
 """An action is trusted if no other could gain more than this share of the mean cost rate."""
 
@@ -42,6 +46,11 @@ class Audit:
     def arrivals(self) -> Floats:
         """How often the policy would reach each point outside, under those weights."""
         return self.time @ self.evaluation.policy.selection @ self.edge.exits
+
+    @cached_property
+    def steps(self) -> Ints:
+        """From the state that stands for each point outside, to that point."""
+        return self.edge.expansion.outside - self.edge.expansion.points[:, self.edge.homes]
 
     @cached_property
     def leaving(self) -> float:
@@ -71,7 +80,7 @@ class Audit:
         with np.errstate(all="ignore"):
             local = (values[edge.homes] - values[inner]) * outward / inward
         opinions = self.fitted(outside) - self.fitted(homes), np.where(np.isfinite(local), local, edge.rises)
-        return edge.doubts + np.abs(opinions - edge.rises).max(axis=0)
+        return SAFETY * (edge.doubts + np.abs(opinions - edge.rises).max(axis=0))
 
     @cached_property
     def _at_stake(self) -> Floats:
@@ -136,7 +145,9 @@ class Audit:
         if not self.optimises:
             return self.evaluation.policy.pairs
         return np.where(
-            self.trusted, self.evaluation.policy.pairs, least(self.edge.mdp, self._own - self._shift)
+            self._withstands(self._shift),
+            self.evaluation.policy.pairs,
+            least(self.edge.mdp, self._own - self._shift),
         )
 
     @cached_property
@@ -171,11 +182,32 @@ class Audit:
 
     @cached_property
     def trusted(self) -> Mask:
-        """The states whose action stays the best, whatever the prices are within their doubt."""
-        mdp = self.edge.mdp
+        """The states whose action stays the best, however the edge moves the reduced costs."""
+        mdp, policy = self.edge.mdp, self.evaluation.policy
         if not self.optimises:
             return np.ones(mdp.size, dtype=bool)
+        gains = SAFETY * self._attainable()
+        scores = mdp.rates @ gains - mdp.outflow * gains[mdp.owners]
+        risks = MARGIN * (np.abs(self._shift) + np.abs(scores - policy.per_state(scores)[mdp.owners]))
+        risks += policy.per_state(self._at_stake)[mdp.owners]
+        risks[policy.pairs] = 0.0
+        return self._withstands(risks)
+
+    def _attainable(self) -> Floats:
+        """What lower prices could save from each state, by any actions in the next `FOLLOWED` moves."""
+        mdp, exits = self.edge.mdp, self.edge.exits
+        staying = mdp.outflow + mdp.criterion.discount
+        rates = staying + exits.sum(axis=1)
+        waits = np.divide(1.0, rates, out=np.zeros(len(rates)), where=rates > 0)
+        direct, gains = exits @ self.edge.excesses - np.minimum(self._own, 1e300), np.zeros(mdp.size)
+        for _ in range(FOLLOWED):
+            # A move that leaves is counted once: nothing follows from the state that stands for its target.
+            scores = direct - exits @ gains[self.edge.homes] + mdp.rates @ gains - staying * gains[mdp.owners]
+            gains += np.maximum.reduceat(scores * waits, mdp.offsets[:-1]).clip(0)
+        return gains
+
+    def _withstands(self, risks: Floats) -> Mask:
+        """The states in which no other action is better, if its reduced cost falls by its risk."""
+        mdp = self.edge.mdp
         usual = self.time @ np.abs(self.evaluation.policy.per_state(mdp.cost)) / (self.time.sum() or 1.0)
-        risks = MARGIN * np.abs(self._shift) + self.evaluation.policy.per_state(self._at_stake)[mdp.owners]
-        risks[self.evaluation.policy.pairs] = 0.0
         return np.logical_and.reduceat(risks - self._own <= TIE * usual, mdp.offsets[:-1])

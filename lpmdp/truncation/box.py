@@ -15,6 +15,7 @@ from lpmdp.mdp.states import Mask
 from lpmdp.truncation.base import Goal, SystemT, Truncation
 from lpmdp.truncation.first import reachable, volume
 from lpmdp.truncation.likely import Listed, on_states, truncate, with_every_point
+from lpmdp.truncation.places import Whole
 from lpmdp.truncation.restricted import InBox
 
 BUDGET = 100_000
@@ -110,14 +111,14 @@ def _alone(box: ComparedBox[SystemT], error: LpmdpError) -> ComparedBox[SystemT]
     return replace(box, obstacle=str(error))
 
 
-def in_box(system: Any, dynamics: Dynamics, boxed: InBox, goal: Goal) -> Truncation[Any]:
+def in_box(system: Any, dynamics: Dynamics, boxed: InBox, whole: Whole, goal: Goal) -> Truncation[Any]:
     """The first truncation of a system whose user gave a box."""
     require_room("The truncation", int(volume(boxed)), 1, 1, REMEDY)
-    inside = with_every_point(system, boxed, goal) or on_states(
-        system, boxed, goal, reachable(boxed, REMEDY), remedy=REMEDY
+    inside = with_every_point(system, boxed, whole, goal) or on_states(
+        system, boxed, whole, goal, reachable(boxed, REMEDY), remedy=REMEDY
     )
     box = ComparedBox(system, inside.mdp, goal, expansion=inside.expansion)
     try:
-        return _comparing(truncate(system, dynamics, goal), box)
+        return _comparing(truncate(system, dynamics, whole, goal), box)
     except InputError as error:
         return _alone(box, error)

@@ -15,7 +15,7 @@ from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.nearest import Nearest
 from lpmdp.mdp.states import Floats, Ints, Mask
 from lpmdp.truncation.expansion import Expansion
-from lpmdp.truncation.prices import Pricing
+from lpmdp.truncation.prices import Polynomial
 
 FIRST_GUESS = 10.0
 """Before any value is known, a step outward is priced at this many visits to the state that it leaves."""
@@ -36,21 +36,21 @@ class Edge:
     excesses: Floats
     """By how much its price is too high, if the fit is right within a half."""
     nearest: Nearest
-    pricing: Pricing | None
+    pricing: Polynomial | None
 
     @classmethod
-    def of(cls, expansion: Expansion, moves: csr_array, pricing: Pricing | None) -> "Edge":
+    def of(cls, expansion: Expansion, moves: csr_array, pricing: Polynomial | None) -> "Edge":
         """`moves` is used up. Before the first solve there is no `pricing`."""
         size, dynamics = expansion.size, expansion.dynamics
         nearest = Nearest(dynamics.axes, expansion.points, _lively(expansion, moves))
         homes = _homes(expansion, nearest)
         steps = np.abs(expansion.outside - expansion.points[:, homes]).sum(axis=0)
-        doubts = steps * _visits(expansion, moves, pricing.deterrent if pricing else 0.0)[homes]
+        doubts = steps * _visits(expansion, moves)[homes]
         if pricing is None:
             prices = doubts = excesses = FIRST_GUESS * doubts
             rises = prices / 2
         else:
-            rises = pricing.values(expansion.outside) - pricing.values(expansion.points[:, homes])
+            rises = pricing(expansion.outside) - pricing(expansion.points[:, homes])
             prices = np.maximum(1.5 * rises, 0.0) + doubts / 2
             doubts += np.abs(rises)
             excesses = prices - (rises - np.abs(rises) / 2)
@@ -86,12 +86,10 @@ def _lively(expansion: Expansion, moves: csr_array) -> Mask | None:
 
     Moves that came back to any other could close a trap that the real system does not have.
     """
-    size, criterion = expansion.size, expansion.dynamics.criterion
+    criterion = expansion.dynamics.criterion
     if criterion.stages:
         return None
-    graph = csr_array((moves.data, moves.indices, moves.indptr[expansion.offsets]), (size, moves.shape[1]))
-    graph = graph[:, :size]
-    graph.sum_duplicates()
+    graph = expansion.graph(moves)
     if criterion.ends:
         return leads_to(graph, expansion.dynamics.ended(expansion.points))
     classes = connected_components(graph, connection="strong")[1]
@@ -108,13 +106,12 @@ def _homes(expansion: Expansion, nearest: Nearest) -> Ints:
     return homes
 
 
-def _visits(expansion: Expansion, moves: csr_array, deterrent: float) -> Floats:
+def _visits(expansion: Expansion, moves: csr_array) -> Floats:
     """Roughly what one more visit to each state would cost: the least doubt about a step from there."""
     firsts = expansion.offsets[:-1]
     costs = np.minimum.reduceat(expansion.cost, firsts)
     sizes = np.abs(costs)
     usual = np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else np.abs(expansion.cost).max()
-    usual += deterrent
     if expansion.dynamics.time == "discrete":
         return sizes + usual
     rates = np.maximum.reduceat(moves.sum(axis=1), firsts) + expansion.dynamics.criterion.discount

@@ -38,6 +38,12 @@ class Expansion:
     def offsets(self) -> Ints:
         return np.searchsorted(self.owners, np.arange(self.size + 1)).astype(np.int32)
 
+    def graph(self, moves: csr_array) -> csr_array:
+        """States by states: the moves of any action that stay in the set."""
+        pairs = np.arange(len(self.owners), dtype=np.int32)
+        owning = csr_array((np.ones(len(pairs)), pairs, self.offsets), (self.size, len(pairs)))
+        return (owning @ moves)[:, : self.size]
+
     def mdp(self, transitions: csr_array) -> FiniteMDP:
         """These states and pairs, with moves that stay among them."""
         dynamics, seen = self.dynamics, Numbering(self.actions[:, :0])

@@ -7,10 +7,10 @@ from math import inf, prod
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.errors import InputError, UnstableError
+from lpmdp.errors import InputError, UnsettledError
 from lpmdp.mdp.dynamics import Dynamics, in_chunks
 from lpmdp.mdp.numbering import Numbering
-from lpmdp.mdp.states import Batch, Floats, Ints, Mask
+from lpmdp.mdp.states import Batch, Floats, Ints, Mask, Region
 from lpmdp.truncation.expansion import all_pairs
 
 WHOLE = 200_000
@@ -42,10 +42,10 @@ def every_point(dynamics: Dynamics) -> Batch:
     ranges = [np.arange(axis.low or 0, (axis.high or 0) + 1, dtype=np.int32) for axis in dynamics.axes]
     if dynamics.criterion.stages:
         ranges[0] = ranges[0][:-1]
-    return _with_end(dynamics, np.array(np.meshgrid(*ranges, indexing="ij")).reshape(len(ranges), -1))
+    return with_end(dynamics, np.array(np.meshgrid(*ranges, indexing="ij")).reshape(len(ranges), -1))
 
 
-def _with_end(dynamics: Dynamics, points: Batch) -> Batch:
+def with_end(dynamics: Dynamics, points: Batch) -> Batch:
     if not dynamics.criterion.stages:
         return points
     end = dynamics.start.copy()
@@ -142,6 +142,19 @@ class BreadthFirst:
             self.advance(most_moves)
         return self
 
+    def within(self, region: Region) -> Batch:
+        """The points that can be reached without leaving a box."""
+        low, high = np.array(region).T[:, :, None]
+
+        def inside(points: Batch) -> Mask:
+            return ((low <= points) & (points <= high)).all(axis=0)
+
+        while len(self.layer):
+            self.advance()
+            kept = inside(self.points[:, self.layer])
+            self.layer, self.chances = self.layer[kept], self.chances[kept]
+        return self.points[:, inside(self.points)]
+
     def found(self, most: int) -> Batch:
         """The points so far, without the least likely of the last layer if they are more than `most`."""
         inner = self.numbering.count - len(self.layer)
@@ -157,15 +170,17 @@ def _leading(holds: Mask) -> int:
 def reachable(dynamics: Dynamics, remedy: str) -> Batch:
     """Every state that the start can lead to. They must be finitely many."""
     search = BreadthFirst(dynamics, dynamics.start, remedy)
-    return _with_end(dynamics, search.run(search.has_room).points)
+    return with_end(dynamics, search.run(search.has_room).points)
 
 
 def first_states(dynamics: Dynamics, remedy: str) -> Batch:
     search = BreadthFirst(dynamics, dynamics.start, remedy)
     if volume(dynamics) <= WHOLE:
-        return _with_end(dynamics, search.run(search.has_room, MOVES).found(WHOLE))
-    if dynamics.criterion.stages:
-        return _through_the_stages(search, max(MOST // dynamics.criterion.stages, 20))
+        return with_end(dynamics, search.run(search.has_room, MOVES).found(WHOLE))
+    if stages := dynamics.criterion.stages:
+        if not len(search.run(lambda: search.numbering.count <= WHOLE * min(stages, 10), MOVES).layer):
+            return with_end(dynamics, search.points)
+        return _through_the_stages(BreadthFirst(dynamics, dynamics.start, remedy), max(MOST // stages, 20))
     if dynamics.criterion.ends:
         _find_an_end(search)
     least = search.numbering.count
@@ -183,7 +198,7 @@ def _through_the_stages(search: BreadthFirst, width: int) -> Batch:
         search.narrow(width)
         layers.append(search.points[:, search.layer])
         search.step()
-    return _with_end(search.dynamics, np.hstack(layers))
+    return with_end(search.dynamics, np.hstack(layers))
 
 
 def _find_an_end(search: BreadthFirst) -> None:
@@ -191,9 +206,8 @@ def _find_an_end(search: BreadthFirst) -> None:
     steps = END_STEPS + 2 * min(dynamics.constants[1] + np.abs(dynamics.start).sum(), 10 * END_STEPS)
     while len(search.layer) and not dynamics.ended(search.points[:, search.layer]).any():
         if search.numbering.count > END_STATES or search.steps > steps:
-            raise UnstableError(
-                f"The process does not end in any of the {search.numbering.count:,} states within "
-                f"{search.steps:,} steps of the start, so its total appears to be infinite. Check until, or "
-                "start closer to the end."
+            raise UnsettledError(
+                f"The model could not be solved: the process ends in none of the {search.numbering.count:,} "
+                f"states within {search.steps:,} steps of the start. Check until, or start closer to the end."
             )
         search.advance()

@@ -18,7 +18,7 @@ from lpmdp.mdp.states import Batch, Floats, Ints
 from lpmdp.truncation.audit import Audit
 from lpmdp.truncation.expansion import Expansion
 from lpmdp.truncation.first import BreadthFirst
-from lpmdp.truncation.stability import Round
+from lpmdp.truncation.rounds import Round
 
 GROWTH = 3
 """A round adds at most this many times the states that it has."""
@@ -69,22 +69,19 @@ def _decay(x: Ints, mass: Floats) -> float:
     return float(np.log(tail[far] / tail[near]) / (values[far] - values[near])) if near < far else -30.0
 
 
-def next_states(audit: Audit, rounds: Sequence[Round], excess: float, remedy: str) -> Batch:
-    """A larger set of states, given that the last of `rounds` is `excess` times too far from the goal."""
+def next_states(audit: Audit, rounds: Sequence[Round], excess: float) -> tuple[Batch, bool]:
+    """More states, and whether following the policy is enough to make progress.
+
+    The estimate in the last of `rounds` is `excess` times too large.
+    """
     expansion, now = audit.edge.expansion, rounds[-1]
+    if len(rounds) > 1 and now.is_lost and rounds[-2].is_lost and now.paid > rounds[-2].paid / 3:
+        return expansion.points, False
     size, blocked = expansion.size, _blocked(rounds)
     most = min(size * 2**blocked // 4 + 300, GROWTH * size) if blocked else GROWTH * size
     reduction = min(3 * excess, BLOCKED_REDUCTION if blocked else REDUCTION)
     added, is_thin = _additions(audit, reduction, size // 20, most, 1.0 if blocked else HOPE)
-    points = np.hstack([expansion.points, added])
-    if len(rounds) > 1 and now.is_lost and now.paid > rounds[-2].paid / 3:
-        # Following the mass alone would leave pockets for the optimiser to use.
-        wanted = max(3 * size, points.shape[1] * 3 // 2)
-    elif blocked > 1:
-        wanted = size + size // 4
-    else:
-        wanted = 2 * size if is_thin else size + size // 20
-    return points if points.shape[1] >= wanted else widened(expansion.dynamics, points, wanted, remedy)
+    return np.hstack([expansion.points, added]), bool(added.size) and not is_thin and blocked <= 2
 
 
 def _blocked(rounds: Sequence[Round]) -> int:

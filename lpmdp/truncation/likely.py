@@ -7,23 +7,32 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, UnstableError
+from lpmdp.errors import ConvergenceError, InfeasibleError, InputError
 from lpmdp.mdp.bellman import Potential, allowed_width
 from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, ran_out
-from lpmdp.mdp.states import Batch, Mask
+from lpmdp.mdp.states import Batch, Mask, Region
 from lpmdp.truncation.audit import Audit
 from lpmdp.truncation.base import Goal, SystemT, Truncation
 from lpmdp.truncation.edge import Edge
 from lpmdp.truncation.expansion import Expansion, expand
+from lpmdp.truncation.filling import doubled, filled, stretched
 from lpmdp.truncation.first import every_point, first_states, is_small
 from lpmdp.truncation.growth import next_states, widened
 from lpmdp.truncation.guess import with_first_guess
-from lpmdp.truncation.prices import Pricing
-from lpmdp.truncation.stability import Round, require_stable
+from lpmdp.truncation.places import Place, Survey, Whole
+from lpmdp.truncation.prices import Polynomial
+from lpmdp.truncation.rounds import Round, falls_too_slowly, require_not_unstable, unsettled
 
-DETERRENT = 10.0
-ROUNDS, STALLS = 100, 2
+ROUNDS, MANY = 100, 400_000
+"""The most rounds, and the most states for a process that keeps going to the edge. Ten times as many if it is
+proved to be stable. They decide only when to give up."""
+FAR = 30_000
+"""A rule is given up sooner, at this distance: tuning and training meet many that drift away."""
+GUESSED = 1e4
+"""Guessed prices may be far too low in heavy traffic, so an estimate from them must be this much smaller."""
+PLACE_EFFORT = 3.0
+"""A box may be this many times larger than usual, since the alternative is an answer with no estimate."""
 FEASIBLE_WITHIN = 8000
 """Constraints that cannot be met on this many states around the start are called infeasible."""
 SMALLER = "Narrow the ranges of the variables or the decisions, or simulate a rule."
@@ -47,54 +56,67 @@ class Listed(Truncation[SystemT]):
         """The states whose action the truncation has not decided."""
         return np.ones(self.mdp.size, dtype=bool)
 
+    def shortfall(self) -> str | None:
+        """Why the tolerance is not met, if it is not."""
+        return None
+
     def accurate(self, evaluation: FiniteEvaluation) -> Mask:
         """The states whose value is that of the system."""
         return np.ones(self.mdp.size, dtype=bool)
 
 
-def truncate(system: Any, dynamics: Dynamics, goal: Goal) -> Listed[Any]:
+def truncate(system: Any, dynamics: Dynamics, whole: Whole, goal: Goal) -> Listed[Any]:
     """The first truncation of a system with these dynamics."""
-    if is_small(dynamics) and (whole := with_every_point(system, dynamics, goal)):
-        return whole
-    return on_states(system, dynamics, goal, first_states(dynamics, SMALLER))
+    if is_small(dynamics) and (every := with_every_point(system, dynamics, whole, goal)):
+        return every
+    return on_states(system, dynamics, whole, goal, first_states(dynamics, SMALLER))
 
 
-def with_every_point(system: Any, dynamics: Dynamics, goal: Goal) -> Listed[Any] | None:
+def with_every_point(system: Any, dynamics: Dynamics, whole: Whole, goal: Goal) -> Listed[Any] | None:
     """Where each state has a value of its own, users want those too that the start does not lead to.
 
     Total cost is left out: a cycle that cannot be reached must not make it undefined.
     """
     if dynamics.criterion.discount or dynamics.criterion.stages:
         with suppress(InputError):  # A model need not make sense in such states.
-            return on_states(system, dynamics, goal, every_point(dynamics))
+            return on_states(system, dynamics, whole, goal, every_point(dynamics))
     return None
 
 
 def on_states(
     system: Any,
     dynamics: Dynamics,
+    whole: Whole,
     goal: Goal,
     points: Batch,
-    pricing: Pricing | None = None,
+    pricing: Polynomial | None = None,
     remedy: str = SMALLER,
 ) -> Listed[Any]:
     expansion, moves = expand(dynamics, points, remedy)
     if not expansion.outside.size:
         return Listed(system, expansion.mdp(moves), goal, expansion=expansion)
     edge = Edge.of(expansion, moves, pricing)
-    return LikelyStates(system, edge.mdp, goal, is_final=False, expansion=expansion, edge=edge)
+    return LikelyStates(system, edge.mdp, goal, is_final=False, expansion=expansion, edge=edge, whole=whole)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LikelyStates(Listed[SystemT]):
     edge: Edge
+    whole: Whole
     rounds: tuple[Round, ...] = ()
     """The earlier ones."""
-    caution: float = 1.0
-    """By how much estimates are raised, since an earlier one fell short."""
-    stalls: int = 0
-    hope: float = 0.0
+    last: Audit | None = None
+    """That of the round before."""
+    searched: Region | None = None
+    """The last box that was filled."""
+    uncharged_gain: float = 0.0
     """What the optimum was seen to gain when nothing was charged at the edge."""
+    is_short: bool = False
+    """Whether the tolerance was given up, since no set that fits in memory would meet it."""
+    unreached: Place | None = None
+    """A place that could change the answer, and is too far away to solve."""
+    fallback: "LikelyStates[SystemT] | None" = None
+    """The answer before a place was sought, for when floating point cannot hold both."""
     _audits: dict[Potential, Audit] = field(default_factory=dict)
 
     @property
@@ -102,7 +124,7 @@ class LikelyStates(Listed[SystemT]):
         return f"round {len(self.rounds) + 1}, so far {self._so_far(self.rounds[-1])}" if self.rounds else ""
 
     def _so_far(self, last: Round) -> str:
-        return f"{self.mdp.objective} {self.mdp.sign * last.cost:.10g} +- {self.caution * last.error:.1g}"
+        return f"{self.mdp.objective} {self.mdp.sign * last.cost:.10g} +- {last.error:.1g}"
 
     def audit(self, evaluation: FiniteEvaluation) -> Audit:
         if evaluation.potential not in self._audits:
@@ -110,14 +132,27 @@ class LikelyStates(Listed[SystemT]):
         return self._audits[evaluation.potential]
 
     def error(self, evaluation: FiniteEvaluation) -> float:
-        if ran_out(evaluation) or not (self.is_final or self.edge.pricing):
+        if ran_out(evaluation) or self.unreached or not (self.is_final or self.edge.pricing):
             return inf
         if not np.isfinite(evaluation.cost):
             return 0.0
-        return max(self.caution * self.audit(evaluation).error, self.hope) + super().error(evaluation)
+        return max(self.audit(evaluation).error, self.uncharged_gain) + super().error(evaluation)
+
+    def shortfall(self) -> str | None:
+        if self.unreached:
+            return (
+                f"the solved states do not reach the place {self.unreached.said(self.expansion.dynamics)}. "
+                "That could change the answer by any amount. Bound that variable, or count it in larger "
+                "units."
+            )
+        slow = (
+            "the tail is so heavy that more states hardly help. Go by the error estimate, or raise the "
+            "tolerance."
+        )
+        return slow if self.is_short else None
 
     def trusted(self, evaluation: FiniteEvaluation) -> Mask:
-        return self.audit(evaluation).trusted
+        return self.audit(evaluation).trusted & (self.unreached is None)
 
     def accurate(self, evaluation: FiniteEvaluation) -> Mask:
         return np.abs(self.audit(evaluation).exposure.values) <= 1e-5 * np.abs(evaluation.values)
@@ -125,111 +160,141 @@ class LikelyStates(Listed[SystemT]):
     def after(self, evaluation: FiniteEvaluation) -> Listed[SystemT]:
         if not np.isfinite(evaluation.cost):
             return self.settled(evaluation)
-        audit, tolerance = self.audit(evaluation), self.goal.tolerance
-        rounds = (*self.rounds, Round.of(audit))
-        noise = allowed_width(evaluation.policy, evaluation.cost, self.goal.fine_tolerance)
-        surprise = _surprise(rounds, noise)
-        caution = min(2 * surprise, 100.0) if surprise > 1 else max(self.caution / 2, 1.0)
-        excess = max(2 * caution * audit.error / self.allowed(evaluation), audit.leaving / tolerance)
+        audit = self.audit(evaluation)
+        excess = max(audit.error / self.allowed(evaluation), audit.leaving / self.goal.tolerance)
         if self.edge.pricing is None:
-            excess *= 1e4  # Guessed prices settle nothing that is at all close.
-        cautious = replace(self, caution=caution)
-        if excess > 1 or surprise > 1:
-            require_stable(audit, rounds)
-            return cautious.grown(audit, audit, rounds, max(excess, 1.0))
-        if self.edge.pricing or not isinstance(evaluation, FiniteSolution):
-            return cautious.settled(evaluation)
-        mdp = replace(self.mdp, cost=self.expansion.cost)
-        return _Hopeful(
-            self.system, mdp, self.goal, False, expansion=self.expansion, states=cautious, answer=evaluation
-        )
+            excess *= GUESSED
+        if excess > 1:
+            return self.grown(audit, audit, excess)
+        if self.edge.pricing is None and self.goal.optimises:
+            mdp = replace(self.mdp, cost=self.expansion.cost)
+            return _Uncharged(
+                self.system, mdp, self.goal, False, expansion=self.expansion, states=self, answer=evaluation
+            )
+        return self.surveyed(evaluation)
 
     def allowed(self, evaluation: FiniteEvaluation) -> float:
         """The absolute error that the tolerance allows."""
         return allowed_width(evaluation.policy, evaluation.cost, self.goal.tolerance) or 1e-300
 
-    def grown(self, audit: Audit, guide: Audit, rounds: tuple[Round, ...], excess: float) -> Listed[SystemT]:
-        """The next truncation, with prices from `audit` and new states from `guide`."""
+    def surveyed(self, evaluation: FiniteEvaluation) -> Listed[SystemT]:
+        """This truncation as the final one, unless a place beyond it could change the answer."""
+        audit, allowed = self.audit(evaluation), self.allowed(evaluation)
+        constraints = self.system.constraints if self.goal.optimises else ()  # type: ignore[attr-defined]
+        for place in Survey(audit, self.whole, constraints, self.searched).places(allowed):
+            if place.strays:
+                require_not_unstable(self.edge, self.whole, self.goal.optimises)
+            without = replace(self, unreached=place, last=None, fallback=None).settled(evaluation)
+            if inf not in map(abs, place.levels.values()):
+                region = stretched(audit, self.searched, place.levels)
+                if (points := filled(self.edge, region, SMALLER, PLACE_EFFORT)) is not None:
+                    return replace(self, fallback=without)._on(points, audit, region, None, SMALLER)
+            elif place.strays and self.whole.lyapunov:
+                continue  # The variable comes back by way of the others.
+            return without
+        return self.settled(evaluation)
+
+    def grown(self, audit: Audit, guide: Audit, excess: float) -> Listed[SystemT]:
+        """The next truncation, with new states from `guide`. The estimate is `excess` times too large."""
+        now, size = Round.of(audit), self.mdp.size
         remedy = (
-            f"On {self.mdp.size:,} states the estimate is {self._so_far(rounds[-1])}. Raise the tolerance to "
+            f"On {size:,} states the estimate is {self._so_far(now)}. Raise the tolerance to "
             f"{min(2 * excess * self.goal.tolerance, 0.5):.0e}, or simulate a rule."
         )
-        if len(rounds) >= ROUNDS:
+        if len(self.rounds) > 1 and (now.is_lost or now.leaving > self.rounds[-1].leaving / 2 > 0):
+            require_not_unstable(self.edge, self.whole, self.goal.optimises)
+        is_far = size > MANY or (
+            not self.goal.optimises and np.ptp(self.expansion.points, axis=1).max() > FAR
+        )
+        if now.is_lost and is_far and (size > 10 * MANY or not self.whole.lyapunov):
+            raise unsettled(self.edge, audit, self.whole, self.goal.optimises, "no more were tried")
+        if size > MANY and falls_too_slowly((*self.rounds, now)):
+            return replace(self, is_short=True).surveyed(audit.evaluation)
+        if len(self.rounds) >= ROUNDS:
             raise ConvergenceError(f"The states did not settle in {ROUNDS} rounds. {remedy}")
-        points = next_states(guide, rounds, excess, remedy)
-        # A fit to values that the edge has shaped can make it pay to sit at the edge. This rules that out.
-        rate = abs(rounds[-1].cost) / (audit.time.sum() or 1.0)
-        pricing = Pricing(audit.fitted, DETERRENT * rate if rounds[-1].is_lost else 0.0)
-        larger = on_states(self.system, self.expansion.dynamics, self.goal, points, pricing, remedy)
-        larger = replace(larger, mdp=with_first_guess(larger.mdp, larger.expansion, audit))
-        return self._passed_on(larger, rounds=rounds)
+        points, is_enough = next_states(guide, (*self.rounds, now), excess)
+        pricing = None if now.is_lost and not is_enough else audit.fitted
+        if is_enough:
+            return self._on(points, audit, self.searched, pricing, remedy)
+        region = doubled(audit, self.searched)
+        if (box := filled(self.edge, region, remedy)) is not None:
+            larger = self._on(
+                box if now.is_lost else np.hstack([points, box]), audit, region, pricing, remedy
+            )
+            if larger.mdp.size > size or (now.is_lost and region != self.searched):
+                return larger
+        points = widened(self.expansion.dynamics, points, max(2 * size, points.shape[1] * 3 // 2), remedy)
+        return self._on(points, audit, self.searched, pricing, remedy)
+
+    def _on(
+        self, points: Batch, audit: Audit, searched: Region | None, pricing: Polynomial | None, remedy: str
+    ) -> Listed[SystemT]:
+        larger = on_states(
+            self.system, self.expansion.dynamics, self.whole, self.goal, points, pricing, remedy
+        )
+        if pricing is not None:
+            larger = replace(larger, mdp=with_first_guess(larger.mdp, larger.expansion, audit))
+        if not isinstance(larger, LikelyStates):
+            return larger
+        return replace(
+            larger,
+            rounds=(*self.rounds, Round.of(audit)),
+            last=audit,
+            searched=searched,
+            fallback=self.fallback,
+        )
 
     def after_infeasible(self, error: InfeasibleError) -> Listed[SystemT]:
         """The constraints may need states that no policy so far had a reason to visit."""
         if self.mdp.size >= FEASIBLE_WITHIN:
             raise InfeasibleError(f"On {self.mdp.size:,} states, the most tried: {error}") from None
-        return self._widened(self.stalls)
+        dynamics = self.expansion.dynamics
+        points = widened(dynamics, self.expansion.points, 3 * self.mdp.size, SMALLER)
+        larger = on_states(self.system, dynamics, self.whole, self.goal, points, self.edge.pricing)
+        return replace(larger, rounds=self.rounds) if isinstance(larger, LikelyStates) else larger
 
     def after_stall(self, error: ConvergenceError) -> Listed[SystemT]:
-        """A thin part of the set may be left too rarely for floating point. Widening cures that."""
-        is_lost = bool(self.rounds) and self.rounds[-1].is_lost
-        if self.stalls < STALLS and not (is_lost and self.mdp.size > 10_000):
-            return self._widened(self.stalls + 1)
-        if self.mdp.criterion.ends:
-            raise UnstableError(
-                f"On {self.mdp.size:,} states the time to the end is too long to compute, so the total "
-                "appears to be infinite: the process drifts away from its end. Check the rates, and until."
-            ) from None
-        if is_lost and self.mdp.criterion.has_gain:
-            raise UnstableError(
-                f"The system is unstable, or too close to it to be solved: on {self.rounds[-1].states:,} "
-                f"states there is only the estimate {self._so_far(self.rounds[-1])}, and more are beyond "
-                "floating point. Add capacity, lower the demand, or discount the costs."
+        """A thin part of the set may be left too rarely for floating point. Filling its box cures that."""
+        region = self.expansion.states.box
+        points = None if region == self.searched else filled(self.edge, region, SMALLER)
+        if points is not None and points.shape[1] > self.mdp.size:
+            larger = on_states(self.system, self.expansion.dynamics, self.whole, self.goal, points)
+            history: Any = {
+                "rounds": self.rounds,
+                "last": self.last,
+                "searched": region,
+                "fallback": self.fallback,
+            }
+            return replace(larger, **history) if isinstance(larger, LikelyStates) else larger
+        require_not_unstable(self.edge, self.whole, self.goal.optimises)
+        if self.fallback is not None:
+            return self.fallback
+        if self.mdp.criterion.ends or (self.rounds and self.rounds[-1].is_lost):
+            raise unsettled(
+                self.edge, self.last, self.whole, self.goal.optimises, "more are beyond floating point"
             ) from None
         raise error
 
-    def _widened(self, stalls: int) -> Listed[SystemT]:
-        dynamics = self.expansion.dynamics
-        points = widened(dynamics, self.expansion.points, 3 * self.mdp.size, SMALLER)
-        larger = on_states(self.system, dynamics, self.goal, points, self.edge.pricing)
-        return self._passed_on(larger, rounds=self.rounds, stalls=stalls)
-
-    def _passed_on(self, larger: Listed[SystemT], **history: Any) -> Listed[SystemT]:
-        if not isinstance(larger, LikelyStates):
-            return larger
-        return replace(larger, **{"caution": self.caution, "stalls": self.stalls, **history})
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Hopeful(Listed[SystemT]):
-    """A second solve of a first set that seems enough, with nothing charged at the edge.
+class _Uncharged(Listed[SystemT]):
+    """A second solve of a set that seems enough, with nothing charged at the edge.
 
     Guessed prices can be so high that they hide a better policy, further away than the audit looks.
     """
 
     states: LikelyStates[SystemT]
-    answer: FiniteSolution
+    answer: FiniteEvaluation
 
     def error(self, evaluation: FiniteEvaluation) -> float:
         return inf
 
     def after(self, evaluation: FiniteEvaluation) -> Listed[SystemT]:
         assert isinstance(evaluation, FiniteSolution)
-        states, audit = self.states, self.states.audit(self.answer)
-        gain = max(self.answer.bounds[0] - evaluation.bounds[1], 0.0)
-        excess = 2 * gain / states.allowed(self.answer)
-        if excess <= 1:
-            return replace(states, hope=gain).settled(self.answer)
-        rounds = (*states.rounds, replace(Round.of(audit), missed=gain))
-        return states.grown(audit, Audit(states.edge, evaluation, optimises=True), rounds, excess)
+        states, gain = self.states, max(self.answer.cost - evaluation.bounds[1], 0.0)
+        if (excess := 2 * gain / states.allowed(self.answer)) <= 1:
+            return replace(states, uncharged_gain=gain).surveyed(self.answer)
+        return states.grown(states.audit(self.answer), Audit(states.edge, evaluation, optimises=True), excess)
 
     def after_stall(self, error: ConvergenceError) -> Listed[SystemT]:
-        return self.states.after_stall(error)
-
-
-def _surprise(rounds: tuple[Round, ...], noise: float) -> float:
-    """How far the cost has just moved, over how far the two estimates allowed."""
-    if len(rounds) < 3:
-        return 0.0
-    before, now = rounds[-2:]
-    return abs(now.cost - before.cost) / ((before.error + now.error + 2 * noise) or 1e-300)
+        return self.states.grown(audit := self.states.audit(self.answer), audit, 1.0)

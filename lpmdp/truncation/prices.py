@@ -7,6 +7,9 @@ import numpy as np
 from lpmdp.mdp.states import Batch, Floats
 
 SAMPLE = 3000
+"""The states that are fitted: many times the terms, and few enough to take a millisecond."""
+VISITED = 1e-9
+"""Values this far beyond those of the visited states belong to another regime, and are not fitted."""
 MOST_TERMS = 400
 """With more products of two parts than this, only the squares are used."""
 
@@ -22,7 +25,9 @@ class Polynomial:
     @classmethod
     def fitted(cls, points: Batch, values: Floats, mass: Floats) -> "Polynomial":
         """By least squares, on a sample that covers the set and leans toward the states with mass."""
-        known = np.flatnonzero(np.isfinite(values))
+        heights = np.abs(values - values[np.argmax(mass)])
+        usual = heights[np.isfinite(heights) & (mass >= VISITED * mass.max())].max(initial=0.0) or np.inf
+        known = np.flatnonzero(np.isfinite(values) & (heights <= usual / VISITED))
         lean = mass[known] ** 0.25
         reach = np.cumsum(lean / (lean.sum() or 1.0) + 1 / len(known))
         sample = known[np.unique(np.searchsorted(reach, (np.arange(SAMPLE) + 0.5) / SAMPLE * reach[-1]))]
@@ -51,15 +56,6 @@ class Polynomial:
         slopes = np.einsum("ij,jk->ik", self.matrix, parts)
         slopes[1:] += self.cubes[:, None] * parts[1:] ** 2
         return np.einsum("ik,ik->k", parts, slopes)
-
-
-@dataclass(frozen=True, eq=False)
-class Pricing:
-    """What the last solve says about the price of leaving the set."""
-
-    values: Polynomial
-    deterrent: float
-    """A cost rate that is added to the least doubt about each step."""
 
 
 def _parts(points: Batch) -> Floats:

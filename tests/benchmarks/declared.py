@@ -1,6 +1,8 @@
 """The speed of declared models, and Storm on the same finite models from PRISM programs."""
 
 import tempfile
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -11,6 +13,7 @@ import lpmdp
 from lpmdp.papers import variants
 from tests.benchmarks.measuring import capped, isolated, repeated, table, timed
 from tests.support import backorder, declared_backorder
+from tests.truncation import far
 
 CAP = 40.0
 
@@ -47,6 +50,28 @@ def declared_queue(*loads):
         if load in loads or not loads
         for kind, write in (("built in", backorder), ("declared", declared_backorder))
     )
+
+
+def far_models(count=1000):
+    """Seeded models whose answer lies far from the start, against formulas and large boxes."""
+    with ProcessPoolExecutor(2) as pool:
+        outcomes = Counter(pool.map(far.outcome, range(1000, 1000 + int(count)), chunksize=5))
+    kinds = sorted({kind for _, kind in outcomes} | {"refused"})
+    families = [family.__name__ for family in far.FAMILIES]
+    table(("family", *kinds), ((name, *(outcomes[name, kind] for kind in kinds)) for name in families))
+
+
+def system_bounds():
+    """Certificates for the catalogue's models without truncation."""
+
+    def row(name):
+        with tempfile.TemporaryDirectory() as folder:
+            seconds, proof = timed(lambda: lpmdp.certify(lpmdp.load(name), Path(folder, "proof.json")))
+        lower, upper = proof.system_bounds
+        return name, f"{lower:.10g}", f"{upper:.10g}", (upper - lower) / upper, seconds
+
+    names = "admission breakdowns changeover criss-cross dual-sourcing multi-product rationing tandem"
+    table(("model", "lower", "upper", "relative width", "s"), map(row, names.split()))
 
 
 def zipkin():
@@ -180,5 +205,14 @@ def storm_from_prism(side=40, lead_time=3):
 
 BENCHMARKS = {
     function.__name__: function
-    for function in (building, declared_queue, zipkin, car_rental, criss_cross, storm_from_prism)
+    for function in (
+        building,
+        declared_queue,
+        zipkin,
+        car_rental,
+        criss_cross,
+        storm_from_prism,
+        far_models,
+        system_bounds,
+    )
 }

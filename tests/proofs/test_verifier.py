@@ -184,3 +184,8 @@ def test_tables_in_continuous_and_semi_markov_time(prove):
     )
     assert prove(timed).optimum == prove(semi).optimum == Fraction(28, 5)
     assert abs(prove(model := timed.replace(discount_rate=0.1)).optimum - lpmdp.solve(model).cost) < 1e-12
+
+
+def test_a_stored_certificate_with_a_random_start_verifies():
+    stored = Path(__file__).parent.parent / "data" / "format-3" / "start.certificate.json"
+    assert lpmdp.verify(stored).optimum == 2.5

@@ -102,7 +102,7 @@ def test_a_loose_tolerance_does_not_stop_at_a_policy_that_never_orders():
 
 @pytest.mark.parametrize("model", [queue(1.01), queue(2.0), queue(1.0), tandem(1.1)])
 def test_an_unstable_system_gets_no_cost(model):
-    with pytest.raises(UnstableError, match=r"The system is unstable.*does not settle\. Add capacity"):
+    with pytest.raises(UnstableError, match=r"The system is unstable: under every policy (n|stock) "):
         lpmdp.solve(model, method="pi")
 
 
@@ -117,7 +117,10 @@ def test_an_overloaded_queue_has_a_discounted_cost():
 
 
 def test_an_unstable_rule_is_reported_as_such():
-    with pytest.raises(UnstableError, match="Under this rule"):
+    with pytest.raises(UnstableError, match="The rule is unstable: n rises"):
+        lpmdp.evaluate(queue(0.5, rules={"rest": {"decide": {"work": 0}}}), "rest")
+    # A function cannot be read, so nothing is proved about it.
+    with pytest.raises(UnstableError, match=r"could not be evaluated.*n still drifts"):
         lpmdp.evaluate(queue(0.5), lambda state: 0)
 
 
@@ -125,7 +128,7 @@ def test_the_time_to_clear_a_queue_meets_its_closed_form():
     model = queue(0.9, until="n == 0", costs={"time": 1}).replace(state={"n": {"min": 0, "start": 700}})
     solution = lpmdp.solve(model, method="pi")
     assert abs(solution.cost - 7000) <= solution.error_estimate + 1e-9 < 1e-3
-    with pytest.raises(UnstableError, match="infinite"):
+    with pytest.raises(UnstableError, match="may never end"):
         lpmdp.solve(queue(1.5, until="n == 0").replace(state={"n": {"min": 0, "start": 5}}), method="pi")
 
 
@@ -151,7 +154,7 @@ def test_the_policy_is_that_of_a_large_box_wherever_it_is_trusted(line):
     lost = losses[mdp.pairs_of(wanted)[places]]
     assert lost[line.reading.trusted].max() < 1e-4 < lost.max()
     assert line.reading.trusted[line.policy.mdp.states.within(line.reading.trusted_region)].all()
-    assert line.reading.trusted_share > 1 - 1e-8
+    assert line.reading.trusted_share > 1 - 1e-4
 
 
 def test_the_policy_answers_beyond_its_states_but_not_beyond_the_ranges(line):

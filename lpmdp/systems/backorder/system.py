@@ -56,6 +56,9 @@ class Backorder(BackorderParameters, System):
     def reading_class(self, truncation: Truncation[Any]) -> type[BackorderReading]:
         return LikelyReading if isinstance(truncation, LikelyStock) else BackorderReading
 
+    def is_stable(self) -> bool:
+        return self.load < 1 or not self.criterion.has_gain
+
     def needs_plan(self, tolerance: float) -> bool:
         if self.truncation or not self.criterion.has_gain or len(self.products) == 1:
             return False

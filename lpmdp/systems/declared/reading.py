@@ -94,7 +94,7 @@ class DeclaredReading(ListedReading[Any]):
         return [*words, *self._trust(), *super().blocks()]
 
     def notes(self) -> list[str]:
-        return [*self._unpaid, *self._box_notes()]
+        return [*super().notes(), *self._unpaid, *self._box_notes()]
 
     def _box_notes(self) -> list[str]:
         box = self.truncation

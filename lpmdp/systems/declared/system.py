@@ -91,15 +91,16 @@ class Declared(DeclaredKeys, System):
         return "reward" if self.dynamics.sign < 0 else "cost"
 
     def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> Truncation[Self]:
-        return self._truncation(self.dynamics, goal)
+        return self._truncation(self.dynamics, self.whole, goal)
 
     def truncate_for(self, rule: Rule[Any], goal: Goal) -> Truncation[Self]:
-        return self._truncation(UnderRule(self.dynamics, partial(self.decide, rule)), goal)
+        whole = WholeModel(self.dynamics, rule.decide)
+        return self._truncation(UnderRule(self.dynamics, partial(self.decide, rule)), whole, goal)
 
-    def _truncation(self, dynamics: Dynamics, goal: Goal) -> Truncation[Self]:
+    def _truncation(self, dynamics: Dynamics, whole: WholeModel, goal: Goal) -> Truncation[Self]:
         if self.truncation:
-            return in_box(self, dynamics, InBox(dynamics, self.truncation), goal)
-        return truncate(self, dynamics, goal)
+            return in_box(self, dynamics, InBox(dynamics, self.truncation), whole, goal)
+        return truncate(self, dynamics, whole, goal)
 
     def rules(self) -> Mapping[str, str]:
         return {

@@ -49,6 +49,9 @@ class LostSales(LostSalesParameters, System):
             return GivenQueue(self, build(self, self.top, self.truncation), goal)
         return GrowingQueue.first(self, goal, least=like.system.truncation.orders if like else 0)
 
+    def is_stable(self) -> bool:
+        return self.orders.load < 1 or not self.criterion.has_gain
+
     def open_level(self) -> OpenLevel | None:
         return OpenLevel("base_stock", self._guess()) if self.base_stock is None else None
 

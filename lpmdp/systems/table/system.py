@@ -215,6 +215,9 @@ class MDP(System):
     def dynamics(self) -> TableDynamics:
         return TableDynamics(self._mdp(), self.finite)
 
+    def is_stable(self) -> bool:
+        return True
+
     def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> Truncation[Self]:
         return Truncation(self, self._mdp(), goal)
 

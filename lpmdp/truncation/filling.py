@@ -1,0 +1,73 @@
+"""Grow a set of states by filling a box. Layer by layer, a long way or a large batch would take too long."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from math import inf, prod
+
+import numpy as np
+
+from lpmdp.errors import InputError
+from lpmdp.mdp.chain import reached
+from lpmdp.mdp.dynamics import Dynamics
+from lpmdp.mdp.states import Batch, Region
+from lpmdp.truncation.audit import Audit
+from lpmdp.truncation.edge import Edge
+from lpmdp.truncation.expansion import expand
+from lpmdp.truncation.first import BreadthFirst, with_end
+
+NOTABLE = 1e-3
+"""States and exits with this share of the greatest one's weight shape the next box. It affects only speed."""
+MOST_MOVES, MOST_GROWTH = 12_000_000, 4
+"""A box is filled if it has this many moves, about a second's work, or this many times the present states."""
+
+
+def doubled(audit: Audit, last: Region | None) -> Region:
+    """The box of the start, the `last` box and the busy states, doubled where the policy leaves it."""
+    expansion, dynamics = audit.edge.expansion, audit.edge.expansion.dynamics
+    exits = audit.arrivals > NOTABLE * audit.arrivals.max()
+    points = [dynamics.start, expansion.points[:, audit.time >= NOTABLE * audit.time.max()]]
+    points += [expansion.outside[:, exits], *([np.array(last)] if last else [])]
+    low, high, steps = np.hstack(points).min(axis=1), np.hstack(points).max(axis=1), audit.steps[:, exits]
+    widths = (high - low).astype(np.int64) + 2
+    down, up = (steps < 0).any(axis=1), (steps > 0).any(axis=1)
+    if not exits.any():
+        down = up = np.ones(len(low), dtype=bool)
+    return _within_ranges(dynamics, low - down * widths, high + up * widths)
+
+
+def stretched(audit: Audit, last: Region | None, levels: Mapping[int, float]) -> Region:
+    """The box of the solved states, stretched to half as far again as some levels."""
+    expansion = audit.edge.expansion
+    low, high = (
+        np.hstack([expansion.states.box, last or expansion.states.box]).T.reshape(2, 2, -1).swapaxes(0, 1)
+    )
+    low, high, middle = low.min(axis=0), high.max(axis=0), expansion.points[:, np.argmax(audit.time)]
+    for k, level in levels.items():
+        far = int(level + (level - middle[k]) / 2)
+        low[k], high[k] = min(low[k], far - 1), max(high[k], far + 1)
+    return _within_ranges(expansion.dynamics, low, high)
+
+
+def _within_ranges(dynamics: Dynamics, low: np.ndarray, high: np.ndarray) -> Region:
+    """A variable with two bounds gets its whole range, unless that is far wider."""
+    region = []
+    for axis, first, last in zip(dynamics.axes, low.tolist(), high.tolist(), strict=True):
+        least, most = -inf if axis.low is None else axis.low, inf if axis.high is None else axis.high
+        is_near = most - least <= 30 * (last - first + 1)
+        region.append((int(least), int(most)) if is_near else (int(max(first, least)), int(min(last, most))))
+    return tuple(region)
+
+
+def filled(edge: Edge, region: Region, remedy: str, effort: float = 1.0) -> Batch | None:
+    """The states that the start leads to within a box. None if the box is too large."""
+    mdp, dynamics = edge.mdp, edge.expansion.dynamics
+    volume, moves = prod(high - low + 1 for low, high in region), mdp.transitions.nnz + edge.exits.nnz
+    if volume > max(MOST_GROWTH * mdp.size, effort * MOST_MOVES / (4 + moves / mdp.size)):
+        return None
+    axes = [np.arange(low, high + 1, dtype=np.int32) for low, high in region]
+    points = np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
+    with suppress(InputError):  # A model need not make sense in states that cannot be reached.
+        expansion, rates = expand(dynamics, points, remedy)
+        start = expansion.states.locate(tuple(dynamics.start))
+        return with_end(dynamics, expansion.points[:, reached(expansion.graph(rates), start)])
+    return with_end(dynamics, BreadthFirst(dynamics, dynamics.start, remedy).within(region))

@@ -1,0 +1,117 @@
+"""Bounds on declared models without truncation."""
+
+import json
+from fractions import Fraction
+from pathlib import Path
+
+import pytest
+
+import lpmdp
+from lpmdp import verifier
+from lpmdp.proofs.certify import certificate_for
+from tests.truncation.far import line
+from tests.truncation.models import SWITCH, queue
+
+STORED = Path(__file__).parent.parent / "data" / "format-4" / "queue.certificate.json"
+WALK = {"state": {"x": {"min": 0}}, "update": {"x": "max(x + step - 1, 0)"}, "costs": {"jobs": "x"}}
+
+
+@pytest.mark.parametrize(
+    ("model", "optimum"),
+    [
+        (queue(0.8), 4),
+        (queue(0.5, costs={"square": "n ** 2"}), 3),
+        (queue(0.5, truncation={"n": (0, 3)}), 1),
+        (line(3, "0.1 * x"), 30),
+        (line(2, 0, discount_rate=0.5), 8),
+        (line(0.5, 1, "0").replace(costs={}, rewards={"idle": "5 * (x == 0) - x"}), 1.5),
+        (lpmdp.Periods(**WALK, random={"step": "discrete([0, 2], [0.75, 0.25])"}), 0.5),
+        (lpmdp.Periods(**WALK, random={"step": "uniform(1, 3)"}, discount_factor=0.5), 2),
+        (lpmdp.load("breakdowns"), 7.1982593),
+    ],
+)
+def test_both_ends_close_on_the_known_optimum(model, optimum, tmp_path):
+    proof = lpmdp.certify(model, tmp_path / "proof.json")
+    lower, upper = proof.system_bounds
+    assert optimum * (1 - 1e-5) <= lower <= optimum + 1e-7
+    assert optimum - 1e-7 <= upper <= optimum * (1 + 1e-5)
+    checked = lpmdp.verify(tmp_path / "proof.json")
+    assert (checked.system_bounds, checked.stability) == (proof.system_bounds, "proved")
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (queue(0.5, costs={"root": "sqrt(n)"}), "costs.root uses sqrt"),
+        (line(0.5, "1 + 1 / (1 + x)"), "events.down.rate depends on an unbounded variable"),
+        (lpmdp.Periods(**WALK, random={"step": "poisson(0.5)"}), "random.step is poisson"),
+    ],
+)
+def test_the_expression_that_is_outside_the_class_is_named(model, cause, tmp_path):
+    proof = lpmdp.certify(model, tmp_path / "proof.json")
+    assert (proof.system_bounds, proof.stability) == (None, "unknown")
+    assert cause in " ".join(proof.notes)
+
+
+def test_the_end_that_can_be_proved_is_given(tmp_path):
+    lpmdp.certify(queue(0.5, costs={"steep": "n ** 4"}), tmp_path / "proof.json")
+    proof = lpmdp.verify(tmp_path / "proof.json")
+    assert proof.system_bounds == (pytest.approx(75, rel=1e-5), None)
+    assert "is at least" in str(proof)
+
+
+def test_a_far_prize_is_not_hidden_by_a_small_box():
+    model = line("push", "0.02 * x", "push - 9 * (x >= 40)", decisions={"push": SWITCH})
+    system = certificate_for(model)["system"]
+    system["below"] |= {"upper": [3], "values": [0] * 4}
+    assert verifier.declared.declared_bounds(system)[0] <= -9
+
+
+def scaled_lyapunov(factor):
+    def fault(system):
+        for term in system["above"]["lyapunov"][0][1]:
+            term[1] = str(Fraction(term[1]) * factor)
+
+    return fault
+
+
+def with_number(old, new):
+    def fault(system):
+        nodes = system["declaration"]["nodes"]
+        nodes[nodes.index(["number", old])] = ["number", new]
+
+    return fault
+
+
+FAULTS = {
+    "a lower value": lambda system: system["below"]["values"].__setitem__(1, 0),
+    "an upper value": lambda system: system["above"]["values"].__setitem__(1, 0),
+    "an action": lambda system: system["above"]["policy"].__setitem__(2, 0),
+    "a mixture that idles": lambda system: system["above"]["mixtures"].__setitem__(-1, [1, 0]),
+    "a negative weight": lambda system: system["above"]["mixtures"].__setitem__(-1, [-1, 2]),
+    "a small V": scaled_lyapunov(Fraction(1, 100)),
+    "a negative V": scaled_lyapunov(-1),
+    "a domain that moves leave": lambda system: system["domain"].__setitem__(1, [500]),
+    "more arrivals": with_number("1/2", "3/5"),
+    "fewer arrivals": with_number("1/2", "2/5"),
+    "no upper part": lambda system: system.pop("above"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_planted_fault_is_rejected(fault, tmp_path):
+    assert lpmdp.verify(STORED).system_bounds == pytest.approx((1, 1), rel=1e-5)
+    certificate = json.loads(STORED.read_text())
+    FAULTS[fault](certificate["system"])
+    (tmp_path / "bad.json").write_text(json.dumps(certificate))
+    assert not lpmdp.verify(tmp_path / "bad.json").passed
+
+
+@pytest.mark.parametrize("node", [["__import__", 0], ["+", 99, 0], ["number", "1e9999"], ["variable", "os"]])
+def test_nothing_but_known_nodes_is_worked_out(node, tmp_path):
+    certificate = json.loads(STORED.read_text())
+    nodes = certificate["system"]["declaration"]["nodes"]
+    nodes[nodes.index(["number", "1/2"])] = node
+    (tmp_path / "bad.json").write_text(json.dumps(certificate))
+    with pytest.raises((verifier.Malformed, verifier.Unproved)):
+        verifier.verify(tmp_path / "bad.json")

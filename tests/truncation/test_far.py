@@ -1,0 +1,76 @@
+"""Answers that lie beyond the first states."""
+
+from math import inf
+
+import pytest
+
+import lpmdp
+from lpmdp.errors import UnsettledError
+from lpmdp.truncation import places
+from tests.truncation import far
+from tests.truncation.far import line
+from tests.truncation.models import SWITCH, queue
+
+
+@pytest.mark.parametrize("seed", [2, 3, 4, 5, 7, 8, 9, 20, 128, 216, 281, 339, 368])
+def test_nothing_is_wrong_beyond_its_estimate_and_no_verdict_is_false(seed):
+    assert far.outcome(seed)[1] in ("right", "unstable", "no estimate")
+
+
+@pytest.mark.parametrize(
+    ("model", "cost"),
+    [
+        (line(0.5, 1, start=2000), 1),
+        (line(0.01, "0.1 * x", batch=2000), 200),
+        (line(0.5, "1 / (1 + 0.01 * x) + 0.0002 * x"), 2290.7612242),
+        (line(0.5, 1, "x + 2.0 ** 400 * (x >= 400)"), 2),
+    ],
+)
+def test_far_answers_meet_their_formulas(model, cost):
+    assert lpmdp.solve(model, method="pi").cost == pytest.approx(cost, rel=1e-7)
+
+
+def two_far(**keys):
+    """A prize that needs both variables to be far out. Pushed, each rests near 120."""
+    events = {}
+    for name in "xy":
+        events[f"{name}_up"] = {"rate": "push", "update": {name: f"{name} + 1"}}
+        events[f"{name}_down"] = {"rate": f"{name} / 120", "update": {name: f"{name} - 1"}}
+    costs = {"all": "push - 3 * (x >= 70 and y >= 70)"}
+    return lpmdp.Events(
+        state={name: {"min": 0} for name in "xy"},
+        decisions={"push": SWITCH},
+        events=events,
+        costs=costs,
+        **keys,
+    )
+
+
+def test_a_prize_in_a_far_corner_is_found_only_by_looking(monkeypatch):
+    assert lpmdp.solve(two_far(), method="pi", tolerance=1e-3).cost < -2
+    monkeypatch.setattr(places.Survey, "places", lambda *_: iter(()))
+    assert lpmdp.solve(two_far(), method="pi", tolerance=1e-3).cost == pytest.approx(0, abs=1e-9)
+
+
+def test_a_place_that_cannot_be_reached_is_named():
+    capped = line(0.5, "serve", "min(x, 5) + 20 * serve", decisions={"serve": SWITCH})
+    solution = lpmdp.solve(capped, method="pi")
+    assert (solution.error_estimate, solution.converged) == (inf, False)
+    assert (
+        "x rises without limit: there the process could stay, at about 5 per unit time" in solution.notes[0]
+    )
+    remote = line("push", "1e-9 * x", "push - 3 * (x >= 1e8)", decisions={"push": SWITCH})
+    assert "where x = 100000000" in lpmdp.solve(remote, method="pi").notes[0]
+
+
+def test_a_rule_that_gives_up_far_out_is_unstable():
+    model = queue(0.5, rules={"tired": {"decide": {"work": "n < 400"}}})
+    assert lpmdp.compare(model)["tired"].basis == "unstable"
+    unproved = lpmdp.evaluate(model, lambda state: int(state[0] < 4000))
+    assert unproved.error_estimate == inf
+
+
+def test_a_total_that_may_never_end_is_not_called_infinite():
+    with pytest.raises(UnsettledError, match="may never end") as refusal:
+        lpmdp.solve(line(2, 1, "x == 1", start=5, until="x == 0"), method="pi")
+    assert "infinite" not in str(refusal.value)
