@@ -30,7 +30,7 @@ from .proofs.certificates import verify as verify
 from .solving.formulate import formulate as formulate
 from .solving.formulate import recover as recover
 from .solving.results import Evaluation as Evaluation
-from .solving.results import Solution as Solution
+from .solving.solution import Solution as Solution
 from .solving.solve import solve as solve
 from .systems.backorder.parameters import Product as Product
 from .systems.backorder.system import Backorder as Backorder

@@ -19,7 +19,8 @@ from lpmdp.rules.rule import Rule
 from lpmdp.simulation.sampling import Sampling
 from lpmdp.solving.evaluate import evaluate_rule, yardstick_for
 from lpmdp.solving.gaps import Yardstick
-from lpmdp.solving.results import Evaluation, Solution
+from lpmdp.solving.results import Evaluation
+from lpmdp.solving.solution import Solution
 from lpmdp.solving.solve import goal_for, optimum_of, read
 from lpmdp.truncation.base import Goal
 from lpmdp.views.presentable import Presentable

@@ -14,7 +14,7 @@ from lpmdp.mdp.bellman import allowed_width, scores
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.presentation import Block, Table, show
-from lpmdp.solving.results import Solution
+from lpmdp.solving.solution import Solution
 from lpmdp.views.presentable import Presentable
 
 PAIR_LIMIT = 150

@@ -18,7 +18,7 @@ from lpmdp.planning.plan import plan
 from lpmdp.presentation import Section
 from lpmdp.simulation.sampling import Sampling
 from lpmdp.solving.methods import Settings, optimise
-from lpmdp.solving.results import Solution
+from lpmdp.solving.solution import Solution
 from lpmdp.solving.solve import goal_for, read, truncate
 
 CHECKED_STATES = 60_000

@@ -112,8 +112,8 @@ class Enclosing(Evaluator):
 class Enclosure(Declaration):
     """A cell's box ends with the ranges of its unknowns, and its options include all that may be allowed."""
 
-    def __init__(self, keys: dict[str, Any], tick: Callable[[], Any]) -> None:
-        super().__init__(keys, tick)
+    def __init__(self, keys: dict[str, Any], tick: Callable[[], Any], most_work: int) -> None:
+        super().__init__(keys, tick, most_work)
         self.means: dict[Box, dict[int, Any]] = {}
         """For each cell, by the ranges of its own variables: the mean of each unknown that is a draw."""
 

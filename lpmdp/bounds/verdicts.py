@@ -22,6 +22,8 @@ from lpmdp.verifier.declared import Whole
 from lpmdp.verifier.expressions import OutsideClass
 from lpmdp.verifier.polynomials import Box, greatest, least
 
+QUICK = 30_000
+"""The actions and outcomes that a solve goes through for a verdict: a few seconds. Beyond, it is unknown."""
 NARROWINGS = 3
 """A pipeline's ranges show one stage at a time. Any number gives a valid domain."""
 
@@ -32,6 +34,7 @@ class WholeModel:
 
     dynamics: DeclaredDynamics
     rule: Decide | None = None
+    most_work: int = QUICK
 
     @cached_property
     def _switches(self) -> list[Node]:
@@ -53,7 +56,7 @@ class WholeModel:
     @cached_property
     def domain(self) -> Box:
         """Ranges that hold the start, and that no move leaves: the declared ones, or narrower."""
-        model = Enclosure(self.declaration, progress.checkpoint)
+        model = Enclosure(self.declaration, progress.checkpoint, self.most_work)
         domain = model.ranges
         with suppress(OutsideClass):
             for _ in range(NARROWINGS):
@@ -65,7 +68,7 @@ class WholeModel:
     @cached_property
     def cells(self) -> Whole:
         """Raises `OutsideClass` if the costs, rates and moves are not polynomials on finitely many boxes."""
-        return Whole(Declaration(self.declaration, progress.checkpoint), self.domain)
+        return Whole(Declaration(self.declaration, progress.checkpoint, self.most_work), self.domain)
 
     @cached_property
     def lyapunov(self) -> dict[str, Any] | None:
@@ -78,7 +81,7 @@ class WholeModel:
     def instability(self) -> str | None:
         """If it is proved that under every policy some variables grow: which, and why."""
         with suppress(OutsideClass, RecursionError):
-            return why_unstable(Enclosure(self.declaration, progress.checkpoint), self.domain)
+            return why_unstable(Enclosure(self.declaration, progress.checkpoint, self.most_work), self.domain)
         return None
 
 

@@ -17,7 +17,8 @@ from lpmdp.presentation import Block, Table, show
 from lpmdp.rules.listed import NEAREST, points_of
 from lpmdp.solving.evaluate import times_in
 from lpmdp.solving.gaps import Yardstick, percent
-from lpmdp.solving.results import Evaluation, Solution
+from lpmdp.solving.results import Evaluation
+from lpmdp.solving.solution import Solution
 from lpmdp.solving.solve import optimum_of
 
 OUT_OF_TIME = "The time limit ended the work before this file was graded."

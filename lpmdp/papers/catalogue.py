@@ -10,7 +10,7 @@ from lpmdp.files.instances import load
 from lpmdp.grading.evaluate import evaluate
 from lpmdp.papers import Reproduction, variants
 from lpmdp.presentation import Table
-from lpmdp.solving.results import Solution
+from lpmdp.solving.solution import Solution
 from lpmdp.solving.solve import solve
 
 TOLERANCE = 1e-5

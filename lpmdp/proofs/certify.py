@@ -3,6 +3,7 @@
 Nothing that finds the vectors has to be trusted. Poor vectors give wide bounds, never wrong ones.
 """
 
+from dataclasses import replace
 from typing import Any
 
 from lpmdp import progress, verifier
@@ -17,6 +18,7 @@ from lpmdp.proofs.rounding import outward
 from lpmdp.proofs.tables import table_parts
 from lpmdp.solving.solve import truncate
 from lpmdp.truncation.base import Goal, Truncation
+from lpmdp.verifier.cells import WORK_LIMIT
 from lpmdp.verifier.expressions import OutsideClass
 
 FIRST_FORMAT = {"total": 2, "stages": 2, "rescale": 2, "leads": 2, "start": 3, "system": 4}
@@ -49,14 +51,15 @@ def certificate_for(model: System, truncation: Truncation[System] | None = None)
 def _system_part(model: System, truncation: Truncation[System], notes: list[str]) -> dict[str, Any] | None:
     """The bounds are sought near the optimum without any box that the user gave."""
     assert model.whole
+    whole = replace(model.whole, most_work=WORK_LIMIT)
     try:
-        model.whole.cells  # noqa: B018  This is quicker than the solve.
+        whole.cells  # noqa: B018  This is quicker than the solve.
         if getattr(model, "truncation", None):
             truncation = truncate(model.replace(truncation=None), Goal())
     except (OutsideClass, InputError) as cause:
         notes.append(f"The system itself has no bounds: {str(cause).rstrip('.')}.")
         return None
-    return system_part(model.whole, truncation.trial or policy_iteration(truncation.mdp, TOLERANCE), notes)
+    return system_part(whole, truncation.trial or policy_iteration(truncation.mdp, TOLERANCE), notes)
 
 
 def _claims(body: dict[str, Any]) -> dict[str, Any]:

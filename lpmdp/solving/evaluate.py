@@ -17,7 +17,8 @@ from lpmdp.rules.rule import Rule
 from lpmdp.simulation.sampling import Estimate, Sampling
 from lpmdp.solving.gaps import Yardstick
 from lpmdp.solving.refine import refine
-from lpmdp.solving.results import Evaluation, Solution
+from lpmdp.solving.results import Evaluation
+from lpmdp.solving.solution import Solution
 from lpmdp.solving.solve import goal_for, optimum_of, read
 from lpmdp.truncation.base import Goal
 

@@ -21,7 +21,8 @@ from lpmdp.mdp.solution import FiniteSolution, LpRecord
 from lpmdp.solving.constrained import limited, limits_of
 from lpmdp.solving.methods import repairs, verify_and_repair
 from lpmdp.solving.programs import FORMS, pose
-from lpmdp.solving.results import Evaluation, Solution
+from lpmdp.solving.results import Evaluation
+from lpmdp.solving.solution import Solution
 from lpmdp.solving.solve import goal_for, read, truncate
 from lpmdp.truncation.base import Truncation
 

@@ -15,7 +15,7 @@ from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, ran_out
 from lpmdp.solving.methods import Settings, optimise, under_constraints
 from lpmdp.solving.refine import Stopped, carry_over, settle
-from lpmdp.solving.results import Solution
+from lpmdp.solving.solution import Solution
 from lpmdp.solving.unfinished import UnfinishedReading
 from lpmdp.truncation.base import Goal, Truncation
 

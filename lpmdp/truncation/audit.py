@@ -1,10 +1,10 @@
 """How much the edge of a set of states may matter to an answer, and where.
 
-A price at the edge may be wrong by its doubt, either way. That can change the cost in two ways:
+A price at the edge may be wrong by its uncertainty, either way. That can change the cost in two ways:
 
-- The policy pays the price. The mean of the doubt measures that.
+- The policy pays the price. The mean of the uncertainty measures that.
 - Another action would be better at other prices. Each reduced cost is compared with the reduced cost of the
-  same pair when the doubt is the cost, which is how far it can move. What it would then gain counts too.
+  same pair when the uncertainty is the cost, which is how far it can move. What it would gain counts too.
 """
 
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ class Audit:
     @cached_property
     def steps(self) -> Ints:
         """From the state that stands for each point outside, to that point."""
-        return self.edge.expansion.outside - self.edge.expansion.points[:, self.edge.homes]
+        return self.edge.expansion.outside - self.edge.expansion.points[:, self.edge.redirects]
 
     @cached_property
     def leaving(self) -> float:
@@ -67,34 +67,40 @@ class Audit:
         return Polynomial.fitted(self.edge.expansion.points, self.evaluation.priced.values, self.time)
 
     @cached_property
-    def doubts(self) -> Floats:
+    def uncertainties(self) -> Floats:
         """By how much the price of each point outside may be wrong.
 
         The answer gives two new opinions on it: the fit, and the slope of the values just inside the edge.
         """
         edge, values = self.edge, self.evaluation.priced.values
         outside, points = edge.expansion.outside, edge.expansion.points
-        homes = points[:, edge.homes]
-        inner = edge.nearest(2 * homes - outside)
-        outward, inward = np.abs(outside - homes).sum(axis=0), np.abs(homes - points[:, inner]).sum(axis=0)
+        redirects = points[:, edge.redirects]
+        inner = edge.nearest(2 * redirects - outside)
+        outward, inward = (
+            np.abs(outside - redirects).sum(axis=0),
+            np.abs(redirects - points[:, inner]).sum(axis=0),
+        )
         with np.errstate(all="ignore"):
-            local = (values[edge.homes] - values[inner]) * outward / inward
-        opinions = self.fitted(outside) - self.fitted(homes), np.where(np.isfinite(local), local, edge.rises)
-        return SAFETY * (edge.doubts + np.abs(opinions - edge.rises).max(axis=0))
+            local = (values[edge.redirects] - values[inner]) * outward / inward
+        opinions = (
+            self.fitted(outside) - self.fitted(redirects),
+            np.where(np.isfinite(local), local, edge.rises),
+        )
+        return SAFETY * (edge.uncertainties + np.abs(opinions - edge.rises).max(axis=0))
 
     @cached_property
-    def _at_stake(self) -> Floats:
-        """Each pair's rate of leaving the set, times the doubt."""
-        return self.edge.exits @ self.doubts
+    def _uncertain_cost(self) -> Floats:
+        """Each pair's rate of leaving the set, times the uncertainty."""
+        return self.edge.exits @ self.uncertainties
 
     @cached_property
     def exposure(self) -> FiniteEvaluation:
-        """The policy's evaluation when the cost is the doubt that it pays, and the gain that it may forgo.
+        """The policy's evaluation when the cost is the uncertainty that it pays, and what it may forgo.
 
         A policy can avoid the edge altogether and still suffer from it, so both must count.
         """
         policy = self.evaluation.policy
-        return side_evaluation(self.evaluation, policy.per_state(self._at_stake) + self._forgone)
+        return side_evaluation(self.evaluation, policy.per_state(self._uncertain_cost) + self._forgone)
 
     @cached_property
     def _forgone(self) -> Floats:
@@ -120,7 +126,7 @@ class Audit:
         """By how much the edge can lower each reduced cost."""
         mdp, exposure = self.edge.mdp, self.exposure
         u = exposure.potential.high
-        scores = self._at_stake + mdp.rates @ u - (mdp.outflow + mdp.criterion.discount) * u[mdp.owners]
+        scores = self._uncertain_cost + mdp.rates @ u - (mdp.outflow + mdp.criterion.discount) * u[mdp.owners]
         return scores - self.evaluation.policy.per_state(scores)[mdp.owners]
 
     @cached_property
@@ -136,11 +142,13 @@ class Audit:
         # Where the far future counts for little, the best policy may drift away. If the edge has held this
         # one back, its own time in the states with something to gain is far too short.
         beyond = (gains - self._forgone).clip(0)
-        time = occupation(Policy(mdp, self.hopeful_pairs)) * mdp.criterion.span if beyond.any() else self.time
+        time = (
+            occupation(Policy(mdp, self.optimistic_pairs)) * mdp.criterion.span if beyond.any() else self.time
+        )
         return max(missed, float(self.time @ self._forgone + time @ beyond))
 
     @cached_property
-    def hopeful_pairs(self) -> Ints:
+    def optimistic_pairs(self) -> Ints:
         """In each state, the pair that would be best if the prices were as low as they may be."""
         if not self.optimises:
             return self.evaluation.policy.pairs
@@ -152,17 +160,17 @@ class Audit:
 
     @cached_property
     def paid(self) -> float:
-        """The doubt about the prices that the policy pays."""
-        return float(self.arrivals @ self.doubts)
+        """The uncertainty about the prices that the policy pays."""
+        return float(self.arrivals @ self.uncertainties)
 
     @property
     def error(self) -> float:
         """The estimated distance from the cost to that of the system."""
         return self.paid + self.missed
 
-    def stakes(self) -> Floats:
+    def contributions(self) -> Floats:
         """`error`, shared among the points outside that it depends on."""
-        paid = self.arrivals * self.doubts
+        paid = self.arrivals * self.uncertainties
         if not self.missed > 0:
             return paid
         mdp, policy, exits = self.edge.mdp, self.evaluation.policy, self.edge.exits
@@ -177,7 +185,7 @@ class Audit:
             passed += time
             flow = backward @ time
         shunned = np.where(exits @ self.edge.excesses > own, passed[mdp.owners], 0.0)
-        met = (promising + np.maximum(shunned, passed @ policy.selection)) @ exits * self.doubts
+        met = (promising + np.maximum(shunned, passed @ policy.selection)) @ exits * self.uncertainties
         return paid + met * (self.missed / met.sum() if met.any() else 0.0)
 
     @cached_property
@@ -189,7 +197,7 @@ class Audit:
         gains = SAFETY * self._attainable()
         scores = mdp.rates @ gains - mdp.outflow * gains[mdp.owners]
         risks = MARGIN * (np.abs(self._shift) + np.abs(scores - policy.per_state(scores)[mdp.owners]))
-        risks += policy.per_state(self._at_stake)[mdp.owners]
+        risks += policy.per_state(self._uncertain_cost)[mdp.owners]
         risks[policy.pairs] = 0.0
         return self._withstands(risks)
 
@@ -202,7 +210,9 @@ class Audit:
         direct, gains = exits @ self.edge.excesses - np.minimum(self._own, 1e300), np.zeros(mdp.size)
         for _ in range(FOLLOWED):
             # A move that leaves is counted once: nothing follows from the state that stands for its target.
-            scores = direct - exits @ gains[self.edge.homes] + mdp.rates @ gains - staying * gains[mdp.owners]
+            scores = (
+                direct - exits @ gains[self.edge.redirects] + mdp.rates @ gains - staying * gains[mdp.owners]
+            )
             gains += np.maximum.reduceat(scores * waits, mdp.offsets[:-1]).clip(0)
         return gains
 

@@ -93,9 +93,12 @@ class _Comparing(Truncation[SystemT]):
 
     def _retried(self, retry: Callable[[], Truncation[SystemT]]) -> Truncation[SystemT]:
         try:
-            return _comparing(_listed(retry()), self.box)
+            following = _listed(retry())
         except LpmdpError as final:
             return _alone(self.box, final)
+        if following.is_final and following.trial is not None:
+            return replace(self.box, free=(following, following.trial))
+        return _comparing(following, self.box)
 
 
 def _listed(truncation: Truncation[SystemT]) -> Listed[SystemT]:

@@ -27,11 +27,11 @@ class Edge:
     mdp: FiniteMDP
     exits: csr_array
     """Pairs by the points outside: the moves that leave."""
-    homes: Ints
+    redirects: Ints
     """For each point outside, the state that stands for it."""
     rises: Floats
     """What it was thought to cost more than that state."""
-    doubts: Floats
+    uncertainties: Floats
     """By how much its price may be wrong, as far as is known before the solve."""
     excesses: Floats
     """By how much its price is too high, if the fit is right within a half."""
@@ -42,25 +42,25 @@ class Edge:
     def of(cls, expansion: Expansion, moves: csr_array, pricing: Polynomial | None) -> "Edge":
         """`moves` is used up. Before the first solve there is no `pricing`."""
         size, dynamics = expansion.size, expansion.dynamics
-        nearest = Nearest(dynamics.axes, expansion.points, _lively(expansion, moves))
-        homes = _homes(expansion, nearest)
-        steps = np.abs(expansion.outside - expansion.points[:, homes]).sum(axis=0)
-        doubts = steps * _visits(expansion, moves)[homes]
+        nearest = Nearest(dynamics.axes, expansion.points, _connected(expansion, moves))
+        redirects = _redirects(expansion, nearest)
+        steps = np.abs(expansion.outside - expansion.points[:, redirects]).sum(axis=0)
+        uncertainties = steps * _visits(expansion, moves)[redirects]
         if pricing is None:
-            prices = doubts = excesses = FIRST_GUESS * doubts
+            prices = uncertainties = excesses = FIRST_GUESS * uncertainties
             rises = prices / 2
         else:
-            rises = pricing(expansion.outside) - pricing(expansion.points[:, homes])
-            prices = np.maximum(1.5 * rises, 0.0) + doubts / 2
-            doubts += np.abs(rises)
+            rises = pricing(expansion.outside) - pricing(expansion.points[:, redirects])
+            prices = np.maximum(1.5 * rises, 0.0) + uncertainties / 2
+            uncertainties += np.abs(rises)
             excesses = prices - (rises - np.abs(rises) / 2)
 
         entries = np.flatnonzero(moves.indices >= size)
         starts = np.searchsorted(entries, moves.indptr).astype(np.int32)
         targets = moves.indices[entries] - size
-        exits = csr_array((moves.data[entries], targets, starts), shape=(moves.shape[0], len(homes)))
-        moves.indices[entries] = homes[targets]
-        moves.data[entries[homes[targets] == np.repeat(expansion.owners, np.diff(starts))]] = 0.0
+        exits = csr_array((moves.data[entries], targets, starts), shape=(moves.shape[0], len(redirects)))
+        moves.indices[entries] = redirects[targets]
+        moves.data[entries[redirects[targets] == np.repeat(expansion.owners, np.diff(starts))]] = 0.0
         transitions = csr_array((moves.data, moves.indices, moves.indptr), shape=(moves.shape[0], size))
         transitions.sum_duplicates()
         transitions.eliminate_zeros()
@@ -72,17 +72,17 @@ class Edge:
             expansion,
             replace(mdp, cost=mdp.cost + exits @ prices),
             exits,
-            homes,
+            redirects,
             rises,
-            doubts,
+            uncertainties,
             excesses,
             nearest,
             pricing,
         )
 
 
-def _lively(expansion: Expansion, moves: csr_array) -> Mask | None:
-    """The states that can reach the end, or else the heart of the set, without leaving it.
+def _connected(expansion: Expansion, moves: csr_array) -> Mask | None:
+    """The states that can reach the end, or else its largest communicating class, without leaving it.
 
     Moves that came back to any other could close a trap that the real system does not have.
     """
@@ -93,21 +93,21 @@ def _lively(expansion: Expansion, moves: csr_array) -> Mask | None:
     if criterion.ends:
         return leads_to(graph, expansion.dynamics.ended(expansion.points))
     classes = connected_components(graph, connection="strong")[1]
-    heart = classes == np.argmax(np.bincount(classes))
-    return None if heart.all() or heart.sum() == 1 else leads_to(graph, heart)
+    largest = classes == np.argmax(np.bincount(classes))
+    return None if largest.all() or largest.sum() == 1 else leads_to(graph, largest)
 
 
-def _homes(expansion: Expansion, nearest: Nearest) -> Ints:
+def _redirects(expansion: Expansion, nearest: Nearest) -> Ints:
     """The state that stands for each point outside."""
-    homes = nearest(expansion.outside)
+    redirects = nearest(expansion.outside)
     if expansion.dynamics.criterion.stages:
         # Time must go on. With no state at that stage, the process ends: the last state is the end.
-        homes[expansion.points[0, homes] != expansion.outside[0]] = expansion.size - 1
-    return homes
+        redirects[expansion.points[0, redirects] != expansion.outside[0]] = expansion.size - 1
+    return redirects
 
 
 def _visits(expansion: Expansion, moves: csr_array) -> Floats:
-    """Roughly what one more visit to each state would cost: the least doubt about a step from there."""
+    """Roughly what one more visit to each state would cost: the least uncertainty about a step from there."""
     firsts = expansion.offsets[:-1]
     costs = np.minimum.reduceat(expansion.cost, firsts)
     sizes = np.abs(costs)

@@ -19,10 +19,11 @@ FEWEST, MOST = 300, 4000
 """The size of a first set. It goes beyond the first figure only to pass the numbers that the model names."""
 MOVES = 20_000_000
 """The search for a first set stops after this many moves."""
-THREAD = 16
-"""A layer of at most this many points may be the tip of a thread."""
+NARROW = 16
+"""Layers of at most this many points may be the same points shifted, as in a single queue. A search then
+guesses many layers at once and checks them, since a pass for each would be slow. It affects only speed."""
 PROBE = 8
-"""A guess at how a thread goes on is first tried on this many layers."""
+"""A guess is first checked on this many layers."""
 END_STATES, END_STEPS = 2_000_000, 3000
 """How far to look for a state in which the process has ended."""
 
@@ -99,20 +100,20 @@ class BreadthFirst:
         self.chances = chances / (chances.sum() or 1.0)
 
     def advance(self, most_moves: float = inf) -> None:
-        """One step or, along a thread such as a single queue, many."""
+        """One step or, where the layers are narrow, many."""
         before = self.points[:, self.layer]
         self.step(most_moves)
-        if 0 < len(self.layer) == before.shape[1] <= THREAD:
+        if 0 < len(self.layer) == before.shape[1] <= NARROW:
             with suppress(InputError):  # The guess has gone beyond where the model makes sense.
-                self._leap(
+                self._extrapolate(
                     self.points[:, self.layer] - before,
                     min(self.numbering.count // len(self.layer) // 4, 4096),
                 )
 
-    def _leap(self, strides: Batch, count: int) -> None:
+    def _extrapolate(self, strides: Batch, count: int) -> None:
         """Guess that the layer goes on moving by `strides`, and keep as much as the moves bear out."""
         width = len(self.layer)
-        # A long guess is dear, and would fail at every step of a thread that winds.
+        # A long guess is dear, and would fail at every step of a path that winds.
         if count < PROBE or self._borne_out(strides, PROBE).shape[1] < PROBE * width:
             return
         points = self._borne_out(strides, count)

@@ -1,9 +1,9 @@
-"""Choose the states to add: follow the policy outward from the edge, the greatest stakes first.
+"""Choose the states to add: follow the policy outward from the edge, the greatest contributions first.
 
-A point passes its stake on to the targets of its moves. The chance of a move alone would shrink it too fast,
-since a path that turns back may come again. So the rate at which each coordinate's tail falls counts too.
+A point passes its contribution to the error on to its targets. A move's chance alone would shrink it too
+fast, since a path that turns back may come again. So the decay of each coordinate's tail counts too.
 
-Where the stakes cannot be relied on, `widened` adds every neighbour instead.
+Where the contributions cannot be relied on, `widened` adds every neighbour instead.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,18 +20,19 @@ from lpmdp.truncation.expansion import Expansion
 from lpmdp.truncation.first import BreadthFirst
 from lpmdp.truncation.rounds import Round
 
+# These decide which states are added, and so the number of rounds and of states. None enters the estimate.
 GROWTH = 3
 """A round adds at most this many times the states that it has."""
 REDUCTION, BLOCKED_REDUCTION = 1e7, 1e4
 """A round aims to divide the error by at most this. It sees less far where the edge blocks the policy."""
-HOPE = 0.05
+OPTIMISM = 0.05
 """How keenly growth follows an action that the policy does not take."""
 WINDOW = np.log(4.0)
-"""Points whose stakes are within this of the greatest are added together."""
+"""Points whose contributions are within this of the greatest are added together."""
 RETURNS = np.log(12.0)
 """A move passes on at most this much more than its chance."""
 LEAST_FALL = 10.0
-"""Over the width of the set, a stake falls at least by this power of e. Else it would grow as a thread."""
+"""Across the set, a contribution falls by at least this power of e, or one line would take all."""
 LAYERS = 400
 """The most layers of points in one round, since each takes a pass of its own."""
 BUSIEST, USUAL = 20, 1e-3
@@ -48,7 +49,7 @@ class Tails:
         self.down = np.array([_decay(-x, mass) for x in points])
 
     def passed_on(self, sources: Batch, targets: Batch, chances: Floats) -> Floats:
-        """The logarithm of the share of its stake that each move passes on, given that of its chance."""
+        """The logarithm of the share that each move passes on, given that of its chance."""
         fall, stride = np.zeros(len(chances)), np.zeros(len(chances))
         outward = np.zeros(len(chances), dtype=bool)
         for k, (x, y) in enumerate(zip(sources, targets, strict=True)):
@@ -80,8 +81,8 @@ def next_states(audit: Audit, rounds: Sequence[Round], excess: float) -> tuple[B
     size, blocked = expansion.size, _blocked(rounds)
     most = min(size * 2**blocked // 4 + 300, GROWTH * size) if blocked else GROWTH * size
     reduction = min(3 * excess, BLOCKED_REDUCTION if blocked else REDUCTION)
-    added, is_thin = _additions(audit, reduction, size // 20, most, 1.0 if blocked else HOPE)
-    return np.hstack([expansion.points, added]), bool(added.size) and not is_thin and blocked <= 2
+    added, ran_out = _additions(audit, reduction, size // 20, most, 1.0 if blocked else OPTIMISM)
+    return np.hstack([expansion.points, added]), bool(added.size) and not ran_out and blocked <= 2
 
 
 def _blocked(rounds: Sequence[Round]) -> int:
@@ -90,21 +91,21 @@ def _blocked(rounds: Sequence[Round]) -> int:
     return len(list(takewhile(lambda two: two[1].missed > max(two[0].missed / 10, two[1].paid), pairs)))
 
 
-def _additions(audit: Audit, reduction: float, fewest: int, most: int, hope: float) -> tuple[Batch, bool]:
-    """As few new states as divide the stakes outside by `reduction`, and whether the layers ran out first.
+def _additions(audit: Audit, reduction: float, fewest: int, most: int, optimism: float) -> tuple[Batch, bool]:
+    """As few new states as divide the error by `reduction`, and whether the layers ran out first.
 
     The policy shies away from the edge, and may never lead beyond it. So what it would do at lower prices is
-    followed too, and passes on the share `hope` of what it otherwise would.
+    followed too, and passes on the share `optimism` of what it otherwise would.
     """
     edge, expansion = audit.edge, audit.edge.expansion
-    pairs, hopeful = audit.evaluation.policy.pairs, audit.hopeful_pairs
+    pairs, optimistic = audit.evaluation.policy.pairs, audit.optimistic_pairs
     tails = Tails(expansion.points, audit.time + 1e-300)
 
     def onward(points: Batch) -> tuple[Moves, Floats]:
         like = edge.nearest(points)
-        twice = np.flatnonzero(hopeful[like] != pairs[like])
+        twice = np.flatnonzero(optimistic[like] != pairs[like])
         rows = np.append(np.arange(len(like)), twice)
-        wanted = expansion.actions[:, np.append(pairs[like], hopeful[like[twice]])]
+        wanted = expansion.actions[:, np.append(pairs[like], optimistic[like[twice]])]
         moves = _moves(
             expansion, points[:, rows], expansion.dynamics.nearest_actions(points[:, rows], wanted)
         )
@@ -114,15 +115,17 @@ def _additions(audit: Audit, reduction: float, fewest: int, most: int, hope: flo
         with np.errstate(divide="ignore"):
             chances = np.log(rates / np.where(totals > 0, totals, 1.0))
         shares = tails.passed_on(sources, moves.targets, chances)
-        shares[moves.pairs >= len(like)] += np.log(hope)
+        shares[moves.pairs >= len(like)] += np.log(optimism)
         return Moves(rows[moves.pairs], moves.rates, moves.targets), shares
 
     # Where nothing is paid, the chance of leaving must still fall.
-    stakes = next(s for s in (audit.stakes(), audit.arrivals, np.ones(len(edge.doubts))) if s.any())
+    contributions = next(
+        s for s in (audit.contributions(), audit.arrivals, np.ones(len(edge.uncertainties))) if s.any()
+    )
     with np.errstate(divide="ignore"):
-        logs = np.log(stakes)
+        logs = np.log(contributions)
     first = _near_the_busiest(audit)[:most]
-    return _best_first(expansion, onward, logs, first, np.log(stakes.sum() / reduction), fewest, most)
+    return _best_first(expansion, onward, logs, first, np.log(contributions.sum() / reduction), fewest, most)
 
 
 def widened(dynamics: Dynamics, points: Batch, size: int, remedy: str) -> Batch:
@@ -142,7 +145,7 @@ def _best_first(
 ) -> tuple[Batch, bool]:
     size = expansion.size
     numbering = Numbering(np.hstack([expansion.points, expansion.outside]))
-    # A point that is in the set has the stake +inf, so that nothing is passed on to it.
+    # A point that is in the set has the contribution +inf, so that nothing is passed on to it.
     logs = np.concatenate([np.full(size, np.inf), logs])
     waiting = np.setdiff1d(np.flatnonzero(np.isfinite(logs)), size + first)
     batch, added = size + first, 0
@@ -163,11 +166,11 @@ def _best_first(
             waiting = np.concatenate([waiting, fresh])
         if not len(waiting):
             break
-        stakes = logs[waiting]
-        top = stakes.max()
-        if added >= fewest and top + np.log(np.exp(stakes - top).sum()) <= enough:
+        contributions = logs[waiting]
+        top = contributions.max()
+        if added >= fewest and top + np.log(np.exp(contributions - top).sum()) <= enough:
             break
-        taken = stakes >= top - WINDOW
+        taken = contributions >= top - WINDOW
         batch, waiting = waiting[taken], waiting[~taken]
         if len(batch) > most - added:
             batch = batch[np.argsort(-logs[batch], kind="stable")[: most - added]]

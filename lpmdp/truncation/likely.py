@@ -20,7 +20,7 @@ from lpmdp.truncation.filling import doubled, filled, stretched
 from lpmdp.truncation.first import every_point, first_states, is_small
 from lpmdp.truncation.growth import next_states, widened
 from lpmdp.truncation.guess import with_first_guess
-from lpmdp.truncation.places import Place, Survey, Whole
+from lpmdp.truncation.places import Place, Survey, Whole, changes_beyond
 from lpmdp.truncation.prices import Polynomial
 from lpmdp.truncation.rounds import Round, falls_too_slowly, require_not_unstable, unsettled
 
@@ -34,7 +34,7 @@ GUESSED = 1e4
 PLACE_EFFORT = 3.0
 """A box may be this many times larger than usual, since the alternative is an answer with no estimate."""
 FEASIBLE_WITHIN = 8000
-"""Constraints that cannot be met on this many states around the start are called infeasible."""
+"""Constraints that cannot be met on so many states are infeasible, unless the model changes beyond them."""
 SMALLER = "Narrow the ranges of the variables or the decisions, or simulate a rule."
 
 
@@ -105,8 +105,6 @@ class LikelyStates(Listed[SystemT]):
     whole: Whole
     rounds: tuple[Round, ...] = ()
     """The earlier ones."""
-    last: Audit | None = None
-    """That of the round before."""
     searched: Region | None = None
     """The last box that was filled."""
     uncharged_gain: float = 0.0
@@ -184,7 +182,7 @@ class LikelyStates(Listed[SystemT]):
         for place in Survey(audit, self.whole, constraints, self.searched).places(allowed):
             if place.strays:
                 require_not_unstable(self.edge, self.whole, self.goal.optimises)
-            without = replace(self, unreached=place, last=None, fallback=None).settled(evaluation)
+            without = replace(self, unreached=place, fallback=None).settled(evaluation)
             if inf not in map(abs, place.levels.values()):
                 region = stretched(audit, self.searched, place.levels)
                 if (points := filled(self.edge, region, SMALLER, PLACE_EFFORT)) is not None:
@@ -207,7 +205,7 @@ class LikelyStates(Listed[SystemT]):
             not self.goal.optimises and np.ptp(self.expansion.points, axis=1).max() > FAR
         )
         if now.is_lost and is_far and (size > 10 * MANY or not self.whole.lyapunov):
-            raise unsettled(self.edge, audit, self.whole, self.goal.optimises, "no more were tried")
+            raise unsettled(self.edge, [now], self.whole, self.goal.optimises, "no more were tried")
         if size > MANY and falls_too_slowly((*self.rounds, now)):
             return replace(self, is_short=True).surveyed(audit.evaluation)
         if len(self.rounds) >= ROUNDS:
@@ -234,24 +232,23 @@ class LikelyStates(Listed[SystemT]):
         )
         if pricing is not None:
             larger = replace(larger, mdp=with_first_guess(larger.mdp, larger.expansion, audit))
+        return self._followed_by(larger, (*self.rounds, Round.of(audit)), searched)
+
+    def _followed_by(
+        self, larger: Listed[SystemT], rounds: tuple[Round, ...], searched: Region | None
+    ) -> Listed[SystemT]:
         if not isinstance(larger, LikelyStates):
             return larger
-        return replace(
-            larger,
-            rounds=(*self.rounds, Round.of(audit)),
-            last=audit,
-            searched=searched,
-            fallback=self.fallback,
-        )
+        return replace(larger, rounds=rounds, searched=searched, fallback=self.fallback)
 
     def after_infeasible(self, error: InfeasibleError) -> Listed[SystemT]:
         """The constraints may need states that no policy so far had a reason to visit."""
-        if self.mdp.size >= FEASIBLE_WITHIN:
+        if self.mdp.size >= (MANY if changes_beyond(self.expansion, self.whole) else FEASIBLE_WITHIN):
             raise InfeasibleError(f"On {self.mdp.size:,} states, the most tried: {error}") from None
         dynamics = self.expansion.dynamics
         points = widened(dynamics, self.expansion.points, 3 * self.mdp.size, SMALLER)
         larger = on_states(self.system, dynamics, self.whole, self.goal, points, self.edge.pricing)
-        return replace(larger, rounds=self.rounds) if isinstance(larger, LikelyStates) else larger
+        return self._followed_by(larger, self.rounds, self.searched)
 
     def after_stall(self, error: ConvergenceError) -> Listed[SystemT]:
         """A thin part of the set may be left too rarely for floating point. Filling its box cures that."""
@@ -259,19 +256,13 @@ class LikelyStates(Listed[SystemT]):
         points = None if region == self.searched else filled(self.edge, region, SMALLER)
         if points is not None and points.shape[1] > self.mdp.size:
             larger = on_states(self.system, self.expansion.dynamics, self.whole, self.goal, points)
-            history: Any = {
-                "rounds": self.rounds,
-                "last": self.last,
-                "searched": region,
-                "fallback": self.fallback,
-            }
-            return replace(larger, **history) if isinstance(larger, LikelyStates) else larger
+            return self._followed_by(larger, self.rounds, region)
         require_not_unstable(self.edge, self.whole, self.goal.optimises)
         if self.fallback is not None:
             return self.fallback
         if self.mdp.criterion.ends or (self.rounds and self.rounds[-1].is_lost):
             raise unsettled(
-                self.edge, self.last, self.whole, self.goal.optimises, "more are beyond floating point"
+                self.edge, self.rounds, self.whole, self.goal.optimises, "more are beyond floating point"
             ) from None
         raise error
 

@@ -23,6 +23,7 @@ from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.solution import FiniteSolution
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask, Region
 from lpmdp.truncation.audit import Audit
+from lpmdp.truncation.expansion import Expansion
 
 TYPICAL, MODES = 12, 6
 """The lines start from so many states drawn by their share of time, and from the busiest of so many modes."""
@@ -60,6 +61,23 @@ class Place:
             return f"{axis.name} = {axis.label(int(level))}"
 
         return f"where {' and '.join(part(*own) for own in self.levels.items())}: there {self.cause}"
+
+
+def changes_beyond(expansion: Expansion, whole: Whole) -> bool:
+    """Whether some variable can leave the range that it has in these states, and the model changes there."""
+    start = int(expansion.states.locate(tuple(expansion.dynamics.start))[0])
+    pair = expansion.dynamics.start, expansion.actions[:, [expansion.offsets[start]]]
+    return any(
+        len(whole.changes(pair, k, np.sort(expansion.states.box[k][side > 0] + side * 2 ** np.arange(30))))
+        for k, side in _open_sides(expansion)
+    )
+
+
+def _open_sides(expansion: Expansion) -> Iterator[tuple[int, int]]:
+    """The directions in which some move goes further than any solved state."""
+    for k, (outside, (low, high)) in enumerate(zip(expansion.outside, expansion.states.box, strict=True)):
+        if not expansion.dynamics.axes[k].is_mode:
+            yield from ((k, side) for side, far in ((-1, outside < low), (1, outside > high)) if far.any())
 
 
 @dataclass(frozen=True)
@@ -115,23 +133,13 @@ class Survey:
     def places(self, allowed: float) -> Iterator[Place]:
         """`allowed` is the error that the tolerance allows in the cost."""
         corner: dict[int, Ints] = {}
-        for k, side in self._open_sides():
+        for k, side in _open_sides(self.expansion):
             levels, changes = self._levels(k, side)
             line = self._line(k, side, levels)
             yield from self._on_line(k, side, levels[: len(line.cost)], line, allowed)
             corner[k] = np.append(corner.get(k, changes[:0]), changes)
         if self.audit.optimises:
             yield from self._at_corners({k: changes for k, changes in corner.items() if len(changes)})
-
-    def _open_sides(self) -> Iterator[tuple[int, int]]:
-        """The directions in which some move goes further than any solved state."""
-        for k, (axis, outside, (low, high)) in enumerate(
-            zip(self.dynamics.axes, self.expansion.outside, self.expansion.states.box, strict=True)
-        ):
-            if not axis.is_mode:
-                yield from (
-                    (k, side) for side, far in ((-1, outside < low), (1, outside > high)) if far.any()
-                )
 
     def _levels(self, k: int, side: int) -> tuple[Ints, Ints]:
         """Values of a variable from the middle outward, and those of them at which the model changes."""

@@ -21,6 +21,8 @@ class Round:
     paid: float
     missed: float
     leaving: float
+    runaway: int
+    """The variable along which the policy leaves the set most."""
 
     @property
     def error(self) -> float:
@@ -33,7 +35,8 @@ class Round:
 
     @classmethod
     def of(cls, audit: Audit) -> "Round":
-        return cls(audit.edge.expansion.size, audit.evaluation.cost, audit.paid, audit.missed, audit.leaving)
+        figures = audit.evaluation.cost, audit.paid, audit.missed, audit.leaving
+        return cls(audit.edge.expansion.size, *figures, int(np.argmax(np.abs(audit.steps) @ audit.arrivals)))
 
 
 def falls_too_slowly(rounds: Sequence[Round]) -> bool:
@@ -58,13 +61,13 @@ def require_not_unstable(edge: Edge, whole: Whole, optimises: bool) -> None:
 
 
 def unsettled(
-    edge: Edge, audit: Audit | None, whole: Whole, optimises: bool, obstacle: str
+    edge: Edge, rounds: Sequence[Round], whole: Whole, optimises: bool, obstacle: str
 ) -> UnsettledError:
     """The error for a process that keeps going to the edge, although nothing proves that it must."""
     require_not_unstable(edge, whole, optimises)
     mdp = edge.mdp
-    drifts = np.abs(audit.steps) @ audit.arrivals if audit else np.ptp(edge.expansion.points, axis=1)
-    name = edge.expansion.dynamics.axes[int(np.argmax(drifts))].name
+    axis = rounds[-1].runaway if rounds else int(np.argmax(np.ptp(edge.expansion.points, axis=1)))
+    name = edge.expansion.dynamics.axes[axis].name
     if mdp.criterion.ends:
         remedy = (
             f"The process may never end. If it can drift away for ever, make until hold at some far {name}."

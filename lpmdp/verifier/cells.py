@@ -50,7 +50,9 @@ class Declaration:
 
     evaluator = Evaluator
 
-    def __init__(self, keys: dict[str, Any], tick: Callable[[], Any] = lambda: None) -> None:
+    def __init__(
+        self, keys: dict[str, Any], tick: Callable[[], Any] = lambda: None, most_work: int = WORK_LIMIT
+    ) -> None:
         """`tick` is called now and then."""
         lists = "variables decisions allowed draws costs decision_costs events nodes"
         (self.discount,) = fields(keys, "discount", optional=f"model sense {lists}")
@@ -61,7 +63,7 @@ class Declaration:
             0,
         )
         self.names, lows, highs, self.start = map(list, zip(*keys["variables"], strict=True))
-        self.ranges = ranges_of(lows, highs)
+        self.ranges, self._most_work = ranges_of(lows, highs), most_work
         if keys["model"] != "events" and (
             self.discount > 1 or len(keys["events"]) != 1 or keys["decision_costs"]
         ):
@@ -106,7 +108,7 @@ class Declaration:
 
     def _count(self, work: int) -> None:
         self._work += work
-        if self._work > WORK_LIMIT:
+        if self._work > self._most_work:
             raise OutsideClass("it has too many actions and outcomes to go through")
 
     def _actions(self, at: Evaluator, taken: int) -> Iterator[Evaluator]:

@@ -125,6 +125,7 @@ def test_an_iteration_limit_is_an_error(monkeypatch):
     with pytest.raises(lpmdp.ConvergenceError, match="did not converge"):
         value_iteration(mdp, 1e-8, max_iterations=400)
     monkeypatch.setattr(howard, "ITERATIONS", 1 - mdp.size)
+    monkeypatch.setattr(howard.extended, "ITERATIONS", 1)
     with pytest.raises(lpmdp.ConvergenceError, match="still changing"):
         howard.policy_iteration(mdp, 1e-8, mdp.offsets[:-1])
 
@@ -150,5 +151,6 @@ def test_an_enormous_penalty_does_not_excuse_a_wrong_answer():
     assert abs(solve([*rows, ("a", "never", "a", 1, 1e13)], "pi").cost - 0.8) < 1e-12
     rows += [("a", "die", "dead", 1, 1), ("dead", "x", "a", 1, 1e13)]
     assert abs(solve(rows, "pi").cost - 0.8) < 1e-12
+    assert abs(solve([*rows, *((k, "x", "a", 1, 1) for k in range(40))], "pi").cost - 0.8) < 1e-12
     with pytest.raises(lpmdp.ConvergenceError, match="orders of magnitude"):
-        solve([*rows, *((k, "x", "a", 1, 1) for k in range(40))], "pi")
+        solve([*rows, *((k, "x", "a", 1, 1) for k in range(400))], "pi")

@@ -6,7 +6,7 @@ import pytest
 
 import lpmdp
 from lpmdp.errors import UnsettledError
-from lpmdp.truncation import places
+from lpmdp.truncation import first, likely, places
 from tests.truncation import far
 from tests.truncation.far import line
 from tests.truncation.models import SWITCH, queue
@@ -74,3 +74,12 @@ def test_a_total_that_may_never_end_is_not_called_infinite():
     with pytest.raises(UnsettledError, match="may never end") as refusal:
         lpmdp.solve(line(2, 1, "x == 1", start=5, until="x == 0"), method="pi")
     assert "infinite" not in str(refusal.value)
+
+
+def test_a_constraint_that_only_far_states_meet_is_feasible(monkeypatch):
+    monkeypatch.setattr(first, "MOST", 20)
+    monkeypatch.setattr(first, "FEWEST", 20)
+    monkeypatch.setattr(likely, "FEASIBLE_WITHIN", 20)
+    far_out = {"measures": {"far": "x >= 50"}, "constraints": [{"measure": "far", "at_least": 0.5}]}
+    model = line("push", "x / 100", "push", decisions={"push": SWITCH}, **far_out)
+    assert 0.25 <= lpmdp.solve(model, method="pi", tolerance=1e-3).cost <= 0.51
