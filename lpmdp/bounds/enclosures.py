@@ -66,6 +66,8 @@ class Enclosing(Evaluator):
         return branch(is_true)
 
     def apply(self, operation: str, x: Polynomial, y: Polynomial | None = None) -> Polynomial:
+        if operation in ("floor", "ceil", "//", "%") and not self._is_known(x):
+            return self._enclosed(operation, x, y or {})  # An unknown need not be a whole number.
         try:
             return super().apply(operation, x, y)
         except OutsideClass:

@@ -1,7 +1,7 @@
 """Prove that every policy lets some variables grow. Either of two conditions does.
 
 1. A weighted sum of the variables, plus a number for each mode, rises at a positive rate in every state and
-   under every action. Its mean then grows without limit. The weights are the solution of an LP.
+   under every action, and no move lowers it without limit. The weights are the solution of an LP.
 2. Beyond some level one variable does not fall on average, its moves are bounded, and it may rise from every
    state. Then no policy has a stationary distribution. See Tweedie, "Criteria for classifying general
    Markov chains".
@@ -56,11 +56,15 @@ def _jumps(cell: Cell, option: Option, k: int) -> list[tuple[Polynomial, Polynom
 
 
 def _drift(model: Enclosure, cell: Cell, option: Option, k: int) -> Polynomial:
-    """A draw that only adds to a variable counts by its mean."""
-    total, means = constant(0), model.means[cell.box[: len(cell.forms)]]
+    total = constant(0)
     for rate, size in _jumps(cell, option, k):
         total = plus(total, times(rate, size))
-    for draw, mean in means.items():
+    return _with_means(model, cell, total)
+
+
+def _with_means(model: Enclosure, cell: Cell, total: Polynomial) -> Polynomial:
+    """A draw that is only added counts by its mean."""
+    for draw, mean in model.means[cell.box[: len(cell.forms)]].items():
         total = plus(total, plus(constant(mean), {(draw,): -1}), total.get((draw,), 0))
     return total
 
@@ -91,7 +95,14 @@ def _by_weighted_sum(model: Enclosure, cells: list[Cell], unbounded: list[int]) 
         for column, part in parts.items():
             total = plus(total, part, weights[column])
         rise = min(rise, least(total, box))
-    if not 0 < rise < inf:
+    falls = (
+        least(plus({}, _with_means(model, cell, size), weight), cell.box)
+        for cell in cells
+        for option in cell.options
+        for k, weight in zip(unbounded, weights, strict=False)
+        for _, size in _jumps(cell, option, k)
+    )
+    if not 0 < rise < inf or -inf in falls:
         return None
     terms = [(float(w), model.names[k]) for k, w in zip(unbounded, weights, strict=False) if w]
     if len(terms) == 1:

@@ -6,21 +6,25 @@ from functools import cached_property
 from math import ceil, floor, inf, isfinite
 from typing import Any
 
+import numpy as np
+
 from lpmdp import progress
 from lpmdp.bounds.changes import changes_along, switches_of
 from lpmdp.bounds.enclosures import Enclosure
 from lpmdp.bounds.instability import why_unstable
 from lpmdp.bounds.lyapunov import stabilising
 from lpmdp.bounds.statement import declaration_of
+from lpmdp.errors import InputError
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.nodes import Node
+from lpmdp.language.variables import LARGEST
 from lpmdp.mdp.states import Batch, Ints
 from lpmdp.rules.decisions import Decide
 from lpmdp.rules.formulas import ByFormula
 from lpmdp.verifier.cells import Declaration
 from lpmdp.verifier.declared import Whole
 from lpmdp.verifier.expressions import OutsideClass
-from lpmdp.verifier.polynomials import Box, greatest, least
+from lpmdp.verifier.polynomials import Box, corner, greatest, least, value_at
 
 QUICK = 30_000
 """The actions and outcomes that a solve goes through for a verdict: a few seconds. Beyond, it is unknown."""
@@ -58,7 +62,7 @@ class WholeModel:
         """Ranges that hold the start, and that no move leaves: the declared ones, or narrower."""
         model = Enclosure(self.declaration, progress.checkpoint, self.most_work)
         domain = model.ranges
-        with suppress(OutsideClass):
+        with suppress(OutsideClass, RecursionError):
             for _ in range(NARROWINGS):
                 if (narrower := _reached(model, domain)) == domain:
                     break
@@ -68,7 +72,13 @@ class WholeModel:
     @cached_property
     def cells(self) -> Whole:
         """Raises `OutsideClass` if the costs, rates and moves are not polynomials on finitely many boxes."""
-        return Whole(Declaration(self.declaration, progress.checkpoint, self.most_work), self.domain)
+        try:
+            whole = Whole(Declaration(self.declaration, progress.checkpoint, self.most_work), self.domain)
+        except RecursionError:
+            raise OutsideClass("an expression is nested too deeply") from None
+        if self.rule is None:
+            _require_same_meaning(self.dynamics, whole)
+        return whole
 
     @cached_property
     def lyapunov(self) -> dict[str, Any] | None:
@@ -83,6 +93,46 @@ class WholeModel:
         with suppress(OutsideClass, RecursionError):
             return why_unstable(Enclosure(self.declaration, progress.checkpoint, self.most_work), self.domain)
         return None
+
+
+def _require_same_meaning(dynamics: DeclaredDynamics, whole: Whole) -> None:
+    """A model compares in floats, where 0.1 * 3 > 0.3. Such a tie lies at an end of a cell."""
+    ends = [
+        (cell, state)
+        for cell in whole.cells
+        for state in {
+            corner(cell.box),
+            corner(tuple((high if high < inf else low,) * 2 for low, high in cell.box)),
+        }
+        if max(map(abs, state)) <= LARGEST
+    ]
+    states = np.array([state for _, state in ends], dtype=np.int32).T
+    try:
+        owners, actions = dynamics.pairs(states)
+        costs, moves = dynamics.cost(states[:, owners], actions), dynamics.moves(states[:, owners], actions)
+    except InputError:
+        raise OutsideClass("it makes no sense in some state that its ranges allow") from None
+    # The cost, and the rates times a number that tells the targets apart.
+    marks = np.random.default_rng(0).random(len(states))
+    scale = 1 - dynamics.criterion.discount if dynamics.time == "discrete" else 1.0
+    built = np.column_stack(
+        [costs, np.bincount(moves.pairs, scale * moves.rates * (1 + marks @ moves.targets), len(costs))]
+    )
+    offsets = np.searchsorted(owners, np.arange(len(ends) + 1))
+    for (cell, state), first, last in zip(ends, offsets, offsets[1:], strict=False):
+        exact = [
+            [
+                float(value_at(cost, state)),
+                sum(
+                    float(value_at(rate, state)) * (1 + marks @ [value_at(x, state) for x in new])
+                    for rate, new in own
+                ),
+            ]
+            for cost, own in cell.options
+        ]
+        if len(exact) != last - first or not np.allclose(exact, built[first:last], rtol=1e-8, atol=1e-12):
+            where = dynamics.situation(dynamics.values(np.array([state]).T), 0)
+            raise OutsideClass(f"rounding decides a comparison {where}. Compare whole numbers there")
 
 
 def _reached(model: Enclosure, domain: Box) -> Box:

@@ -30,7 +30,8 @@ GROWTH, MOST_PAIRS = 1.35, 1_500_000
 """The factor by which a box widens, and its most pairs, which the verifier checks in about a minute."""
 MOST_BOXES = 12
 """The last is 27 times as wide as the first. A bound that is not close by then does not converge."""
-TOLERANCE = 1e-9
+TOLERANCE, UNRESOLVED = 1e-9, 10**25
+"""Of the solves; and the size of h beyond which its two floats no longer hold its differences."""
 
 Pair = tuple[int, float, list[tuple[int, float]]]
 """A state's number, a cost rate, and the number and rate of each target."""
@@ -56,17 +57,19 @@ def _narrowest(
     find: Callable[[Values, State], Part],
     bound: Callable[[Whole, Part], Fraction],
 ) -> Part | None:
-    """The part on the least box that gives a close bound, or else on the largest that proves anything."""
+    """The part on the least box that gives a close bound, or else the closest."""
     busiest = tuple(x.item() for x in solved.mdp.lattice.at(np.argmax(solved.occupation, keepdims=True)))
-    best, cause = None, "its states are too many"
+    best, nearest, cause = None, inf, "its states are too many"
     for box in _boxes(whole, solved):
         progress.checkpoint(f"bounding the system on {box.size:,} states")
         try:
             part = find(box, busiest)
-            best, distance = part, abs(float(bound(whole, part)) - solved.cost)
+            distance = abs(float(bound(whole, part)) - solved.cost)
         except (Unproved, ConvergenceError) as error:
             cause = str(error).rstrip(".")
         else:
+            if distance < nearest:
+                best, nearest = part, distance
             if distance <= CLOSE * abs(solved.cost) + 1e-12:
                 break
     if best is None:
@@ -117,7 +120,11 @@ def _below(box: Values, busiest: State) -> Part:
                 )
     if min(cost for _, cost, _ in pairs) == -inf:
         raise Unproved("the costs fall without limit beyond every box that was tried")
-    return {key: value for key, value in _solved(box, pairs).items() if key != "policy"}
+    part = {key: value for key, value in _solved(box, pairs).items() if key != "policy"}
+    # Where the relaxation can stay far out at its least cost, h is too large to round, and 0 does as well.
+    if max(map(abs, part["values"])) > UNRESOLVED * part["scale"]:
+        part["values"] = [0] * box.size
+    return part
 
 
 def _above(box: Values, busiest: State, lyapunov: Part) -> Part:

@@ -71,8 +71,11 @@ class Declaration:
 
     def cells(self, domain: Box) -> list[Cell]:
         """Of the states in `domain`, in the order of their boxes."""
-        if prod(high - low + 1 for low, high in domain if high - low < inf) > CELL_LIMIT:
-            raise OutsideClass(f"its bounded variables have more than {CELL_LIMIT:,} combinations")
+        counts = (
+            high - low + 1 if high - low < inf else len(_first_pieces((low, high))) for low, high in domain
+        )
+        if prod(counts) > CELL_LIMIT:
+            raise OutsideClass(f"it has more than {CELL_LIMIT:,} cells")
         waiting, found = list(product(*map(_first_pieces, domain))), []
         self._domain, self._work = domain, 0
         while waiting:
@@ -146,7 +149,7 @@ class Declaration:
             chances = [Fraction(1, len(values)) for _ in values]
         elif law == "bernoulli" or (law == "binomial" and x[0] % 1 == 0):
             n, p = int(x[0]) if law == "binomial" else 1, x[-1]
-            self._count(n * n)
+            self._count(n * n * max(1, Fraction(p).denominator.bit_length() // 16))
             values = list(range(n + 1))
             chances = [comb(n, k) * p**k * (1 - p) ** (n - k) for k in values]
         else:

@@ -109,7 +109,7 @@ class Values:
             )
         sizes = [last - first + 1 for first, last in zip(low, high, strict=True)]
         self.size, self.strides = prod(sizes), [prod(sizes[k + 1 :]) for k in range(len(sizes))]
-        self._axes = list(zip(low, high, self.strides, strict=True))
+        self._axes, self._regions = list(zip(low, high, self.strides, strict=True)), 0
         if self.size > STATE_LIMIT:
             raise Malformed(f"a box has more than {STATE_LIMIT:,} states, the limit")
 
@@ -145,7 +145,8 @@ class Values:
             near, far = max(first, self.low[k] - max(shifts)), min(last, self.high[k] - min(shifts))
             rest = [(first, min(last, near - 1)), (max(first, far + 1), last)]
             axes.append((range(near, far + 1), [ends for ends in rest if ends[0] <= ends[1]]))
-        if prod(len(singles) + 2 for singles, _ in axes if len(singles) > 1) > 2 * STATE_LIMIT:
+        self._regions += prod(max(singles.stop - singles.start, 0) + len(rest) for singles, rest in axes)
+        if self._regions > 4 * STATE_LIMIT:
             raise Malformed("the states within one move of a box are past the limit")
         for box in product(*([*((x, x) for x in singles), *rest] for singles, rest in axes)):
             yield box, corner(box)

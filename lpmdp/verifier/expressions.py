@@ -42,6 +42,11 @@ class Split(Exception):
         self.variable, self.cuts = variable, cuts
 
 
+def _bits(x: Polynomial) -> int:
+    """The length of its longest number."""
+    return max((max(abs(c.numerator), c.denominator).bit_length() for c in x.values()), default=0)
+
+
 class Evaluator:
     """The nodes' values on one box, given those of some names."""
 
@@ -65,7 +70,7 @@ class Evaluator:
             raise Malformed("a node uses one that does not come before it")
         if place not in self._known:
             self._known[place] = found = self._worked_out(place, *self.nodes[place])
-            if any(max(abs(x.numerator), x.denominator).bit_length() > BIT_LIMIT for x in found.values()):
+            if _bits(found) > BIT_LIMIT:
                 raise OutsideClass("has a number that is too long")
         return self._known[place]
 
@@ -104,10 +109,10 @@ class Evaluator:
             return x if self.is_larger(x, y) == (operation == "max") else y
         if operation == "**":
             base, power = x if (count := self.whole(y)) >= 0 else self.apply("/", constant(1), x), constant(1)
-            for _ in range(min(abs(count), BIT_LIMIT)):
-                power = self.apply("*", power, base)
-            if abs(count) > BIT_LIMIT:
+            if abs(count) * max(_bits(base), 1) > BIT_LIMIT:
                 raise OutsideClass("has a power that is too high")
+            for _ in range(abs(count)):
+                power = self.apply("*", power, base)
             return power
         if not (divisor := self.fixed(y)):
             raise OutsideClass("divides by zero in some state")

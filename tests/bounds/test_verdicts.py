@@ -45,6 +45,10 @@ def test_outward_drift_that_turns_or_can_be_avoided_is_no_instability():
     assert line(0.5, "1 / (1 + 0.01 * x) + 0.0002 * x").whole.instability is None
     assert line("0.5 * (x < 99)", "x < 100").whole.instability is None
     assert batches("poisson(2.9)").whole.instability is None
+    assert line(0.75, "ceil(1 / (x + 1))").whole.instability is None
+    assert line("floor(sqrt(2 + (x > 0)))", 1.002).whole.instability is None
+    resets = {"up": {"rate": "x + 1", "update": {"x": "x + 1"}}, "reset": {"rate": 1, "update": {"x": 0}}}
+    assert line(1, 1, "x > 0").replace(events=resets).whole.instability is None
 
 
 def test_the_json_says_whether_stability_is_proved(cli):

@@ -45,6 +45,9 @@ def test_both_ends_close_on_the_known_optimum(model, optimum, tmp_path):
         (queue(0.5, costs={"root": "sqrt(n)"}), "costs.root uses sqrt"),
         (line(0.5, "1 + 1 / (1 + x)"), "events.down.rate depends on an unbounded variable"),
         (lpmdp.Periods(**WALK, random={"step": "poisson(0.5)"}), "random.step is poisson"),
+        (line(0.5, 1, "0.1 * x > 0.3"), "rounding decides a comparison in state (x = 3)"),
+        (line(0.5, 1, "x + (1 - 0.9) >= 3.1"), "rounding decides a comparison in state (x = 3)"),
+        (line("x < 400", "2 * (x > 1)").replace(state={"x": list(range(1, 401))}), "nested too deeply"),
     ],
 )
 def test_the_expression_that_is_outside_the_class_is_named(model, cause, tmp_path):
@@ -115,3 +118,24 @@ def test_nothing_but_known_nodes_is_worked_out(node, tmp_path):
     (tmp_path / "bad.json").write_text(json.dumps(certificate))
     with pytest.raises((verifier.Malformed, verifier.Unproved)):
         verifier.verify(tmp_path / "bad.json")
+
+
+@pytest.mark.parametrize("low", [None, 0])
+def test_many_variables_are_refused_and_not_listed(low):
+    system = json.loads(STORED.read_text())["system"]
+    declaration = system["declaration"]
+    declaration["variables"] += [[f"y{k}", low, None, 0] for k in range(40)]
+    for items, more in (
+        *((event["update"], None) for event in declaration["events"]),
+        *zip(system["domain"], (low, None), strict=True),
+        *((system["below"][end], 0) for end in ("lower", "upper")),
+    ):
+        items += [more] * 40
+    with pytest.raises((verifier.Malformed, verifier.Unproved), match=r"cells|limit"):
+        verifier.declared.declared_bounds(system)
+
+
+def test_a_bound_that_cannot_close_is_still_a_useful_one(tmp_path):
+    assert lpmdp.certify(line(0.5, 1, "x == 0"), tmp_path / "p.json").system_bounds == pytest.approx(
+        (0, 0.5), abs=1e-6
+    )
