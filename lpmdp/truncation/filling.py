@@ -22,9 +22,10 @@ MOST_MOVES, MOST_GROWTH = 12_000_000, 4
 
 
 def doubled(audit: Audit, last: Region | None) -> Region:
-    """The box of the start, the `last` box and the busy states, doubled where the policy leaves it."""
+    """The box of the start, the `last` box and the busy states, doubled where the edge matters most."""
     expansion, dynamics = audit.edge.expansion, audit.edge.expansion.dynamics
-    exits = audit.arrivals > NOTABLE * audit.arrivals.max()
+    weights = audit.contributions() if audit.missed > audit.paid else audit.arrivals
+    exits = weights > NOTABLE * weights.max()
     points = [dynamics.start, expansion.points[:, audit.time >= NOTABLE * audit.time.max()]]
     points += [expansion.outside[:, exits], *([np.array(last)] if last else [])]
     low, high, steps = np.hstack(points).min(axis=1), np.hstack(points).max(axis=1), audit.steps[:, exits]

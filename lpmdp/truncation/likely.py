@@ -164,12 +164,14 @@ class LikelyStates(Listed[SystemT]):
             excess *= GUESSED
         if excess > 1:
             return self.grown(audit, audit, excess)
-        if self.edge.pricing is None and self.goal.optimises:
+        following = self.surveyed(evaluation)
+        is_settled = following.trial is evaluation and not following.shortfall()
+        if is_settled and self.edge.pricing is None and self.goal.optimises:
             mdp = replace(self.mdp, cost=self.expansion.cost)
             return _Uncharged(
                 self.system, mdp, self.goal, False, expansion=self.expansion, states=self, answer=evaluation
             )
-        return self.surveyed(evaluation)
+        return following
 
     def allowed(self, evaluation: FiniteEvaluation) -> float:
         """The absolute error that the tolerance allows."""
@@ -284,7 +286,7 @@ class _Uncharged(Listed[SystemT]):
         assert isinstance(evaluation, FiniteSolution)
         states, gain = self.states, max(self.answer.cost - evaluation.bounds[1], 0.0)
         if (excess := 2 * gain / states.allowed(self.answer)) <= 1:
-            return replace(states, uncharged_gain=gain).surveyed(self.answer)
+            return replace(states, uncharged_gain=gain).settled(self.answer)
         return states.grown(states.audit(self.answer), Audit(states.edge, evaluation, optimises=True), excess)
 
     def after_stall(self, error: ConvergenceError) -> Listed[SystemT]:

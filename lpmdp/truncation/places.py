@@ -146,7 +146,9 @@ class Survey:
         axis, edge = self.dynamics.axes[k], self.expansion.states.box[k][side > 0]
         end, middle = axis.high if side > 0 else axis.low, int(np.median(self.points[k, :TYPICAL]))
         width, last = max(abs(edge - middle), 2), abs((side * FARTHEST if end is None else end) - middle)
-        ladder = np.append(width * 2.0 ** np.arange(-3, 31), abs(edge - middle) + np.array([-1, 0, 1]))
+        ladder = np.concatenate(
+            [[0], width * 2.0 ** np.arange(-3, 31), abs(edge - middle) + np.arange(-1, 2)]
+        )
         levels = middle + side * np.unique(np.ceil(ladder).clip(0, last)).astype(np.int64)
         pairs = ((self.points[:, [j]], self.actions[:, [j]]) for j in (TYPICAL // 2, -1))
         changes = np.concatenate([self.whole.changes(pair, k, levels) for pair in pairs])
@@ -206,18 +208,14 @@ class Survey:
             for j in np.flatnonzero(matters & (saving * reach * self.criterion.span > allowed))[:1]:
                 yield Place({k: levels[j]}, f"the {self.audit.edge.mdp.objective} is better than here")
         if self.audit.optimises and self.criterion.has_gain and reach[-1] > 0:
-            resting, own = (
-                line.resting[:, :TYPICAL].mean(axis=1),
-                self._cost(self.points, self.actions)[:TYPICAL],
-            )
-            if (
-                resting[-1] <= resting[at] + noise[at].max()
-                and resting[-1] < min(own.mean(), self.level) - allowed
-            ):
+            resting, rounding = line.resting[:, :TYPICAL].mean(axis=1), noise[at].max()
+            # If the costs ignore this variable, the typical states' own mean is the fairer comparison.
+            is_free = np.ptp(cost, axis=0).max() <= rounding
+            level = self._cost(self.points, self.actions)[:TYPICAL].mean() if is_free else self.level
+            if resting[-1] <= resting[at] + rounding and resting[-1] < level - allowed:
                 rate = self.dynamics.sign * resting[-1]
-                level = levels[-1] if self.dynamics.axes[k].high is not None and side > 0 else side * inf
-                level = levels[-1] if self.dynamics.axes[k].low is not None and side < 0 else level
-                yield Place({k: level}, f"the process could stay, at about {rate:.4g} per unit time")
+                end = side * inf if self._is_endless(k, side) else levels[-1]
+                yield Place({k: end}, f"the process could stay, at about {rate:.4g} per unit time")
         if not (side * self.audit.steps[k, self._met] > 0).any():
             return
         # The tail is taken to fall half as fast as it has from the middle to the edge.
@@ -232,10 +230,13 @@ class Survey:
         """The far end of the last stretch of outward drift, if nearer in the drift is inward."""
         strays = np.flatnonzero(outward & (np.cumsum(~outward) > 0) & matters)
         if len(strays):
-            axis, j = self.dynamics.axes[k], strays[-1] + 1
-            is_endless = j == len(levels) and (axis.high if side > 0 else axis.low) is None
+            j = strays[-1] + 1
+            is_endless = j == len(levels) and self._is_endless(k, side)
             level = side * inf if is_endless else levels[min(j, len(levels) - 1)]
             yield Place({k: level}, "no action brings it back", strays=True)
+
+    def _is_endless(self, k: int, side: int) -> bool:
+        return (self.dynamics.axes[k].high if side > 0 else self.dynamics.axes[k].low) is None
 
     def _reach(self, levels: Ints, line: _Line, edge: int) -> Floats:
         """The greatest discount factor with which each level can be reached from the edge; 0 if it cannot."""

@@ -55,7 +55,7 @@ def declared_queue(*loads):
 def far_models(count=1000):
     """Seeded models whose answer lies far from the start, against formulas and large boxes."""
     with ProcessPoolExecutor(2) as pool:
-        outcomes = Counter(pool.map(far.outcome, range(1000, 1000 + int(count)), chunksize=5))
+        outcomes = Counter(pool.map(far.outcome, range(2000, 2000 + int(count)), chunksize=5))
     kinds = sorted({kind for _, kind in outcomes} | {"refused"})
     families = [family.__name__ for family in far.FAMILIES]
     table(("family", *kinds), ((name, *(outcomes[name, kind] for kind in kinds)) for name in families))

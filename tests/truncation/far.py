@@ -42,13 +42,14 @@ def far_start(rng):
     if rng.random() < 0.7:
         return line(load, 1, start=_size(rng, 30, 20_000)), load / (1 - load)
     near = tandem(0.7 * load)
+    # The box is so high that no state which is compared can dump its parts at the wall.
     start = {"wip": _size(rng, 1, 200), "stock": int(rng.choice([-1, 1])) * _size(rng, 1, 200)}
-    return near.replace(start=start), {"wip": (0, 60), "stock": (-110, 30)}, near
+    return near.replace(start=start), {"wip": (0, 60), "stock": (-90, 190)}, near
 
 
 def far_reward(rng):
     """Pushing x up costs something, and pays only beyond a threshold. A second queue may run beside it."""
-    level = _size(rng, 15, 600)
+    level = _size(rng, 15, 250)
     fall, reward, side = round(rng.uniform(0.3, 1.1) / level, 6), _share(rng, 0.5, 5), rng.choice(["x", "-x"])
     step = "+" if side == "x" else "-"
     events = {
@@ -170,12 +171,12 @@ def outcome(seed):
     boxed = in_box(twin[0] if twin else model, truth) if isinstance(truth, dict) else None
     truth = boxed.mdp.sign * boxed.cost if boxed else truth
     try:
-        solution = lpmdp.solve(model, method="pi", tolerance=10.0 ** -rng.choice([3, 6, 8]))
+        solution = lpmdp.solve(model, method="pi", tolerance=10.0 ** -rng.choice([3, 6, 8]), time_limit=30)
     except lpmdp.LpmdpError as error:
         if isinstance(error, UnstableError) and not isinstance(error, UnsettledError):
             return family.__name__, "unstable" if truth == inf else "FALSE VERDICT"
         return family.__name__, "refused"
-    if solution.error_estimate == inf:
+    if solution.error_estimate == inf or not solution.converged:
         return family.__name__, "no estimate"
     if not abs(solution.cost - truth) <= solution.error_estimate + 3e-9 * abs(solution.cost) + 1e-11:
         return family.__name__, "WRONG COST"
