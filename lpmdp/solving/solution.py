@@ -118,6 +118,8 @@ class Solution(Evaluation):
             known = "no bound on the system's optimum" if self.reading.error_estimate else known
             stopped = f"Stopped on {counted(self.states, 'state')}, with {known}."
             return f"{stopped}\nThe policy so far has {headline}." if isfinite(self.cost) else stopped
+        if not (self.converged or isfinite(self.error_estimate)):
+            headline += ", on the solved states alone"
         backward = self._finite.mdp.criterion.stages and self.method != "lp"
         method = "backward induction" if backward else METHOD_NAMES[self.method]
         how = f"Solved by {method} on {counted(self.states, 'state')}"
