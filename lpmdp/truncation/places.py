@@ -204,8 +204,14 @@ class Survey:
         matters = (distances > 0) & ~self._is_searched(k, levels) & (reach > 0)
         noise = ROUNDING * (np.abs(cost) + np.abs(expected))
         if self.audit.optimises:
-            saving = (np.minimum(np.minimum(expected, cost[at]), self.level) - cost - noise).max(axis=1)
-            for j in np.flatnonzero(matters & (saving * reach * self.criterion.span > allowed))[:1]:
+            # A saving just inside the edge is mostly cut off, so the outer third counts as not solved.
+            inner = max(int(np.searchsorted(distances, distances[0] / 3, "right")) - 1, 0)
+            before = max(inner - 1, 0)
+            fall = np.minimum(cost[inner] - cost[before], 0) / max(distances[inner] - distances[before], 1)
+            usual = cost[inner] + (distances - distances[inner])[:, None] * fall
+            saving = (np.minimum(usual, self.level) - cost - noise).max(axis=1)
+            is_new = (distances > distances[inner]) & ~self._is_searched(k, levels)
+            for j in np.flatnonzero(is_new & (saving * reach * self.criterion.span > allowed))[:1]:
                 yield Place({k: levels[j]}, f"the {self.audit.edge.mdp.objective} is better than here")
         if self.audit.optimises and self.criterion.has_gain and reach[-1] > 0:
             resting, rounding = line.resting[:, :TYPICAL].mean(axis=1), noise[at].max()

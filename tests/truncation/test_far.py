@@ -12,7 +12,7 @@ from tests.truncation.far import line
 from tests.truncation.models import SWITCH, queue
 
 
-@pytest.mark.parametrize("seed", [2, 3, 7, 9, 20, 128, 216, 339, 368, 1115, 1245])
+@pytest.mark.parametrize("seed", [2, 3, 7, 9, 20, 128, 216, 339, 368, 1115, 1245, 2431])
 def test_nothing_is_wrong_beyond_its_estimate_and_no_verdict_is_false(seed):
     assert far.outcome(seed)[1] in ("right", "unstable", "no estimate")
 
