@@ -28,7 +28,8 @@ def doubled(audit: Audit, last: Region | None) -> Region:
     exits = weights > NOTABLE * weights.max()
     points = [dynamics.start, expansion.points[:, audit.time >= NOTABLE * audit.time.max()]]
     points += [expansion.outside[:, exits], *([np.array(last)] if last else [])]
-    low, high, steps = np.hstack(points).min(axis=1), np.hstack(points).max(axis=1), audit.steps[:, exits]
+    held, steps = np.hstack(points), audit.steps[:, exits]
+    low, high = held.min(axis=1), held.max(axis=1)
     widths = (high - low).astype(np.int64) + 2
     down, up = (steps < 0).any(axis=1), (steps > 0).any(axis=1)
     if not exits.any():
@@ -39,10 +40,8 @@ def doubled(audit: Audit, last: Region | None) -> Region:
 def stretched(audit: Audit, last: Region | None, levels: Mapping[int, float]) -> Region:
     """The box of the solved states, stretched to half as far again as some levels."""
     expansion = audit.edge.expansion
-    low, high = (
-        np.hstack([expansion.states.box, last or expansion.states.box]).T.reshape(2, 2, -1).swapaxes(0, 1)
-    )
-    low, high, middle = low.min(axis=0), high.max(axis=0), expansion.points[:, np.argmax(audit.time)]
+    ends = np.hstack([expansion.states.box, last or expansion.states.box])
+    low, high, middle = ends.min(axis=1), ends.max(axis=1), expansion.points[:, np.argmax(audit.time)]
     for k, level in levels.items():
         far = int(level + (level - middle[k]) / 2)
         low[k], high[k] = min(low[k], far - 1), max(high[k], far + 1)

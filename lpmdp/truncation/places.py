@@ -3,7 +3,7 @@
 From some typical states, lines run outward along each variable. The model is worked out on them wherever its
 declaration changes, and at doubling distances in between. A place matters if there the process could
 
-    save     pay less than the answer, and less than the costs at the edge lead one to expect;
+    save     pay less than the answer, and less than the costs well inside the edge lead one to expect;
     rest     stay for ever, and pay less than the answer;
     pay      meet costs so much above that expectation that even a rare visit counts;
     stray    no longer be brought back, by any action.
