@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import inf, isfinite
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
@@ -55,6 +56,17 @@ def show(value: Any, digits: int = 6) -> str:
     if isinstance(value, tuple | list):
         return f"({', '.join(show(item, digits) for item in value)})"
     return str(value)
+
+
+def gap_between(cost: float, best: float, sign: int = 1) -> float:
+    """How far a cost is above the best, or with `sign` -1 a reward below it, in percent of the best."""
+    if cost == best:
+        return 0.0
+    return 100 * sign * (cost - best) / abs(best) if best else inf
+
+
+def percent(gap: float) -> str:
+    return f"{gap:z.4f}%" if isfinite(gap) else "infinite" if gap > 0 else "undefined"
 
 
 def counted(count: int, noun: str) -> str:

@@ -55,8 +55,8 @@ def seconds_left() -> float:
     return float("inf") if deadline is None else deadline - time.monotonic()
 
 
-class OutOfTime(Exception):
-    """The time limit has passed. It is no `LpmdpError`, so no handler of a failure takes it for one."""
+class OutOfTime(BaseException):
+    """The time limit has passed. As with `KeyboardInterrupt`, no handler of a failure takes it for one."""
 
 
 def checkpoint(message: str = "") -> None:

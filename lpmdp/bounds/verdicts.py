@@ -28,6 +28,8 @@ from lpmdp.verifier.polynomials import Box, corner, greatest, least, value_at
 
 QUICK = 30_000
 """The actions and outcomes that a solve goes through for a verdict: a few seconds. Beyond, it is unknown."""
+QUICK_WITH_TAILS = 3000
+"""The same for listing endless laws, whose long fractions are slow and whose cells are many."""
 NARROWINGS = 3
 """A pipeline's ranges show one stage at a time. Any number gives a valid domain."""
 
@@ -39,6 +41,7 @@ class WholeModel:
     dynamics: DeclaredDynamics
     rule: Decide | None = None
     most_work: int = QUICK
+    most_work_with_tails: int = QUICK_WITH_TAILS
 
     @cached_property
     def _switches(self) -> list[Node]:
@@ -72,8 +75,9 @@ class WholeModel:
     @cached_property
     def cells(self) -> Whole:
         """Raises `OutsideClass` if the costs, rates and moves are not polynomials on finitely many boxes."""
+        work = self.most_work_with_tails if self.dynamics.cut else self.most_work
         try:
-            whole = Whole(Declaration(self.declaration, progress.checkpoint, self.most_work), self.domain)
+            whole = Whole(Declaration(self.declaration, progress.checkpoint, work), self.domain)
         except RecursionError:
             raise OutsideClass("an expression is nested too deeply") from None
         if self.rule is None:

@@ -13,10 +13,10 @@ from lpmdp.errors import InputError, LpmdpError
 from lpmdp.grading.conversion import from_file
 from lpmdp.grading.evaluate import grade
 from lpmdp.grading.policies import Layout
-from lpmdp.presentation import Block, Table, show
+from lpmdp.presentation import Block, Table, percent, show
 from lpmdp.rules.listed import NEAREST, points_of
 from lpmdp.solving.evaluate import times_in
-from lpmdp.solving.gaps import Yardstick, percent
+from lpmdp.solving.gaps import Yardstick
 from lpmdp.solving.results import Evaluation
 from lpmdp.solving.solution import Solution
 from lpmdp.solving.solve import optimum_of

@@ -51,7 +51,7 @@ def certificate_for(model: System, truncation: Truncation[System] | None = None)
 def _system_part(model: System, truncation: Truncation[System], notes: list[str]) -> dict[str, Any] | None:
     """The bounds are sought near the optimum without any box that the user gave."""
     assert model.whole
-    whole = replace(model.whole, most_work=WORK_LIMIT)
+    whole = replace(model.whole, most_work=WORK_LIMIT, most_work_with_tails=WORK_LIMIT)
     try:
         whole.cells  # noqa: B018  This is quicker than the solve.
         if getattr(model, "truncation", None):

@@ -149,7 +149,7 @@ class Memo:
         if (count := self.states.count) > known:
             try:
                 new = self._decide(tuple(self.states.points[:, known:]))
-            except Exception:
+            except BaseException:
                 self.states = Numbering(self.states.points[:, :known])
                 raise
             if count > (room := self.decisions.shares.shape[1]):

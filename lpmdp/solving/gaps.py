@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import inf, isfinite
+from math import inf
 from typing import Any, Literal
 
 from lpmdp.base.parameters import Constraint
@@ -24,17 +24,6 @@ class Yardstick:
     @cached_property
     def found(self) -> Any:
         return self.find()
-
-
-def gap_between(cost: float, best: float, sign: int = 1) -> float:
-    """How far a cost is above the best, or with `sign` -1 a reward below it, in percent of the best."""
-    if cost == best:
-        return 0.0
-    return 100 * sign * (cost - best) / abs(best) if best else inf
-
-
-def percent(gap: float) -> str:
-    return f"{gap:z.4f}%" if isfinite(gap) else "infinite" if gap > 0 else "undefined"
 
 
 def meets(constraints: Sequence[Constraint], summary: Summary[Any]) -> bool | None:

@@ -16,9 +16,9 @@ from lpmdp.mdp.model import row_entries
 from lpmdp.mdp.policy import ByState, Policy
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats
-from lpmdp.presentation import Block, Chart, Table
+from lpmdp.presentation import Block, Chart, Table, gap_between
 from lpmdp.solving.advice import criterion_notes
-from lpmdp.solving.gaps import Yardstick, gap_between, meets
+from lpmdp.solving.gaps import Yardstick, meets
 from lpmdp.solving.losses import Loss, losses
 from lpmdp.views.presentable import Presentable
 

@@ -95,6 +95,37 @@ class _Line:
     """The greatest total rate."""
 
 
+@dataclass(frozen=True)
+class _Ray:
+    """A line along one variable, as it lies to the solved states."""
+
+    axis: int
+    side: int
+    levels: Ints
+    distances: Ints
+    """Of each level from the last solved one. They are positive beyond it."""
+    edge: int
+    """The place of that one among the levels."""
+    line: _Line
+    reach: Floats
+    is_new: Mask
+    """The levels outside the box that has been searched."""
+
+    @cached_property
+    def expected(self) -> Floats:
+        """The costs, if they went on as they do at the edge."""
+        cost, at = self.line.cost, self.edge
+        return cost[at] + self.distances[:, None] * (cost[at] - cost[at - 1] if at else 0.0)
+
+    @cached_property
+    def noise(self) -> Floats:
+        return ROUNDING * (np.abs(self.line.cost) + np.abs(self.expected))
+
+    @property
+    def matters(self) -> Mask:
+        return (self.distances > 0) & self.is_new & (self.reach > 0)
+
+
 class Survey:
     """The states beyond those of one answer. `searched` is a box in which all reachable ones were solved."""
 
@@ -198,51 +229,60 @@ class Survey:
         edge = self.expansion.states.box[k][side > 0]
         if (at := int(np.searchsorted(side * levels, side * edge))) >= len(levels) - 1:
             return
-        distances, cost = side * (levels - edge), line.cost
-        slope = cost[at] - cost[at - 1] if at else 0.0
-        expected, reach = cost[at] + distances[:, None] * slope, self._reach(levels, line, at)
-        matters = (distances > 0) & ~self._is_searched(k, levels) & (reach > 0)
-        noise = ROUNDING * (np.abs(cost) + np.abs(expected))
+        reach, is_new = self._reach(levels, line, at), ~self._is_searched(k, levels)
+        ray = _Ray(k, side, levels, side * (levels - edge), at, line, reach, is_new)
         if self.audit.optimises:
-            # A saving just inside the edge is mostly cut off, so the outer third counts as not solved.
-            inner = max(int(np.searchsorted(distances, distances[0] / 3, "right")) - 1, 0)
-            before = max(inner - 1, 0)
-            fall = np.minimum(cost[inner] - cost[before], 0) / max(distances[inner] - distances[before], 1)
-            usual = cost[inner] + (distances - distances[inner])[:, None] * fall
-            saving = (np.minimum(usual, self.level) - cost - noise).max(axis=1)
-            is_new = (distances > distances[inner]) & ~self._is_searched(k, levels)
-            for j in np.flatnonzero(is_new & (saving * reach * self.criterion.span > allowed))[:1]:
-                yield Place({k: levels[j]}, f"the {self.audit.edge.mdp.objective} is better than here")
-        if self.audit.optimises and self.criterion.has_gain and reach[-1] > 0:
-            resting, rounding = line.resting[:, :TYPICAL].mean(axis=1), noise[at].max()
-            # If the costs ignore this variable, the typical states' own mean is the fairer comparison.
-            is_free = np.ptp(cost, axis=0).max() <= rounding
-            level = self._cost(self.points, self.actions)[:TYPICAL].mean() if is_free else self.level
-            if resting[-1] <= resting[at] + rounding and resting[-1] < level - allowed:
-                rate = self.dynamics.sign * resting[-1]
-                end = side * inf if self._is_endless(k, side) else levels[-1]
-                yield Place({k: end}, f"the process could stay, at about {rate:.4g} per unit time")
-        if not (side * self.audit.steps[k, self._met] > 0).any():
-            return
-        # The tail is taken to fall half as fast as it has from the middle to the edge.
-        rarity = min(self.audit.leaving, 1.0) ** (1 + distances.clip(0) / max(-distances[0], 1) / 2) * reach
-        excess = (cost - expected - noise).max(axis=1)
-        for j in np.flatnonzero(matters & (excess * rarity * self.criterion.span > allowed))[:1]:
-            yield Place({k: levels[j]}, "a visit is very dear")
-        if not (self.criterion.discount or self.criterion.stages):
-            yield from self._straying(k, side, levels, line.drift[:, :TYPICAL].mean(axis=1) >= 0, matters)
+            yield from self._saving(ray, allowed)
+            if self.criterion.has_gain and reach[-1] > 0:
+                yield from self._resting(ray, allowed)
+        if (side * self.audit.steps[k, self._met] > 0).any():
+            yield from self._paying(ray, allowed)
+            if not (self.criterion.discount or self.criterion.stages):
+                yield from self._straying(ray)
 
-    def _straying(self, k: int, side: int, levels: Ints, outward: Any, matters: Any) -> Iterator[Place]:
+    def _saving(self, ray: _Ray, allowed: float) -> Iterator[Place]:
+        """A saving just inside the edge is mostly cut off, so the outer third counts as not solved."""
+        distances, cost = ray.distances, ray.line.cost
+        inner = max(int(np.searchsorted(distances, distances[0] / 3, "right")) - 1, 0)
+        before = max(inner - 1, 0)
+        fall = np.minimum(cost[inner] - cost[before], 0) / max(distances[inner] - distances[before], 1)
+        usual = cost[inner] + (distances - distances[inner])[:, None] * fall
+        saving = (np.minimum(usual, self.level) - cost - ray.noise).max(axis=1)
+        counts = (
+            ray.is_new & (distances > distances[inner]) & (saving * ray.reach * self.criterion.span > allowed)
+        )
+        for level in ray.levels[counts][:1]:
+            yield Place({ray.axis: level}, f"the {self.audit.edge.mdp.objective} is better than here")
+
+    def _resting(self, ray: _Ray, allowed: float) -> Iterator[Place]:
+        resting, rounding = ray.line.resting[:, :TYPICAL].mean(axis=1), ray.noise[ray.edge].max()
+        # If the costs ignore this variable, the typical states' own mean is the fairer comparison.
+        is_free = np.ptp(ray.line.cost, axis=0).max() <= rounding
+        level = self._cost(self.points, self.actions)[:TYPICAL].mean() if is_free else self.level
+        if resting[-1] <= resting[ray.edge] + rounding and resting[-1] < level - allowed:
+            rate = self.dynamics.sign * resting[-1]
+            yield Place(
+                {ray.axis: self._end(ray)}, f"the process could stay, at about {rate:.4g} per unit time"
+            )
+
+    def _paying(self, ray: _Ray, allowed: float) -> Iterator[Place]:
+        """The tail is taken to fall half as fast as it has from the middle to the edge."""
+        further = ray.distances.clip(0) / max(-ray.distances[0], 1)
+        rarity = min(self.audit.leaving, 1.0) ** (1 + further / 2) * ray.reach
+        excess = (ray.line.cost - ray.expected - ray.noise).max(axis=1)
+        for level in ray.levels[ray.matters & (excess * rarity * self.criterion.span > allowed)][:1]:
+            yield Place({ray.axis: level}, "a visit is very dear")
+
+    def _straying(self, ray: _Ray) -> Iterator[Place]:
         """The far end of the last stretch of outward drift, if nearer in the drift is inward."""
-        strays = np.flatnonzero(outward & (np.cumsum(~outward) > 0) & matters)
-        if len(strays):
-            j = strays[-1] + 1
-            is_endless = j == len(levels) and self._is_endless(k, side)
-            level = side * inf if is_endless else levels[min(j, len(levels) - 1)]
-            yield Place({k: level}, "no action brings it back", strays=True)
+        outward = ray.line.drift[:, :TYPICAL].mean(axis=1) >= 0
+        for j in np.flatnonzero(outward & (np.cumsum(~outward) > 0) & ray.matters)[-1:] + 1:
+            level = ray.levels[j] if j < len(ray.levels) else self._end(ray)
+            yield Place({ray.axis: level}, "no action brings it back", strays=True)
 
-    def _is_endless(self, k: int, side: int) -> bool:
-        return (self.dynamics.axes[k].high if side > 0 else self.dynamics.axes[k].low) is None
+    def _end(self, ray: _Ray) -> float:
+        axis = self.dynamics.axes[ray.axis]
+        return ray.side * inf if (axis.high if ray.side > 0 else axis.low) is None else ray.levels[-1]
 
     def _reach(self, levels: Ints, line: _Line, edge: int) -> Floats:
         """The greatest discount factor with which each level can be reached from the edge; 0 if it cannot."""

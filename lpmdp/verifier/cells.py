@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from .common import Malformed, fields, number
 from .expressions import Evaluator, OutsideClass, Split
 from .polynomials import Box, Polynomial, constant, plus, times
+from .tails import RATIOS, ListedLaw, listed_law
 
 CELL_LIMIT, WORK_LIMIT = 20_000, 400_000
 """The most cells, and the most combinations of an action and an outcome over all the boxes tried."""
@@ -64,6 +65,8 @@ class Declaration:
         )
         self.names, lows, highs, self.start = map(list, zip(*keys["variables"], strict=True))
         self.ranges, self._most_work = ranges_of(lows, highs), most_work
+        self.endless: dict[tuple[Any, ...], ListedLaw | None] = {}
+        """The laws with an endless tail that the cells have met, by their names and arguments."""
         if keys["model"] != "events" and (
             self.discount > 1 or len(keys["events"]) != 1 or keys["decision_costs"]
         ):
@@ -152,14 +155,17 @@ class Declaration:
             self._count(n * n * max(1, Fraction(p).denominator.bit_length() // 16))
             values = list(range(n + 1))
             chances = [comb(n, k) * p**k * (1 - p) ** (n - k) for k in values]
+        elif law in RATIOS and self.keys["model"] != "events":
+            if (key := (law, *x)) not in self.endless:
+                self.endless[key] = listed_law(law, x, self._count)
+            chances = listed.chances if (listed := self.endless[key]) else []
+            values = list(range(len(chances)))
         else:
             raise OutsideClass(f"random.{name!s:.60} is {law!s:.20}, whose outcomes cannot be listed exactly")
         self._count(len(values))
-        if min(chances, default=-1) < 0 or abs(sum(chances) - 1) > SLACK:
+        if min(chances, default=-1) < 0 or abs((total := sum(chances)) - 1) > SLACK:
             raise OutsideClass(f"random.{name!s:.60} is no law in some state")
-        return [
-            (value, Fraction(chance) / sum(chances)) for value, chance in zip(values, chances, strict=True)
-        ]
+        return [(value, Fraction(chance) / total) for value, chance in zip(values, chances, strict=True)]
 
     def _option(self, decided: Evaluator, forms: list[Polynomial]) -> Option:
         """A lump K that is paid at each decision costs K (R + alpha) per unit time, with R the total rate."""

@@ -8,7 +8,7 @@ bounded variable, and a side of 0 for each variable with no bound.
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from itertools import product
-from math import inf, lcm, prod
+from math import ceil, inf, lcm, prod
 from typing import Any
 
 from .cells import Cell, Declaration, Option, ranges_of
@@ -29,6 +29,7 @@ from .polynomials import (
     times,
     value_at,
 )
+from .tails import Tails
 
 Step = tuple[tuple[bool, int], ...]
 """For each variable: whether its old value is kept, and what is added."""
@@ -50,6 +51,21 @@ class Whole:
         self.steps = [[self._steps(cell, option) for option in cell.options] for cell in self.cells]
         if not all(cell.options for cell in self.cells):
             raise OutsideClass("allowed leaves some state without an action")
+        laws = [law for law in declaration.endless.values() if law]
+        self.tails = Tails(declaration.keys, domain, declaration.ranges, laws) if laws else None
+
+    def allowance(self, spread: Any, lyapunov: dict[State, Polynomial] | None = None) -> Polynomial:
+        """What endless tails can add to a score or take from it, in terms of `radius`."""
+        return self.tails.effect(spread, lyapunov) if self.tails else {}
+
+    def radius(self, cell: Cell) -> list[Polynomial]:
+        """On a cell, at least 1 plus the sizes of the unbounded variables."""
+        total = constant(1)
+        for k, ((low, _), end) in enumerate(zip(cell.box, corner(cell.box), strict=True)):
+            if k not in self.bounded:
+                distance = plus(cell.forms[k], constant(end), -1)
+                total = plus(plus(total, constant(abs(end))), distance, 1 if low > -inf else -1)
+        return [total]
 
     def _steps(self, cell: Cell, option: Option) -> list[Step]:
         """Each move shifts a variable or sets it, at a rate that is at most linear. So none explodes."""
@@ -168,11 +184,18 @@ class _Scores:
         self.common = lcm(whole.discount.denominator, *(x.denominator for own in terms for x in own.values()))
         self.unit, self.decay = Fraction(1, self.common * self.scale), int(whole.discount * self.common)
 
-    def scaled(self, option: Option) -> tuple[Polynomial, list[Polynomial]]:
-        """The cost and the rates."""
-        cost = {monomial: int(x / self.unit) for monomial, x in option.cost.items()}
-        return cost, [
-            {monomial: int(x * self.common) for monomial, x in rate.items()} for rate, _ in option.moves
+    def scaled(
+        self, cell: Cell, allowance: Polynomial, side: int
+    ) -> list[tuple[Polynomial, list[Polynomial]]]:
+        """Each option's cost and rates. The cost is moved to one side by the allowance."""
+        whole = {monomial: ceil(x / self.unit) for monomial, x in allowance.items()}
+        extra = substituted(whole, self.box.whole.radius(cell))
+        return [
+            (
+                plus({monomial: int(x / self.unit) for monomial, x in cost.items()}, extra, side),
+                [{monomial: int(x * self.common) for monomial, x in rate.items()} for rate, _ in moves],
+            )
+            for cost, moves in cell.options
         ]
 
     def cost(self, score: Any) -> Fraction:
@@ -185,8 +208,9 @@ def lower_bound(whole: Whole, part: dict[str, Any]) -> Fraction:
     """From the least score of any pair, when h is clamped."""
     at, lowest = _Scores(whole, part), inf
     h, index = at.h, at.box.index
+    allowance = whole.allowance(Fraction(max(h) - min(h), at.scale))
     for cell, steps in zip(whole.cells, whole.steps, strict=True):
-        options = [(*at.scaled(option), own) for option, own in zip(cell.options, steps, strict=True)]
+        options = [(*option, own) for option, own in zip(at.scaled(cell, allowance, -1), steps, strict=True)]
         for region, state in at.box.regions(cell, steps):
             here, is_point = h[index(state)], all(first == last for first, last in region)
             for cost, rates, own in options:
@@ -213,8 +237,9 @@ def mixed_scores(whole: Whole, part: dict[str, Any]) -> list[Polynomial]:
     """In each cell, V's score under the cell's mixture of actions. V and the costs must be bounded below."""
     lyapunov, scores = read_lyapunov(part), []
     require(all(degree(own) <= 4 for own in lyapunov.values()), "the Lyapunov function's degree is above 4")
+    allowance = whole.allowance(0, lyapunov)
     for cell, mixture in zip(whole.cells, part["mixtures"], strict=True):
-        weights, total = integers(mixture, len(cell.options)), constant(0)
+        weights, total = integers(mixture, len(cell.options)), substituted(allowance, whole.radius(cell))
         require(min(weights) >= 0 and sum(weights) > 0, "a mixture is not one")
         own = [lyapunov[whole.mode(corner(cell.box))], *(option.cost for option in cell.options)]
         require(
@@ -236,13 +261,15 @@ def upper_bound(whole: Whole, part: dict[str, Any]) -> Fraction:
     def outside(state: Sequence[int]) -> Any:
         return at.scale * value_at(lyapunov[whole.mode(state)], state)
 
+    room = [outside(state) - h[box.index(state)] for cell in whole.cells for state in box.inside(cell)]
+    require(min(room) >= 0, "the Lyapunov function is below the value of some state")
+    allowance = whole.allowance(Fraction(max(room), at.scale), lyapunov)
     for cell, steps, score in zip(whole.cells, whole.steps, mixed_scores(whole, part), strict=True):
         highest = max([highest, *(greatest(score, piece) / at.unit for piece in box.beyond(cell))])
-        options = list(map(at.scaled, cell.options))
+        options = at.scaled(cell, allowance, 1)
         for state in box.inside(cell):
             here, chosen = h[box.index(state)], policy[box.index(state)]
             require(0 <= chosen < len(options), f"the policy's action in state {state} is not available")
-            require(here <= outside(state), f"the Lyapunov function is below the value of state {state}")
             cost, rates = options[chosen]
             total = value_at(cost, state) - at.decay * here
             for rate, step in zip(rates, steps[chosen], strict=True):

@@ -2,13 +2,18 @@
 
 import json
 from fractions import Fraction
+from math import inf
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import lpmdp
 from lpmdp import verifier
+from lpmdp.language.nodes import Values, variable
 from lpmdp.proofs.certify import certificate_for
+from lpmdp.verifier.polynomials import value_at
 from tests.truncation.far import line
 from tests.truncation.models import SWITCH, queue
 
@@ -28,6 +33,10 @@ WALK = {"state": {"x": {"min": 0}}, "update": {"x": "max(x + step - 1, 0)"}, "co
         (lpmdp.Periods(**WALK, random={"step": "discrete([0, 2], [0.75, 0.25])"}), 0.5),
         (lpmdp.Periods(**WALK, random={"step": "uniform(1, 3)"}, discount_factor=0.5), 2),
         (lpmdp.load("breakdowns"), 7.1982593),
+        # With arrivals A, this walk's mean is E[A (A - 1)] / (2 - 2 E[A]).
+        (lpmdp.Periods(**WALK, random={"step": "poisson(0.5)"}), 0.25),
+        (lpmdp.Periods(**WALK, random={"step": "geometric(0.2)"}), 0.05),
+        (lpmdp.Periods(**WALK, random={"step": "negative_binomial(0.5, 0.6)"}), 0.35),
     ],
 )
 def test_both_ends_close_on_the_known_optimum(model, optimum, tmp_path):
@@ -44,7 +53,10 @@ def test_both_ends_close_on_the_known_optimum(model, optimum, tmp_path):
     [
         (queue(0.5, costs={"root": "sqrt(n)"}), "costs.root uses sqrt"),
         (line(0.5, "1 + 1 / (1 + x)"), "events.down.rate depends on an unbounded variable"),
-        (lpmdp.Periods(**WALK, random={"step": "poisson(0.5)"}), "random.step is poisson"),
+        (
+            lpmdp.Periods(**WALK, random={"rate": "uniform(0, 1)", "step": "poisson(rate)"}),
+            "random.step has an endless tail that depends on another draw",
+        ),
         (line(0.5, 1, "0.1 * x > 0.3"), "rounding decides a comparison in state (x = 3)"),
         (line(0.5, 1, "x + (1 - 0.9) >= 3.1"), "rounding decides a comparison in state (x = 3)"),
         (line("x < 400", "2 * (x > 1)").replace(state={"x": list(range(1, 401))}), "nested too deeply"),
@@ -68,6 +80,53 @@ def test_a_far_prize_is_not_hidden_by_a_small_box():
     system = certificate_for(model)["system"]
     system["below"] |= {"upper": [3], "values": [0] * 4}
     assert verifier.declared.declared_bounds(system)[0] <= -9
+
+
+@pytest.mark.parametrize(
+    ("costs", "optimum"),
+    [
+        ({"disaster": "1e9 * (step > 8)"}, 1e9 * stats.poisson(0.5).sf(8)),
+        ({"prize": "-1e9 * (step > 8)"}, -1e9 * stats.poisson(0.5).sf(8)),
+    ],
+)
+def test_the_allowance_covers_a_tail_that_is_cut_short(costs, optimum, monkeypatch):
+    model = lpmdp.Periods(**WALK | {"costs": costs}, random={"step": "poisson(0.5)"})
+    monkeypatch.setattr("lpmdp.proofs.declared.MOST_BOXES", 1)
+    system = certificate_for(model)["system"]
+    monkeypatch.setattr(verifier.tails, "PARTS", 10**8)
+    system["above"]["mixtures"] = [[1]] * len(whole_of(system).cells)
+    lower, upper = verifier.declared.declared_bounds(system)
+    assert lower <= optimum <= upper
+    monkeypatch.setattr(verifier.tails.Tails, "effect", lambda *_: {})
+    lower, upper = verifier.declared.declared_bounds(system)
+    assert not lower <= optimum <= upper
+
+
+def whole_of(system):
+    declaration = verifier.cells.Declaration(system["declaration"])
+    return verifier.declared.Whole(declaration, verifier.cells.ranges_of(*system["domain"]))
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        "max(x - step, 0) ** 2",
+        "x * step - 3 * step // 2",
+        "(x if step > 2 else -x) + step % 4",
+        "abs(x - 2 * step) / 0.25 + ceil(step / 3)",
+        "[1, 50, -7][min(step, 2)] * min(x, step)",
+    ],
+)
+def test_no_two_outcomes_differ_by_more_than_the_bound_on_growth(cost):
+    model = lpmdp.Periods(**WALK | {"costs": {"own": cost}}, random={"step": "poisson(0.5)"})
+    ranges, law = ((0, inf),), verifier.tails.ListedLaw([1], 0)
+    bound = verifier.tails.Tails(model.whole.declaration, ranges, ranges, [law]).cost
+    x, *steps = np.random.default_rng(0).geometric(0.1, (3, 500)) - 1.0
+    one, other = (
+        Values(500, {variable("x"): x, variable("step"): step})[model.dynamics.parts["own"].node]
+        for step in steps
+    )
+    assert (np.abs(one - other) <= value_at(bound, [1 + x, 1 + np.maximum(*steps)])).all()
 
 
 def scaled_lyapunov(factor):

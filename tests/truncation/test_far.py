@@ -5,6 +5,7 @@ from math import inf
 import pytest
 
 import lpmdp
+from lpmdp import progress
 from lpmdp.errors import UnsettledError
 from lpmdp.truncation import first, likely, places
 from tests.truncation import far
@@ -83,3 +84,11 @@ def test_a_constraint_that_only_far_states_meet_is_feasible(monkeypatch):
     far_out = {"measures": {"far": "x >= 50"}, "constraints": [{"measure": "far", "at_least": 0.5}]}
     model = line("push", "x / 100", "push", decisions={"push": SWITCH}, **far_out)
     assert 0.25 <= lpmdp.solve(model, method="pi", tolerance=1e-3).cost <= 0.51
+
+
+def test_a_time_limit_is_not_taken_for_a_failure_beyond_the_edge(monkeypatch):
+    def late(*_):
+        raise progress.OutOfTime
+
+    monkeypatch.setattr(places.Survey, "_best", late)
+    assert not lpmdp.solve(queue(0.5), time_limit=60).converged

@@ -8,7 +8,7 @@ from math import inf
 from typing import Any
 
 from lpmdp.mdp.model import measure_name
-from lpmdp.presentation import Block, Chart, Section, Series, Table
+from lpmdp.presentation import Block, Chart, Section, Series, Table, gap_between
 from lpmdp.rules.index import PriorityList
 from lpmdp.simulation.sampling import Estimate
 from lpmdp.systems.backorder.planner.bound import Bound, lower_bound
@@ -27,11 +27,6 @@ ASSUMPTIONS = (
     "the machine may interrupt a unit and resume it later (preemption)",
     "there are no set-up times or set-up costs",
 )
-
-
-def gap_between(cost: float, bound: float) -> float:
-    """The excess of a cost over a bound, in percent."""
-    return 100 * (cost - bound) / bound if bound > 0 else inf if cost > 0 else 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
