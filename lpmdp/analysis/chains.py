@@ -47,7 +47,7 @@ class ChainStructure(Presentable):
         import networkx
 
         mdp, graph = self._mdp, networkx.MultiDiGraph()
-        states, moves = list(mdp.states), mdp.transitions.tocoo()
+        states, moves = list(mdp.states), mdp.matrix.tocoo()
         graph.add_nodes_from(states)
         for pair, target, weight in zip(
             moves.row.tolist(), moves.col.tolist(), moves.data.tolist(), strict=True

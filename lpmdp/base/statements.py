@@ -62,7 +62,7 @@ class TableStatement:
         rows: list[Row] = []
         for state in sorted(range(mdp.size), key=lambda state: state != mdp.start):
             for pair in range(mdp.offsets[state], mdp.offsets[state + 1]):
-                moves = [(target, as_written(x)) for target, x in row_entries(mdp.transitions, pair)]
+                moves = [(target, as_written(x)) for target, x in row_entries(mdp.matrix, pair)]
                 staying = 1 - sum(weight for _, weight in moves) if discrete else 0
                 if staying > 0 or not moves:
                     moves.append((state, Fraction(staying)))

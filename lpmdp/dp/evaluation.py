@@ -13,7 +13,9 @@ from lpmdp import progress
 from lpmdp.dp import extended, rational
 from lpmdp.dp.backward import Substitution
 from lpmdp.dp.direct import DirectSolver
+from lpmdp.dp.factored import swept_occupation, swept_values
 from lpmdp.dp.factors import Factorise, Factors, Inverse, front, sparse_lu
+from lpmdp.dp.staged import staged_evaluation, staged_times
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import EPSILON, Potential, drift
 from lpmdp.mdp.endings import endless_totals
@@ -53,6 +55,8 @@ def band_work(rates: csr_array, offsets: Ints | None = None, samples: int = 499)
 
 def is_broad(mdp: FiniteMDP) -> bool:
     """Whether policy iteration solves this MDP's chains by iteration rather than by an LU."""
+    if mdp.is_factored:
+        return False
     work = band_work(mdp.rates, mdp.offsets)
     return work > SEARCH_WORK and mdp.size**2 < THIN * work
 
@@ -63,6 +67,8 @@ def evaluate(policy: Policy, cost: Floats | None = None) -> FiniteEvaluation:
     A large chain raises `OutOfTime` when time is up, and so does its `occupation`.
     """
     cost = policy.per_state(policy.mdp.cost) if cost is None else cost
+    if swept := _in_factors(policy, cost, 0.0):
+        return swept
     if policy.mdp.criterion.ends:
         return _total_evaluation(policy, cost)
     evaluation, _, error = attempt(policy, cost, policy.mdp.anchor)
@@ -81,17 +87,29 @@ def side_evaluation(main: FiniteEvaluation, cost: Floats) -> FiniteEvaluation:
     It is to be compared with `main`, so a residual of `SIDE_ACCURACY` times that cost's rate is enough.
     """
     mdp, policy = main.mdp, main.policy
+    enough = SIDE_ACCURACY * abs(main.cost) / mdp.criterion.span
+    if swept := _in_factors(policy, cost, enough):
+        return swept
     if not mdp.criterion.ends and is_broad(mdp) and _classes(policy).max() == 0:
         from lpmdp.dp.iterative import LUMPING, IterativeSolver
 
         progress.checkpoint()
-        enough = SIDE_ACCURACY * abs(main.cost) / mdp.criterion.span
         with suppress(ConvergenceError):
             solver = IterativeSolver(policy.rates, mdp.criterion.discount, mdp.anchor, LUMPING, enough=enough)
             evaluation, error = _refine(policy, solver, cost, enough)
             if error <= enough or is_accurate(error, cost):
                 return evaluation
     return evaluate(policy, cost)
+
+
+def _in_factors(policy: Policy, cost: Floats, enough: float) -> FiniteEvaluation | None:
+    """The evaluation without a matrix, if the chain is in factors and its sweeps converge quickly."""
+    if not policy.is_factored:
+        return None
+    if policy.mdp.criterion.stages:
+        return staged_evaluation(policy, cost)
+    found = swept_values(policy, cost, enough)
+    return found and FiniteEvaluation(policy, *found, partial(occupation, policy))
 
 
 def _total_evaluation(policy: Policy, cost: Floats) -> FiniteEvaluation:
@@ -137,8 +155,10 @@ def occupation(policy: Policy, iterate: bool = False) -> Floats:
     """
     mdp = policy.mdp
     if mdp.criterion.ends:
-        return Totals(policy).times()
+        return staged_times(policy) if policy.is_factored else Totals(policy).times()
     progress.report(f"the stationary distribution on {mdp.size:,} states")
+    if policy.is_factored and (shares := swept_occupation(policy)) is not None:
+        return shares
     solvers = _solvers(policy, _classes(policy), mdp.anchor, iterate or not _is_narrow(policy.rates))
     return _first(lambda solver: solver.occupation(mdp.initial), solvers)
 

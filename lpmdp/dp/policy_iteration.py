@@ -15,9 +15,11 @@ from lpmdp import progress
 from lpmdp.dp import extended, rational
 from lpmdp.dp.backward import backward_induction
 from lpmdp.dp.cycles import finite_endings
-from lpmdp.dp.evaluation import attempt, is_accurate, is_broad
+from lpmdp.dp.evaluation import attempt, is_accurate, is_broad, occupation
+from lpmdp.dp.factored import swept_optimum
+from lpmdp.dp.staged import staged_optimum
 from lpmdp.dp.total import lift, total_iteration
-from lpmdp.errors import ConvergenceError
+from lpmdp.errors import ConvergenceError, TooLargeError
 from lpmdp.mdp.bellman import EPSILON, Potential, allowed_width, scores
 from lpmdp.mdp.chain import reachability, reached, route_to
 from lpmdp.mdp.criteria import Discounted
@@ -39,6 +41,8 @@ def policy_iteration(
     mdp: FiniteMDP, tolerance: float, pairs: Ints | None = None, values: Floats | None = None
 ) -> FiniteSolution:
     """The checked optimum. `pairs` and `values` are a first guess; a finite horizon needs none."""
+    if mdp.is_factored:
+        return _in_factors(mdp, tolerance, values)
     if mdp.criterion.stages:
         pairs = backward_induction(mdp, mdp.cost)[0]
     elif pairs is None:
@@ -62,6 +66,21 @@ def policy_iteration(
     pairs = search.pairs
     del search
     return exact_iteration(mdp, tolerance, pairs)
+
+
+def _in_factors(mdp: FiniteMDP, tolerance: float, values: Floats | None) -> FiniteSolution:
+    """By sweeps or, where their bracket closes slowly, by exact steps that write out one chain at a time."""
+    try:
+        if mdp.criterion.stages:
+            return staged_optimum(mdp, tolerance, "pi")
+        swept = swept_optimum(mdp, tolerance, values, "pi", occupation)
+        if swept.converged or progress.seconds_left() <= 0:
+            return swept
+        return _in_floats(mdp, tolerance, swept.policy.pairs)
+    except ConvergenceError:
+        with suppress(TooLargeError):  # A stored matrix has a finer bracket.
+            return policy_iteration(replace(mdp, transitions=mdp.matrix), tolerance)
+        raise
 
 
 def exact_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:

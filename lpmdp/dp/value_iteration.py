@@ -14,6 +14,8 @@ Over stages, one sweep from the last stage to the first is exact. That is backwa
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,7 +25,9 @@ from lpmdp import progress
 from lpmdp.dp import total
 from lpmdp.dp.backward import backward_induction
 from lpmdp.dp.evaluation import Totals, occupation
+from lpmdp.dp.factored import swept_optimum
 from lpmdp.dp.policy_iteration import endings_of
+from lpmdp.dp.staged import staged_optimum
 from lpmdp.errors import ConvergenceError, InputError
 from lpmdp.mdp.bellman import Potential, allowed_width, bracket, scores
 from lpmdp.mdp.chain import end_components, route_to
@@ -38,6 +42,14 @@ BLOCK = 200
 
 def value_iteration(mdp: FiniteMDP, tolerance: float, max_iterations: int = 2_000_000) -> FiniteSolution:
     """The checked optimum."""
+    if mdp.is_factored:
+        with suppress(ConvergenceError):  # A stored matrix has a finer bracket.
+            if mdp.criterion.stages:
+                return staged_optimum(mdp, tolerance, "vi")
+            found = swept_optimum(mdp, tolerance, None, "vi", occupation, max_iterations)
+            if found.converged or progress.seconds_left() <= 0:
+                return found
+        mdp = replace(mdp, transitions=mdp.matrix)
     if mdp.criterion.ends:
         endings = endings_of(mdp)
         return total.lift(endings, _until_the_end(endings.merged, tolerance, max_iterations))

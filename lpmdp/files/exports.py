@@ -90,9 +90,9 @@ def _notes(mdp: FiniteMDP, kind: str) -> list[str]:
 
 def uniformised(mdp: FiniteMDP) -> tuple[csr_array, np.ndarray, float]:
     """Probabilities, costs and discount factor of a discrete-time MDP with the same optimal cost."""
-    leaving = np.asarray(mdp.transitions.sum(axis=1))
+    leaving = np.asarray(mdp.matrix.sum(axis=1))
     rate = 1.0 if mdp.time == "discrete" else float(leaving.max()) or 1.0
-    matrix = csr_array(mdp.transitions / rate + mdp.incidence() * np.maximum(1 - leaving / rate, 0)[:, None])
+    matrix = csr_array(mdp.matrix / rate + mdp.incidence() * np.maximum(1 - leaving / rate, 0)[:, None])
     matrix.eliminate_zeros()
     matrix.sort_indices()
     if mdp.time == "discrete" or mdp.criterion.has_gain:
@@ -106,7 +106,7 @@ def _write_table(model: System, mdp: FiniteMDP, path: PathLike) -> None:
     moves = np.where(mdp.outflow > 0, mdp.outflow, 1.0) if mdp.time != "discrete" else 1.0
     measures = {name: mdp.measure(name) / (1.0 if name.endswith("_rate") else moves) for name in own}
     discrete, noun = mdp.time == "discrete", "cost" if mdp.sign > 0 else "reward"
-    matrix = uniformised(mdp)[0] if discrete else mdp.transitions
+    matrix = uniformised(mdp)[0] if discrete else mdp.matrix
     states, actions = [str(state) for state in mdp.states], [str(action) for action in mdp.action_labels]
 
     def rows() -> Iterator[list[Any]]:

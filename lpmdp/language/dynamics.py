@@ -8,7 +8,7 @@ import numpy as np
 
 from lpmdp.errors import InputError, TooLargeError
 from lpmdp.language.declaration import ENDS, Declaration
-from lpmdp.language.nodes import Values, variable
+from lpmdp.language.nodes import Node, Values, variable
 from lpmdp.language.scope import DRAW, Expression
 from lpmdp.language.variables import LARGEST, SLACK, Variable
 from lpmdp.mdp.dynamics import CHUNK, NO_ACTION, Axis, Dynamics, Overflow, ragged
@@ -31,6 +31,13 @@ class DeclaredDynamics(Declaration, Dynamics):
                 v.stored: column.astype(float) for v, column in zip(self.decisions, actions, strict=True)
             }
         return Values(states.shape[1], given)
+
+    def values_of(self, nodes: Sequence[Node], states: Batch, owners: Ints, actions: Batch) -> Values:
+        """`values` on pairs whose states are `states[:, owners]`, with only what some nodes need."""
+        names = frozenset().union(*(at.names for at in nodes))
+        given = {v.stored: x[owners] for v, x in zip(self.variables, states, strict=True) if v.name in names}
+        given |= {v.stored: x for v, x in zip(self.decisions, actions, strict=True) if v.name in names}
+        return Values(len(owners), {at: column.astype(float) for at, column in given.items()})
 
     def finite(self, expression: Expression, known: Values, where: Mask | None = None) -> Floats:
         """An expression's values, which must be finite `where` they are used. Elsewhere they are 0."""

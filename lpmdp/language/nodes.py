@@ -145,6 +145,42 @@ def is_always_zero(root: Node) -> bool:
     return root in zeros
 
 
+def is_whole(value: Node) -> bool:
+    """Whether an expression of whole-numbered variables is free of rounding."""
+    return not any(
+        at.operation in ("/", "**", "sqrt", "exp", "log")
+        or any(part.is_number and part.value % 1 for part in (at, *at.arguments))
+        for at in in_order([value])
+    )
+
+
+def gathered(root: Node, late: frozenset[str], exact: Callable[[Node], bool]) -> Node:
+    """An expression in whose sums the terms without a `late` name are added up first, where that is `exact`.
+
+    So d - x - y becomes (0 - x - y) + d, in which x and y count only by their sum.
+    """
+    new: dict[Node, Node] = {}
+    early: dict[Node, Node] = {}
+    rest: dict[Node, Node] = {}
+    for at in in_order([root]):
+        if not at.names & late:
+            new[at], early[at], rest[at] = at, at, ZERO
+        elif at.operation in ("+", "-") and exact(at):
+            for parts in (early, rest):
+                parts[at] = _combined(at.operation, *(parts[argument] for argument in at.arguments))
+            new[at] = _combined("+", early[at], rest[at])
+        else:
+            new[at] = node(at.operation, *(new.get(a, a) for a in at.arguments)) if at.arguments else at
+            early[at], rest[at] = ZERO, new[at]
+    return new[root]
+
+
+def _combined(operation: str, left: Node, right: Node) -> Node:
+    if right is ZERO:
+        return left
+    return right if left is ZERO and operation == "+" else node(operation, left, right)
+
+
 def needs(at: Node) -> tuple[Node, ...]:
     """The arguments that must be worked out: all but the numbers of a table."""
     return at.arguments[:1] if at.operation == "item" and at.table is not None else at.arguments

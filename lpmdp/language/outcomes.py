@@ -9,12 +9,12 @@ A draw whose arguments are not valid has the one outcome NaN.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from lpmdp.language.laws import Draw, require_entries
-from lpmdp.language.nodes import Node, Values, in_order, needs
+from lpmdp.language.nodes import Node, Values, gathered, in_order, is_whole, needs
 from lpmdp.mdp.dynamics import ragged
 from lpmdp.mdp.numbering import distinct
 from lpmdp.mdp.states import Floats, Ints
@@ -139,6 +139,24 @@ def _terms(target: Node, random: frozenset[str]) -> list[tuple[float, Node]]:
         for part, share in shares:
             weights[part] = weights.get(part, 0.0) + weight * share
     return [(weight, term) for term, weight in weights.items()]
+
+
+def with_sums_gathered(targets: Sequence[Node], draws: Sequence[Draw]) -> tuple[list[Node], list[Draw]]:
+    """The same targets and draws, with the certain terms of each sum together, so that more rows are alike.
+
+    Only sums of whole numbers are reordered, since that changes no rounding.
+    """
+    random = frozenset(draw.name for draw in draws)
+    fractional: set[str] = set()
+
+    def is_exact(at: Node) -> bool:
+        return is_whole(at) and not at.names & fractional
+
+    for draw in draws:
+        if draw.law == "discrete" and not all(map(is_exact, draw.arguments[: len(draw.arguments) // 2])):
+            fractional.add(draw.name)
+    gather = partial(gathered, late=random, exact=is_exact)
+    return [*map(gather, targets)], [replace(d, arguments=tuple(map(gather, d.arguments))) for d in draws]
 
 
 def draw_in(draw: Draw, known: Values) -> tuple[Ints, Floats, Values]:

@@ -1,6 +1,7 @@
 """A model in discrete time. Each period: decide, draw, pay, update."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NoReturn
 
 import numpy as np
@@ -8,18 +9,30 @@ import numpy as np
 from lpmdp.errors import InputError, TooLargeError
 from lpmdp.language.declaration import ENDS, Keys
 from lpmdp.language.dynamics import DeclaredDynamics
+from lpmdp.language.factors import Factoring, shared_means
 from lpmdp.language.laws import CUT, OUTCOME_LIMIT, Draw
 from lpmdp.language.nodes import ONE, Values, node, number
-from lpmdp.language.outcomes import Joint, certain_parts, draw_in, joint, mean, needed_draws
+from lpmdp.language.outcomes import (
+    Joint,
+    certain_parts,
+    draw_in,
+    joint,
+    mean,
+    needed_draws,
+    with_sums_gathered,
+)
 from lpmdp.language.scope import DECISION, DRAW, STATE, Expression, ordered
 from lpmdp.language.variables import Variable
 from lpmdp.mdp.criteria import Criterion
-from lpmdp.mdp.dynamics import NO_ACTION, Moves
+from lpmdp.mdp.dynamics import CHUNK, NO_ACTION, Moves, in_chunks
 from lpmdp.mdp.numbering import distinct
 from lpmdp.mdp.states import Batch, Floats, Ints
+from lpmdp.mdp.transitions import Factored
 
 ROLES = (STATE, DECISION, DRAW)
 DRAW_LIMIT, STAGE_LIMIT = 100, 1_000_000
+STORED, SAMPLED = 400_000, 50
+"""Up to this many moves, going by this many pairs, a stored matrix is quicker than loading the compiler."""
 TERMINAL = {"terminal_cost": 1, "terminal_reward": -1}
 
 
@@ -46,13 +59,14 @@ class PeriodDynamics(DeclaredDynamics):
         uses = {name: set().union(*(a.names for a in draw.arguments)) for name, draw in draws.items()}
         self.draws = [draws[name] for name in ordered("random", uses)]
         """Each comes after those that it uses."""
+        self._gathered = cache(lambda *targets: with_sums_gathered(targets, self.draws))
         self.cut = CUT * sum(draw.has_tail for draw in self.draws)
         self.update = self.read_update("update", keys["update"], self.scope, ROLES)
         self.read_parts(keys, self.scope, ROLES)
         for name, weight in TERMINAL.items():
             if criterion.stages and keys.get(name) is not None:
                 self.add_part(name, self.scope.number(name, keys[name], [STATE]), weight)
-        following = {k: new.node for k, new in self.update.items()}
+        self._following = following = {k: new.node for k, new in self.update.items()}
         if criterion.stages:
             following[0] = node("+", self.variables[0].stored, ONE)
         for key in self.ends if self.until else ():
@@ -61,6 +75,8 @@ class PeriodDynamics(DeclaredDynamics):
             self.add_part(key, Expression(self.ends[key].source, paid), ENDS[key])
         used = [*self.update.values(), *(self.parts[name] for name in self.weights)]
         needed = needed_draws([expression.node for expression in used], self.draws)
+        # Total cost starts from the cycles of the moves, and so needs their matrix.
+        self.has_factors = criterion.name != "total" and bool(needed_draws([*following.values()], self.draws))
         self._spare_draws = [draw for draw in self.draws if draw not in needed]
         """Those that neither the update nor a cost uses. They too must be valid."""
         arguments = [argument for draw in self.draws for argument in draw.arguments]
@@ -83,8 +99,6 @@ class PeriodDynamics(DeclaredDynamics):
     def moves(self, states: Batch, actions: Batch) -> Moves:
         due = np.flatnonzero(actions[0] != NO_ACTION)
         known = self.values(states.take(due, axis=1), actions.take(due, axis=1))
-        for draw in self._spare_draws:
-            self._mean(Expression(draw.source, draw.node), known)
         law = joint([new.node for new in self.update.values()], self.draws, known)
         self._require_few_outcomes(law.rows, known)
         if (bad := np.isnan(law.chances)).any():
@@ -102,6 +116,22 @@ class PeriodDynamics(DeclaredDynamics):
             np.append(law.chances, np.ones(len(closing))),
             np.hstack([targets, self.end.repeat(len(closing), axis=1)]),
         )
+
+    def factors(self, states: Batch, owners: Ints, actions: Batch) -> tuple[Factored, Batch] | None:
+        if not self.has_factors:
+            return None
+        sample = np.random.default_rng(0).integers(len(owners), size=min(len(owners), SAMPLED))
+
+        def count(part: slice) -> tuple[int, int]:
+            return (len(self.moves(states[:, owners[sample[part]]], actions[:, sample[part]])),) * 2
+
+        entries = sum(in_chunks(count, len(sample))) / len(sample) * len(owners)
+        if entries <= STORED:
+            return None
+        following, draws = self._gathered(
+            *(self._following.get(k, v.value) for k, v in enumerate(self.variables))
+        )
+        return Factoring(self, following, draws, entries).of(states, owners, actions)
 
     def alike(self, states: Batch, actions: Batch) -> tuple[Ints, Ints] | None:
         """The moves often depend only on the state after the decision, such as the stock plus the order."""
@@ -141,15 +171,34 @@ class PeriodDynamics(DeclaredDynamics):
 
     def _mean(self, expression: Expression, known: Values) -> Floats:
         with np.errstate(all="ignore"):
-            means = mean(expression.node, self.draws, known)
+            (target,), draws = self._gathered(expression.node)
+            means = mean(target, draws, known)
         if (bad := ~np.isfinite(means)).any():
             self._diagnose(expression, None, known, int(np.argmax(bad)))
         return means
 
     def cost(self, states: Batch, actions: Batch) -> Floats:
+        for draw in self._spare_draws:
+            due = actions[0] != NO_ACTION
+            self._mean(Expression(draw.source, draw.node), self.values(states[:, due], actions[:, due]))
         return np.sum(
             [weight * self.measure(name, states, actions) for name, weight in self.weights.items()], axis=0
         )
+
+    def costs(self, states: Batch, owners: Ints, actions: Batch) -> Floats:
+        """Each part's mean is taken once for all the pairs that agree on what it depends on."""
+        if len(owners) < CHUNK or self._spare_draws:
+            return super().costs(states, owners, actions)
+        total, over = np.zeros(len(owners)), np.flatnonzero(actions[0] == NO_ACTION)
+        for name in (name for name in self.weights if self.parts[name].source.key not in TERMINAL):
+            (part,), draws = self._gathered(self.parts[name].node)
+            numbers, means = shared_means(self, part, draws, states, owners, actions)
+            for first in range(0, len(owners), CHUNK):
+                total[first : first + CHUNK] += self.weights[name] * means[numbers[first : first + CHUNK]]
+        # These few are worked out one by one, which also says why a cost is not finite.
+        others = np.union1d(over, np.flatnonzero(~np.isfinite(total)))
+        total[others] = super().costs(states, owners[others], actions[:, others])
+        return total
 
     def _diagnose(self, expression: Expression, target: Variable | None, known: Values, row: int) -> NoReturn:
         """Go through the draws of one pair, to say which of them makes the expression fail, and why."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from lpmdp.errors import InputError, suggestion
 from lpmdp.language.expressions import Label, Term
-from lpmdp.language.nodes import Node, in_order, node, number, variable
+from lpmdp.language.nodes import Node, is_whole, node, number, variable
 from lpmdp.language.scope import Expression, Scope, spelt
 from lpmdp.language.source import Source
 from lpmdp.mdp.states import Floats, Ints
@@ -59,7 +59,7 @@ class Variable:
         if value is None:
             return Label(self.value, self.choices or (), self.stored) if self.has_labels else self.value
         if self.choices is None:
-            return value if _is_whole(value) else self.storing(value)
+            return value if is_whole(value) else self.storing(value)
         if not self.has_labels:
             return node("item", self.storing(value), *map(number, self.values))
         own = {label: place for place, label in enumerate(self.values)}
@@ -147,15 +147,6 @@ class Variable:
             return None
         (stored,) = self.store(np.array([label], dtype=float))
         return None if np.isnan(stored) else int(stored)
-
-
-def _is_whole(value: Node) -> bool:
-    """Whether an expression of whole-numbered variables is free of rounding."""
-    return not any(
-        at.operation in ("/", "**", "sqrt", "exp", "log")
-        or any(part.is_number and part.value % 1 for part in (at, *at.arguments))
-        for at in in_order([value])
-    )
 
 
 def state_variable(name: str, given: Any, constants: Scope) -> tuple[Variable, int]:

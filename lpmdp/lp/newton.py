@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 
 from lpmdp.dp.evaluation import side_evaluation
 from lpmdp.errors import ConvergenceError
-from lpmdp.mdp.bellman import drift
+from lpmdp.mdp.bellman import pair_drift
 from lpmdp.mdp.solution import FiniteSolution
 from lpmdp.mdp.states import Floats, Ints
 
@@ -66,7 +66,7 @@ def _effects(answer: FiniteSolution, measure: Floats) -> Floats:
     mdp, pairs = answer.mdp, answer.policy.pairs
     scale = abs(answer.cost) / mdp.criterion.span / (np.abs(measure).max() or 1.0) * 1e-2 or 1.0
     h = side_evaluation(answer, scale * measure[pairs]).potential
-    scores = measure + drift(mdp.rates, mdp.owners, h, mdp.criterion.discount)[0] / scale
+    scores = measure + pair_drift(mdp, h) / scale
     return scores - scores[pairs][mdp.owners]
 
 

@@ -5,7 +5,7 @@ not depend on the policy, so
 
     least score of any pair  <=  optimal g  <=  g of a policy  <=  greatest score of that policy's pairs.
 
-Scores are summed from differences of h, and each is widened by a bound on its rounding error.
+Each score is widened by a bound on its rounding error. A stored matrix sums it from differences of h.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.states import Floats, Ints
+from lpmdp.mdp.transitions import Factored
 from lpmdp.threads import in_blocks
 
 EPSILON = float(np.finfo(float).eps)
@@ -93,13 +94,29 @@ def _sums(rates: csr_array, owners: Ints, h: Potential) -> tuple[Floats, Floats]
     return total, magnitude
 
 
+def pair_drift(mdp: FiniteMDP, h: Potential) -> Floats:
+    """Q h - alpha h for every pair."""
+    if not mdp.is_factored:
+        return drift(mdp.rates, mdp.owners, h, mdp.criterion.discount)[0]
+    values = h.high + h.low
+    total = mdp.flows @ values
+    total -= mdp.per_pair(values)
+    return total
+
+
 def scores(mdp: FiniteMDP, h: Potential) -> tuple[Floats, Floats]:
     """The score of every pair, and a bound on its rounding error."""
-    total, error = drift(mdp.rates, mdp.owners, h, mdp.criterion.discount)
+    if isinstance(mdp.flows, Factored):
+        total, terms = pair_drift(mdp, h), mdp.flows.terms
+        # The mean of |h| is at most that of h, plus twice the most that h is below 0.
+        error = np.abs(total) + mdp.per_pair(2 * (np.abs(h.high) - min(h.high.min(), 0.0)))
+    else:
+        total, error = drift(mdp.rates, mdp.owners, h, mdp.criterion.discount)
+        terms = np.diff(mdp.rates.indptr)
     total += mdp.cost
     error += np.abs(mdp.cost)
     error *= EPSILON
-    error *= np.diff(mdp.rates.indptr) + 4
+    error *= terms + 4
     return total, error
 
 

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, dijk
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import least
 from lpmdp.mdp.states import Ints, Mask
+from lpmdp.mdp.transitions import Factored, Transitions
 
 PLAIN_ROUNDS = 4
 """A round over the whole graph may peel off one state, so later rounds are helped by `without_dead_ends`."""
@@ -24,8 +25,13 @@ def reachability(mdp: FiniteMDP, pairs: Mask | None = None) -> csr_array:
     return graph
 
 
-def reached(graph: csr_array, starts: Ints) -> Mask:
+def reached(graph: Transitions, starts: Ints) -> Mask:
     """The states that any of `starts` leads to, themselves included."""
+    if isinstance(graph, Factored):
+        found = layer = np.bincount(starts, minlength=graph.size) > 0
+        while (layer := (layer @ graph > 0) & ~found).any():
+            found |= layer
+        return found
     if len(starts) > 1:
         return np.isfinite(dijkstra(graph, indices=starts, unweighted=True, min_only=True))
     return np.bincount(breadth_first_order(graph, starts[0])[0], minlength=graph.shape[0]) > 0

@@ -10,9 +10,11 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from lpmdp import progress
 from lpmdp.errors import TooLargeError
 from lpmdp.mdp.criteria import Criterion
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask
+from lpmdp.mdp.transitions import Factored
 
 Result = TypeVar("Result")
 NO_ACTION = np.iinfo(np.int32).min
@@ -62,6 +64,8 @@ class Dynamics(ABC):
     measure_names: tuple[str, ...]
     constants: tuple[float, float] = (1.0, 1.0)
     """The least and the greatest size of the model's own numbers, which say how far away it may change."""
+    has_factors: bool = False
+    """Whether `factors` may give any. States are then cheap to build, and dear to choose one by one."""
     cut: float = 0.0
     """An upper bound on the probability that `moves` leaves out of each step."""
 
@@ -110,6 +114,14 @@ class Dynamics(ABC):
         """The states in which the process is over."""
         return np.zeros(states.shape[1], dtype=bool)
 
+    def factors(self, states: Batch, owners: Ints, actions: Batch) -> tuple[Factored, Batch] | None:
+        """If that saves much: the moves of the states' pairs as factors, and the points that they lead to."""
+        return None
+
+    def costs(self, states: Batch, owners: Ints, actions: Batch) -> Floats:
+        """`cost`, for the pairs of any number of states."""
+        return per_pair(self.cost, states, owners, actions)
+
     def alike(self, states: Batch, actions: Batch) -> tuple[Ints, Ints] | None:
         """If pairs are known to share their moves: the first pair of each kind, and each pair's kind."""
         return None
@@ -151,6 +163,21 @@ def in_chunks(work: Callable[[slice], tuple[Result, int]], size: int) -> Iterato
         yield result
         first += length
         length = int(np.clip(length * CHUNK // max(entries, 1), 1, 8 * length))
+
+
+def per_pair(
+    quantity: Callable[[Batch, Batch], Floats], states: Batch, owners: Ints, actions: Batch
+) -> Floats:
+    """A quantity on any number of pairs, whose states are `states[:, owners]`."""
+    values = np.empty(len(owners))
+
+    def some(part: slice) -> tuple[None, int]:
+        progress.checkpoint()
+        values[part] = quantity(states.take(owners[part], axis=1), actions[:, part])
+        return None, 4 * (part.stop - part.start)
+
+    list(in_chunks(some, len(owners)))
+    return values
 
 
 def ragged(counts: Ints, firsts: Ints | int = 0) -> tuple[Ints, Ints]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from math import ceil, floor
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -53,10 +54,20 @@ def _left_under_ulimit() -> Iterator[int]:
 
 def require_memory(what: str, needed: float, remedy: str) -> None:
     if needed > (available := memory()):
+        # Each is rounded away from the other, so that they never read the same.
+        wanted, left = ceil(needed / 1e8) / 10, floor(available / 1e8) / 10
         raise TooLargeError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
-            f"is available. {remedy}"
+            f"{what} would need about {wanted:,.1f} GB of memory, and {left:,.1f} GB is available. {remedy}"
         )
+
+
+def require_matrix(states: int, entries: int) -> None:
+    """Before transitions in factors are written out."""
+    what = f"This needs the transitions of {states:,} states as a matrix, whose {entries:,} entries"
+    remedy = "Use a smaller model. Solving by method pi, evaluating and simulating need no matrix."
+    if entries > TRANSITION_LIMIT:
+        raise TooLargeError(f"{what} are past the limit of {TRANSITION_LIMIT:,}. {remedy}")
+    require_memory(what, 40 * entries, remedy)
 
 
 def require_room(what: str, states: int, actions: float, moves: float, remedy: str) -> None:

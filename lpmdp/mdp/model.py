@@ -1,6 +1,6 @@
 """The finite MDP that every system builds and every solver reads.
 
-Each feasible (state, action) pair is one sparse row. With q(j | s, a) the rate from s to j != s and c the
+Each feasible (state, action) pair is one row. With q(j | s, a) the rate from s to j != s and c the
 cost rate, the generator acts on a vector h by
 
     (Q h)(s, a) = sum_j q(j | s, a) (h(j) - h(s)).
@@ -8,6 +8,9 @@ cost rate, the generator acts on a vector h by
 criteria.py has the one equation in Q that every solver solves, and the discount rate alpha in it.
 Discrete time is the case q = beta P, alpha = 1 - beta, with beta the discount factor (1 for average cost).
 Self-loops cancel in Q h and are not stored, so a probability of 1e-10 is never subtracted from 1.
+
+A large model in discrete time may keep its transitions in factors instead (transitions.py). `flows`, `pace`
+and `change` serve either kind. `matrix`, `rates` and `outflow` write factors out, or say why they cannot.
 """
 
 from collections.abc import Callable, Hashable, Mapping
@@ -20,7 +23,9 @@ from scipy.sparse import csr_array
 
 from lpmdp.errors import InputError, suggestion
 from lpmdp.mdp.criteria import AVERAGE, Criterion
+from lpmdp.mdp.limits import require_matrix
 from lpmdp.mdp.states import Floats, Grid, Ints, Lattice, Mask, StateSet
+from lpmdp.mdp.transitions import Factored, Transitions, without_loops
 
 Measure = Callable[[Ints, Ints], Floats]
 """A quantity per unit time, given the states and the numbers of some pairs. Computed on demand."""
@@ -50,8 +55,8 @@ class FiniteMDP:
     """State s owns the pairs offsets[s]:offsets[s + 1]."""
     actions: Ints
     """Each pair's index into `action_labels`."""
-    transitions: csr_array
-    """Pairs by states: rates, or probabilities in discrete time, without self-loops."""
+    transitions: Transitions
+    """Pairs by states: rates, or probabilities in discrete time. A stored matrix has no self-loops."""
     cost: Floats
     measures: Mapping[str, Measure] = field(default_factory=dict)
     components: tuple[str, ...] = ()
@@ -117,17 +122,56 @@ class FiniteMDP:
         assert isinstance(self.states, Grid)
         return self.states
 
+    @property
+    def is_factored(self) -> bool:
+        return isinstance(self.transitions, Factored)
+
     @cached_property
-    def rates(self) -> csr_array:
-        """q in the equation above."""
+    def flows(self) -> Transitions:
+        """q in the equation above, of the same kind as `transitions`."""
         if self.time == "discrete" and self.criterion.discount:
             return self.transitions * (1 - self.criterion.discount)
         return self.transitions
 
+    @property
+    def pace(self) -> Floats:
+        """The sum of each row of `flows`."""
+        if isinstance(self.flows, Factored):
+            return np.broadcast_to(self.flows.scale, len(self.cost))
+        return self.outflow
+
+    def change(self, values: Floats) -> Floats:
+        """Q h for every pair."""
+        return self.flows @ values - self.pace * self.per_pair(values)
+
+    def per_pair(self, per_state: np.ndarray) -> np.ndarray:
+        """Each state's entry, for each of its pairs."""
+        return np.repeat(per_state, np.diff(self.offsets))
+
+    @cached_property
+    def matrix(self) -> csr_array:
+        """`transitions` as a stored matrix."""
+        return self._written_out(self.transitions, self.owners)
+
+    @cached_property
+    def rates(self) -> csr_array:
+        """`flows` as a stored matrix."""
+        return self.matrix if self.flows is self.transitions else self._written_out(self.flows, self.owners)
+
+    def rates_of(self, pairs: Ints) -> csr_array:
+        """Some rows of `rates`."""
+        return self._written_out(self.flows[pairs], np.searchsorted(self.offsets, pairs, "right") - 1)
+
+    def _written_out(self, rows: Transitions, owners: Ints) -> csr_array:
+        if not isinstance(rows, Factored):
+            return rows
+        require_matrix(self.size, rows.nnz)
+        return without_loops(rows.tocsr(), owners)
+
     @cached_property
     def owners(self) -> Ints:
         """The state of each pair."""
-        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.offsets))
+        return self.per_pair(np.arange(self.size, dtype=np.int32))
 
     @cached_property
     def outflow(self) -> Floats:
@@ -141,13 +185,19 @@ class FiniteMDP:
     @cached_property
     def ended(self) -> Mask:
         """The states in which no pair has a cost or a move."""
-        still = self.free & (np.diff(self.transitions.indptr) == 0)
-        return np.logical_and.reduceat(still, self.offsets[:-1])
+        is_free = np.logical_and.reduceat(self.free, self.offsets[:-1])
+        if not is_free.any():
+            return is_free
+        if self.is_factored:  # Only a pair that stays has a mean of these numbers that is its own state's.
+            still = np.abs(self.change(np.random.default_rng(0).random(self.size))) < 1e-14
+        else:
+            still = np.diff(self.matrix.indptr) == 0
+        return is_free & np.logical_and.reduceat(still, self.offsets[:-1])
 
     def incidence(self) -> csr_array:
         """Pairs by states, with a 1 at each pair's own state."""
         count = len(self.cost)
-        return csr_array((np.ones(count), self.owners, np.arange(count + 1)), shape=self.rates.shape)
+        return csr_array((np.ones(count), self.owners, np.arange(count + 1)), shape=(count, self.size))
 
     def generator(self) -> csr_array:
         """Q - alpha as a matrix, pairs by states."""

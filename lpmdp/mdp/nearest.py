@@ -1,12 +1,13 @@
 """The state that is most like a point."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy
 
 from lpmdp.mdp.dynamics import Axis
-from lpmdp.mdp.states import Batch, Floats, Ints, Mask
+from lpmdp.mdp.states import Batch, Floats, Ints, Mask, Points
 from lpmdp.threads import WORTH_A_THREAD, thread_count
 
 OTHER_MODE, SHUNNED = 1e6, 3e4
@@ -27,6 +28,26 @@ class Nearest:
         rows = np.zeros((points.shape[1], self._tree.m))
         rows[:, : len(points)] = points.T * self._weights
         return self._tree.query(rows, workers=thread_count() if len(rows) > WORTH_A_THREAD else 1)[1]
+
+
+class NearestState:
+    """`Nearest` among whole states. Most points need no search: the box around the states has the answer."""
+
+    def __init__(self, axes: Sequence[Axis], states: Points, preferred: Mask | None) -> None:
+        self._axes, self._states, self._preferred = axes, states, preferred
+
+    @cached_property
+    def _search(self) -> Nearest:
+        return Nearest(self._axes, self._states.batch, self._preferred)
+
+    def __call__(self, points: Batch) -> Ints:
+        found = self._states.locate(
+            tuple(x.clip(*ends) for x, ends in zip(points, self._states.box, strict=True))
+        )
+        others = (found < 0) if self._preferred is None else (found < 0) | ~self._preferred[found]
+        if others.any():
+            found[others] = self._search(points[:, others])
+        return found
 
 
 class Likeness:

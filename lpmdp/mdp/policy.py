@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP, Measure
-from lpmdp.mdp.states import Floats, Ints, StateSet
+from lpmdp.mdp.states import Floats, Ints, Mask, StateSet
+from lpmdp.mdp.transitions import Transitions
 
 RuleFunction = Callable[[Any], Hashable]
 
@@ -56,7 +57,19 @@ class Policy(Mapping[Any, Hashable]):
     @cached_property
     def rates(self) -> csr_array:
         """The Markov chain that the policy induces."""
-        return self.mdp.rates[self.pairs] if self.mixture is None else self.mixture @ self.mdp.rates
+        if (mixture := self.mixture) is None:
+            return self.mdp.rates_of(self.pairs)
+        shares = csr_array((mixture.data, np.arange(mixture.nnz), mixture.indptr))
+        return shares @ self.mdp.rates_of(mixture.indices)
+
+    @property
+    def is_factored(self) -> bool:
+        return self.mdp.is_factored and self.mixture is None
+
+    @cached_property
+    def flows(self) -> Transitions:
+        """The same chain, in factors if it `is_factored`."""
+        return self.mdp.flows[self.pairs] if self.is_factored else self.rates
 
     @cached_property
     def classes(self) -> Ints:
@@ -70,7 +83,8 @@ class Policy(Mapping[Any, Hashable]):
         """A measure in each state."""
         if self.mixture is None:
             return measure(np.arange(self.mdp.size), self.pairs)
-        return self.mixture @ measure(self.mdp.owners, np.arange(len(self.mdp.cost)))
+        used = self.mixture.tocoo()
+        return np.bincount(used.row, used.data * measure(used.row, used.col)).astype(float)
 
     def probabilities(self, state: Any) -> dict[Hashable, float]:
         """The probability of each action that the policy takes in `state`."""
@@ -79,9 +93,16 @@ class Policy(Mapping[Any, Hashable]):
         return dict(zip(labels, row.data.tolist(), strict=True))
 
     @property
+    def randomises(self) -> Mask:
+        """The states with more than one action."""
+        return (
+            np.zeros(self.mdp.size, dtype=bool) if self.mixture is None else np.diff(self.mixture.indptr) > 1
+        )
+
+    @property
     def randomised(self) -> dict[Any, dict[Hashable, float]]:
         """The states with more than one action, and their probabilities."""
-        states = [self.mdp.states[int(s)] for s in np.flatnonzero(np.diff(self.selection.indptr) > 1)]
+        states = [self.mdp.states[int(s)] for s in np.flatnonzero(self.randomises)]
         return {state: self.probabilities(state) for state in states}
 
     def __getitem__(self, state: Any) -> Hashable:
@@ -154,7 +175,7 @@ def closed_classes(rates: csr_array) -> Ints:
 
 def least(mdp: FiniteMDP, per_pair: np.ndarray) -> Ints:
     """In each state, the first pair with the least entry."""
-    minima = np.repeat(np.minimum.reduceat(per_pair, mdp.offsets[:-1]), np.diff(mdp.offsets))
+    minima = mdp.per_pair(np.minimum.reduceat(per_pair, mdp.offsets[:-1]))
     candidates = np.flatnonzero(~(per_pair > minima))
     return candidates[np.searchsorted(candidates, mdp.offsets[:-1])]
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.errors import ConvergenceError
-from lpmdp.mdp.bellman import Potential, allowed_width, bracket, drift
+from lpmdp.mdp.bellman import Potential, allowed_width, bracket, pair_drift
 from lpmdp.mdp.endings import lasting_states
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
@@ -85,13 +85,13 @@ class FiniteEvaluation:
     def reduced_costs(self) -> Floats:
         """Each pair's score less g: the rate of loss while that action is taken."""
         priced, mdp = self.priced, self.priced.mdp
-        score = drift(mdp.rates, mdp.owners, priced.potential, mdp.criterion.discount)[0]
+        score = pair_drift(mdp, priced.potential)
         score += mdp.cost
         if self.mdp.criterion.ends:
             # An action that risks an infinite total loses without limit, unless the total is that already.
-            finite = np.isfinite(priced.gain)[self.mdp.owners]
-            return np.where(finite, score + self.mdp.rates @ priced.gain, 0.0)
-        score -= np.repeat(priced.gain, np.diff(self.mdp.offsets))
+            finite = self.mdp.per_pair(np.isfinite(priced.gain))
+            return np.where(finite, score + self.mdp.flows @ priced.gain, 0.0)
+        score -= self.mdp.per_pair(priced.gain)
         return score
 
 

@@ -72,14 +72,14 @@ def unroll(mdp: FiniteMDP, criterion: Stages, terminal: Floats | None = None) ->
     """`terminal` is what each state costs after the last stage or, for a model with rewards, earns."""
     count, size, pairs = criterion.count, mdp.size, len(mdp.cost)
     states = Staged(mdp.states, count)
-    moves = mdp.transitions.nnz / pairs + 1
+    moves = mdp.matrix.nnz / pairs + 1
     what = f"The model over {count:,} stages"
     require_room(what, (count + 1) * size + 1, pairs / size, moves, "Use fewer stages.")
 
     # Staying put becomes a move, to the same state at the next stage.
-    staying = 1 - mdp.transitions.sum(axis=1)
+    staying = 1 - mdp.matrix.sum(axis=1)
     staying[staying < 1e-15] = 0.0
-    step = mdp.transitions + mdp.incidence() * staying[:, None]
+    step = mdp.matrix + mdp.incidence() * staying[:, None]
     onward = kron(eye_array(count, count + 1, k=1), step, format="csr")
     ending = csr_array(np.append(np.ones(size), 0.0)[:, None])
     transitions = csr_array(block_array([[onward, None], [None, ending]], format="csr"))

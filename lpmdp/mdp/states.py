@@ -219,12 +219,16 @@ class Points(Lattice):
         return (len(self.keys),)
 
     @cached_property
-    def _coordinates(self) -> Coordinates:
-        offsets = np.unravel_index(self.keys, [high - low + 1 for low, high in self.box])
-        return tuple(offset + low for offset, (low, _) in zip(offsets, self.box, strict=True))
+    def batch(self) -> Batch:
+        """The coordinates of all states, as one array."""
+        points, rest = np.empty((len(self.box), len(self.keys)), dtype=np.int32), self.keys
+        for x, (low, high) in zip(points[::-1], self.box[::-1], strict=True):
+            rest, offsets = np.divmod(rest, high - low + 1)
+            x[:] = offsets + low
+        return points
 
     def mesh(self) -> Coordinates:
-        return self._coordinates
+        return tuple(self.batch)
 
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
         columns = zip(self.mesh(), self.labels, strict=True)

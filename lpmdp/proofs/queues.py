@@ -133,7 +133,7 @@ class QueueProof:
         owners = clamped[outer.owners]
         # `pairs_of` takes a state's last pair with a code, so the state's own pairs come last.
         order = np.lexsort((inner.grid.locate(outer.grid.mesh())[outer.owners] >= 0, owners))
-        owners, rows = owners[order], outer.transitions[order]
+        owners, rows = owners[order], outer.matrix[order]
         targets = clamped[rows.indices].astype(np.int32)
         moves = rows.data * (targets != np.repeat(owners, np.diff(rows.indptr)))
         rates = csr_array((moves, targets, rows.indptr), shape=(len(order), inner.size))

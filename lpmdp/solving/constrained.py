@@ -36,7 +36,7 @@ def limits_of(constraints: Sequence[Constraint], mdp: FiniteMDP) -> list[Limit]:
 
 def limited(mdp: FiniteMDP, limits: Sequence[Limit]) -> FiniteMDP:
     """The MDP in which the totals that `limits` bound must be finite, as well as that of the cost."""
-    if not (limits and mdp.criterion.ends):
+    if mdp.criterion.stages or not (limits and mdp.criterion.ends):
         return mdp
     resting = replace(mdp, may_rest=mdp.free & np.all([limit.values == 0 for limit in limits], axis=0))
     if Endings.of(resting).traps[mdp.starts].any() and not Endings.of(mdp).traps[mdp.starts].any():

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.dp.factors import sparse_lu
-from lpmdp.mdp.bellman import Potential, drift
+from lpmdp.mdp.bellman import Potential, pair_drift
 from lpmdp.mdp.chain import reached
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation
@@ -43,7 +43,7 @@ def losses(own: FiniteEvaluation, best: FiniteEvaluation, tolerance: float) -> l
     amounts = np.multiply(times, rates, out=np.zeros(len(rates)), where=(times > 0) & (rates > 1e-9 * least))
     amounts *= mdp.criterion.span
     if best.has_several_gains:
-        rises = drift(best.mdp.rates, best.mdp.owners, Potential.of(best.gain), 0.0)[0]
+        rises = pair_drift(best.mdp, Potential.of(best.gain))
         amounts += _passing_times(own)[used.row] * used.data * rises[pairs]
     (losing,) = np.nonzero((pairs >= 0) & (amounts > least))
     optimal = best.policy.actions

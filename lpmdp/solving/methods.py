@@ -60,6 +60,7 @@ class Settings:
             return "pi"  # It is backward induction, which one pass completes.
         small = (
             mdp.size <= (CONSTRAINED_LP_STATES if constraints else LP_STATES)
+            and not mdp.is_factored
             and mdp.rates.nnz <= LP_TRANSITIONS
         )
         # Only policy iteration has something to show when it is stopped early.

@@ -16,6 +16,7 @@ from lpmdp.dp.evaluation import occupation, side_evaluation
 from lpmdp.mdp.policy import Policy, least
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints, Mask
+from lpmdp.mdp.transitions import minima
 from lpmdp.truncation.edge import Edge
 from lpmdp.truncation.prices import Polynomial
 
@@ -45,7 +46,12 @@ class Audit:
     @cached_property
     def arrivals(self) -> Floats:
         """How often the policy would reach each point outside, under those weights."""
-        return self.time @ self.evaluation.policy.selection @ self.edge.exits
+        return self.leaves(self.time)
+
+    def leaves(self, time: Floats | Mask) -> Floats:
+        """How often the policy reaches each point outside, given its time in each state."""
+        used = self.evaluation.policy.selection
+        return (np.repeat(time, np.diff(used.indptr)) * used.data) @ self.edge.exits[used.indices]
 
     @cached_property
     def steps(self) -> Ints:
@@ -56,7 +62,7 @@ class Audit:
     def leaving(self) -> float:
         """The share of the policy's moves that leave the set or, if the process ends, their number."""
         mdp = self.edge.mdp
-        rates = self.evaluation.policy.per_state(mdp.outflow) + mdp.criterion.discount
+        rates = self.evaluation.policy.per_state(mdp.pace) + mdp.criterion.discount
         leaving = float(self.arrivals.sum())
         moves = 1.0 if mdp.criterion.ends else float(self.time @ rates) + leaving
         return leaving / moves if leaving else 0.0
@@ -117,17 +123,20 @@ class Audit:
         """The reduced cost of every pair. It is infinite for one that leads to a greater gain."""
         mdp, own, gain = self.edge.mdp, self.evaluation.reduced_costs(), self.evaluation.priced.gain
         if mdp.criterion.has_gain and np.ptp(gain) > 0:
-            slopes = mdp.rates @ gain - mdp.outflow * gain[mdp.owners]
-            own[slopes > 1e-9 * np.ptp(gain) * mdp.outflow] = np.inf
-        return np.maximum(np.nan_to_num(own, nan=np.inf), 0.0)
+            own[mdp.change(gain) > 1e-9 * np.ptp(gain) * mdp.pace] = np.inf
+        return np.maximum(np.nan_to_num(own, copy=False, nan=np.inf), 0.0, out=own)
 
     @cached_property
     def _shift(self) -> Floats:
         """By how much the edge can lower each reduced cost."""
-        mdp, exposure = self.edge.mdp, self.exposure
-        u = exposure.potential.high
-        scores = self._uncertain_cost + mdp.rates @ u - (mdp.outflow + mdp.criterion.discount) * u[mdp.owners]
-        return scores - self.evaluation.policy.per_state(scores)[mdp.owners]
+        scores = self.edge.mdp.change(self.exposure.potential.high)
+        scores += self._uncertain_cost
+        return self._less_own(scores)
+
+    def _less_own(self, scores: Floats) -> Floats:
+        """Each pair's score less that of the policy in its state, in place."""
+        scores -= self.edge.mdp.per_pair(self.evaluation.policy.per_state(scores))
+        return scores
 
     @cached_property
     def missed(self) -> float:
@@ -175,16 +184,15 @@ class Audit:
             return paid
         mdp, policy, exits = self.edge.mdp, self.evaluation.policy, self.edge.exits
         own, shift = self._own, self._shift
-        promising = np.where(shift > own, self.time[mdp.owners], 0.0)
-        flow, passed = promising @ mdp.rates, np.zeros(mdp.size)
-        rates = policy.per_state(mdp.outflow + exits.sum(axis=1)) + mdp.criterion.discount
+        promising = np.where(shift > own, mdp.per_pair(self.time), 0.0)
+        flow, passed = promising @ mdp.flows, np.zeros(mdp.size)
+        rates = policy.per_state(mdp.pace + exits @ np.ones(exits.shape[1])) + mdp.criterion.discount
         waits = np.divide(1.0, rates, out=np.zeros(mdp.size), where=rates > 0)
-        backward = policy.rates.T
         for _ in range(TRACED):
             time = flow * waits
             passed += time
-            flow = backward @ time
-        shunned = np.where(exits @ self.edge.excesses > own, passed[mdp.owners], 0.0)
+            flow = time @ policy.flows
+        shunned = np.where(exits @ self.edge.excesses > own, mdp.per_pair(passed), 0.0)
         met = (promising + np.maximum(shunned, passed @ policy.selection)) @ exits * self.uncertainties
         return paid + met * (self.missed / met.sum() if met.any() else 0.0)
 
@@ -194,30 +202,35 @@ class Audit:
         mdp, policy = self.edge.mdp, self.evaluation.policy
         if not self.optimises:
             return np.ones(mdp.size, dtype=bool)
-        gains = SAFETY * self._attainable()
-        scores = mdp.rates @ gains - mdp.outflow * gains[mdp.owners]
-        risks = MARGIN * (np.abs(self._shift) + np.abs(scores - policy.per_state(scores)[mdp.owners]))
-        risks += policy.per_state(self._uncertain_cost)[mdp.owners]
+        risks = np.abs(self._less_own(mdp.change(SAFETY * self._attainable())))
+        risks += np.abs(self._shift)
+        risks *= MARGIN
+        risks += mdp.per_pair(policy.per_state(self._uncertain_cost))
         risks[policy.pairs] = 0.0
         return self._withstands(risks)
 
     def _attainable(self) -> Floats:
-        """What lower prices could save from each state, by any actions in the next `FOLLOWED` moves."""
-        mdp, exits = self.edge.mdp, self.edge.exits
-        staying = mdp.outflow + mdp.criterion.discount
-        rates = staying + exits.sum(axis=1)
-        waits = np.divide(1.0, rates, out=np.zeros(len(rates)), where=rates > 0)
-        direct, gains = exits @ self.edge.excesses - np.minimum(self._own, 1e300), np.zeros(mdp.size)
-        for _ in range(FOLLOWED):
-            # A move that leaves is counted once: nothing follows from the state that stands for its target.
-            scores = (
-                direct - exits @ gains[self.edge.redirects] + mdp.rates @ gains - staying * gains[mdp.owners]
-            )
-            gains += np.maximum.reduceat(scores * waits, mdp.offsets[:-1]).clip(0)
-        return gains
+        """What lower prices could save from each state, by any actions in the next `FOLLOWED` moves.
+
+        A move that leaves is counted once: nothing follows from the state that stands for its target.
+        """
+        mdp, (steps, waits) = self.edge.mdp, self.edge.steps_within()
+        cost = np.minimum(self._own, 1e300)
+        cost -= self.edge.exits @ self.edge.excesses
+        cost *= waits
+        least = np.zeros(mdp.size)
+        for done in range(FOLLOWED):
+            before, least = least, np.minimum(minima(steps, mdp.offsets, cost, least), least)
+            # In factors the spread of a step never grows, and what all states gain alike changes no score.
+            if mdp.is_factored and np.ptp(least - before) * (FOLLOWED - done) * SAFETY * MARGIN <= self._tie:
+                break
+        return -least
+
+    @cached_property
+    def _tie(self) -> float:
+        cost = self.evaluation.policy.per_state(self.edge.mdp.cost)
+        return float(TIE * self.time @ np.abs(cost) / (self.time.sum() or 1.0))
 
     def _withstands(self, risks: Floats) -> Mask:
         """The states in which no other action is better, if its reduced cost falls by its risk."""
-        mdp = self.edge.mdp
-        usual = self.time @ np.abs(self.evaluation.policy.per_state(mdp.cost)) / (self.time.sum() or 1.0)
-        return np.logical_and.reduceat(risks - self._own <= TIE * usual, mdp.offsets[:-1])
+        return np.logical_and.reduceat(risks - self._own <= self._tie, self.edge.mdp.offsets[:-1])

@@ -13,6 +13,7 @@ from lpmdp.mdp.limits import require_room
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Mask
 from lpmdp.truncation.base import Goal, SystemT, Truncation
+from lpmdp.truncation.expansion import expand
 from lpmdp.truncation.first import reachable, volume
 from lpmdp.truncation.likely import Listed, on_states, truncate, with_every_point
 from lpmdp.truncation.places import Whole
@@ -118,7 +119,7 @@ def in_box(system: Any, dynamics: Dynamics, boxed: InBox, whole: Whole, goal: Go
     """The first truncation of a system whose user gave a box."""
     require_room("The truncation", int(volume(boxed)), 1, 1, REMEDY)
     inside = with_every_point(system, boxed, whole, goal) or on_states(
-        system, boxed, whole, goal, reachable(boxed, REMEDY), remedy=REMEDY
+        system, whole, goal, expand(boxed, reachable(boxed, REMEDY), REMEDY)
     )
     box = ComparedBox(system, inside.mdp, goal, expansion=inside.expansion)
     try:

@@ -1,6 +1,5 @@
 """The pairs and the moves of a set of states, before anything is done about those that leave it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,11 +7,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lpmdp import progress
-from lpmdp.mdp.dynamics import Dynamics, in_chunks
+from lpmdp.mdp.chain import reached
+from lpmdp.mdp.dynamics import Dynamics, in_chunks, per_pair, ragged
 from lpmdp.mdp.limits import require_room
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.numbering import Numbering
-from lpmdp.mdp.states import Batch, Floats, Ints, Points
+from lpmdp.mdp.states import Batch, Floats, Ints, Mask, Points
+from lpmdp.mdp.transitions import Factored, Transitions, without_loops
 
 SMALL = 10_000_000
 """Up to this many moves, nobody asks whether they fit."""
@@ -22,8 +23,6 @@ SMALL = 10_000_000
 class Expansion:
     dynamics: Dynamics
     states: Points
-    points: Batch
-    """The coordinates of `states`."""
     outside: Batch
     """The other points that some move leads to."""
     owners: Ints
@@ -34,9 +33,13 @@ class Expansion:
     def size(self) -> int:
         return len(self.states)
 
+    @property
+    def points(self) -> Batch:
+        return self.states.batch
+
     @cached_property
     def offsets(self) -> Ints:
-        return np.searchsorted(self.owners, np.arange(self.size + 1)).astype(np.int32)
+        return np.searchsorted(self.owners, np.arange(self.size + 1, dtype=np.int32)).astype(np.int32)
 
     def graph(self, moves: csr_array) -> csr_array:
         """States by states: the moves of any action that stay in the set."""
@@ -44,7 +47,22 @@ class Expansion:
         owning = csr_array((np.ones(len(pairs)), pairs, self.offsets), (self.size, len(pairs)))
         return (owning @ moves)[:, : self.size]
 
-    def mdp(self, transitions: csr_array) -> FiniteMDP:
+    def pairs_of(self, states: Ints) -> Ints:
+        return ragged(self.offsets[states + 1] - self.offsets[states], self.offsets[states])[1]
+
+    def reached(self, moves: Transitions) -> Mask:
+        """The states that the start leads to, under any actions, without leaving the set."""
+        start = self.states.locate(tuple(self.dynamics.start))
+        if not isinstance(moves, Factored):
+            return reached(self.graph(moves), start)
+        found = layer = np.bincount(start, minlength=self.size) > 0
+        while layer.any():
+            rows = self.pairs_of(np.flatnonzero(layer))
+            layer = (np.ones(len(rows)) @ moves[rows] > 0)[: self.size] & ~found
+            found |= layer
+        return found
+
+    def mdp(self, transitions: Transitions) -> FiniteMDP:
         """These states and pairs, with moves that stay among them."""
         dynamics, seen = self.dynamics, Numbering(self.actions[:, :0])
         codes = seen.add(self.actions)
@@ -65,6 +83,10 @@ class Expansion:
         )
 
 
+Built = tuple[Expansion, Transitions]
+"""With its moves: pairs by states, and then by the points outside."""
+
+
 @dataclass(frozen=True, eq=False)
 class _Measure:
     of: Expansion
@@ -74,16 +96,7 @@ class _Measure:
         def measure(points: Batch, actions: Batch) -> Floats:
             return self.of.dynamics.measure(self.name, points, actions)
 
-        return per_pair(measure, self.of.points.take(states, axis=1), self.of.actions.take(pairs, axis=1))
-
-
-def per_pair(quantity: Callable[[Batch, Batch], Floats], states: Batch, actions: Batch) -> Floats:
-    """A quantity on a batch of pairs of any size."""
-
-    def some(part: slice) -> tuple[Floats, int]:
-        return quantity(states[:, part], actions[:, part]), 4 * (part.stop - part.start)
-
-    return np.concatenate([np.zeros(0), *in_chunks(some, states.shape[1])])
+        return per_pair(measure, self.of.points, states, self.of.actions.take(pairs, axis=1))
 
 
 def all_pairs(dynamics: Dynamics, points: Batch, remedy: str) -> tuple[Ints, Batch]:
@@ -100,39 +113,48 @@ def all_pairs(dynamics: Dynamics, points: Batch, remedy: str) -> tuple[Ints, Bat
     return np.concatenate(owners), np.hstack(actions)
 
 
-def expand(dynamics: Dynamics, batch: Batch, remedy: str) -> tuple[Expansion, csr_array]:
-    """The expansion of some points, and its moves: pairs by states, and then by the points outside."""
+def expand(dynamics: Dynamics, batch: Batch, remedy: str) -> Built:
     labels = tuple(axis.labels for axis in dynamics.axes)
     states = Points.of([axis.name for axis in dynamics.axes], tuple(batch), labels)
-    points, size = np.array(states.mesh(), dtype=np.int32), len(states)
-    owners, actions = all_pairs(dynamics, points, remedy)
-    numbering, count = Numbering(points), 0
+    progress.checkpoint(f"building {len(states):,} states")
+    owners, actions = all_pairs(dynamics, states.batch, remedy)
+    if factors := dynamics.factors(states.batch, owners, actions):
+        moves, outside = _in_factors(states, *factors)
+    else:
+        moves, outside = _stored(dynamics, states.batch, owners, actions, remedy)
+    cost = dynamics.costs(states.batch, owners, actions)
+    return Expansion(dynamics, states, outside, owners, actions, cost), moves
 
-    def some(part: slice) -> tuple[tuple[csr_array, Floats], int]:
+
+def _in_factors(states: Points, moves: Factored, targets: Batch) -> tuple[Factored, Batch]:
+    numbers, outside = states.locate(tuple(targets)), Numbering(targets[:, :0])
+    numbers[numbers < 0] = len(states) + outside.add(targets[:, numbers < 0])
+    return moves.relabelled(numbers, len(states) + outside.count), outside.points.copy()
+
+
+def _stored(
+    dynamics: Dynamics, points: Batch, owners: Ints, actions: Batch, remedy: str
+) -> tuple[csr_array, Batch]:
+    size, numbering, count = points.shape[1], Numbering(points), 0
+
+    def some(part: slice) -> tuple[csr_array, int]:
         nonlocal count
         progress.checkpoint(f"building {size:,} states: {part.start / len(owners):.0%}")
-        there, chosen = points.take(owners[part], axis=1), actions[:, part]
-        firsts, kinds = dynamics.alike(there, chosen) or (slice(None), None)
-        sources = there[:, firsts]
-        moves = dynamics.moves(sources, chosen[:, firsts])
+        moves = dynamics.moves(points.take(owners[part], axis=1), actions[:, part])
         places = moves.pairs.astype(np.int32), numbering.add(moves.targets)
-        rows = csr_array((moves.rates, places), shape=(sources.shape[1], numbering.count))
-        count += rows.nnz if kinds is None else int(np.diff(rows.indptr)[kinds].sum())
+        rows = csr_array((moves.rates, places), shape=(part.stop - part.start, numbering.count))
+        count += rows.nnz
         _require_room(size, len(owners) / size, count / part.stop, remedy)
-        rows = rows if kinds is None else rows[kinds]
-        rows.data[rows.indices == owners[part].repeat(np.diff(rows.indptr))] = 0.0
-        rows.eliminate_zeros()
-        return (rows, dynamics.cost(there, chosen)), max(len(moves), 4 * there.shape[1])
+        return without_loops(rows, owners[part]), max(len(moves), 4 * rows.shape[0])
 
-    blocks, costs = zip(*in_chunks(some, len(owners)), strict=True)
+    blocks = list(in_chunks(some, len(owners)))
     starts = np.zeros(len(owners) + 1, dtype=np.int32)
     np.cumsum(np.concatenate([np.diff(block.indptr) for block in blocks]), out=starts[1:])
     rates, targets = (
         np.concatenate([getattr(block, part) for block in blocks]) for part in ("data", "indices")
     )
     moves = csr_array((rates, targets, starts), shape=(len(owners), numbering.count))
-    outside = numbering.points[:, size:].copy()
-    return Expansion(dynamics, states, points, outside, owners, actions, np.concatenate(costs)), moves
+    return moves, numbering.points[:, size:].copy()
 
 
 def _require_room(states: int, actions: float, moves: float, remedy: str) -> None:

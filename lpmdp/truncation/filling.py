@@ -7,18 +7,19 @@ from math import inf, prod
 import numpy as np
 
 from lpmdp.errors import InputError
-from lpmdp.mdp.chain import reached
 from lpmdp.mdp.dynamics import Dynamics
-from lpmdp.mdp.states import Batch, Region
+from lpmdp.mdp.states import Region
 from lpmdp.truncation.audit import Audit
 from lpmdp.truncation.edge import Edge
-from lpmdp.truncation.expansion import expand
-from lpmdp.truncation.first import BreadthFirst, with_end
+from lpmdp.truncation.expansion import Built, expand
+from lpmdp.truncation.first import BreadthFirst, in_region, with_end
 
 NOTABLE = 1e-3
 """States and exits with this share of the greatest one's weight shape the next box. It affects only speed."""
 MOST_MOVES, MOST_GROWTH = 12_000_000, 4
 """A box is filled if it has this many moves, about a second's work, or this many times the present states."""
+FACTORED_PAIR = 2
+"""In factors, a pair is as much work as this many moves."""
 
 
 def doubled(audit: Audit, last: Region | None) -> Region:
@@ -58,16 +59,19 @@ def _within_ranges(dynamics: Dynamics, low: np.ndarray, high: np.ndarray) -> Reg
     return tuple(region)
 
 
-def filled(edge: Edge, region: Region, remedy: str, effort: float = 1.0) -> Batch | None:
-    """The states that the start leads to within a box. None if the box is too large."""
+def filled(edge: Edge, region: Region, remedy: str, effort: float = 1.0) -> Built | None:
+    """The states that the start leads to within a box. None if they are too many."""
     mdp, dynamics = edge.mdp, edge.expansion.dynamics
-    volume, moves = prod(high - low + 1 for low, high in region), mdp.transitions.nnz + edge.exits.nnz
-    if volume > max(MOST_GROWTH * mdp.size, effort * MOST_MOVES / (4 + moves / mdp.size)):
+    moves = len(mdp.cost) * FACTORED_PAIR if dynamics.has_factors else mdp.transitions.nnz + edge.exits.nnz
+    most = max(MOST_GROWTH * mdp.size, effort * MOST_MOVES / (4 + moves / mdp.size))
+    if prod(high - low + 1 for low, high in region) <= most:
+        with suppress(InputError):  # A model need not make sense in states that cannot be reached.
+            built = expansion, _ = expand(dynamics, in_region(dynamics, region), remedy)
+            if (is_reached := expansion.reached(built[1])).all():
+                return built
+            del built
+            return expand(dynamics, with_end(dynamics, expansion.points[:, is_reached]), remedy)
+    elif not dynamics.has_factors:
         return None
-    axes = [np.arange(low, high + 1, dtype=np.int32) for low, high in region]
-    points = np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
-    with suppress(InputError):  # A model need not make sense in states that cannot be reached.
-        expansion, rates = expand(dynamics, points, remedy)
-        start = expansion.states.locate(tuple(dynamics.start))
-        return with_end(dynamics, expansion.points[:, reached(expansion.graph(rates), start)])
-    return with_end(dynamics, BreadthFirst(dynamics, dynamics.start, remedy).within(region))
+    points = BreadthFirst(dynamics, dynamics.start, remedy).within(region, most)
+    return None if points is None else expand(dynamics, with_end(dynamics, points), remedy)

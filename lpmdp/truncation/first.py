@@ -39,11 +39,18 @@ def is_small(dynamics: Dynamics) -> bool:
 
 
 def every_point(dynamics: Dynamics) -> Batch:
-    """The points in the ranges, which must be finite. Of those after the last stage, one is enough."""
-    ranges = [np.arange(axis.low or 0, (axis.high or 0) + 1, dtype=np.int32) for axis in dynamics.axes]
-    if dynamics.criterion.stages:
-        ranges[0] = ranges[0][:-1]
-    return with_end(dynamics, np.array(np.meshgrid(*ranges, indexing="ij")).reshape(len(ranges), -1))
+    """The points in the ranges, which must be finite."""
+    return in_region(dynamics, tuple((axis.low or 0, axis.high or 0) for axis in dynamics.axes))
+
+
+def in_region(dynamics: Dynamics, region: Region) -> Batch:
+    """The points of a box. Of those after the last stage, one is enough."""
+    lows, sizes = np.array([(low, high - low + 1) for low, high in region], dtype=np.int32).T
+    if stages := dynamics.criterion.stages:
+        sizes[0] = min(sizes[0], stages + 1 - lows[0])
+    points = np.indices(sizes.tolist(), dtype=np.int32).reshape(len(region), -1)
+    points += lows[:, None]
+    return with_end(dynamics, points)
 
 
 def with_end(dynamics: Dynamics, points: Batch) -> Batch:
@@ -79,18 +86,17 @@ class BreadthFirst:
 
         def some(part: slice) -> tuple[tuple[Ints, Floats], int]:
             progress.checkpoint(f"exploring: {known:,} states")
-            there, chosen, shares = points.take(owners[part], axis=1), actions[:, part], weights[part]
-            repeats = np.ones(len(shares), dtype=np.intp)
-            if alike := self.dynamics.alike(there, chosen):
-                firsts, kinds = alike
-                there, chosen = there[:, firsts], chosen[:, firsts]
-                shares, repeats = np.bincount(kinds, shares).astype(float), np.bincount(kinds)
-            moves = self.dynamics.moves(there, chosen)
-            self.moves += int(repeats[moves.pairs].sum())
-            return (self.numbering.add(moves.targets), shares[moves.pairs] * moves.rates), len(moves)
+            moves = self.dynamics.moves(points.take(owners[part], axis=1), actions[:, part])
+            self.moves += len(moves)
+            return (self.numbering.add(moves.targets), weights[part][moves.pairs] * moves.rates), len(moves)
 
+        parts = in_chunks(some, len(owners))
+        if factors := self.dynamics.factors(points, owners, actions):
+            progress.checkpoint(f"exploring: {known:,} states")
+            self.moves += len(owners)
+            parts = iter([(self.numbering.add(factors[1]), weights @ factors[0])])
         chances = np.zeros(0)
-        for targets, flows in in_chunks(some, len(owners)):
+        for targets, flows in parts:
             more = np.bincount(targets[targets >= known] - known, flows[targets >= known]).astype(float)
             more = np.pad(more, (0, self.numbering.count - known - len(more)))
             chances = more + np.pad(chances, (0, len(more) - len(chances)))
@@ -143,14 +149,17 @@ class BreadthFirst:
             self.advance(most_moves)
         return self
 
-    def within(self, region: Region) -> Batch:
-        """The points that can be reached without leaving a box."""
+    def within(self, region: Region, most: float = inf) -> Batch | None:
+        """The points that can be reached without leaving a box. None once they are more than `most`."""
         low, high = np.array(region).T[:, :, None]
 
         def inside(points: Batch) -> Mask:
             return ((low <= points) & (points <= high)).all(axis=0)
 
+        count = 0
         while len(self.layer):
+            if (count := count + len(self.layer)) > most:
+                return None
             self.advance()
             kept = inside(self.points[:, self.layer])
             self.layer, self.chances = self.layer[kept], self.chances[kept]

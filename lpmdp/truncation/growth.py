@@ -192,6 +192,6 @@ def _near_the_busiest(audit: Audit) -> Ints:
     if not audit.optimises:
         return np.arange(0)
     busiest = np.argsort(-audit.time, kind="stable")[:BUSIEST]
-    pairs = np.flatnonzero(np.isin(mdp.owners, busiest[audit.time[busiest] > 0]))
-    exits = audit.edge.exits[pairs].tocoo()
-    return np.unique(exits.col[exits.data > USUAL * mdp.outflow[pairs][exits.row]])
+    pairs = audit.edge.expansion.pairs_of(busiest[audit.time[busiest] > 0])
+    exits = audit.edge.exits[pairs].tocsr().tocoo()
+    return np.unique(exits.col[exits.data > USUAL * mdp.pace[pairs][exits.row]])

@@ -11,11 +11,11 @@ from lpmdp.errors import ConvergenceError, InfeasibleError, InputError
 from lpmdp.mdp.bellman import Potential, allowed_width
 from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, ran_out
-from lpmdp.mdp.states import Batch, Mask, Region
+from lpmdp.mdp.states import Mask, Region
 from lpmdp.truncation.audit import Audit
 from lpmdp.truncation.base import Goal, SystemT, Truncation
 from lpmdp.truncation.edge import Edge
-from lpmdp.truncation.expansion import Expansion, expand
+from lpmdp.truncation.expansion import Built, Expansion, expand
 from lpmdp.truncation.filling import doubled, filled, stretched
 from lpmdp.truncation.first import every_point, first_states, is_small
 from lpmdp.truncation.growth import next_states, widened
@@ -33,6 +33,8 @@ GUESSED = 1e4
 """Guessed prices may be far too low in heavy traffic, so an estimate from them must be this much smaller."""
 PLACE_EFFORT = 3.0
 """A box may be this many times larger than usual, since the alternative is an answer with no estimate."""
+LOST_EFFORT = 10.0
+"""The same in factors, while the answer is too poor to say which states matter."""
 FEASIBLE_WITHIN = 8000
 """Constraints that cannot be met on so many states are infeasible, unless the model changes beyond them."""
 SMALLER = "Narrow the ranges of the variables or the decisions, or simulate a rule."
@@ -69,7 +71,7 @@ def truncate(system: Any, dynamics: Dynamics, whole: Whole, goal: Goal) -> Liste
     """The first truncation of a system with these dynamics."""
     if is_small(dynamics) and (every := with_every_point(system, dynamics, whole, goal)):
         return every
-    return on_states(system, dynamics, whole, goal, first_states(dynamics, SMALLER))
+    return on_states(system, whole, goal, expand(dynamics, first_states(dynamics, SMALLER), SMALLER))
 
 
 def with_every_point(system: Any, dynamics: Dynamics, whole: Whole, goal: Goal) -> Listed[Any] | None:
@@ -79,20 +81,14 @@ def with_every_point(system: Any, dynamics: Dynamics, whole: Whole, goal: Goal) 
     """
     if dynamics.criterion.discount or dynamics.criterion.stages:
         with suppress(InputError):  # A model need not make sense in such states.
-            return on_states(system, dynamics, whole, goal, every_point(dynamics))
+            return on_states(system, whole, goal, expand(dynamics, every_point(dynamics), SMALLER))
     return None
 
 
 def on_states(
-    system: Any,
-    dynamics: Dynamics,
-    whole: Whole,
-    goal: Goal,
-    points: Batch,
-    pricing: Polynomial | None = None,
-    remedy: str = SMALLER,
+    system: Any, whole: Whole, goal: Goal, built: Built, pricing: Polynomial | None = None
 ) -> Listed[Any]:
-    expansion, moves = expand(dynamics, points, remedy)
+    expansion, moves = built
     if not expansion.outside.size:
         return Listed(system, expansion.mdp(moves), goal, expansion=expansion)
     edge = Edge.of(expansion, moves, pricing)
@@ -187,8 +183,8 @@ class LikelyStates(Listed[SystemT]):
             without = replace(self, unreached=place, fallback=None).settled(evaluation)
             if inf not in map(abs, place.levels.values()):
                 region = stretched(audit, self.searched, place.levels)
-                if (points := filled(self.edge, region, SMALLER, PLACE_EFFORT)) is not None:
-                    return replace(self, fallback=without)._on(points, audit, region, None, SMALLER)
+                if box := filled(self.edge, region, SMALLER, PLACE_EFFORT):
+                    return replace(self, fallback=without)._on(box, audit, region, None)
             elif place.strays and self.whole.lyapunov:
                 continue  # The variable comes back by way of the others.
             return without
@@ -212,26 +208,32 @@ class LikelyStates(Listed[SystemT]):
             return replace(self, is_short=True).surveyed(audit.evaluation)
         if len(self.rounds) >= ROUNDS:
             raise ConvergenceError(f"The states did not settle in {ROUNDS} rounds. {remedy}")
+        return self._larger(audit, guide, excess, remedy)
+
+    def _larger(self, audit: Audit, guide: Audit, excess: float, remedy: str) -> Listed[SystemT]:
+        """By a box where states are cheap; else by following the policy; else by a box or all neighbours."""
+        dynamics, now, size = self.expansion.dynamics, Round.of(audit), self.mdp.size
+        region = doubled(audit, self.searched)
+        if dynamics.has_factors:
+            box = filled(self.edge, region, remedy, LOST_EFFORT if now.is_blind else 1.0)
+            if box and box[0].size > size:
+                return self._on(box, audit, region, None if now.is_lost else audit.fitted)
         points, is_enough = next_states(guide, (*self.rounds, now), excess)
         pricing = None if now.is_lost and not is_enough else audit.fitted
         if is_enough:
-            return self._on(points, audit, self.searched, pricing, remedy)
-        region = doubled(audit, self.searched)
-        if (box := filled(self.edge, region, remedy)) is not None:
-            larger = self._on(
-                box if now.is_lost else np.hstack([points, box]), audit, region, pricing, remedy
-            )
-            if larger.mdp.size > size or (now.is_lost and region != self.searched):
-                return larger
-        points = widened(self.expansion.dynamics, points, max(2 * size, points.shape[1] * 3 // 2), remedy)
-        return self._on(points, audit, self.searched, pricing, remedy)
+            return self._on(expand(dynamics, points, remedy), audit, self.searched, pricing)
+        if box := filled(self.edge, region, remedy):
+            if not now.is_lost and (box[0].states.locate(tuple(points)) < 0).any():
+                box = expand(dynamics, np.hstack([points, box[0].points]), remedy)
+            if box[0].size > size or (now.is_lost and region != self.searched):
+                return self._on(box, audit, region, pricing)
+        points = widened(dynamics, points, max(2 * size, points.shape[1] * 3 // 2), remedy)
+        return self._on(expand(dynamics, points, remedy), audit, self.searched, pricing)
 
     def _on(
-        self, points: Batch, audit: Audit, searched: Region | None, pricing: Polynomial | None, remedy: str
+        self, built: Built, audit: Audit, searched: Region | None, pricing: Polynomial | None
     ) -> Listed[SystemT]:
-        larger = on_states(
-            self.system, self.expansion.dynamics, self.whole, self.goal, points, pricing, remedy
-        )
+        larger = on_states(self.system, self.whole, self.goal, built, pricing)
         if pricing is not None:
             larger = replace(larger, mdp=with_first_guess(larger.mdp, larger.expansion, audit))
         return self._followed_by(larger, (*self.rounds, Round.of(audit)), searched)
@@ -249,15 +251,17 @@ class LikelyStates(Listed[SystemT]):
             raise InfeasibleError(f"On {self.mdp.size:,} states, the most tried: {error}") from None
         dynamics = self.expansion.dynamics
         points = widened(dynamics, self.expansion.points, 3 * self.mdp.size, SMALLER)
-        larger = on_states(self.system, dynamics, self.whole, self.goal, points, self.edge.pricing)
+        larger = on_states(
+            self.system, self.whole, self.goal, expand(dynamics, points, SMALLER), self.edge.pricing
+        )
         return self._followed_by(larger, self.rounds, self.searched)
 
     def after_stall(self, error: ConvergenceError) -> Listed[SystemT]:
         """A thin part of the set may be left too rarely for floating point. Filling its box cures that."""
         region = self.expansion.states.box
-        points = None if region == self.searched else filled(self.edge, region, SMALLER)
-        if points is not None and points.shape[1] > self.mdp.size:
-            larger = on_states(self.system, self.expansion.dynamics, self.whole, self.goal, points)
+        box = None if region == self.searched else filled(self.edge, region, SMALLER)
+        if box and box[0].size > self.mdp.size:
+            larger = on_states(self.system, self.whole, self.goal, box)
             return self._followed_by(larger, self.rounds, region)
         require_not_unstable(self.edge, self.whole, self.goal.optimises)
         if self.fallback is not None:

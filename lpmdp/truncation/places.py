@@ -148,7 +148,7 @@ class Survey:
     def _met(self) -> Mask:
         """The points outside that the policy can come to, however rarely."""
         policy = self.audit.evaluation.policy
-        return reached(policy.rates, policy.mdp.starts) @ policy.selection @ self.audit.edge.exits > 0
+        return self.audit.leaves(reached(policy.flows, policy.mdp.starts)) > 0
 
     def _typical(self) -> Ints:
         time, points = self.audit.time * ~self.audit.edge.mdp.ended, self.expansion.points

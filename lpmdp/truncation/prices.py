@@ -10,6 +10,8 @@ SAMPLE = 3000
 """The states that are fitted: many times the terms, and few enough to take a millisecond."""
 VISITED = 1e-9
 """Values this far beyond those of the visited states belong to another regime, and are not fitted."""
+BLOCK = 20_000
+"""The points that are worked out at a time."""
 MOST_TERMS = 400
 """With more products of two parts than this, only the squares are used."""
 
@@ -52,6 +54,10 @@ class Polynomial:
         return cls(scales, matrix, cubes)
 
     def __call__(self, points: Batch) -> Floats:
+        blocks = np.array_split(points, 1 + points.shape[1] // BLOCK, axis=1)
+        return np.concatenate([self._at(block) for block in blocks])
+
+    def _at(self, points: Batch) -> Floats:
         parts = _parts(points) / self.scales[:, None]
         slopes = np.einsum("ij,jk->ik", self.matrix, parts)
         slopes[1:] += self.cubes[:, None] * parts[1:] ** 2

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from lpmdp.mdp.dynamics import Dynamics, Moves
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask
+from lpmdp.mdp.transitions import Factored
 from lpmdp.rules.decisions import Decide
 
 
@@ -21,6 +22,12 @@ class _Like(Dynamics):
 
     def moves(self, states: Batch, actions: Batch) -> Moves:
         return self.inner.moves(states, actions)
+
+    def factors(self, states: Batch, owners: Ints, actions: Batch) -> tuple[Factored, Batch] | None:
+        return self.inner.factors(states, owners, actions)
+
+    def costs(self, states: Batch, owners: Ints, actions: Batch) -> Floats:
+        return self.inner.costs(states, owners, actions)
 
     def alike(self, states: Batch, actions: Batch) -> tuple[Ints, Ints] | None:
         return self.inner.alike(states, actions)
@@ -68,7 +75,15 @@ class InBox(_Like):
 
     def moves(self, states: Batch, actions: Batch) -> Moves:
         moves = self.inner.moves(states, actions)
-        for axis, column in zip(self.axes, moves.targets, strict=True):
+        self._clip(moves.targets)
+        return moves
+
+    def factors(self, states: Batch, owners: Ints, actions: Batch) -> tuple[Factored, Batch] | None:
+        if found := self.inner.factors(states, owners, actions):
+            self._clip(found[1])
+        return found
+
+    def _clip(self, points: Batch) -> None:
+        for axis, column in zip(self.axes, points, strict=True):
             if axis.name in self.box:
                 column.clip(axis.low, axis.high, out=column)
-        return moves

@@ -33,6 +33,11 @@ class Round:
         """Whether the edge decides where the mass lies."""
         return self.paid > LOST * abs(self.cost) or self.leaving > LOST
 
+    @property
+    def is_blind(self) -> bool:
+        """Whether the edge may decide the policy too."""
+        return self.is_lost or self.missed > abs(self.cost)
+
     @classmethod
     def of(cls, audit: Audit) -> "Round":
         figures = audit.evaluation.cost, audit.paid, audit.missed, audit.leaving

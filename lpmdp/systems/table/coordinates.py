@@ -106,7 +106,7 @@ class Placed:
 
     def _moves(self, count: Coordinate) -> tuple[Floats, Floats]:
         """The coordinate before and after each move between points."""
-        values, moves = np.full(self.mdp.size, np.nan), self.mdp.transitions.tocoo()
+        values, moves = np.full(self.mdp.size, np.nan), self.mdp.matrix.tocoo()
         values[self.states] = count.values
         before, after = values[self.mdp.owners[moves.row]], values[moves.col]
         known = np.isfinite(before - after)

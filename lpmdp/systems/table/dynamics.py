@@ -47,7 +47,7 @@ class TableDynamics(Dynamics):
         return owners, codes.astype(np.int32)[None]
 
     def moves(self, states: Batch, actions: Batch) -> Moves:
-        rows, matrix = self._taken(states, actions), self._mdp.transitions
+        rows, matrix = self._taken(states, actions), self._mdp.matrix
         pairs, entries = ragged(matrix.indptr[rows + 1] - matrix.indptr[rows], matrix.indptr[rows])
         return Moves(pairs, matrix.data[entries], self.points(matrix.indices[entries]))
 

@@ -240,9 +240,9 @@ class MDP(System):
         arrays = (
             mdp.offsets,
             mdp.cost,
-            mdp.transitions.indptr,
-            mdp.transitions.indices,
-            mdp.transitions.data,
+            mdp.matrix.indptr,
+            mdp.matrix.indices,
+            mdp.matrix.data,
         )
         digest = sha256(f"{super().fingerprint()} {mdp.start} {mdp.sign} {list(mdp.measures)}".encode())
         random_start = [] if mdp.start_chances is None else [mdp.start_chances]

@@ -25,7 +25,7 @@ def as_good(evaluation: FiniteEvaluation, is_constrained: bool) -> Mask:
     if mdp.criterion.name == "total":
         tie_may_matter |= mdp.cost <= 0
     if tie_may_matter.any():
-        mark = mdp.rates @ np.random.default_rng(0).random(mdp.size)
+        mark = mdp.flows @ np.random.default_rng(0).random(mdp.size)
         tied &= ~tie_may_matter | ((mark == mark[own]) & (mdp.cost == mdp.cost[own]))
     return tied | (own == np.arange(len(own)))
 

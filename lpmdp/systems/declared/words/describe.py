@@ -60,7 +60,7 @@ def describe(reading: ListedReading[Any]) -> list[Description]:
     """The parts of each decision's description. States in which the policy randomises are left out."""
     expansion, evaluation = reading.expansion, reading.evaluation
     checked = reading.trusted & (reading.actions[0] != NO_ACTION)
-    checked &= np.diff(evaluation.policy.selection.indptr) == 1
+    checked &= ~evaluation.policy.randomises
     states, pairs = np.flatnonzero(checked), np.flatnonzero(checked[expansion.owners])
     if not len(states):
         return []
