@@ -3,6 +3,9 @@
 Evaluate the policy, then in each state move to the action with the least Q g and, among those, the least
 score. A state keeps its action unless another is better by more than a quarter of the tolerance, so ties
 cannot cycle. When no state changes, the Bellman bracket decides whether the answer stands.
+
+On a long chain the steps can be as many as the states. So once they have taken as long as the interior-point
+method would, the iteration starts again from that method's policy.
 """
 
 from collections.abc import Iterator
@@ -12,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.dp import extended, rational
+from lpmdp.dp import extended, interior, rational
 from lpmdp.dp.backward import backward_induction
 from lpmdp.dp.cycles import finite_endings
 from lpmdp.dp.evaluation import attempt, is_accurate, is_broad
@@ -32,7 +35,6 @@ ITERATIONS = 1000
 WILD = 30
 """It also stops after this many evaluations that are plainly wrong, since those only lead it in circles.
 A large model's count for more."""
-SLIGHT = 1e-7
 
 
 def policy_iteration(
@@ -104,7 +106,7 @@ def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
     iterations, last = 0, None
     try:
         progress.checkpoint()
-        for iterations, last in enumerate(steps(mdp, tolerance, pairs), 1):  # noqa: B007
+        for iterations, last in enumerate(_with_restart(mdp, tolerance, pairs), 1):  # noqa: B007
             progress.checkpoint(f"policy iteration {iterations} on {mdp.size:,} states")
             if iterations > ITERATIONS + mdp.size:
                 raise ConvergenceError(
@@ -125,6 +127,16 @@ def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
     # Rounding in a state that the start cannot reach has no bearing on the cost.
     bounds = _bracket(last, reached(reachability(mdp), mdp.starts), reached(last.policy.rates, mdp.starts))
     return checked(last, bounds, tolerance, "pi", iterations=iterations)
+
+
+def _with_restart(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[FiniteEvaluation]:
+    """The `steps` from `pairs` and, if they are many, those from the interior-point method's policy."""
+    patience = interior.effort(mdp)
+    for count, evaluation in enumerate(steps(mdp, tolerance, pairs)):
+        yield evaluation
+        if count == patience and interior.fits(mdp):
+            yield from steps(mdp, tolerance, interior.interior_policy(mdp))
+            return
 
 
 def _stopped(evaluation: FiniteEvaluation, iterations: int) -> FiniteSolution:
@@ -194,7 +206,7 @@ def steps(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[FiniteEvalu
 
 def _far_sighted(mdp: FiniteMDP, pairs: Ints) -> Ints:
     """The best policy under a very slight discount, which keeps the values of any policy within reach."""
-    slight = replace(mdp, criterion=Discounted(SLIGHT * float(mdp.outflow.max())), time="continuous")
+    slight = replace(mdp, criterion=Discounted(interior.SLIGHT * float(mdp.outflow.max())), time="continuous")
     with suppress(ConvergenceError):
         return policy_iteration(slight, 1e-6, pairs).policy.pairs
     return pairs

@@ -1,6 +1,6 @@
 """The keys that both kinds of model have, read into variables and expressions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil, floor
 from typing import Any
@@ -236,10 +236,31 @@ class Declaration:
         expressions = [*self.parts.values(), *self.allowed, *(end for ends in self.ranges for end in ends)]
         self.roots = [*others, *(own.node for own in (*expressions, self.until) if own)]
         """Every expression but those of the rules."""
-        nodes = in_order(self.roots)
+        moving = [new.node for _, new in self._updates] + [end.node for ends in self.ranges for end in ends]
+        if self._keys.get("random"):
+            moving += others  # They include the arguments of the draws, by which a state moves.
+        nodes = in_order([*moving, *_unscaled(self.roots)])
         numbers = (item for at in nodes for item in (at, *at.arguments) if item.is_number and item.value)
         sizes = [1.0, *(abs(item.value) for item in numbers)]
         self.constants = min(sizes), max(sizes)
+
+
+def _unscaled(roots: Sequence[Node]) -> Iterator[Node]:
+    """The parts of these expressions whose numbers can say where the model changes.
+
+    A price or a rate that only scales a term says nothing of that: `9 * abs(x - 50)` turns at 50.
+    """
+    stack, seen = list(roots), set()
+    while stack:
+        if (at := stack.pop()) in seen or at.is_number:
+            continue
+        seen.add(at)
+        if at.operation not in ("*", "/", "+", "-", "if"):
+            yield at
+            continue
+        stack += at.arguments
+        if at.operation in ("+", "-"):
+            yield from (term for term in at.arguments if term.is_number)
 
 
 def require_known(key: str, given: Keys, variables: Sequence[Variable], role: str) -> None:
