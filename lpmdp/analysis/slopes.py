@@ -16,7 +16,7 @@ from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.lp.limits import with_prices
 from lpmdp.mdp.bellman import Potential, scores
-from lpmdp.mdp.dynamics import in_chunks
+from lpmdp.mdp.chunks import in_chunks
 from lpmdp.mdp.states import Batch, Floats
 from lpmdp.solving.constrained import limits_of
 from lpmdp.solving.solve import truncate
@@ -84,7 +84,7 @@ def _on_dynamics(reading: ListedReading[Any], system: Any) -> float:
         return cost
 
     def some(part: slice) -> tuple[float, int]:
-        points, actions = expansion.points[:, states[part]], expansion.actions[:, pairs[part]]
+        points, actions = expansion.pairs.at(pairs[part])
         moves, own = dynamics.moves(points, actions), values[states[part]]
         rises = values[expansion.states.nearest(tuple(moves.targets))] - own[moves.pairs]
         drift = np.bincount(moves.pairs, moves.rates * rises, len(own))

@@ -32,7 +32,7 @@ class ListedReading(Reading[SystemT]):
     @cached_property
     def actions(self) -> Batch:
         """The policy's action in each state."""
-        return self.expansion.actions[:, self.evaluation.policy.pairs]
+        return self.expansion.pairs.actions(self.evaluation.policy.pairs)
 
     @cached_property
     def trusted(self) -> Mask:
@@ -80,7 +80,7 @@ class ListedReading(Reading[SystemT]):
 
     @cached_property
     def decisions(self) -> Decisions:
-        return Decisions.of_policy(self.evaluation.policy, self.expansion.actions)
+        return super().decisions.mapped(lambda codes: self.expansion.pairs.choices[:, codes[0]])
 
     def decide(self, points: Coordinates) -> Decisions:
         """As in the nearest trusted state. The model that runs it takes the allowed action most like that."""

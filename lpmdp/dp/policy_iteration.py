@@ -150,7 +150,7 @@ def _in_floats(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
 
 def _with_restart(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[FiniteEvaluation]:
     """The `steps` from `pairs` and, if they are many, those from the interior-point method's policy."""
-    patience = interior.effort(mdp)
+    patience = None if mdp.is_factored else interior.effort(mdp)  # That method needs the matrix.
     for count, evaluation in enumerate(steps(mdp, tolerance, pairs)):
         yield evaluation
         if count == patience and interior.fits(mdp):

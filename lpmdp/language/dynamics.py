@@ -1,6 +1,7 @@
 """What both kinds of model do on a batch of states: actions, rules, and errors that name a state."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from itertools import chain
 from math import ceil, floor
 from typing import NoReturn
 
@@ -8,10 +9,11 @@ import numpy as np
 
 from lpmdp.errors import InputError, TooLargeError
 from lpmdp.language.declaration import ENDS, Declaration
-from lpmdp.language.nodes import Node, Values, variable
+from lpmdp.language.nodes import Values, variable
 from lpmdp.language.scope import DRAW, Expression
 from lpmdp.language.variables import LARGEST, SLACK, Variable
-from lpmdp.mdp.dynamics import CHUNK, NO_ACTION, Axis, Dynamics, Overflow, ragged
+from lpmdp.mdp.chunks import CHUNK, Overflow, ragged
+from lpmdp.mdp.dynamics import NO_ACTION, Axis, Dynamics
 from lpmdp.mdp.stages import END
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask
 
@@ -31,13 +33,6 @@ class DeclaredDynamics(Declaration, Dynamics):
                 v.stored: column.astype(float) for v, column in zip(self.decisions, actions, strict=True)
             }
         return Values(states.shape[1], given)
-
-    def values_of(self, nodes: Sequence[Node], states: Batch, owners: Ints, actions: Batch) -> Values:
-        """`values` on pairs whose states are `states[:, owners]`, with only what some nodes need."""
-        names = frozenset().union(*(at.names for at in nodes))
-        given = {v.stored: x[owners] for v, x in zip(self.variables, states, strict=True) if v.name in names}
-        given |= {v.stored: x for v, x in zip(self.decisions, actions, strict=True) if v.name in names}
-        return Values(len(owners), {at: column.astype(float) for at, column in given.items()})
 
     def finite(self, expression: Expression, known: Values, where: Mask | None = None) -> Floats:
         """An expression's values, which must be finite `where` they are used. Elsewhere they are 0."""
@@ -112,12 +107,14 @@ class DeclaredDynamics(Declaration, Dynamics):
         deciding = self.deciding(states)
         owners = np.flatnonzero(deciding)
         known = self.values(states[:, owners])
-        for decision, ends in zip(self.decisions, self.ranges, strict=True):
+        for k, (decision, ends) in enumerate(zip(self.decisions, self.ranges, strict=True)):
             low, high = self._ends(ends, known)
             low = np.broadcast_to(low, known.size)
             counts = np.maximum(high - low + 1, 0)
             self._require_few(np.bincount(owners, counts).astype(float), states)
             rows, places = ragged(counts.astype(np.intp))
+            if not any(later.node.names for later in chain(*self.ranges[k + 1 :], self.allowed)):
+                known = Values(known.size, {d.stored: known[d.stored] for d in self.decisions[:k]})
             owners, known = owners[rows], known.rows(rows, {decision.stored: low[rows] + places})
         for condition in self.allowed:
             rows = np.flatnonzero(self.finite(condition, known))

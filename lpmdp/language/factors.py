@@ -6,6 +6,7 @@ pairs and outcomes that agree on those parts share all that follows.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,11 @@ from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.laws import Draw
 from lpmdp.language.nodes import Node, Values
 from lpmdp.language.outcomes import certain_parts, draw_in, mean, needed_draws
-from lpmdp.mdp.dynamics import CHUNK, NO_ACTION, in_chunks
+from lpmdp.mdp.chunks import CHUNK, in_chunks
+from lpmdp.mdp.dynamics import NO_ACTION
 from lpmdp.mdp.limits import require_memory
 from lpmdp.mdp.numbering import Numbering
+from lpmdp.mdp.pairs import Pairs
 from lpmdp.mdp.states import Batch, Floats, Ints
 from lpmdp.mdp.transitions import SAMPLE, Factored
 
@@ -41,28 +44,25 @@ class Factoring:
         self.targets = tuple(following[k] for k in self.random)
         self.draws = _in_good_order(self.targets, needed_draws(self.targets, draws))
 
-    def of(self, states: Batch, owners: Ints, actions: Batch) -> tuple[Factored, Batch] | None:
+    def of(self, pairs: Pairs) -> tuple[Factored, Batch] | None:
         """As `Dynamics.factors`."""
+        if len(undecided(pairs)) == len(pairs):
+            return None
         try:
-            return self._factors(states, owners, actions)
+            return self._factors(pairs)
         except _NoSaving:
             return None
 
-    def _factors(self, states: Batch, owners: Ints, actions: Batch) -> tuple[Factored, Batch]:
-        over = np.flatnonzero(actions[0] == NO_ACTION)
-        due = np.flatnonzero(actions[0] != NO_ACTION) if len(over) else slice(None)
-        pairs = states, owners[due], actions[:, due]
+    def _factors(self, pairs: Pairs) -> tuple[Factored, Batch]:
         inputs = certain_parts(self.targets, self.draws)
-        laws, known = numbered(self.dynamics, inputs, *pairs)
-        columns, values = numbered(self.dynamics, [self.following[k] for k in self.certain], *pairs)
+        laws, known = numbered(self.dynamics, inputs, pairs)
+        columns, values = numbered(self.dynamics, [self.following[k] for k in self.certain], pairs)
         certain, (layers, random) = self._stored(self.certain, values), self._layers(inputs, known)
-        if len(over):
+        if passing := len(over := undecided(pairs)):
             # Each pair that decides nothing has one target, which passes through every layer unchanged.
-            ends, passing = self._ends(states[:, owners[over]], actions[:, over]), len(over)
-            places = over - np.arange(passing)
-            laws = np.insert(laws, places, layers[0].shape[0] + np.arange(passing))
-            certain, own = _extended(certain, ends[self.certain])
-            columns = np.insert(columns, places, own)
+            ends = self._ends(*pairs.at(over))
+            laws[over] = layers[0].shape[0] + np.arange(passing)
+            certain, columns[over] = _extended(certain, ends[self.certain])
             random, own = _extended(random, ends[self.random])
             layers[-1].resize(layers[-1].shape[0], random.shape[1])
             last = vstack([layers[-1], eye_array(random.shape[1], format="csr")[own]], format="csr")
@@ -77,7 +77,7 @@ class Factoring:
 
     def _with_points(self, factors: Factored, random: Batch, certain: Batch) -> tuple[Factored, Batch]:
         """Only the cells that some move leads to are states."""
-        is_reached = np.ones(factors.shape[0], dtype=bool) @ factors > 0
+        is_reached = np.broadcast_to(1.0, len(factors.cells)) @ replace(factors, kinds=None) > 0
         rows, columns = np.divmod(np.flatnonzero(is_reached), factors.width)
         points = np.empty((len(self.following), len(rows)), dtype=np.int32)
         for k, values in zip(self.random, random, strict=True):
@@ -138,49 +138,58 @@ class Factoring:
         return ends
 
 
-def shared_means(
+def undecided(pairs: Pairs) -> Ints:
+    """The pairs of the states in which nothing is left to decide. Their action sorts first."""
+    return np.flatnonzero(pairs.codes == 0) if pairs.choices[0, 0] == NO_ACTION else np.arange(0)
+
+
+def add_means(
     dynamics: DeclaredDynamics,
     target: Node,
     draws: Sequence[Draw],
-    states: Batch,
-    owners: Ints,
-    actions: Batch,
-) -> tuple[Ints, Floats]:
-    """A number for each pair, and the expression's mean for each number: NaN where nothing is decided."""
+    pairs: Pairs,
+    weight: float,
+    total: Floats,
+) -> None:
+    """Add a multiple of an expression's mean to the total of each pair that decides something."""
     needed = needed_draws([target], draws)
     inputs = certain_parts((target,), needed)
-    due = np.flatnonzero(actions[0] != NO_ACTION) if (actions[0] == NO_ACTION).any() else slice(None)
-    numbers = np.full(len(owners), -1, dtype=np.int32)
-    numbers[due], known = numbered(dynamics, inputs, states, owners[due], actions[:, due])
+    numbers, known = numbered(dynamics, inputs, pairs)
 
     def some(part: slice) -> tuple[Floats, int]:
         progress.checkpoint()
         given = Values(part.stop - part.start, dict(zip(inputs, known[:, part], strict=True)))
         with np.errstate(all="ignore"):
-            return mean(target, needed, given), given.size
+            return mean(target, needed, given), 4 * given.size
 
-    return numbers, np.concatenate([*in_chunks(some, known.shape[1]), [np.nan]])
+    means = weight * np.concatenate([*in_chunks(some, known.shape[1]), [0.0]])
+    for first in range(0, len(pairs), CHUNK):
+        total[first : first + CHUNK] += means[numbers[first : first + CHUNK]]
 
 
-def numbered(
-    dynamics: DeclaredDynamics, nodes: Sequence[Node], states: Batch, owners: Ints, actions: Batch
-) -> tuple[Ints, Floats]:
+def numbered(dynamics: DeclaredDynamics, nodes: Sequence[Node], pairs: Pairs) -> tuple[Ints, Floats]:
     """A number for each pair, which is the same where the nodes' values are, and the values for each number.
 
-    What does not depend on a decision is worked out once for each state.
+    It is -1 where nothing is decided. What reads only the state is worked out once for each state.
     """
     decided = {decision.name for decision in dynamics.decisions}
     varying = [at for at in nodes if at.names & decided]
     fixed = [at for at in nodes if at not in varying]
+    read = frozenset().union(*(at.names for at in varying))
     by_state, by_pair = _Distinct(len(fixed)), _Distinct(1 + len(varying))
-    numbers = np.empty(len(owners), dtype=np.int32)
-    for first in range(0, len(owners), CHUNK):
-        part = slice(first, first + CHUNK)
-        low, high = owners[part][[0, -1]]
-        known = dynamics.values(states[:, low : high + 1])
-        own = by_state.add([known[at] for at in fixed], known.size)[owners[part] - low]
+    numbers, has_ends = np.full(len(pairs), -1, dtype=np.int32), pairs.choices[0, 0] == NO_ACTION
+    for first in range(0, len(pairs), CHUNK):
+        part: Any = slice(first, first + CHUNK)
+        if has_ends and not len(part := first + np.flatnonzero(pairs.codes[part])):
+            continue
+        owners = pairs.owners(part)
+        firsts = np.flatnonzero(np.append(True, owners[1:] != owners[:-1]))
+        known, counts = dynamics.values(pairs.states[:, owners[firsts]]), np.diff(firsts, append=len(owners))
+        own = by_state.add([known[at] for at in fixed], known.size).repeat(counts)
         if varying:
-            known = dynamics.values_of(varying, states, owners[part], actions[:, part])
+            given = {at: column.repeat(counts) for at, column in known.given.items() if at.value in read}
+            actions = zip(dynamics.decisions, pairs.actions(part).astype(float), strict=True)
+            known = Values(len(owners), given | {decision.stored: column for decision, column in actions})
             own = by_pair.add([own, *(known[at] for at in varying)], known.size)
         numbers[part] = own
     kinds, *rest = by_pair.values if varying else [np.arange(by_state.count)]

@@ -13,7 +13,7 @@ from lpmdp.errors import suggestion
 from lpmdp.language.nodes import Node, node, variable
 from lpmdp.language.scope import DECISION, DRAW, STATE, Scope
 from lpmdp.language.source import Source
-from lpmdp.mdp.dynamics import Overflow, ragged
+from lpmdp.mdp.chunks import Overflow, ragged
 from lpmdp.mdp.rounding import is_rounded
 from lpmdp.mdp.states import Floats, Ints, Mask
 

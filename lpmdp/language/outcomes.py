@@ -15,7 +15,7 @@ import numpy as np
 
 from lpmdp.language.laws import Draw, require_entries
 from lpmdp.language.nodes import Node, Values, gathered, in_order, is_whole, needs
-from lpmdp.mdp.dynamics import ragged
+from lpmdp.mdp.chunks import ragged
 from lpmdp.mdp.numbering import distinct
 from lpmdp.mdp.states import Floats, Ints
 

@@ -9,7 +9,7 @@ import numpy as np
 from lpmdp.errors import InputError, TooLargeError
 from lpmdp.language.declaration import ENDS, Keys
 from lpmdp.language.dynamics import DeclaredDynamics
-from lpmdp.language.factors import Factoring, shared_means
+from lpmdp.language.factors import Factoring, add_means, undecided
 from lpmdp.language.laws import CUT, OUTCOME_LIMIT, Draw
 from lpmdp.language.nodes import ONE, Values, node, number
 from lpmdp.language.outcomes import (
@@ -23,15 +23,17 @@ from lpmdp.language.outcomes import (
 )
 from lpmdp.language.scope import DECISION, DRAW, STATE, Expression, ordered
 from lpmdp.language.variables import Variable
+from lpmdp.mdp.chunks import CHUNK, in_chunks
 from lpmdp.mdp.criteria import Criterion
-from lpmdp.mdp.dynamics import CHUNK, NO_ACTION, Moves, in_chunks
+from lpmdp.mdp.dynamics import NO_ACTION, Moves
 from lpmdp.mdp.numbering import distinct
+from lpmdp.mdp.pairs import Pairs
 from lpmdp.mdp.states import Batch, Floats, Ints
 from lpmdp.mdp.transitions import Factored
 
 ROLES = (STATE, DECISION, DRAW)
 DRAW_LIMIT, STAGE_LIMIT = 100, 1_000_000
-STORED, SAMPLED = 400_000, 50
+STORED, SAMPLED = 400_000, 12
 """Up to this many moves, going by this many pairs, a stored matrix is quicker than loading the compiler."""
 TERMINAL = {"terminal_cost": 1, "terminal_reward": -1}
 
@@ -117,21 +119,18 @@ class PeriodDynamics(DeclaredDynamics):
             np.hstack([targets, self.end.repeat(len(closing), axis=1)]),
         )
 
-    def factors(self, states: Batch, owners: Ints, actions: Batch) -> tuple[Factored, Batch] | None:
+    def factors(self, pairs: Pairs) -> tuple[Factored, Batch] | None:
         if not self.has_factors:
             return None
-        sample = np.random.default_rng(0).integers(len(owners), size=min(len(owners), SAMPLED))
-
-        def count(part: slice) -> tuple[int, int]:
-            return (len(self.moves(states[:, owners[sample[part]]], actions[:, sample[part]])),) * 2
-
-        entries = sum(in_chunks(count, len(sample))) / len(sample) * len(owners)
+        sample = np.random.default_rng(0).integers(len(pairs), size=min(len(pairs), SAMPLED))
+        counts = in_chunks(lambda part: (len(self.moves(*pairs.at(sample[part]))), 1), len(sample))
+        entries = sum(counts) / len(sample) * len(pairs)
         if entries <= STORED:
             return None
         following, draws = self._gathered(
             *(self._following.get(k, v.value) for k, v in enumerate(self.variables))
         )
-        return Factoring(self, following, draws, entries).of(states, owners, actions)
+        return Factoring(self, following, draws, entries).of(pairs)
 
     def alike(self, states: Batch, actions: Batch) -> tuple[Ints, Ints] | None:
         """The moves often depend only on the state after the decision, such as the stock plus the order."""
@@ -185,19 +184,17 @@ class PeriodDynamics(DeclaredDynamics):
             [weight * self.measure(name, states, actions) for name, weight in self.weights.items()], axis=0
         )
 
-    def costs(self, states: Batch, owners: Ints, actions: Batch) -> Floats:
+    def costs(self, pairs: Pairs) -> Floats:
         """Each part's mean is taken once for all the pairs that agree on what it depends on."""
-        if len(owners) < CHUNK or self._spare_draws:
-            return super().costs(states, owners, actions)
-        total, over = np.zeros(len(owners)), np.flatnonzero(actions[0] == NO_ACTION)
+        if len(pairs) < CHUNK or self._spare_draws:
+            return super().costs(pairs)
+        total = np.zeros(len(pairs))
         for name in (name for name in self.weights if self.parts[name].source.key not in TERMINAL):
             (part,), draws = self._gathered(self.parts[name].node)
-            numbers, means = shared_means(self, part, draws, states, owners, actions)
-            for first in range(0, len(owners), CHUNK):
-                total[first : first + CHUNK] += self.weights[name] * means[numbers[first : first + CHUNK]]
-        # These few are worked out one by one, which also says why a cost is not finite.
-        others = np.union1d(over, np.flatnonzero(~np.isfinite(total)))
-        total[others] = super().costs(states, owners[others], actions[:, others])
+            add_means(self, part, draws, pairs, self.weights[name], total)
+        # Where nothing is decided there may be a terminal cost. Elsewhere `cost` says why the mean failed.
+        others = np.union1d(undecided(pairs), np.flatnonzero(~np.isfinite(total)))
+        total[others] = pairs.each(self.cost, others)
         return total
 
     def _diagnose(self, expression: Expression, target: Variable | None, known: Values, row: int) -> NoReturn:

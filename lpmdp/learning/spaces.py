@@ -20,7 +20,8 @@ import numpy as np
 
 from lpmdp.base.system import System
 from lpmdp.errors import InputError, LpmdpError, TooLargeError
-from lpmdp.mdp.dynamics import NO_ACTION, Dynamics, in_chunks
+from lpmdp.mdp.chunks import in_chunks
+from lpmdp.mdp.dynamics import NO_ACTION, Dynamics
 from lpmdp.mdp.states import Batch, Ints, Mask
 from lpmdp.solving.solve import goal_for, truncate
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.model import EVERY, FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.states import Floats, Ints
 from lpmdp.mdp.transitions import Factored
@@ -94,13 +94,14 @@ def _sums(rates: csr_array, owners: Ints, h: Potential) -> tuple[Floats, Floats]
     return total, magnitude
 
 
-def pair_drift(mdp: FiniteMDP, h: Potential) -> Floats:
-    """Q h - alpha h for every pair."""
+def pair_drift(mdp: FiniteMDP, h: Potential, states: slice = EVERY) -> Floats:
+    """Q h - alpha h for every pair of a range of states."""
+    rows = mdp.of_states(mdp.flows, states)
     if not mdp.is_factored:
-        return drift(mdp.rates, mdp.owners, h, mdp.criterion.discount)[0]
+        return drift(rows, mdp.of_states(mdp.owners, states), h, mdp.criterion.discount)[0]
     values = h.high + h.low
-    total = mdp.flows @ values
-    total -= mdp.per_pair(values)
+    total = rows @ values
+    total -= mdp.per_pair(values, states)
     return total
 
 

@@ -4,23 +4,20 @@ States and actions are both whole-numbered points. A batch of pairs is two batch
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 
-from lpmdp import progress
-from lpmdp.errors import TooLargeError
+from lpmdp.mdp.chunks import in_chunks
 from lpmdp.mdp.criteria import Criterion
+from lpmdp.mdp.pairs import Pairs
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask
 from lpmdp.mdp.transitions import Factored
 
-Result = TypeVar("Result")
 NO_ACTION = np.iinfo(np.int32).min
 """Every coordinate of the action in a state where nothing is left to decide."""
-CHUNK = 1 << 18
-"""The number of pairs or moves that are worked out at a time."""
 
 
 @dataclass(frozen=True)
@@ -114,13 +111,13 @@ class Dynamics(ABC):
         """The states in which the process is over."""
         return np.zeros(states.shape[1], dtype=bool)
 
-    def factors(self, states: Batch, owners: Ints, actions: Batch) -> tuple[Factored, Batch] | None:
-        """If that saves much: the moves of the states' pairs as factors, and the points that they lead to."""
+    def factors(self, pairs: Pairs) -> tuple[Factored, Batch] | None:
+        """If that saves much: the pairs' moves as factors, and the points that they lead to."""
         return None
 
-    def costs(self, states: Batch, owners: Ints, actions: Batch) -> Floats:
-        """`cost`, for the pairs of any number of states."""
-        return per_pair(self.cost, states, owners, actions)
+    def costs(self, pairs: Pairs) -> Floats:
+        """`cost`, for any number of pairs."""
+        return pairs.each(self.cost)
 
     def alike(self, states: Batch, actions: Batch) -> tuple[Ints, Ints] | None:
         """If pairs are known to share their moves: the first pair of each kind, and each pair's kind."""
@@ -142,47 +139,3 @@ def _nearest_pairs(owners: Ints, actions: Batch, wanted: Batch) -> Ints:
     firsts = np.searchsorted(owners, np.arange(wanted.shape[1]))
     best = np.flatnonzero(distances == np.minimum.reduceat(distances, firsts)[owners])
     return best[np.searchsorted(best, firsts)]
-
-
-class Overflow(TooLargeError):
-    """A batch needs too much memory at once. Its message is for a batch of one, which cannot be split."""
-
-
-def in_chunks(work: Callable[[slice], tuple[Result, int]], size: int) -> Iterator[Result]:
-    """Do `work` on slices that cover `size` items. It returns a result, and how many entries that took."""
-    first, length = 0, 4096
-    while first < size:
-        length = min(length, size - first)
-        try:
-            result, entries = work(slice(first, first + length))
-        except Overflow:
-            if length == 1:
-                raise
-            length = max(length // 8, 1)
-            continue
-        yield result
-        first += length
-        length = int(np.clip(length * CHUNK // max(entries, 1), 1, 8 * length))
-
-
-def per_pair(
-    quantity: Callable[[Batch, Batch], Floats], states: Batch, owners: Ints, actions: Batch
-) -> Floats:
-    """A quantity on any number of pairs, whose states are `states[:, owners]`."""
-    values = np.empty(len(owners))
-
-    def some(part: slice) -> tuple[None, int]:
-        progress.checkpoint()
-        values[part] = quantity(states.take(owners[part], axis=1), actions[:, part])
-        return None, 4 * (part.stop - part.start)
-
-    list(in_chunks(some, len(owners)))
-    return values
-
-
-def ragged(counts: Ints, firsts: Ints | int = 0) -> tuple[Ints, Ints]:
-    """For rows of these lengths, laid end to end: each entry's row, and its place, counted from `firsts`."""
-    rows = np.arange(len(counts)).repeat(counts)
-    places = (firsts + counts - counts.cumsum()).repeat(counts)
-    places += np.arange(len(rows))
-    return rows, places

@@ -10,8 +10,7 @@ import numpy as np
 from lpmdp.compiling import compiled
 from lpmdp.mdp.states import Floats, Ints
 
-ONE, RUN = np.uint64(1), np.uint64(256)
-"""A run of neighbouring columns is cut at this length, so that its sums stay in the fastest cache."""
+ONE, TWO, THREE, FOUR = map(np.uint64, range(1, 5))
 
 
 @compiled()
@@ -32,74 +31,125 @@ def drift(
         total[row], magnitude[row] = signed, unsigned
 
 
+Product = tuple[Ints, Ints, Floats, int, Floats]
+"""A sparse matrix's row starts, columns and entries; and the width and the cells of a dense table."""
+
+
 @compiled(inline="always")
-def _run(first: Any, done: Any, count: Any, cells: Ints | None, width: Any) -> tuple[Any, Any, Any]:
-    """The law and the column of one cell, and how many cells from it on are neighbours in that row."""
-    cell = first + done if cells is None else np.uint64(cells[first + done])
-    law = cell // width
-    column = cell - law * width
-    length = min(count - done, width - column, RUN)
+def _run(cell: Any, last: Any, cells: Ints | None, width: Any) -> tuple[Any, Any, Any]:
+    """The row and the column of one of `cells`, and how many from it on are neighbours in that row.
+
+    Without `cells`, every cell of the product is meant.
+    """
+    number = cell if cells is None else np.uint64(cells[cell])
+    row = number // width
+    column = number - row * width
+    length = min(last - cell, width - column)
     if cells is not None:
         most, length = length, ONE
-        while length < most and np.uint64(cells[first + done + length]) == cell + length:
+        while length < most and np.uint64(cells[cell + length]) == number + length:
             length += ONE
-    return law, column, length
+    return row, column, length
 
 
 @compiled(fastmath={"contract", "reassoc"})
-def expect(
-    first: int, out: Floats, cells: Ints | None, starts: Ints, rows: Ints, chances: Floats, width: int,
-    table: Floats,
-) -> None:  # fmt: skip
-    """Entries of a sparse matrix times a dense table: those in `cells`, or else all, from `first` on."""
-    done, count, wide = np.uint64(0), np.uint64(len(out)), np.uint64(width)
-    while done < count:
-        law, column, length = _run(np.uint64(first), done, count, cells, wide)
-        entries = range(np.uint64(starts[law]), np.uint64(starts[law + ONE]))
+def _entries(first: Any, last: Any, cells: Ints | None, product: Product, out: Floats) -> None:
+    """A range of the `cells` of a product."""
+    starts, rows, chances, width, table = product
+    cell, wide = first, np.uint64(width)
+    while cell < last:
+        law, column, length = _run(cell, last, cells, wide)
+        entry, end, place = np.uint64(starts[law]), np.uint64(starts[law + ONE]), cell - first
+        cell += length
         if length == ONE:
             total = 0.0
-            for entry in entries:
-                total += chances[entry] * table[np.uint64(rows[entry]) * wide + column]
-            out[done] = total
-        else:
-            for k in range(length):
-                out[done + k] = 0.0
-            for entry in entries:
-                chance, source = chances[entry], np.uint64(rows[entry]) * wide + column
-                for k in range(length):
-                    out[done + k] += chance * table[source + k]
-        done += length
-
-
-@compiled(fastmath={"contract"})
-def spread(
-    first: int, weights: Floats, cells: Ints | None, starts: Ints, rows: Ints, chances: Floats, width: int,
-    table: Floats,
-) -> None:  # fmt: skip
-    """The transpose of `expect`, added to the table."""
-    done, count, wide = np.uint64(0), np.uint64(len(weights)), np.uint64(width)
-    while done < count:
-        if weights[done] == 0:
-            done += ONE
+            for own in range(entry, end):
+                total += chances[own] * table[np.uint64(rows[own]) * wide + column]
+            out[place] = total
             continue
-        law, column, length = _run(np.uint64(first), done, count, cells, wide)
-        for entry in range(np.uint64(starts[law]), np.uint64(starts[law + ONE])):
-            chance, target = chances[entry], np.uint64(rows[entry]) * wide + column
+        for k in range(length):
+            out[place + k] = 0.0
+        # Four rows at a time spare most of the loads and stores of the sums.
+        while entry + FOUR <= end:
+            p, q, r, s = chances[entry : entry + FOUR]
+            a, b = np.uint64(rows[entry]) * wide + column, np.uint64(rows[entry + ONE]) * wide + column
+            c, d = (
+                np.uint64(rows[entry + TWO]) * wide + column,
+                np.uint64(rows[entry + THREE]) * wide + column,
+            )
             for k in range(length):
-                table[target + k] += chance * weights[done + k]
-        done += length
+                out[place + k] += p * table[a + k] + q * table[b + k] + r * table[c + k] + s * table[d + k]
+            entry += FOUR
+        for own in range(entry, end):
+            chance, source = chances[own], np.uint64(rows[own]) * wide + column
+            for k in range(length):
+                out[place + k] += chance * table[source + k]
+
+
+@compiled()
+def expect(blocks: Ints, length: int, cells: Ints | None, product: Product, out: Floats) -> None:
+    """The `cells` of a product, in blocks of one length that begin where given."""
+    for first in blocks:
+        _entries(np.uint64(first), np.uint64(min(first + length, len(out))), cells, product, out[first:])
 
 
 @compiled()
 def minima(
-    first: int, last: int, offsets: Ints, cost: Floats, means: Floats, least: Floats, pairs: Ints
+    blocks: Ints, length: int, offsets: Ints, cost: Floats, cells: Ints, product: Product | None,
+    means: Floats, least: Floats, pairs: Ints,
 ) -> None:  # fmt: skip
-    """For some states, the first pair with the least cost plus mean. `means` begin at the first's pairs."""
-    origin = np.uint64(offsets[first])
-    for state in range(np.uint64(first), np.uint64(last)):
-        best, winner = np.inf, np.uint64(offsets[state])
-        for pair in range(np.uint64(offsets[state]), np.uint64(offsets[state + ONE])):
-            score = cost[pair] + means[pair - origin]
-            winner = np.uint64(pair) if score < best else winner
-            best = min(best, score)
-        least[state], pairs[state] = best, winner
+    """For blocks of states, the first pair with the least cost plus mean.
+
+    A pair's mean is its cell of the product, for which `means` is room, or else its cell of `means`.
+    """
+    for first in blocks:
+        last = min(first + length, len(least))
+        origin = np.uint64(offsets[first])
+        if product is not None:
+            _entries(origin, np.uint64(offsets[last]), cells, product, means)
+        for state in range(np.uint64(first), np.uint64(last)):
+            best, winner = np.inf, np.uint64(offsets[state])
+            for pair in range(np.uint64(offsets[state]), np.uint64(offsets[state + ONE])):
+                score = cost[pair] + means[np.uint64(cells[pair]) if product is None else pair - origin]
+                winner = np.uint64(pair) if score < best else winner
+                best = min(best, score)
+            least[state], pairs[state] = best, winner
+
+
+@compiled(fastmath={"contract"})
+def spread(blocks: Ints, length: int, cells: Ints | None, product: Product, weights: Floats) -> None:
+    """The transpose of `expect`, added to the table."""
+    starts, rows, chances, width, table = product
+    wide = np.uint64(width)
+    for first in blocks:
+        cell, last = np.uint64(first), np.uint64(min(first + length, len(weights)))
+        while cell < last:
+            if weights[cell] == 0:
+                cell += ONE
+                continue
+            law, column, count = _run(cell, last, cells, wide)
+            entries = range(np.uint64(starts[law]), np.uint64(starts[law + ONE]))
+            if count == ONE:
+                for entry in entries:
+                    table[np.uint64(rows[entry]) * wide + column] += chances[entry] * weights[cell]
+            else:
+                for entry in entries:
+                    chance, target = chances[entry], np.uint64(rows[entry]) * wide + column
+                    for k in range(count):
+                        table[target + k] += chance * weights[cell + k]
+            cell += count
+
+
+@compiled()
+def lay_out(first: int, last: int, targets: Ints, scale: float, values: Floats, table: Floats) -> None:
+    """Put each target's value in its cell, and 0 in a cell with none."""
+    for cell in range(np.uint64(first), np.uint64(last)):
+        table[cell] = scale * values[np.uint64(targets[cell])] if targets[cell] >= 0 else 0.0
+
+
+@compiled()
+def collect(targets: Ints, scale: float, table: Floats, totals: Floats) -> None:
+    """The transpose of `lay_out`, added to the totals."""
+    for cell in range(np.uint64(len(table))):
+        if table[cell] != 0 and targets[cell] >= 0:
+            totals[np.uint64(targets[cell])] += scale * table[cell]

@@ -27,6 +27,8 @@ from lpmdp.mdp.limits import require_matrix
 from lpmdp.mdp.states import Floats, Grid, Ints, Lattice, Mask, StateSet
 from lpmdp.mdp.transitions import Factored, Transitions, without_loops
 
+EVERY, BLOCK_PAIRS = slice(None), 1 << 24
+
 Measure = Callable[[Ints, Ints], Floats]
 """A quantity per unit time, given the states and the numbers of some pairs. Computed on demand."""
 
@@ -144,9 +146,19 @@ class FiniteMDP:
         """Q h for every pair."""
         return self.flows @ values - self.pace * self.per_pair(values)
 
-    def per_pair(self, per_state: np.ndarray) -> np.ndarray:
+    def per_pair(self, per_state: np.ndarray, states: slice = EVERY) -> np.ndarray:
         """Each state's entry, for each of its pairs."""
-        return np.repeat(per_state, np.diff(self.offsets))
+        return np.repeat(per_state[states], np.diff(self.offsets)[states])
+
+    def blocks(self) -> list[slice]:
+        """Ranges of states, each with few enough pairs that a number for each takes little memory."""
+        length = max(self.size * BLOCK_PAIRS // len(self.cost), 1)
+        return [slice(first, first + length) for first in range(0, self.size, length)]
+
+    def of_states(self, per_pair: Any, states: slice) -> Any:
+        """The entries or the rows of the pairs in a range of states."""
+        first, last, _ = states.indices(self.size)
+        return per_pair if last - first == self.size else per_pair[self.offsets[first] : self.offsets[last]]
 
     @cached_property
     def matrix(self) -> csr_array:

@@ -11,7 +11,7 @@ import numpy as np
 from lpmdp.errors import ConvergenceError
 from lpmdp.mdp.bellman import Potential, allowed_width, bracket, pair_drift
 from lpmdp.mdp.endings import lasting_states
-from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.model import EVERY, FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.states import Floats, Mask
 
@@ -82,16 +82,18 @@ class FiniteEvaluation:
         """A cost component's share of `cost`."""
         return self.mean(component) * self.mdp.criterion.span
 
-    def reduced_costs(self) -> Floats:
-        """Each pair's score less g: the rate of loss while that action is taken."""
+    def reduced_costs(self, states: slice = EVERY) -> Floats:
+        """Each pair's score less g, in a range of states: the rate of loss while that action is taken."""
         priced, mdp = self.priced, self.priced.mdp
-        score = pair_drift(mdp, priced.potential)
-        score += mdp.cost
-        if self.mdp.criterion.ends:
+        score = pair_drift(mdp, priced.potential, states)
+        score += mdp.of_states(mdp.cost, states)
+        if not priced.gain.any():
+            return score
+        if mdp.criterion.ends:
             # An action that risks an infinite total loses without limit, unless the total is that already.
-            finite = self.mdp.per_pair(np.isfinite(priced.gain))
-            return np.where(finite, score + self.mdp.flows @ priced.gain, 0.0)
-        score -= self.mdp.per_pair(priced.gain)
+            finite = mdp.per_pair(np.isfinite(priced.gain), states)
+            return np.where(finite, score + mdp.of_states(mdp.flows, states) @ priced.gain, 0.0)
+        score -= mdp.per_pair(priced.gain, states)
         return score
 
 

@@ -11,10 +11,9 @@ one. There is a sparse matrix for each draw, and
 where the law is all that the draws need to know of the pair. A law and a column are a post-decision state.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from operator import matmul
+from operator import iadd, matmul
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,10 +22,12 @@ from scipy.sparse import csr_array
 from lpmdp.mdp.states import Floats, Ints
 from lpmdp.threads import in_blocks
 
-BLOCK = 1 << 15
-"""A sweep takes about this many pairs at a time, so that their scores stay in the cache."""
+BLOCK = 1024
+"""Products take about this many cells at a time, so that what they read and write stays in the cache."""
 SAMPLE = 300
 """The rows from which the number of entries is estimated."""
+LONE = 5
+"""A cell with no neighbour in its row takes this many times as long, since its loop does not vectorise."""
 SPEED = 40
 """A product's entries that take as long as one state of a queue, which is the unit of `in_blocks`."""
 
@@ -51,6 +52,10 @@ class Factored:
     @classmethod
     def of(cls, cells: Ints, layers: tuple[csr_array, ...], width: int) -> "Factored":
         """From each row's post-decision state. The cells of H are numbered in order."""
+        for layer in layers:
+            layer.indptr, layer.indices = (
+                x.astype(np.int32, copy=False) for x in (layer.indptr, layer.indices)
+            )
         count = layers[-1].shape[1] * width
         return cls(*_shared(cells), layers, width, np.arange(count, dtype=np.int32), count)
 
@@ -68,7 +73,8 @@ class Factored:
     def work(self) -> float:
         """About how many multiplications a product takes."""
         first, *inner = self.layers
-        own = len(self.cells) * first.nnz / first.shape[0]
+        apart = np.mean(np.diff(self.cells[:BLOCK], prepend=-1) != 1)
+        own = len(self.cells) * first.nnz / first.shape[0] * (1 + LONE * apart)
         return self.shape[0] + own + self.width * sum(layer.nnz for layer in inner) + len(self.targets)
 
     @cached_property
@@ -99,62 +105,101 @@ class Factored:
         return replace(self, cells=cells, width=width, targets=targets, size=high - low), slice(low, high)
 
     def __matmul__(self, values: Floats) -> Floats:
-        return _joined(self._expectations(values), self.shape[0], self.work)
+        means = self._expect(0, self._table(values))
+        return means if self.kinds is None else means[self.kinds]
 
     def minima(self, offsets: Ints, cost: Floats, values: Floats) -> tuple[Floats, Ints]:
         """For each range of rows in `offsets`: the least of `cost + self @ values`, and its row."""
         from lpmdp.mdp import kernels
 
-        expect, count = self._expectations(values), len(offsets) - 1
+        count, table = len(offsets) - 1, self._table(values)
         least, rows = np.empty(count), np.empty(count, dtype=np.int32)
-        step = max(BLOCK * count // len(cost), 1)
+        length = max(BLOCK * count // len(cost), 1)
+        firsts = np.arange(0, count, length)
+        if self.kinds is None:  # Each mean is used once, so none needs to be kept.
+            blocks, product = self._by_column(firsts, offsets[firsts]), self._product(0, table)
+            room = int(np.diff(offsets[firsts], append=len(cost)).max())
 
-        def some(first: int, last: int) -> None:
-            scores = np.empty(0)
-            for low in range(first, last, step):
-                high = min(low + step, last)
-                if len(scores) < (needed := offsets[high] - offsets[low]):
-                    scores = np.empty(needed)
-                expect(offsets[low], scores[:needed])
-                kernels.minima(low, high, offsets, cost, scores, least, rows)
+            def some(first: int, last: int) -> None:
+                pairs = offsets, cost, self.cells
+                kernels.minima(blocks[first:last], length, *pairs, product, np.empty(room), least, rows)
+        else:
+            means = self._expect(0, table)
 
-        in_blocks(some, count, self.work / count / SPEED)
+            def some(first: int, last: int) -> None:
+                kernels.minima(
+                    firsts[first:last], length, offsets, cost, self.kinds, None, means, least, rows
+                )
+
+        in_blocks(some, len(firsts), self.work / len(firsts) / SPEED)
         return least, rows
 
-    def _expectations(self, values: Floats) -> Callable[[int, Floats], Any]:
-        """A function that fills an array with the entries of `self @ values`, from a given row on."""
-        table = np.append(values * self.scale, 0.0)[self.targets]
-        for layer in self.layers[:0:-1]:
-            product = self._product(layer, None, table)
-            table = _joined(product, layer.shape[0] * self.width, layer.nnz * self.width)
-        product, kinds = self._product(self.layers[0], self.cells, table), self.kinds
-        if kinds is None:
-            return product
-        means = _joined(product, len(self.cells), self.work - len(kinds))
-        return lambda first, out: means.take(kinds[first : first + len(out)], out=out, mode="clip")
-
-    def _product(self, layer: csr_array, cells: Ints | None, table: Floats) -> Callable[[int, Floats], None]:
+    def __rmatmul__(self, weights: Any) -> Any:
         from lpmdp.mdp import kernels
 
-        return lambda first, out: kernels.expect(first, out, cells, *_arrays(layer), self.width, table)
-
-    def __rmatmul__(self, weights: Any) -> Any:
         weights = np.asarray(weights, dtype=float)
         if self.kinds is not None:
-            weights = np.bincount(self.kinds, weights, len(self.cells)).astype(float)
-        for k, layer in enumerate(self.layers):
-            weights = self._spread(layer, None if k else self.cells, weights)
-        return np.bincount(self.targets + 1, weights, self.size + 1)[1:] * self.scale
+            weights = np.bincount(self.kinds, weights, len(self.cells))
+        for k in range(len(self.layers)):
+            weights = self._spread(k, weights)
+        kernels.collect(self.targets, self.scale, weights, totals := np.zeros(self.size))
+        return totals
 
-    def _spread(self, layer: csr_array, cells: Ints | None, weights: Floats) -> Floats:
+    def _table(self, values: Floats) -> Floats:
+        """K2 ... Km H."""
         from lpmdp.mdp import kernels
 
+        table, values = np.empty(len(self.targets)), np.ascontiguousarray(values, dtype=float)
+        in_blocks(
+            lambda *cells: kernels.lay_out(*cells, self.targets, self.scale, values, table),
+            len(table),
+            4 / SPEED,
+        )
+        for k in range(len(self.layers) - 1, 0, -1):
+            table = self._expect(k, table)
+        return table
+
+    def _expect(self, k: int, table: Floats) -> Floats:
+        """A layer times a table: for the first, in the post-decision states, and for the others in full."""
+        from lpmdp.mdp import kernels
+
+        cells, blocks, weight = self._plan(k)
+        means = np.empty(self.layers[k].shape[0] * self.width if cells is None else len(cells))
+        product = self._product(k, table)
+        in_blocks(lambda a, b: kernels.expect(blocks[a:b], BLOCK, cells, product, means), len(blocks), weight)
+        return means
+
+    def _spread(self, k: int, weights: Floats) -> Floats:
+        """The transpose of `_expect`."""
+        from lpmdp.mdp import kernels
+
+        cells, blocks, weight = self._plan(k)
+
         def some(first: int, last: int) -> Floats:
-            table = np.zeros(layer.shape[1] * self.width)
-            kernels.spread(first, weights[first:last], cells, *_arrays(layer), self.width, table)
+            table = np.zeros(self.layers[k].shape[1] * self.width)
+            kernels.spread(blocks[first:last], BLOCK, cells, self._product(k, table), weights)
             return table
 
-        return reduce(np.ndarray.__iadd__, in_blocks(some, len(weights), layer.nnz / layer.shape[0] / SPEED))
+        return reduce(iadd, in_blocks(some, len(blocks), weight))
+
+    def _plan(self, k: int) -> tuple[Ints | None, Ints, float]:
+        """For a layer: the cells of its product, where their blocks begin, and the work for each block."""
+        layer = self.layers[k]
+        blocks = np.arange(0, layer.shape[0] * self.width, BLOCK) if k else self._blocks
+        return None if k else self.cells, blocks, BLOCK * layer.nnz / layer.shape[0] / SPEED
+
+    @cached_property
+    def _blocks(self) -> Ints:
+        firsts = np.arange(0, len(self.cells), BLOCK)
+        return self._by_column(firsts, firsts)
+
+    def _by_column(self, blocks: Ints, cells: Ints) -> Ints:
+        """Blocks that begin at these cells, in an order that keeps a strip of a wide table in the cache."""
+        return blocks[np.argsort(self.cells[cells] % self.width // BLOCK, kind="stable")]
+
+    def _product(self, k: int, table: Floats) -> tuple[Ints, Ints, Floats, int, Floats]:
+        layer = self.layers[k]
+        return layer.indptr, layer.indices, layer.data, self.width, table
 
     def after_decisions(self) -> csr_array:
         """Post-decision states by states."""
@@ -162,7 +207,9 @@ class Factored:
         used, places = _shared(laws)
         rows = reduce(matmul, self.layers[1:], self.layers[0][used])
         rows = rows if places is None else rows[places]
-        targets = self.targets[rows.indices * self.width + columns.repeat(np.diff(rows.indptr))]
+        targets = self.targets[
+            rows.indices.astype(np.intp) * self.width + columns.repeat(np.diff(rows.indptr))
+        ]
         matrix = csr_array(
             (rows.data * self.scale * (targets >= 0), targets.clip(0), rows.indptr), (len(laws), self.size)
         )
@@ -204,13 +251,3 @@ def _shared(keys: Ints) -> tuple[Ints, Ints | None]:
     return (np.flatnonzero(is_used) + low).astype(keys.dtype), (is_used.cumsum(dtype=np.int32) - 1)[
         keys - low
     ]
-
-
-def _joined(fill: Callable[[int, Floats], Any], count: int, work: float) -> Floats:
-    result = np.empty(count)
-    in_blocks(lambda first, last: fill(first, result[first:last]), count, work / max(count, 1) / SPEED)
-    return result
-
-
-def _arrays(layer: csr_array) -> tuple[Ints, Ints, Floats]:
-    return layer.indptr.astype(np.int32, copy=False), layer.indices.astype(np.int32, copy=False), layer.data

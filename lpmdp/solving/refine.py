@@ -95,7 +95,10 @@ def _search(model: System, level: OpenLevel, goal: Goal, solve: Solve) -> Trunca
 
 def carry_over(previous: FiniteEvaluation | None, mdp: FiniteMDP) -> tuple[Ints | None, Floats | None]:
     """The previous policy and values at the states of another MDP, as a first guess."""
-    if mdp.hints.values is not None and (previous is None or previous.mdp.states is not mdp.states):
+    is_new = previous is None or previous.mdp.states is not mdp.states
+    if mdp.is_factored:  # Sweeps start from values alone.
+        return None, previous.values if previous and not is_new else mdp.hints.values
+    if mdp.hints.values is not None and is_new:
         return first_policy(mdp), mdp.hints.values
     if previous is None or previous.mdp.action_labels != mdp.action_labels:
         return None, None

@@ -49,8 +49,8 @@ class ComparedBox(Listed[SystemT]):
             return np.zeros(self.mdp.size, dtype=bool)
         states, answer = self.free
         known, places = self._in_free(states.trusted(answer))
-        theirs = states.expansion.actions[:, answer.policy.pairs[places]]
-        return known & (theirs == self.expansion.actions[:, evaluation.policy.pairs]).all(axis=0)
+        theirs = states.expansion.pairs.actions(answer.policy.pairs[places])
+        return known & (theirs == self.expansion.pairs.actions(evaluation.policy.pairs)).all(axis=0)
 
     def accurate(self, evaluation: FiniteEvaluation) -> Mask:
         if self.free is None:

@@ -98,8 +98,9 @@ def _closed(expansion: Expansion, moves: Transitions, redirects: Ints) -> tuple[
     starts = np.searchsorted(entries, moves.indptr).astype(np.int32)
     targets = moves.indices[entries] - size
     exits = csr_array((moves.data[entries], targets, starts), shape=(moves.shape[0], count))
+    owners = np.arange(size).repeat(np.diff(starts[expansion.offsets]))
     moves.indices[entries] = redirects[targets]
-    moves.data[entries[redirects[targets] == np.repeat(expansion.owners, np.diff(starts))]] = 0.0
+    moves.data[entries[redirects[targets] == owners]] = 0.0
     transitions = csr_array((moves.data, moves.indices, moves.indptr), shape=(moves.shape[0], size))
     transitions.sum_duplicates()
     transitions.eliminate_zeros()

@@ -22,8 +22,8 @@ FACTORED_PAIR = 2
 """In factors, a pair is as much work as this many moves."""
 
 
-def doubled(audit: Audit, last: Region | None) -> Region:
-    """The box of the start, the `last` box and the busy states, doubled where the edge matters most."""
+def enlarged(audit: Audit, last: Region | None, share: float) -> Region:
+    """The box of the start, the `last` box and the busy states, wider by a share where the edge matters."""
     expansion, dynamics = audit.edge.expansion, audit.edge.expansion.dynamics
     weights = audit.contributions() if audit.missed > audit.paid else audit.arrivals
     exits = weights > NOTABLE * weights.max()
@@ -31,7 +31,7 @@ def doubled(audit: Audit, last: Region | None) -> Region:
     points += [expansion.outside[:, exits], *([np.array(last)] if last else [])]
     held, steps = np.hstack(points), audit.steps[:, exits]
     low, high = held.min(axis=1), held.max(axis=1)
-    widths = (high - low).astype(np.int64) + 2
+    widths = (share * (high - low)).astype(np.int64) + 2
     down, up = (steps < 0).any(axis=1), (steps > 0).any(axis=1)
     if not exits.any():
         down = up = np.ones(len(low), dtype=bool)
@@ -60,18 +60,25 @@ def _within_ranges(dynamics: Dynamics, low: np.ndarray, high: np.ndarray) -> Reg
 
 
 def filled(edge: Edge, region: Region, remedy: str, effort: float = 1.0) -> Built | None:
-    """The states that the start leads to within a box. None if they are too many."""
-    mdp, dynamics = edge.mdp, edge.expansion.dynamics
+    """The states that the start leads to within a box. None if they are too many.
+
+    The whole box is built, which takes one pass however deep it is. Periods are few moves deep, and may reach
+    little of a box. So unless their states fill the box around them, they are searched breadth first.
+    """
+    mdp, known, dynamics = edge.mdp, edge.expansion, edge.expansion.dynamics
     moves = len(mdp.cost) * FACTORED_PAIR if dynamics.has_factors else mdp.transitions.nnz + edge.exits.nnz
     most = max(MOST_GROWTH * mdp.size, effort * MOST_MOVES / (4 + moves / mdp.size))
-    if prod(high - low + 1 for low, high in region) <= most:
+    if not dynamics.has_factors or mdp.size == _volume(known.states.box):
+        if _volume(region) > most:
+            return None
         with suppress(InputError):  # A model need not make sense in states that cannot be reached.
-            built = expansion, _ = expand(dynamics, in_region(dynamics, region), remedy)
-            if (is_reached := expansion.reached(built[1])).all():
-                return built
-            del built
+            expansion, transitions = expand(dynamics, in_region(dynamics, region), remedy)
+            if (is_reached := expansion.reached(transitions)).all():
+                return expansion, transitions
             return expand(dynamics, with_end(dynamics, expansion.points[:, is_reached]), remedy)
-    elif not dynamics.has_factors:
-        return None
     points = BreadthFirst(dynamics, dynamics.start, remedy).within(region, most)
     return None if points is None else expand(dynamics, with_end(dynamics, points), remedy)
+
+
+def _volume(region: Region) -> int:
+    return prod(high - low + 1 for low, high in region)

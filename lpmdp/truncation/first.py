@@ -8,7 +8,8 @@ import numpy as np
 
 from lpmdp import progress
 from lpmdp.errors import InputError, UnsettledError
-from lpmdp.mdp.dynamics import Dynamics, in_chunks
+from lpmdp.mdp.chunks import in_chunks
+from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.numbering import Numbering
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask, Region
 from lpmdp.truncation.expansion import all_pairs
@@ -17,6 +18,8 @@ WHOLE = 200_000
 """A model whose ranges hold at most this many points is solved on all of its states."""
 FEWEST, MOST = 300, 4000
 """The size of a first set. It goes beyond the first figure only to pass the numbers that the model names."""
+FACTORED_PAIRS = 2_000_000
+"""In factors the last layer is kept whole, up to this many pairs in all, which take half a second."""
 MOVES = 20_000_000
 """The search for a first set stops after this many moves."""
 NARROW = 16
@@ -69,6 +72,8 @@ class BreadthFirst:
         self.layer, self.moves, self.steps = np.arange(self.numbering.count), 0, 0
         self.chances: Floats = np.ones(len(self.layer))
         """Of reaching each point of the layer, if actions are taken at random."""
+        self.actions = 1.0
+        """The mean number in the states of the last layer that was left."""
 
     @property
     def points(self) -> Batch:
@@ -81,19 +86,20 @@ class BreadthFirst:
     def step(self, most_moves: float = inf) -> None:
         """Go on to the points that the layer leads to, and that are new."""
         points, known = self.points[:, self.layer], self.numbering.count
-        owners, actions = all_pairs(self.dynamics, points, self.remedy)
-        weights = (self.chances / np.bincount(owners))[owners]
+        pairs = all_pairs(self.dynamics, points, self.remedy)
+        weights = (self.chances / np.diff(pairs.offsets)).repeat(np.diff(pairs.offsets))
+        self.actions = len(pairs) / len(self.layer)
 
         def some(part: slice) -> tuple[tuple[Ints, Floats], int]:
             progress.checkpoint(f"exploring: {known:,} states")
-            moves = self.dynamics.moves(points.take(owners[part], axis=1), actions[:, part])
+            moves = self.dynamics.moves(*pairs.at(part))
             self.moves += len(moves)
             return (self.numbering.add(moves.targets), weights[part][moves.pairs] * moves.rates), len(moves)
 
-        parts = in_chunks(some, len(owners))
-        if factors := self.dynamics.factors(points, owners, actions):
+        parts = in_chunks(some, len(pairs))
+        if factors := self.dynamics.factors(pairs):
             progress.checkpoint(f"exploring: {known:,} states")
-            self.moves += len(owners)
+            self.moves += len(pairs)
             parts = iter([(self.numbering.add(factors[1]), weights @ factors[0])])
         chances = np.zeros(0)
         for targets, flows in parts:
@@ -199,7 +205,8 @@ def first_states(dynamics: Dynamics, remedy: str) -> Batch:
         count, radius = search.numbering.count, np.abs(search.points - dynamics.start).max()
         return count < FEWEST or (count < MOST and radius < 2 * dynamics.constants[1])
 
-    return search.run(goes_on, MOVES).found(max(MOST, least))
+    search.run(goes_on, MOVES)
+    return search.found(max(MOST, least, int(FACTORED_PAIRS / search.actions) * dynamics.has_factors))
 
 
 def _through_the_stages(search: BreadthFirst, width: int) -> Batch:

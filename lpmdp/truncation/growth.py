@@ -12,7 +12,8 @@ from itertools import pairwise, takewhile
 import numpy as np
 
 from lpmdp import progress
-from lpmdp.mdp.dynamics import Dynamics, Moves, in_chunks
+from lpmdp.mdp.chunks import in_chunks
+from lpmdp.mdp.dynamics import Dynamics, Moves
 from lpmdp.mdp.numbering import Numbering
 from lpmdp.mdp.states import Batch, Floats, Ints
 from lpmdp.truncation.audit import Audit
@@ -105,7 +106,7 @@ def _additions(audit: Audit, reduction: float, fewest: int, most: int, optimism:
         like = edge.nearest(points)
         twice = np.flatnonzero(optimistic[like] != pairs[like])
         rows = np.append(np.arange(len(like)), twice)
-        wanted = expansion.actions[:, np.append(pairs[like], optimistic[like[twice]])]
+        wanted = expansion.pairs.actions(np.append(pairs[like], optimistic[like[twice]]))
         moves = _moves(
             expansion, points[:, rows], expansion.dynamics.nearest_actions(points[:, rows], wanted)
         )
@@ -192,6 +193,6 @@ def _near_the_busiest(audit: Audit) -> Ints:
     if not audit.optimises:
         return np.arange(0)
     busiest = np.argsort(-audit.time, kind="stable")[:BUSIEST]
-    pairs = audit.edge.expansion.pairs_of(busiest[audit.time[busiest] > 0])
+    pairs = audit.edge.expansion.pairs.in_states(busiest[audit.time[busiest] > 0])
     exits = audit.edge.exits[pairs].tocsr().tocoo()
     return np.unique(exits.col[exits.data > USUAL * mdp.pace[pairs][exits.row]])

@@ -20,7 +20,7 @@ def with_first_guess(mdp: FiniteMDP, new: Expansion, audit: Audit) -> FiniteMDP:
     guess[added] += fitted(new.points[:, added]) - fitted(old.points[:, sources[added]])
     # The old actions near the edge were the edge's doing, so each state takes what is best for these values.
     known = np.nan_to_num(guess, posinf=1e100)
-    actions = mdp.actions[least(mdp, mdp.cost + mdp.change(known))]
+    actions = None if mdp.is_factored else mdp.actions[least(mdp, mdp.cost + mdp.change(known))]
     (busiest,) = new.states.locate(tuple(old.points[:, [np.argmax(audit.time)]]))
     # A queue that drains steadily costs half of its present cost rate, on average, until it is back.
     rates = np.abs(np.minimum.reduceat(new.cost, mdp.offsets[:-1])) + abs(audit.evaluation.cost) + 1e-300

@@ -16,7 +16,7 @@ from lpmdp.truncation.audit import Audit
 from lpmdp.truncation.base import Goal, SystemT, Truncation
 from lpmdp.truncation.edge import Edge
 from lpmdp.truncation.expansion import Built, Expansion, expand
-from lpmdp.truncation.filling import doubled, filled, stretched
+from lpmdp.truncation.filling import enlarged, filled, stretched
 from lpmdp.truncation.first import every_point, first_states, is_small
 from lpmdp.truncation.growth import next_states, widened
 from lpmdp.truncation.guess import with_first_guess
@@ -33,8 +33,10 @@ GUESSED = 1e4
 """Guessed prices may be far too low in heavy traffic, so an estimate from them must be this much smaller."""
 PLACE_EFFORT = 3.0
 """A box may be this many times larger than usual, since the alternative is an answer with no estimate."""
-LOST_EFFORT = 10.0
-"""The same in factors, while the answer is too poor to say which states matter."""
+LOST_EFFORT = 30.0
+"""The same in factors, while the answer is too poor to say which states matter: a minute or so."""
+REFINING = 0.4
+"""Once it is not, a box grows by this share. Doubling several sides would overshoot by far."""
 FEASIBLE_WITHIN = 8000
 """Constraints that cannot be met on so many states are infeasible, unless the model changes beyond them."""
 SMALLER = "Narrow the ranges of the variables or the decisions, or simulate a rule."
@@ -52,7 +54,8 @@ class Listed(Truncation[SystemT]):
             return 0.0
         values = evaluation.values[np.isfinite(evaluation.values)]
         periods = evaluation.occupation.sum() * self.mdp.criterion.span
-        return float(cut * periods * (np.ptp(values) + np.abs(self.mdp.cost).max())) if len(values) else inf
+        largest = max(self.mdp.cost.max(), -self.mdp.cost.min())
+        return float(cut * periods * (np.ptp(values) + largest)) if len(values) else inf
 
     def trusted(self, evaluation: FiniteEvaluation) -> Mask:
         """The states whose action the truncation has not decided."""
@@ -213,7 +216,7 @@ class LikelyStates(Listed[SystemT]):
     def _larger(self, audit: Audit, guide: Audit, excess: float, remedy: str) -> Listed[SystemT]:
         """By a box where states are cheap; else by following the policy; else by a box or all neighbours."""
         dynamics, now, size = self.expansion.dynamics, Round.of(audit), self.mdp.size
-        region = doubled(audit, self.searched)
+        region = enlarged(audit, self.searched, 1.0 if now.is_blind or not dynamics.has_factors else REFINING)
         if dynamics.has_factors:
             box = filled(self.edge, region, remedy, LOST_EFFORT if now.is_blind else 1.0)
             if box and box[0].size > size:

@@ -66,7 +66,7 @@ class Place:
 def changes_beyond(expansion: Expansion, whole: Whole) -> bool:
     """Whether some variable can leave the range that it has in these states, and the model changes there."""
     start = int(expansion.states.locate(tuple(expansion.dynamics.start))[0])
-    pair = expansion.dynamics.start, expansion.actions[:, [expansion.offsets[start]]]
+    pair = expansion.dynamics.start, expansion.pairs.actions(expansion.offsets[[start]])
     return any(
         len(whole.changes(pair, k, np.sort(expansion.states.box[k][side > 0] + side * 2 ** np.arange(30))))
         for k, side in _open_sides(expansion)
@@ -141,7 +141,7 @@ class Survey:
         ]
         states = self._typical()
         self.points = self.expansion.points[:, states]
-        self.actions = self.expansion.actions[:, evaluation.policy.pairs[states]]
+        self.actions = self.expansion.pairs.actions(evaluation.policy.pairs[states])
         self.level = inf if self.criterion.ends else evaluation.priced.cost / self.criterion.span
 
     @cached_property

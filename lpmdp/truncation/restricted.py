@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 from lpmdp.mdp.dynamics import Dynamics, Moves
+from lpmdp.mdp.pairs import Pairs
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask
 from lpmdp.mdp.transitions import Factored
 from lpmdp.rules.decisions import Decide
@@ -23,11 +24,11 @@ class _Like(Dynamics):
     def moves(self, states: Batch, actions: Batch) -> Moves:
         return self.inner.moves(states, actions)
 
-    def factors(self, states: Batch, owners: Ints, actions: Batch) -> tuple[Factored, Batch] | None:
-        return self.inner.factors(states, owners, actions)
+    def factors(self, pairs: Pairs) -> tuple[Factored, Batch] | None:
+        return self.inner.factors(pairs)
 
-    def costs(self, states: Batch, owners: Ints, actions: Batch) -> Floats:
-        return self.inner.costs(states, owners, actions)
+    def costs(self, pairs: Pairs) -> Floats:
+        return self.inner.costs(pairs)
 
     def alike(self, states: Batch, actions: Batch) -> tuple[Ints, Ints] | None:
         return self.inner.alike(states, actions)
@@ -78,8 +79,8 @@ class InBox(_Like):
         self._clip(moves.targets)
         return moves
 
-    def factors(self, states: Batch, owners: Ints, actions: Batch) -> tuple[Factored, Batch] | None:
-        if found := self.inner.factors(states, owners, actions):
+    def factors(self, pairs: Pairs) -> tuple[Factored, Batch] | None:
+        if found := self.inner.factors(pairs):
             self._clip(found[1])
         return found
 

@@ -11,7 +11,7 @@ from math import prod
 import numpy as np
 
 from lpmdp.errors import TooLargeError
-from lpmdp.mdp.dynamics import ragged
+from lpmdp.mdp.chunks import ragged
 from lpmdp.mdp.states import Coordinates, Floats, Ints, Mask, Region
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.events import EventDynamics
 from lpmdp.language.nodes import is_always_zero
-from lpmdp.mdp.dynamics import in_chunks
+from lpmdp.mdp.chunks import in_chunks
 from lpmdp.mdp.states import Batch, Floats
 from lpmdp.truncation.expansion import Expansion
 
@@ -21,11 +21,11 @@ def unpaid(dynamics: DeclaredDynamics, expansion: Expansion) -> list[str]:
 
     def is_never(quantity: Callable[[Batch, Batch], Floats]) -> bool:
         def some(part: slice) -> tuple[bool, int]:
-            pairs = np.arange(part.start, part.stop) * STRIDE % len(expansion.owners)
-            found = quantity(expansion.points[:, expansion.owners[pairs]], expansion.actions[:, pairs])
+            pairs = np.arange(part.start, part.stop) * STRIDE % len(expansion.pairs)
+            found = quantity(*expansion.pairs.at(pairs))
             return bool(found.any()), 4 * len(pairs)
 
-        return not any(in_chunks(some, len(expansion.owners)))
+        return not any(in_chunks(some, len(expansion.pairs)))
 
     if dynamics.ended(dynamics.start)[0]:
         return []

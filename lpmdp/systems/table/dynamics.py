@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.mdp.dynamics import NO_ACTION, Axis, Dynamics, Moves, ragged
+from lpmdp.mdp.chunks import ragged
+from lpmdp.mdp.dynamics import NO_ACTION, Axis, Dynamics, Moves
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.stages import END
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask

@@ -14,20 +14,26 @@ from lpmdp.truncation.audit import TIE
 def as_good(evaluation: FiniteEvaluation, is_constrained: bool) -> Mask:
     """The pairs that could take the place of the policy's own at no loss."""
     mdp, gain = evaluation.mdp, evaluation.priced.gain
-    own = evaluation.policy.pairs[mdp.owners]
-    usual = np.average(np.abs(mdp.cost[evaluation.policy.pairs]), weights=evaluation.occupation + 1e-300)
-    with np.errstate(invalid="ignore"):
-        losses = evaluation.reduced_costs()
-        tied = losses - losses[own] <= TIE * usual
+    own = evaluation.policy.pairs
+    usual = np.average(np.abs(mdp.cost[own]), weights=evaluation.occupation + 1e-300)
+    tied = np.empty(len(mdp.cost), dtype=bool)
+    for states in mdp.blocks():
+        losses, offsets = evaluation.reduced_costs(states), mdp.offsets[states.start : states.stop + 1]
+        with np.errstate(invalid="ignore"):
+            losses -= losses[own[states] - offsets[0]].repeat(np.diff(offsets))
+            tied[offsets[0] : offsets[-1]] = losses <= TIE * usual
     # A tie in the reduced cost is not always enough: the other action may break a constraint, lead to a
     # greater gain, or put off the end for ever. There it must also do just what the policy's action does.
-    tie_may_matter = np.full(len(own), is_constrained or not np.all(gain == gain[0]))
+    tie_may_matter = np.full(len(tied), is_constrained or not np.all(gain == gain[0]))
     if mdp.criterion.name == "total":
         tie_may_matter |= mdp.cost <= 0
     if tie_may_matter.any():
         mark = mdp.flows @ np.random.default_rng(0).random(mdp.size)
-        tied &= ~tie_may_matter | ((mark == mark[own]) & (mdp.cost == mdp.cost[own]))
-    return tied | (own == np.arange(len(own)))
+        tied &= ~tie_may_matter | (
+            (mark == mdp.per_pair(mark[own])) & (mdp.cost == mdp.per_pair(mdp.cost[own]))
+        )
+    tied[own] = True
+    return tied
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,12 +13,15 @@ import numpy as np
 from lpmdp.base.listed import ListedReading
 from lpmdp.language.declaration import STAGE
 from lpmdp.mdp.dynamics import NO_ACTION, Axis
+from lpmdp.mdp.pairs import Pairs
 from lpmdp.mdp.states import Batch, Ints, Mask
 from lpmdp.systems.declared.words.choices import Choices, as_good
 from lpmdp.systems.declared.words.shapes import Shape, order_up_to, sums, switching_curves, thresholds
 
 SAMPLE = 20_000
 """A shape is guessed from at most this many states."""
+SCREENED = 1000
+"""It is tried on this many of the busiest states before it is checked in all."""
 RARE, FEW = 1e-6, 0.1
 """A shape with exceptions is still told, if they take at most these shares of the time and the states."""
 MODES, STAGES = 12, 60
@@ -61,46 +64,57 @@ def describe(reading: ListedReading[Any]) -> list[Description]:
     expansion, evaluation = reading.expansion, reading.evaluation
     checked = reading.trusted & (reading.actions[0] != NO_ACTION)
     checked &= ~evaluation.policy.randomises
-    states, pairs = np.flatnonzero(checked), np.flatnonzero(checked[expansion.owners])
-    if not len(states):
+    if not len(states := np.flatnonzero(checked)):
         return []
-    good, own = as_good(evaluation, bool(reading.system.constraints)), evaluation.policy.pairs[states]
+    mdp, pairs = evaluation.mdp, expansion.pairs
+    good = np.flatnonzero(as_good(evaluation, bool(reading.system.constraints)) & mdp.per_pair(checked))
     time = evaluation.occupation[states] / (evaluation.occupation.sum() or 1.0)
     axes, points, parts = list(expansion.dynamics.axes), expansion.points[:, states], []
-    row_of, actions = np.cumsum(checked) - 1, expansion.actions
-    is_open = _is_open(actions[:, pairs], row_of[expansion.owners[pairs]])
+    own, row_of, is_left = evaluation.policy.pairs[states], np.cumsum(checked) - 1, mdp.per_pair(checked)
+    least, most = _ranges(pairs, is_left, states)
     # For each decision and state: the decision that took its choice away, if any has.
-    closers = np.full(is_open.shape, -1)
+    closers = np.full(least.shape, -1)
     decisions = reading.system.dynamics.decisions
-    for k, (decision, values) in enumerate(zip(decisions, actions, strict=True)):
-        rows, best = row_of[expansion.owners[pairs]], good[pairs]
-        starts = np.searchsorted(rows, np.arange(len(states)))
-        least, most = (end.reduceat(values[pairs], starts) for end in (np.minimum, np.maximum))
-        keys, taken = np.sort(Choices.keys(rows[best], values[pairs[best]])), values[own]
-        choices = Choices(decision, keys, np.arange(len(states)), points, time, taken, least, most)
-        found = _parts(choices[least < most], axes, len(expansion.points), bool(reading.system.stages))
+    for k, decision in enumerate(decisions):
+        rows, values, taken = row_of[pairs.owners(good)], pairs.actions(good)[k], pairs.actions(own)[k]
+        keys = np.sort(Choices.keys(rows, values))
+        choices = Choices(decision, keys, np.arange(len(states)), points, time, taken, least[k], most[k])
+        found = _parts(choices[least[k] < most[k]], axes, len(expansion.points), bool(reading.system.stages))
         for part in found:
             taken[part.choices.states] = part.values
             named = [j for j, axis in enumerate(axes) if axis.name in part.mode]
             in_mode = (points[named] == part.choices.points[named, :1]).all(axis=0)
             earlier = np.unique(closers[k, in_mode]).tolist()
             parts.append(replace(part, bound_by=tuple(decisions[j].name for j in earlier if j >= 0)))
-        pairs = pairs[values[pairs] == taken[rows]]
-        was_open, is_open = is_open, _is_open(actions[:, pairs], row_of[expansion.owners[pairs]])
-        closers[was_open & ~is_open] = k
-        kept = pairs[good[pairs]]
-        first_good = kept[np.searchsorted(expansion.owners[kept], states)]
-        own = np.where(values[own] == taken, own, first_good)
+        if decision is decisions[-1]:
+            break
+        good, rows = good[values == taken[rows]], rows[values == taken[rows]]
+        first_good = good[np.searchsorted(rows, np.arange(len(states)))]
+        own = np.where(pairs.actions(own)[k] == taken, own, first_good)
+        ranks = _ranks(pairs, k)[1]
+        is_left &= ranks == mdp.per_pair(ranks[own[row_of]])
+        was_open, (least, most) = least < most, _ranges(pairs, is_left, states)
+        closers[was_open & (least == most)] = k
         if len(np.unique(taken)) <= 4:
             axes.append(Axis(decision.name, labels=decision.choices, is_mode=True))
             points = np.vstack([points, taken])
     return parts
 
 
-def _is_open(actions: Batch, rows: Ints) -> Mask:
-    """Decisions by states: whether the pairs, whose states are `rows`, offer more than one value."""
-    starts = np.flatnonzero(np.diff(rows, prepend=-1))
-    return np.minimum.reduceat(actions, starts, axis=1) < np.maximum.reduceat(actions, starts, axis=1)
+def _ranks(pairs: Pairs, decision: int) -> tuple[Ints, Ints]:
+    """A decision's distinct values, and each pair's place among them, which takes little memory."""
+    values, ranks = np.unique(pairs.choices[decision], return_inverse=True)
+    return values, ranks.astype(pairs.codes.dtype)[pairs.codes]
+
+
+def _ranges(pairs: Pairs, is_left: Mask, states: Ints) -> tuple[Batch, Batch]:
+    """Decisions by `states`: the least and the greatest value among the pairs that are left."""
+    least, most = np.empty((2, len(pairs.choices), len(states)), dtype=np.int32)
+    for k in range(len(pairs.choices)):
+        values, ranks = _ranks(pairs, k)
+        for ends, extreme, neutral in ((least, np.minimum, len(values) - 1), (most, np.maximum, 0)):
+            ends[k] = values[extreme.reduceat(np.where(is_left, ranks, neutral), pairs.offsets[:-1])[states]]
+    return least, most
 
 
 def _parts(choices: Choices, axes: Sequence[Axis], variables: int, has_stages: bool) -> list[Description]:
@@ -163,9 +177,12 @@ def _part(
         min(size, SAMPLE) for size in (len(order), int((rest > RARE * rest[0]).sum())) if size
     )
     shapes = (shape for size in sizes for shape in guesses(choices[order[:size]]))
+    busiest = choices[order[:SCREENED]]
     best = Description(choices, mode, None, np.zeros(len(choices), dtype=bool))
     for family in (shapes, switching_curves(choices, axes, added)):
         for shape in family:
+            if busiest.time[~busiest.accepts(shape.decide(busiest))].sum() > RARE * rest[0]:
+                continue
             part = checked(replace(best, shape=shape))
             if not part.broken.any():
                 return part
