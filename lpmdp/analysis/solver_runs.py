@@ -50,7 +50,7 @@ def known_optimum(model: System) -> FiniteSolution:
     """The bracketed optimum of the MDP whose LP `solve` would pose."""
     truncation = truncate(model, goal_for(None, "lp"))
     mdp, trial = truncation.mdp, truncation.trial
-    require_memory(f"The LP of {mdp.size:,} states", 2500 * mdp.rates.nnz, "Use a smaller model.")
+    require_memory(f"The LP of {mdp.size:,} states", 2500 * mdp.transitions.nnz, "Use a smaller model.")
     if mdp.criterion.ends:
         return policy_iteration(endings_of(mdp).merged, 1e-8)
     return trial if isinstance(trial, FiniteSolution) else policy_iteration(mdp, 1e-8)

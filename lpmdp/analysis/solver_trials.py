@@ -12,6 +12,7 @@ from lpmdp.errors import SolveError
 from lpmdp.lp.duals import choose_form
 from lpmdp.lp.highs import PRESETS
 from lpmdp.lp.interfaces import find
+from lpmdp.lp.post_decision import in_halves
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteSolution
 from lpmdp.solving.methods import Settings, optimise
@@ -34,7 +35,7 @@ def try_solvers(
     named = [(item, {}) if isinstance(item, str) else item for item in solvers]
     for name in {name for name, _ in named} - set(PRESETS):
         find(name)
-    truth, default = optimise(mdp, Settings("pi")), choose_form(mdp, None)
+    truth, default = optimise(mdp, Settings("pi")), choose_form(in_halves(mdp), None)
     trials = []
     for name, own in named:
         for form in [default] if default == "multichain" else [default, "textbook"]:

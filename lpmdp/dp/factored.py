@@ -73,7 +73,9 @@ def swept_optimum(
         low, high, policy = float(score.min()), float(score.max()), Policy(mdp, pairs)
         rounding = EPSILON * (flows.terms + 4) * (4 * float(np.abs(h).max()) + max(-low, high))
         bounds = criterion.bracket(low - rounding, high + rounding, mdp.at_start(h))
-        allowed = allowed_width(policy, min(map(abs, bounds)), tolerance) / criterion.span - 2 * rounding
+        if len(pace.widths) % WINDOW == 0:
+            floor = allowed_width(policy, 0.0, tolerance)
+        allowed = max(tolerance * min(map(abs, bounds)), floor) / criterion.span - 2 * rounding
         answer = policy, np.full(mdp.size, (low + high) / 2), Potential.of(h)
         sweeps, goal = len(pace.widths) + 1, min(allowed, max(AIM * allowed, rounding / 10))
         if high - low <= goal:
@@ -86,8 +88,8 @@ def swept_optimum(
                 policy, unknown, answer[2], unknown, bounds, method, sweeps, converged=False
             )
         _step(h, score, anchor)
-        if method == "pi":
-            _follow(policy, h, min(int(flows.work / pace.chain.work / 2), POLICY_SWEEPS))
+        if method == "pi" and (count := min(int(flows.work / pace.chain.work / 2), POLICY_SWEEPS)):
+            _follow(policy, h, count)
 
 
 def _step(h: Floats, score: Floats, anchor: int) -> None:

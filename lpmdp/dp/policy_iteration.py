@@ -87,6 +87,8 @@ def _in_factors(mdp: FiniteMDP, tolerance: float, values: Floats | None) -> Fini
 
 def exact_iteration(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> FiniteSolution:
     """Evaluate every policy exactly: in floats or, where they fail, in fractions or in many digits."""
+    if mdp.is_factored and mdp.criterion.stages:
+        return staged_optimum(mdp, tolerance, "pi")
     if mdp.criterion.ends:
         return total_iteration(endings_of(mdp), tolerance, pairs)
     try:

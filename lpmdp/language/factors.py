@@ -20,10 +20,10 @@ from lpmdp.language.outcomes import certain_parts, draw_in, mean, needed_draws
 from lpmdp.mdp.chunks import CHUNK, in_chunks
 from lpmdp.mdp.dynamics import NO_ACTION
 from lpmdp.mdp.limits import require_memory
-from lpmdp.mdp.numbering import Numbering
+from lpmdp.mdp.numbering import Numbering, renumbered
 from lpmdp.mdp.pairs import Pairs
 from lpmdp.mdp.states import Batch, Floats, Ints
-from lpmdp.mdp.transitions import SAMPLE, Factored
+from lpmdp.mdp.transitions import SAMPLE, Factored, table_width
 
 REMEDY = "Narrow the ranges of the variables or the decisions, or simulate a rule."
 
@@ -67,7 +67,7 @@ class Factoring:
             layers[-1].resize(layers[-1].shape[0], random.shape[1])
             last = vstack([layers[-1], eye_array(random.shape[1], format="csr")[own]], format="csr")
             layers = [*(block_diag([layer, eye_array(passing)], format="csr") for layer in layers[:-1]), last]
-        width = certain.shape[1]
+        width = table_width(certain.shape[1])
         self._require_saving(width * sum(layer.shape[1] for layer in layers), 24)
         cells: Any = laws.astype(np.int32 if layers[0].shape[0] * width < 2**31 else np.int64, copy=False)
         cells *= width
@@ -170,31 +170,55 @@ def add_means(
 def numbered(dynamics: DeclaredDynamics, nodes: Sequence[Node], pairs: Pairs) -> tuple[Ints, Floats]:
     """A number for each pair, which is the same where the nodes' values are, and the values for each number.
 
-    It is -1 where nothing is decided. What reads only the state is worked out once for each state.
+    It is -1 where nothing is decided. The numbers are in the order of the states, and then of the actions.
     """
     decided = {decision.name for decision in dynamics.decisions}
     varying = [at for at in nodes if at.names & decided]
     fixed = [at for at in nodes if at not in varying]
-    read = frozenset().union(*(at.names for at in varying))
-    by_state, by_pair = _Distinct(len(fixed)), _Distinct(1 + len(varying))
-    numbers, has_ends = np.full(len(pairs), -1, dtype=np.int32), pairs.choices[0, 0] == NO_ACTION
+    counts, over = np.diff(pairs.offsets), undecided(pairs)
+    by_state, state_values = _by_state(dynamics, fixed, pairs)
+    if varying:
+        numbers, pair_values = _by_pair(dynamics, varying, pairs)
+        span = state_values.shape[1] * (width := pair_values.shape[1])
+        keys: Any = numbers.astype(np.int32 if span < 2**31 else np.int64, copy=False)
+        keys += (by_state.astype(keys.dtype) * width).repeat(counts)
+        keys[over] = keys[np.argmax(pairs.codes)]
+        used, numbers = renumbered(keys)
+        values = [*state_values[:, used // width], *pair_values[:, used % width]]
+    else:
+        used, numbers, values = np.arange(state_values.shape[1]), by_state.repeat(counts), [*state_values]
+    numbers[over], found = -1, dict(zip([*fixed, *varying], values, strict=True))
+    return numbers, np.array([found[at] for at in nodes]).reshape(len(nodes), len(used))
+
+
+def _by_state(dynamics: DeclaredDynamics, nodes: Sequence[Node], pairs: Pairs) -> tuple[Ints, Floats]:
+    """For nodes that read no decision: a number for each state, and their values for each number."""
+    due = np.delete(np.arange(pairs.states.shape[1]), pairs.owners(undecided(pairs)))
+    seen, numbers = _Distinct(len(nodes)), np.zeros(pairs.states.shape[1], dtype=np.int32)
+    for first in range(0, len(due), CHUNK):
+        known = dynamics.values(pairs.states.take(some := due[first : first + CHUNK], axis=1))
+        numbers[some] = seen.add([known[at] for at in nodes], known.size)
+    return numbers, seen.values
+
+
+def _by_pair(dynamics: DeclaredDynamics, nodes: Sequence[Node], pairs: Pairs) -> tuple[Ints, Floats]:
+    """The same for each pair. Nodes that read no state variable are worked out once for each action."""
+    names, seen = frozenset().union(*(at.names for at in nodes)), _Distinct(len(nodes))
+    read = [(v.stored, x) for v, x in zip(dynamics.variables, pairs.states, strict=True) if v.name in names]
+
+    def numbers_of(actions: Batch, owners: Ints) -> Ints:
+        given = {at: x[owners].astype(float) for at, x in read}
+        given |= {d.stored: x.astype(float) for d, x in zip(dynamics.decisions, actions, strict=True)}
+        known = Values(actions.shape[1], given)
+        return seen.add([known[at] for at in nodes], known.size)
+
+    if not read:
+        return numbers_of(pairs.choices, np.arange(0))[pairs.codes], seen.values
+    numbers = np.empty(len(pairs), dtype=np.int32)
     for first in range(0, len(pairs), CHUNK):
-        part: Any = slice(first, first + CHUNK)
-        if has_ends and not len(part := first + np.flatnonzero(pairs.codes[part])):
-            continue
-        owners = pairs.owners(part)
-        firsts = np.flatnonzero(np.append(True, owners[1:] != owners[:-1]))
-        known, counts = dynamics.values(pairs.states[:, owners[firsts]]), np.diff(firsts, append=len(owners))
-        own = by_state.add([known[at] for at in fixed], known.size).repeat(counts)
-        if varying:
-            given = {at: column.repeat(counts) for at, column in known.given.items() if at.value in read}
-            actions = zip(dynamics.decisions, pairs.actions(part).astype(float), strict=True)
-            known = Values(len(owners), given | {decision.stored: column for decision, column in actions})
-            own = by_pair.add([own, *(known[at] for at in varying)], known.size)
-        numbers[part] = own
-    kinds, *rest = by_pair.values if varying else [np.arange(by_state.count)]
-    found = dict(zip([*fixed, *varying], [*by_state.values[:, kinds.astype(np.intp)], *rest], strict=True))
-    return numbers, np.array([found[at] for at in nodes]).reshape(len(nodes), len(kinds))
+        part = slice(first, first + CHUNK)
+        numbers[part] = numbers_of(pairs.actions(part), pairs.owners(part))
+    return numbers, seen.values
 
 
 class _Distinct:

@@ -55,6 +55,19 @@ def distinct(columns: NDArray[Any]) -> tuple[Ints, Ints]:
     return places, numbers
 
 
+def renumbered(keys: Ints) -> tuple[Ints, Ints]:
+    """The distinct whole numbers in order, and each one's place among them. Close ones need no sorting."""
+    low, high = int(keys.min()), int(keys.max())
+    if high - low > 8 * len(keys):
+        used, places = np.unique(keys, return_inverse=True)
+        return used, places.astype(np.int32)
+    is_used, keys = np.zeros(high - low + 1, dtype=bool), keys - low if low else keys
+    is_used[keys] = True
+    if is_used.all():
+        return np.arange(low, high + 1, dtype=keys.dtype), keys.astype(np.int32, copy=False)
+    return (np.flatnonzero(is_used) + low).astype(keys.dtype), (is_used.cumsum(dtype=np.int32) - 1)[keys]
+
+
 @CompiledOnDemand
 def insert(points: Batch, first: int, numbers: Ints, rows: Batch, count: int, slots: Ints) -> tuple[int, int]:
     """Number the points from `first` on, until `rows` is full. Returns how far it got, and the new count."""

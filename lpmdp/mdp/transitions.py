@@ -19,6 +19,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse import csr_array
 
+from lpmdp.mdp.numbering import renumbered
 from lpmdp.mdp.states import Floats, Ints
 from lpmdp.threads import in_blocks
 
@@ -69,7 +70,7 @@ class Factored:
         rows = np.random.default_rng(0).integers(self.shape[0], size=SAMPLE)
         return self[rows].tocsr().nnz * self.shape[0] // SAMPLE
 
-    @property
+    @cached_property
     def work(self) -> float:
         """About how many multiplications a product takes."""
         first, *inner = self.layers
@@ -224,6 +225,11 @@ class Factored:
 Transitions: TypeAlias = csr_array | Factored
 
 
+def table_width(columns: int) -> int:
+    """Rows a high power of two apart would push each other out of the cache, so those are padded."""
+    return columns if columns % BLOCK else columns + BLOCK + 8
+
+
 def minima(transitions: Transitions, offsets: Ints, cost: Floats, values: Floats) -> Floats:
     """For each range of rows in `offsets`, the least of `cost + transitions @ values`."""
     if isinstance(transitions, Factored):
@@ -240,14 +246,7 @@ def without_loops(matrix: csr_array, owners: Ints) -> csr_array:
 
 def _shared(keys: Ints) -> tuple[Ints, Ints | None]:
     """The distinct keys and each one's place among them or, if few repeat, the keys as they are and None."""
-    low, span = (int(keys.min()), int(np.ptp(keys)) + 1) if len(keys) else (0, 0)
-    if span > 8 * len(keys):
-        distinct, places = np.unique(keys, return_inverse=True)
-        return (keys, None) if 2 * len(distinct) > len(keys) else (distinct, places.astype(np.int32))
-    is_used = np.zeros(span, dtype=bool)
-    is_used[keys - low if low else keys] = True
-    if 2 * np.count_nonzero(is_used) >= len(keys):
+    if (keys[1:] > keys[:-1]).all():
         return keys, None
-    return (np.flatnonzero(is_used) + low).astype(keys.dtype), (is_used.cumsum(dtype=np.int32) - 1)[
-        keys - low
-    ]
+    used, places = renumbered(keys)
+    return (keys, None) if 2 * len(used) >= len(keys) else (used, places)

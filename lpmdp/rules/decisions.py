@@ -128,7 +128,7 @@ def policy_of(mdp: FiniteMDP, codes: Sequence[Ints], shares: Floats) -> Policy:
             weights[from_codes(mdp, rank).pairs] += share
         policy = Policy.from_weights(mdp, weights, policy.pairs)
     if missing.any():
-        lacking = missing & (np.diff(mdp.offsets) > 1) & ~mdp.ended & reached(policy.rates, mdp.starts)
+        lacking = missing & (np.diff(mdp.offsets) > 1) & ~mdp.ended & reached(policy.flows, mdp.starts)
         if lacking.any():
             raise left_out(mdp.states[int(np.argmax(lacking))])
     return policy

@@ -67,7 +67,9 @@ def stated(
     mdp = limited(truncation.mdp, limits)
     if mdp.criterion.ends:
         endings_of(mdp)  # It names the cycle that would make the LP infeasible or unbounded.
-    require_memory(f"A Pyomo model of {mdp.size:,} states", 1000 * mdp.rates.nnz, "Use a smaller model.")
+    require_memory(
+        f"A Pyomo model of {mdp.size:,} states", 1000 * mdp.transitions.nnz, "Use a smaller model."
+    )
     program = pose(mdp, form, optimum=optimum)
     program = replace(program, rhs=program.rhs * scale, cost=program.cost / scale, cost_unit=scale)
     keys = pyomo_forms.label_keys(mdp)

@@ -13,6 +13,7 @@ from lpmdp.dp.policy_iteration import endings_of, exact_iteration, margin, polic
 from lpmdp.dp.value_iteration import value_iteration
 from lpmdp.errors import EndlessError, InfeasibleError, InputError, SolveError, SolverError, choice
 from lpmdp.lp.loading import load_pyomo
+from lpmdp.lp.post_decision import in_halves
 from lpmdp.mdp.limits import require_memory
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, LpRecord
@@ -139,17 +140,18 @@ def _through_lp(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> 
     from lpmdp.lp.duals import dual_cost, dual_policy, solve_lp
     from lpmdp.lp.solvers import Solver
 
-    require_memory(f"The LP of {mdp.size:,} states", 2500 * mdp.rates.nnz, "Use method pi.")
+    posed = in_halves(mdp)
+    require_memory(f"The LP of {mdp.size:,} states", 2500 * posed.transitions.nnz, "Use method pi.")
     names = [settings.solver or "highs"]
     if not (settings.solver or settings.solver_options) and mdp.size <= SIMPLEX_STATES:
         names.append("highs-simplex")
     # Flow could circle a free cycle without limit, which interior-point solvers cannot bear.
-    endings = endings_of(mdp) if mdp.criterion.ends else None
+    endings = endings_of(posed) if mdp.criterion.ends else None
     failures = []
     for name in names:
         solver = Solver(name, settings.solver_options)
         try:
-            solved = solve_lp(endings.merged if endings else mdp, settings.form, solver)
+            solved = solve_lp(endings.merged if endings else posed, settings.form, solver)
             break
         except SolverError as failure:
             failures.append(failure)
@@ -160,7 +162,7 @@ def _through_lp(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> 
             return replace(policy_iteration(mdp, settings.tolerance), notes=(note,))
     else:
         raise failures[0]
-    pairs = endings.lift_pairs(dual_policy(solved)) if endings else dual_policy(solved)
+    pairs = (endings.lift_pairs(dual_policy(solved)) if endings else dual_policy(solved))[: mdp.size]
     optimum = verify_and_repair(mdp, pairs, settings.tolerance)
     record = LpRecord(
         solver.name,

@@ -19,6 +19,9 @@ from lpmdp.solving.solution import Solution
 from lpmdp.solving.unfinished import UnfinishedReading
 from lpmdp.truncation.base import Goal, Truncation
 
+SWEPT = 1e-6
+"""The loosest tolerance for sweeps. Their bracket is then still narrow enough to tell a tie."""
+
 
 def solve(
     model: System,
@@ -87,7 +90,7 @@ def truncate(model: System, goal: Goal) -> Truncation[System]:
     for constraint in model.constraints:
         model.attainable(constraint.name).require(constraint)
     try:
-        return settle(model, goal, partial(_warm_optimum, model, goal.fine_tolerance))
+        return settle(model, goal, partial(_warm_optimum, model, goal))
     except TooLargeError as error:
         raise TooLargeError(f"{error}\n{model.when_too_large()}".strip()) from None
     except UnstableError:
@@ -100,7 +103,7 @@ def truncate(model: System, goal: Goal) -> Truncation[System]:
 
 
 def _warm_optimum(
-    model: System, tolerance: float, mdp: FiniteMDP, previous: FiniteEvaluation | None
+    model: System, goal: Goal, mdp: FiniteMDP, previous: FiniteEvaluation | None
 ) -> FiniteSolution:
     """Under side constraints there are many solves, and each starts from the one before."""
 
@@ -109,6 +112,10 @@ def _warm_optimum(
         previous = policy_iteration(priced, accuracy, *carry_over(previous, priced))
         return previous
 
+    # Exact steps cost the same at any tolerance, but each further digit takes more sweeps.
+    tolerance = (
+        min(goal.tolerance, SWEPT) if mdp.is_factored and not model.constraints else goal.fine_tolerance
+    )
     mixed, previous = previous, previous and previous.priced
     return under_constraints(mdp, model.constraints, warm, tolerance, mixed)
 

@@ -24,6 +24,8 @@ TRACED = 25
 """How many steps a promising action is followed, to find the part of the edge that it depends on."""
 FOLLOWED = 150
 """The same for trust, which is worked out once. Fewer could miss a long way to the edge."""
+SETTLED = 1e-3
+"""They end sooner if one more step adds at most this share to what any state could save."""
 SAFETY = 2.0
 """A price is 1.5 times the fitted rise, and the true rise may be 0. This factor is part of the estimate."""
 MARGIN = 4.0
@@ -218,11 +220,12 @@ class Audit:
         cost = np.minimum(self._own, 1e300)
         cost -= self.edge.exits @ self.edge.excesses
         cost *= waits
-        least = np.zeros(mdp.size)
-        for done in range(FOLLOWED):
+        least, slight = np.zeros(mdp.size), self._tie / (FOLLOWED * SAFETY * MARGIN)
+        for _ in range(FOLLOWED):
             before, least = least, np.minimum(minima(steps, mdp.offsets, cost, least), least)
-            # In factors the spread of a step never grows, and what all states gain alike changes no score.
-            if mdp.is_factored and np.ptp(least - before) * (FOLLOWED - done) * SAFETY * MARGIN <= self._tie:
+            # What all states gain alike changes no score.
+            more = before - least
+            if (more - more.min() <= slight - SETTLED * least).all():
                 break
         return -least
 

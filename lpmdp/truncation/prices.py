@@ -10,7 +10,7 @@ SAMPLE = 3000
 """The states that are fitted: many times the terms, and few enough to take a millisecond."""
 VISITED = 1e-9
 """Values this far beyond those of the visited states belong to another regime, and are not fitted."""
-BLOCK = 20_000
+BLOCK = 4000
 """The points that are worked out at a time."""
 MOST_TERMS = 400
 """With more products of two parts than this, only the squares are used."""
@@ -33,7 +33,7 @@ class Polynomial:
         lean = mass[known] ** 0.25
         reach = np.cumsum(lean / (lean.sum() or 1.0) + 1 / len(known))
         sample = known[np.unique(np.searchsorted(reach, (np.arange(SAMPLE) + 0.5) / SAMPLE * reach[-1]))]
-        parts = _parts(points[:, sample])
+        parts = _parts(points[:, sample]).astype(float)
         scales = np.maximum(parts.max(axis=1), 1.0)
         parts /= scales[:, None]
         used = parts.any(axis=1)
@@ -58,11 +58,13 @@ class Polynomial:
         return np.concatenate([self._at(block) for block in blocks])
 
     def _at(self, points: Batch) -> Floats:
-        parts = _parts(points) / self.scales[:, None]
-        slopes = np.einsum("ij,jk->ik", self.matrix, parts)
-        slopes[1:] += self.cubes[:, None] * parts[1:] ** 2
+        cubes = np.append(0.0, self.cubes)
+        used = self.matrix.any(axis=0) | self.matrix.any(axis=1) | (cubes != 0)
+        parts = _parts(points)[used] / self.scales[used, None]
+        slopes = np.einsum("ij,jk->ik", self.matrix[np.ix_(used, used)], parts)
+        slopes += cubes[used, None] * parts**2
         return np.einsum("ik,ik->k", parts, slopes)
 
 
-def _parts(points: Batch) -> Floats:
-    return np.vstack([np.ones(points.shape[1]), np.maximum(points, 0), np.maximum(-points, 0)])
+def _parts(points: Batch) -> Batch:
+    return np.vstack([np.ones_like(points[:1]), np.maximum(points, 0), np.maximum(-points, 0)])
