@@ -39,7 +39,7 @@ def effort(mdp: FiniteMDP) -> int:
     A pair with k entries in A costs k operations in such a step, and k squared in a Newton step.
     """
     entries = np.diff(mdp.rates.indptr) + 1.0
-    return int(10 * (entries @ entries) / entries.sum())
+    return int(10 * np.sum(entries**2) / entries.sum())
 
 
 def fits(mdp: FiniteMDP) -> bool:
@@ -59,7 +59,7 @@ def interior_policy(mdp: FiniteMDP) -> Ints:
     for _ in range(STEPS):
         progress.checkpoint(f"interior-point steps on {mdp.size:,} states")
         # A state that is visited only from its own supply has an x of the order of the discount.
-        if x @ s <= ACCURACY * discount * (x @ cost):
+        if np.sum(x * s) <= ACCURACY * discount * np.sum(x * cost):
             break
         try:
             with np.errstate(over="raise", divide="raise", invalid="raise"):
@@ -87,7 +87,7 @@ def _step(matrix: csr_array, supply: Floats, x: Floats, s: Floats) -> tuple[Floa
         return (change - x * ds) / s, ds
 
     dx, ds = newton(-x * s)
-    fall = _moved(x, dx) @ _moved(s, ds) / (x @ s)
+    fall = np.sum(_moved(x, dx) * _moved(s, ds)) / np.sum(x * s)
     dx, ds = newton(fall**3 * np.mean(x * s) - x * s - dx * ds)
     return _moved(x, dx), _moved(s, ds)
 
