@@ -1,7 +1,7 @@
 """A backorder policy that was found on likely states, read as one on a box is."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,26 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpmdp.base.charts import lattice_chart
-from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.policy import Policy
-from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
+from lpmdp.mdp.solution import FiniteSolution
 from lpmdp.mdp.states import Coordinates, Mask, Region
 from lpmdp.presentation import Chart
 from lpmdp.rules.decisions import Decisions, as_batch
-from lpmdp.systems.backorder.build import build, build_on
+from lpmdp.systems.backorder.build import build_on
+from lpmdp.systems.backorder.extended_reading import ExtendedReading
 from lpmdp.systems.backorder.likely import LikelyStock, edge_price
-from lpmdp.systems.backorder.parameters import Box
-from lpmdp.systems.backorder.reading import BackorderReading
 from lpmdp.systems.backorder.rules import myopic_rule
 from lpmdp.truncation.trusted import trusted_box
 
-HEADROOM = 3
-"""The box in which values beyond the likely states are found is this much higher than they are."""
-
 
 @dataclass(frozen=True, eq=False)
-class LikelyReading(BackorderReading):
+class LikelyReading(ExtendedReading):
     truncation: LikelyStock
 
     def notes(self) -> list[str]:
@@ -84,27 +78,6 @@ class LikelyReading(BackorderReading):
         known = np.flatnonzero((places >= 0) & self.trusted[places])
         myopic = myopic_rule(self.system, self.hedging_point, "sojourn")(points)
         return myopic.replaced(known, self.decisions.at(places[known]))
-
-    def policy(self) -> Policy:
-        return replace(self.evaluation.policy, beyond=self._beyond)
-
-    def _beyond(self, state: Any) -> Hashable:
-        mdp = self.evaluation.mdp
-        point = tuple(np.array([x]) for x in mdp.lattice.point(state))
-        return mdp.action_labels[self.decide(point).likeliest.item()]
-
-    @cached_property
-    def _in_box(self) -> FiniteEvaluation:
-        lower, upper = zip(*self.truncation.neighbours.states.box, strict=True)
-        box = Box(lower=lower, upper=tuple(top + HEADROOM for top in upper), charge_walls=True)
-        system: Any = self.system
-        return self.evaluate(system.policy(self.rule(), build(system, box)), None)
-
-    def wider(self) -> FiniteEvaluation:
-        try:
-            return self._in_box
-        except InputError:
-            raise KeyError("That state is not a likely one, and a box that holds it is too large") from None
 
     def rebuilt(self, system: Any) -> FiniteMDP:
         return build_on(system, self.truncation.neighbours, edge_price(system, self.truncation.surcharge))

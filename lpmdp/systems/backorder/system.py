@@ -18,6 +18,7 @@ from lpmdp.rules.rule import Assess, Rule
 from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.backorder.build import build
 from lpmdp.systems.backorder.dynamics import BackorderDynamics
+from lpmdp.systems.backorder.extended_reading import OpenReading
 from lpmdp.systems.backorder.family import FAMILY
 from lpmdp.systems.backorder.likely import LikelyStock
 from lpmdp.systems.backorder.likely_reading import LikelyReading
@@ -26,7 +27,7 @@ from lpmdp.systems.backorder.planner import limits
 from lpmdp.systems.backorder.reading import BackorderReading
 from lpmdp.systems.backorder.statement import BackorderStatement
 from lpmdp.systems.backorder.tails import box_states
-from lpmdp.systems.backorder.truncation import GivenBox, GrowingBox
+from lpmdp.systems.backorder.truncation import GivenBox, GrowingBox, OpenBox
 from lpmdp.systems.backorder.tuning import RULES, best_rule
 from lpmdp.truncation.base import Goal, Truncation
 
@@ -44,7 +45,15 @@ class Backorder(BackorderParameters, System):
     def truncate(self, goal: Goal, like: Truncation[Any] | None = None) -> Truncation[Any]:
         if self.truncation:
             return GivenBox(self, build(self, self.truncation), goal)
+        if self._suits_open_box(goal):
+            return OpenBox.first(self, goal)
         return (LikelyStock if self._suits_likely_states(goal) else GrowingBox).first(self, goal)
+
+    def _suits_open_box(self, goal: Goal) -> bool:
+        """Whether Theorem 1 gives the policy in deep backlog. A small box need not rely on it."""
+        is_pair = len(self.products) == 2 and all(product.demand_rate for product in self.products)
+        applies = is_pair and goal.optimises and self.criterion.has_gain and not self.constraints
+        return applies and box_states(self, goal.tolerance) > SMALL
 
     def _suits_likely_states(self, goal: Goal) -> bool:
         """A small box is as fast. Under discounting, only a box gives the worst state of a rule."""
@@ -54,6 +63,8 @@ class Backorder(BackorderParameters, System):
         return box_states(self, goal.tolerance) > (small if self.criterion.has_gain else SMALL_DISCOUNTED)
 
     def reading_class(self, truncation: Truncation[Any]) -> type[BackorderReading]:
+        if isinstance(truncation, OpenBox):
+            return OpenReading
         return LikelyReading if isinstance(truncation, LikelyStock) else BackorderReading
 
     def is_stable(self) -> bool:

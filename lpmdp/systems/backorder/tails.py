@@ -106,11 +106,16 @@ def backlog_ratios(system: BackorderParameters, any_last: bool = False) -> list[
     return ratios
 
 
+def depth_for(ratio: float, tolerance: float) -> int:
+    """A guess at the depth that a backlog needs, if its tail falls by `ratio` with each unit."""
+    return ceil(log(tolerance / 30) / log(ratio)) + 1
+
+
 def first_box(system: BackorderParameters, tolerance: float) -> tuple[list[int], list[int]]:
     """A guess at the depth and height that each axis needs. It is then tested, and grown if it is short."""
     depths, heights = [], []
     for product, ratio in zip(system.products, backlog_ratios(system), strict=True):
-        depth = ceil(log(tolerance / 30) / log(ratio)) + 1 if product.demand_rate else 0
+        depth = depth_for(ratio, tolerance) if product.demand_rate else 0
         depths.append(depth if system.load < 1 else min(depth, 100))
         heights.append(int(alone_level(product, shared_load(system, product))) + 3 if system.load < 1 else 8)
     return depths, heights

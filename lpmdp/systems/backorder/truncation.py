@@ -1,16 +1,17 @@
 """The backorder system's box: as the user gave it, or grown until its walls no longer matter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
 
 from lpmdp.errors import InfeasibleError, UnstableError
-from lpmdp.mdp.model import measure_name
+from lpmdp.mdp.model import FiniteMDP, measure_name
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.systems.backorder.build import build
+from lpmdp.systems.backorder.deep_backlog import DeepPolicy, with_deep_backlog
 from lpmdp.systems.backorder.parameters import BackorderParameters, Box
-from lpmdp.systems.backorder.tails import first_box, reaches
+from lpmdp.systems.backorder.tails import depth_for, first_box, reaches
 from lpmdp.systems.queues.walls import Walls, may_diverge, wall_error
 from lpmdp.truncation.base import Goal, Truncation
 
@@ -18,6 +19,8 @@ RAISES = 13
 """How often the top of the box is raised for a rule or a constraint that may want unbounded stock."""
 CHEAP = 200_000
 """Up to this many states, the box also grows to show a hedging point that discounting gives no weight."""
+SHOWN = 50
+"""The depth of an `OpenBox`. Any depth from 2 gives the same cost: these rows show the policy."""
 
 
 def hedging_point(evaluation: FiniteEvaluation) -> tuple[int, ...]:
@@ -113,3 +116,32 @@ class GrowingBox(GivenBox):
             raise InfeasibleError(f"With stocks of up to {self.heights}, the most tried: {error}") from None
         heights = tuple(top + 4 + top // 2 for top in self.heights)
         return self._at(self.system, self.goal, self.walls, heights, self.raised + 2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OpenBox(GrowingBox):
+    """An automatic box for two products, with no wall for the lower priority: see deep_backlog.py.
+
+    The system's `truncation` is an ordinary box that is deep enough to take its place.
+    """
+
+    @classmethod
+    def first(cls, system: BackorderParameters, goal: Goal) -> "GrowingBox":
+        (depths, heights), (high, low) = first_box(system, goal.tolerance), system.by_priority
+        depths[high], depths[low] = depth_for(system.products[high].load, goal.tolerance), SHOWN
+        return cls._at(system, goal, Walls(tuple(depths)), tuple(heights), 0)
+
+    @classmethod
+    def _at(
+        cls, system: BackorderParameters, goal: Goal, walls: Walls, heights: tuple[int, ...], raised: int
+    ) -> "GrowingBox":
+        box = super()._at(system, goal, walls, heights, raised)
+        depths = map(max, walls.depths, first_box(system, goal.tolerance)[0])
+        deep = Box(lower=tuple(-depth for depth in depths), upper=heights, charge_walls=True)
+        mdp = with_deep_backlog(system, box.mdp, DeepPolicy.optimal(system))
+        return replace(box, system=system.replace(truncation=deep), mdp=mdp)
+
+    def rebuilt(self, system: BackorderParameters) -> FiniteMDP:
+        """The MDP of a slightly changed system, with the same states and pairs."""
+        box = Box(lower=tuple(-depth for depth in self.walls.depths), upper=self.heights, charge_walls=True)
+        return with_deep_backlog(system, build(system, box), DeepPolicy.optimal(self.system))
