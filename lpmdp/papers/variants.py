@@ -67,6 +67,20 @@ def lost_sales(lead_time: int, law: str, penalty: float, *, reduced: bool = True
     )
 
 
+def pipeline(lead_time: int, penalty: float) -> Periods:
+    """Lost sales with Poisson demand, and no order above one period's newsvendor stock, by Morton's bound."""
+    due, update = _pipeline(lead_time, "order", "left")
+    orders = {"min": 0, "max": morton_bound("poisson", penalty, 1)}
+    return Periods(
+        state={"stock": {"min": 0}, **dict.fromkeys(due, orders)},
+        decisions={"order": orders},
+        random={"demand": f"poisson({MEAN_DEMAND})"},
+        let={"left": "max(stock - demand, 0)"},
+        update=update,
+        costs={"holding": "left", "lost_sales": f"{penalty} * max(demand - stock, 0)"},
+    )
+
+
 def dual_sourcing(lead_time: int, premium: float) -> Periods:
     """`lead_time` is the slow supplier's."""
     keys = load("dual-sourcing").with_parameters({"premium": premium}).to_dict()
