@@ -130,7 +130,7 @@ def reproduce(
         list[str] | None,
         typer.Argument(
             help="By default backorder, lost-sales, fluid and catalogue. "
-            "large-inventories and heavy-traffic take minutes."
+            "large-inventories, long-lead-times and heavy-traffic take minutes."
         ),
     ] = None,
     plots: Annotated[

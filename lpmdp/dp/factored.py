@@ -88,7 +88,7 @@ def swept_optimum(
                 policy, unknown, answer[2], unknown, bounds, method, sweeps, converged=False
             )
         _step(h, score, anchor)
-        if method == "pi" and (count := min(int(flows.work / pace.chain.work / 2), POLICY_SWEEPS)):
+        if method == "pi" and (count := min(int(2 * (flows.work / pace.chain.work - 1)), POLICY_SWEEPS)):
             _follow(policy, h, count)
 
 

@@ -8,8 +8,8 @@ While the policy is still changing, solving its equation exactly is wasted work.
    switching curve several states at once;
 3. improves the policy.
 
-A model that mixes quickly, such as a random one, needs none of that: plain value iteration is tried first,
-for as long as it narrows the bracket quickly.
+A model that mixes quickly, such as a random one, needs none of that: plain sweeps are tried first,
+for as long as they narrow the bracket quickly.
 
 This has no guarantee of its own. What it finds is accepted only if the Bellman bracket closes; otherwise
 exact policy iteration carries on from its policy.
@@ -25,6 +25,7 @@ import numpy as np
 from lpmdp import progress
 from lpmdp.dp import sweeps
 from lpmdp.dp.evaluation import occupation
+from lpmdp.dp.factored import POLICY_SWEEPS
 from lpmdp.dp.iterative import LUMPING, Krylov, arrays, patience, unsigned
 from lpmdp.mdp.bellman import RESOLUTION, Potential
 from lpmdp.mdp.model import FiniteMDP
@@ -44,6 +45,7 @@ BLOWN = 3.0
 """A step that widens the bracket this much met a policy that is nearly multichain, so the discount rises."""
 CARE = 2.0
 """A step that does not narrow the bracket makes the next solves this much more exact, which breaks cycles."""
+USUAL_ACTIONS = 5
 USUAL_ENTRIES = 20
 """A state with more moves than this makes a sweep dear beside a solve, so there are fewer in proportion."""
 STEPS, SETBACKS = 200, 25
@@ -121,12 +123,25 @@ class InexactIteration:
             progress.checkpoint()
             self._in_blocks(sweeps.relax, self.gain, sweep % 2 == 0)
 
+    def _step(self, scores: Floats) -> None:
+        self.h += (scores - scores[self.mdp.anchor]) / (self.fast + self.mdp.criterion.discount)
+
+    def _follow(self, count: int) -> None:
+        chain, cost = self.mdp.rates[self.pairs], self.mdp.cost[self.pairs]
+        leaving = chain @ np.ones(len(cost)) + self.mdp.criterion.discount
+        for _ in range(count):
+            self._step(cost + chain @ self.h - leaving * self.h)
+
     def _iterate_values(self) -> bool:
         first, anchor, previous, slow_sweeps = self.pairs.copy(), self.mdp.anchor, np.inf, 0
         self.width = float(np.ptp(self.scores))
-        while slow_sweeps < 2:
+        # Where states have many actions, sweeps under one policy are cheap, and it takes longer to settle.
+        count = int(np.clip(len(self.mdp.cost) // self.mdp.size - USUAL_ACTIONS, 0, POLICY_SWEEPS))
+        while slow_sweeps < 2 + count:
             progress.checkpoint()
-            self.h += (self.scores - self.scores[anchor]) / (self.fast + self.mdp.criterion.discount)
+            self._step(self.scores)
+            if self.iterations and count:
+                self._follow(count)
             previous, self.gain = self.width, float(self.scores[anchor])
             self._improve(self._allowed / 4)
             self.iterations += 1

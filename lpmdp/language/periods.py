@@ -186,14 +186,14 @@ class PeriodDynamics(DeclaredDynamics):
 
     def costs(self, pairs: Pairs) -> Floats:
         """Each part's mean is taken once for all the pairs that agree on what it depends on."""
-        if len(pairs) < CHUNK or self._spare_draws:
+        if len(pairs) - len(over := undecided(pairs)) <= CHUNK or self._spare_draws:
             return super().costs(pairs)
         total = np.zeros(len(pairs))
         for name in (name for name in self.weights if self.parts[name].source.key not in TERMINAL):
             (part,), draws = self._gathered(self.parts[name].node)
             add_means(self, part, draws, pairs, self.weights[name], total)
         # Where nothing is decided there may be a terminal cost. Elsewhere `cost` says why the mean failed.
-        others = np.union1d(undecided(pairs), np.flatnonzero(~np.isfinite(total)))
+        others = np.union1d(over, np.flatnonzero(~np.isfinite(total)))
         total[others] = pairs.each(self.cost, others)
         return total
 

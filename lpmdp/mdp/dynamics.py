@@ -60,7 +60,7 @@ class Dynamics(ABC):
     sign: int = 1
     measure_names: tuple[str, ...]
     constants: tuple[float, float] = (1.0, 1.0)
-    """The least and the greatest size of the model's own numbers, which say how far away it may change."""
+    """The least and the greatest size of the numbers that say how far away the model may change."""
     has_factors: bool = False
     """Whether `factors` may give any. States are then cheap to build, and dear to choose one by one."""
     cut: float = 0.0

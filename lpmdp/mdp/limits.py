@@ -70,11 +70,12 @@ def require_matrix(states: int, entries: int) -> None:
     require_memory(what, 40 * entries, remedy)
 
 
-def require_room(what: str, states: int, actions: float, moves: float, remedy: str) -> None:
-    """`actions` per state and `moves` per pair are at most those given."""
+def require_room(what: str, states: int, actions: float, moves: float | None, remedy: str) -> None:
+    """`actions` per state and `moves` per pair are at most those given. In factors, `moves` is None."""
     pairs = min(states, 10**30) * actions
-    needed = pairs / actions * 350 + pairs * 50 + pairs * moves * 12
-    if states > STATE_LIMIT or pairs * moves > TRANSITION_LIMIT:
+    per_state, per_pair = (200, 20) if moves is None else (350, 50 + 12 * moves)
+    needed = pairs / actions * per_state + pairs * per_pair
+    if states > STATE_LIMIT or pairs * (moves or 1) > TRANSITION_LIMIT:
         count = f"{states:,} states (about {needed / 1e9:,.0f} GB)" if states < 10**15 else "over 1e15 states"
         raise TooLargeError(
             f"{what} has {count}; the limit is {STATE_LIMIT:,} states and {TRANSITION_LIMIT:,} "

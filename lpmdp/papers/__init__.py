@@ -10,7 +10,7 @@ from lpmdp.presentation import Block, Chart, Table
 from lpmdp.views.presentable import Presentable
 
 PAPERS = ("backorder", "lost-sales", "fluid", "catalogue")
-SLOW = ("large-inventories", "heavy-traffic")
+SLOW = ("large-inventories", "long-lead-times", "heavy-traffic")
 """These take minutes, so they run only when named."""
 
 

@@ -115,5 +115,5 @@ def reproduce() -> Reproduction:
         perishable([(1, 3, 2.40, load("perishable"))]),
         fixed_cost(),
     ]
-    slow = "The larger cases take minutes: reproduce large-inventories and heavy-traffic by name."
+    slow = "The larger cases take minutes: reproduce large-inventories, long-lead-times and heavy-traffic."
     return Reproduction([*tables, slow], {})

@@ -3,7 +3,7 @@
 from itertools import pairwise
 from typing import Any
 
-from scipy import stats
+import scipy
 
 from lpmdp.base.system import System
 from lpmdp.files.instances import load
@@ -35,7 +35,10 @@ def _pipeline(lead_time: int, order: str, left: str) -> tuple[list[str], dict[st
 
 def morton_bound(law: str, penalty: float, periods: int) -> int:
     """The newsvendor's stock for the demand of so many periods."""
-    poisson, geometric = stats.poisson(periods * MEAN_DEMAND), stats.nbinom(periods, 1 / (1 + MEAN_DEMAND))
+    poisson, geometric = (
+        scipy.stats.poisson(periods * MEAN_DEMAND),
+        scipy.stats.nbinom(periods, 1 / (1 + MEAN_DEMAND)),
+    )
     return int({"poisson": poisson, "geometric": geometric}[law].ppf(penalty / (penalty + 1)))
 
 
@@ -109,19 +112,22 @@ def perishable(shelf_life: int, largest_order: int) -> Periods:
     return Periods(**keys | changes)
 
 
-def perishable_pair() -> Periods:
-    """Two products that keep for two periods. Half of those who find no b ask for a."""
-    a, b = ["fresh_a", "old_a"], ["fresh_b", "old_b"]
+def perishable_pair(
+    shelf_life: int = 2, means: tuple[int, int] = (5, 5), largest_orders: tuple[int, int] = (10, 10)
+) -> Periods:
+    """Two products. Half of those who find no b ask for a."""
+    a, b = ([f"{product}_{age}" for age in range(shelf_life)] for product in "ab")
+    ranges = [{"min": 0, "max": largest} for largest in largest_orders]
     return Periods(
-        state={age: {"min": 0} for age in (*a, *b)},
-        decisions={order: {"min": 0, "max": 10} for order in ("order_a", "order_b")},
+        state=dict.fromkeys(a, ranges[0]) | dict.fromkeys(b, ranges[1]),
+        decisions={"order_a": ranges[0], "order_b": ranges[1]},
         random={
-            "own_a": f"poisson({MEAN_DEMAND})",
-            "demand_b": f"poisson({MEAN_DEMAND})",
-            "switching": "binomial(max(demand_b - fresh_b - old_b, 0), 0.5)",
+            "own_a": f"poisson({means[0]})",
+            "demand_b": f"poisson({means[1]})",
+            "switching": "binomial(max(demand_b - stock_b, 0), 0.5)",
         },
-        let={"demand_a": "own_a + switching"},
+        let={"demand_a": "own_a + switching", "stock_a": " + ".join(a), "stock_b": " + ".join(b)},
         update=_ageing(a, "order_a", "demand_a") | _ageing(b, "order_b", "demand_b"),
-        rewards={"sales": "min(demand_a, fresh_a + old_a) + min(demand_b, fresh_b + old_b)"},
+        rewards={"sales": "min(demand_a, stock_a) + min(demand_b, stock_b)"},
         costs={"purchases": "0.5 * (order_a + order_b)"},
     )

@@ -10,7 +10,7 @@ from lpmdp import progress
 from lpmdp.mdp.chain import reached
 from lpmdp.mdp.chunks import in_chunks
 from lpmdp.mdp.dynamics import Dynamics
-from lpmdp.mdp.limits import require_room
+from lpmdp.mdp.limits import require_memory, require_room
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.numbering import Numbering
 from lpmdp.mdp.pairs import Pairs
@@ -19,6 +19,8 @@ from lpmdp.mdp.transitions import Factored, Transitions, without_loops
 
 SMALL = 10_000_000
 """Up to this many moves, nobody asks whether they fit."""
+AUDITED_PAIR = 48
+"""The further bytes for each pair in factors, if moves leave the set: its costs, and the audit's arrays."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +104,7 @@ def all_pairs(dynamics: Dynamics, points: Batch, remedy: str) -> Pairs:
         owners, actions = dynamics.pairs(points[:, part])
         count += len(owners)
         if count.bit_length() > (count - len(owners)).bit_length():
-            _require_room(size, count / part.stop, 0 if dynamics.has_factors else 1, remedy)
+            _require_room(size, count / part.stop, None if dynamics.has_factors else 1, remedy)
         return (owners, actions), 2 * len(owners)
 
     return Pairs.of(points, in_chunks(some, size))
@@ -115,6 +117,8 @@ def expand(dynamics: Dynamics, batch: Batch, remedy: str) -> Built:
     pairs = all_pairs(dynamics, states.batch, remedy)
     factors = dynamics.factors(pairs)
     moves, outside = _in_factors(states, *factors) if factors else _stored(dynamics, pairs, remedy)
+    if factors and outside.size and len(pairs) > SMALL:
+        require_memory(f"The model of {len(states):,} states", AUDITED_PAIR * len(pairs), remedy)
     return Expansion(dynamics, states, outside, pairs, dynamics.costs(pairs)), moves
 
 
@@ -147,8 +151,7 @@ def _stored(dynamics: Dynamics, pairs: Pairs, remedy: str) -> tuple[csr_array, B
     return moves, numbering.points[:, size:].copy()
 
 
-def _require_room(states: int, actions: float, moves: float, remedy: str) -> None:
-    """`moves` are those of a pair that will be stored."""
-    if states * actions * max(moves, 1) > SMALL:
-        # While it is built, and while its graph is searched, the matrix is held more than twice.
-        require_room("The model", states, actions, 2.5 * moves, remedy)
+def _require_room(states: int, actions: float, moves: float | None, remedy: str) -> None:
+    if states * actions * (moves or 1) > SMALL:
+        # While it is built, and while its graph is searched, a matrix is held more than twice.
+        require_room("The model", states, actions, moves and 2.5 * moves, remedy)

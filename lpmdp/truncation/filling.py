@@ -18,6 +18,8 @@ NOTABLE = 1e-3
 """States and exits with this share of the greatest one's weight shape the next box. It affects only speed."""
 MOST_MOVES, MOST_GROWTH = 12_000_000, 4
 """A box is filled if it has this many moves, about a second's work, or this many times the present states."""
+SEARCH_EFFORT = 3.0
+"""A search learns only at its end that the states are too many, so it is given no more than this."""
 FACTORED_PAIR = 2
 """In factors, a pair is as much work as this many moves."""
 
@@ -67,16 +69,19 @@ def filled(edge: Edge, region: Region, remedy: str, effort: float = 1.0) -> Buil
     """
     mdp, known, dynamics = edge.mdp, edge.expansion, edge.expansion.dynamics
     moves = len(mdp.cost) * FACTORED_PAIR if dynamics.has_factors else mdp.transitions.nnz + edge.exits.nnz
-    most = max(MOST_GROWTH * mdp.size, effort * MOST_MOVES / (4 + moves / mdp.size))
+
+    def most(effort: float) -> float:
+        return max(MOST_GROWTH * mdp.size, effort * MOST_MOVES / (4 + moves / mdp.size))
+
     if not dynamics.has_factors or mdp.size == _volume(known.states.box):
-        if _volume(region) > most:
+        if _volume(region) > most(effort):
             return None
         with suppress(InputError):  # A model need not make sense in states that cannot be reached.
             expansion, transitions = expand(dynamics, in_region(dynamics, region), remedy)
             if (is_reached := expansion.reached(transitions)).all():
                 return expansion, transitions
             return expand(dynamics, with_end(dynamics, expansion.points[:, is_reached]), remedy)
-    points = BreadthFirst(dynamics, dynamics.start, remedy).within(region, most)
+    points = BreadthFirst(dynamics, dynamics.start, remedy).within(region, most(min(effort, SEARCH_EFFORT)))
     return None if points is None else expand(dynamics, with_end(dynamics, points), remedy)
 
 

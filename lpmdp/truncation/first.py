@@ -18,8 +18,8 @@ WHOLE = 200_000
 """A model whose ranges hold at most this many points is solved on all of its states."""
 FEWEST, MOST = 300, 4000
 """The size of a first set. It goes beyond the first figure only to pass the numbers that the model names."""
-FACTORED_PAIRS = 2_000_000
-"""In factors the last layer is kept whole, up to this many pairs in all, which take half a second."""
+SWEPT_PAIRS, LP_PAIRS = 2_000_000, 100_000
+"""In factors its pairs count instead: as many as take sweeps half a second, or the LP ten."""
 MOVES = 20_000_000
 """The search for a first set stops after this many moves."""
 NARROW = 16
@@ -189,7 +189,7 @@ def reachable(dynamics: Dynamics, remedy: str) -> Batch:
     return with_end(dynamics, search.run(search.has_room).points)
 
 
-def first_states(dynamics: Dynamics, remedy: str) -> Batch:
+def first_states(dynamics: Dynamics, remedy: str, method: str = "pi") -> Batch:
     search = BreadthFirst(dynamics, dynamics.start, remedy)
     if volume(dynamics) <= WHOLE:
         return with_end(dynamics, search.run(search.has_room, MOVES).found(WHOLE))
@@ -201,12 +201,16 @@ def first_states(dynamics: Dynamics, remedy: str) -> Batch:
         _find_an_end(search)
     least = search.numbering.count
 
+    def most() -> int:
+        if not dynamics.has_factors:
+            return MOST
+        return max(FEWEST, int((LP_PAIRS if method == "lp" else SWEPT_PAIRS) / search.actions))
+
     def goes_on() -> bool:
         count, radius = search.numbering.count, np.abs(search.points - dynamics.start).max()
-        return count < FEWEST or (count < MOST and radius < 2 * dynamics.constants[1])
+        return count < FEWEST or (count < min(MOST, most()) and radius < 2 * dynamics.constants[1])
 
-    search.run(goes_on, MOVES)
-    return search.found(max(MOST, least, int(FACTORED_PAIRS / search.actions) * dynamics.has_factors))
+    return search.run(goes_on, MOVES).found(max(most(), least))
 
 
 def _through_the_stages(search: BreadthFirst, width: int) -> Batch:

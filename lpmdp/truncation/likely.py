@@ -74,7 +74,9 @@ def truncate(system: Any, dynamics: Dynamics, whole: Whole, goal: Goal) -> Liste
     """The first truncation of a system with these dynamics."""
     if is_small(dynamics) and (every := with_every_point(system, dynamics, whole, goal)):
         return every
-    return on_states(system, whole, goal, expand(dynamics, first_states(dynamics, SMALLER), SMALLER))
+    return on_states(
+        system, whole, goal, expand(dynamics, first_states(dynamics, SMALLER, goal.method), SMALLER)
+    )
 
 
 def with_every_point(system: Any, dynamics: Dynamics, whole: Whole, goal: Goal) -> Listed[Any] | None:

@@ -5,12 +5,13 @@ Each prints a Markdown table for docs/performance.md. Compare times only within 
 
 import sys
 
-from tests.benchmarks import declared, likely, peers, planning, solvers, targets
+from tests.benchmarks import declared, likely, peers, planning, solvers, targets, volumes
 
 BENCHMARKS = {
     **targets.BENCHMARKS,
     **likely.BENCHMARKS,
     **declared.BENCHMARKS,
+    **volumes.BENCHMARKS,
     **planning.BENCHMARKS,
     **solvers.BENCHMARKS,
     "peers": peers.compare,

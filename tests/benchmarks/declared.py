@@ -74,11 +74,6 @@ def system_bounds():
     table(("model", "lower", "upper", "relative width", "s"), map(row, names.split()))
 
 
-def zipkin():
-    """Zipkin's largest case. He prints 29.36."""
-    _solves([("lead time 4, geometric demand, penalty 39", variants.lost_sales(4, "geometric", 39), 1e-5)])
-
-
 def car_rental():
     _solves([("car-rental", lpmdp.load("car-rental"), 1e-8)])
 
@@ -208,7 +203,6 @@ BENCHMARKS = {
     for function in (
         building,
         declared_queue,
-        zipkin,
         car_rental,
         criss_cross,
         storm_from_prism,
