@@ -144,7 +144,10 @@ class FiniteMDP:
 
     def change(self, values: Floats) -> Floats:
         """Q h for every pair."""
-        return self.flows @ values - self.pace * self.per_pair(values)
+        means, own = self.flows @ values, self.per_pair(values)
+        own *= self.pace
+        means -= own
+        return means
 
     def per_pair(self, per_state: np.ndarray, states: slice = EVERY) -> np.ndarray:
         """Each state's entry, for each of its pairs."""

@@ -98,8 +98,8 @@ class Audit:
 
     @cached_property
     def _uncertain_cost(self) -> Floats:
-        """Each pair's rate of leaving the set, times the uncertainty."""
-        return self.edge.exits @ self.uncertainties
+        """In each state, the policy's rate of leaving the set, times the uncertainty."""
+        return self.evaluation.policy.per_state(self.edge.exits @ self.uncertainties)
 
     @cached_property
     def exposure(self) -> FiniteEvaluation:
@@ -107,8 +107,7 @@ class Audit:
 
         A policy can avoid the edge altogether and still suffer from it, so both must count.
         """
-        policy = self.evaluation.policy
-        return side_evaluation(self.evaluation, policy.per_state(self._uncertain_cost) + self._forgone)
+        return side_evaluation(self.evaluation, self._uncertain_cost + self._forgone)
 
     @cached_property
     def _forgone(self) -> Floats:
@@ -132,7 +131,7 @@ class Audit:
     def _shift(self) -> Floats:
         """By how much the edge can lower each reduced cost."""
         scores = self.edge.mdp.change(self.exposure.potential.high)
-        scores += self._uncertain_cost
+        scores += self.edge.exits @ self.uncertainties
         return self._less_own(scores)
 
     def _less_own(self, scores: Floats) -> Floats:
@@ -179,6 +178,11 @@ class Audit:
         """The estimated distance from the cost to that of the system."""
         return self.paid + self.missed
 
+    def release(self) -> None:
+        """Forget what is kept for each pair, to make room for the next round. It is found again if needed."""
+        for name in ("_own", "_shift"):
+            vars(self).pop(name, None)
+
     def contributions(self) -> Floats:
         """`error`, shared among the points outside that it depends on."""
         paid = self.arrivals * self.uncertainties
@@ -204,10 +208,11 @@ class Audit:
         mdp, policy = self.edge.mdp, self.evaluation.policy
         if not self.optimises:
             return np.ones(mdp.size, dtype=bool)
-        risks = np.abs(self._less_own(mdp.change(SAFETY * self._attainable())))
+        risks = self._less_own(mdp.change(SAFETY * self._attainable()))
+        np.abs(risks, out=risks)
         risks += np.abs(self._shift)
         risks *= MARGIN
-        risks += mdp.per_pair(policy.per_state(self._uncertain_cost))
+        risks += mdp.per_pair(self._uncertain_cost)
         risks[policy.pairs] = 0.0
         return self._withstands(risks)
 

@@ -59,10 +59,11 @@ class Edge:
         transitions, exits = _closed(expansion, moves, redirects)
         if dynamics.time == "discrete":
             exits = exits * (1 - dynamics.criterion.discount)
-        mdp = expansion.mdp(transitions)
+        mdp, cost = expansion.mdp(transitions), exits @ prices
+        cost += mdp.cost
         return cls(
             expansion,
-            replace(mdp, cost=mdp.cost + exits @ prices),
+            replace(mdp, cost=cost),
             exits,
             redirects,
             rises,

@@ -220,6 +220,7 @@ class LikelyStates(Listed[SystemT]):
         dynamics, now, size = self.expansion.dynamics, Round.of(audit), self.mdp.size
         region = enlarged(audit, self.searched, 1.0 if now.is_blind or not dynamics.has_factors else REFINING)
         if dynamics.has_factors:
+            audit.release()
             box = filled(self.edge, region, remedy, LOST_EFFORT if now.is_blind else 1.0)
             if box and box[0].size > size:
                 return self._on(box, audit, region, None if now.is_lost else audit.fitted)
