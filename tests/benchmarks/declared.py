@@ -3,11 +3,8 @@
 import tempfile
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from pkgutil import resolve_name
-from unittest.mock import patch
 
 import lpmdp
 from lpmdp.papers import variants
@@ -80,42 +77,6 @@ def car_rental():
 
 def criss_cross():
     _solves([("criss-cross at 0.9", variants.criss_cross(0.9, 1.0), 1e-3)])
-
-
-@contextmanager
-def _clocked(target):
-    """The seconds of each call of the function at this dotted path."""
-    function, calls = resolve_name(target), []
-
-    def counted(*arguments, **keys):
-        seconds, result = timed(lambda: function(*arguments, **keys))
-        calls.append(seconds)
-        return result
-
-    with patch(target, counted):
-        yield calls
-
-
-def building():
-    """Where one solve's time goes, over all of its rounds."""
-
-    def row(name, model):
-        with (
-            _clocked("lpmdp.truncation.likely.expand") as builds,
-            _clocked("lpmdp.solving.solve.policy_iteration") as rounds,
-            _clocked("lpmdp.solving.solve.optimise") as last,
-        ):
-            seconds, solution = timed(lambda: lpmdp.solve(model, method="pi"))
-        assert builds, "the builder was not clocked"
-        built, solved = sum(builds), sum(rounds + last)
-        return name, f"{solution.states:,}", built, solved, seconds - built - solved, built / solved
-
-    _warm_up()
-    names = ("criss-cross", "tandem", "changeover", "dual-sourcing", "perishable", "car-rental")
-    models = {name: lpmdp.load(name) for name in names}
-    models["lead time 3, geometric demand"] = variants.lost_sales(3, "geometric", 39)
-    columns = ("model", "states", "building s", "solving s", "choosing states s", "building / solving")
-    table(columns, (row(*case) for case in models.items()))
 
 
 def _criss_cross_program(side):
@@ -201,7 +162,6 @@ def storm_from_prism(side=40, lead_time=3):
 BENCHMARKS = {
     function.__name__: function
     for function in (
-        building,
         declared_queue,
         car_rental,
         criss_cross,
