@@ -23,7 +23,16 @@ from lpmdp.mdp.criteria import AVERAGE, TOTAL, Criterion, Discounted, Stages
 from lpmdp.mdp.model import measure_name
 
 SMALLEST, LARGEST = 1e-30, 1e30
-LATER_KEYS = ("total", "stages", "terminal_cost", "terminal_reward", "end_cost", "end_reward", "rescale")
+LATER_KEYS = (
+    "total",
+    "stages",
+    "terminal_cost",
+    "terminal_reward",
+    "end_cost",
+    "end_reward",
+    "rescale",
+    "sets",
+)
 
 
 def _number(value: Any) -> Any:

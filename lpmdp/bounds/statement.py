@@ -1,6 +1,6 @@
 """A declared model as the verifier reads it: plain data, with its expressions as one list of nodes."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 from lpmdp.language.dynamics import DeclaredDynamics
@@ -28,8 +28,13 @@ def declaration_of(dynamics: DeclaredDynamics, rule: ByFormula | None = None) ->
             places[at] = len(nodes) - 1
         return places[at]
 
+    def shifted(root: Node) -> Node:
+        """With the constant that each draw adds to its law."""
+        offsets = {d.node: node("+", d.node, number(d.offset)) for d in dynamics.draws if d.offset}
+        return substituted(root, offsets) if offsets else root
+
     def written(expression: Expression, root: Node | None = None) -> list[Any]:
-        return [expression.source.key, place(root or expression.node)]
+        return [expression.source.key, place(shifted(root or expression.node))]
 
     def update(changes: Mapping[int, Expression]) -> list[Any]:
         return [
@@ -37,13 +42,15 @@ def declaration_of(dynamics: DeclaredDynamics, rule: ByFormula | None = None) ->
             for k, target in enumerate(dynamics.variables)
         ]
 
-    lumps = dynamics.lumps if isinstance(dynamics, EventDynamics) else {}
+    payers, lumps = (
+        (dynamics.payers, dynamics.decision_lumps) if isinstance(dynamics, EventDynamics) else ({}, [])
+    )
+    weights = dynamics.weights.items()
 
-    def paid_by(payer: Any) -> list[Any]:
-        weights = dynamics.weights.items()
-        return [[w, written(dynamics.parts[name])] for name, w in weights if lumps.get(name, "time") == payer]
+    def paid(names: Container[str]) -> list[Any]:
+        return [[weight, written(dynamics.parts[name])] for name, weight in weights if name in names]
 
-    allowed, draws = [written(condition) for condition in dynamics.allowed], []
+    allowed = [written(condition) for condition in dynamics.allowed]
     if rule is not None:
         levels = {variable(name): number(value) for name, value in rule.levels.items()}
         for decision, own in zip(dynamics.decisions, rule.dynamics.rules[rule.name].decide, strict=True):
@@ -54,15 +61,17 @@ def declaration_of(dynamics: DeclaredDynamics, rule: ByFormula | None = None) ->
         events = [
             {
                 "rate": written(e.rate, e.intensity),
-                "costs": paid_by(e),
+                "costs": [[w, written(payers[name][k])] for name, w in weights if k in payers.get(name, ())],
                 "update": update(dynamics.at_once | e.update),
             }
-            for e in dynamics.events
+            for k, e in enumerate(dynamics.events)
         ]
     else:
         assert isinstance(dynamics, PeriodDynamics)
         events = [{"rate": ["", place(ONE)], "costs": [], "update": update(dynamics.update)}]
-        draws = [[d.name, d.law, *([d.source.key, place(x)] for x in d.arguments)] for d in dynamics.draws]
+    draws = [
+        [d.name, d.law, *([d.source.key, place(shifted(x))] for x in d.arguments)] for d in dynamics.draws
+    ]
     discount = (
         dynamics.criterion.discount
         if dynamics.time == "continuous"
@@ -77,8 +86,8 @@ def declaration_of(dynamics: DeclaredDynamics, rule: ByFormula | None = None) ->
         "decisions": [[decision.name, *map(written, ends)] for decision, ends in ranges],
         "allowed": allowed,
         "draws": draws,
-        "costs": paid_by("time"),
-        "decision_costs": paid_by(None),
+        "costs": paid(dynamics.weights.keys() - {*payers, *lumps}),
+        "decision_costs": paid(lumps),
         "events": events,
         "nodes": nodes,
     }

@@ -1,14 +1,16 @@
 """The keys that both kinds of model have, read into variables and expressions."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, floor
 from typing import Any
 
 import numpy as np
 
 from lpmdp.errors import InputError, suggestion
-from lpmdp.language.expressions import LIST_LIMIT
+from lpmdp.language.expansion import Expanded, Keys, Members
+from lpmdp.language.laws import Draw
 from lpmdp.language.nodes import ZERO, Node, in_order, node, substituted, variable
 from lpmdp.language.scope import (
     DECISION,
@@ -18,10 +20,10 @@ from lpmdp.language.scope import (
     STATE,
     Expression,
     Scope,
-    constant,
     require_name,
     spelt,
 )
+from lpmdp.language.terms import family_name
 from lpmdp.language.unread import unread
 from lpmdp.language.variables import Variable, state_variable
 from lpmdp.mdp.criteria import Criterion
@@ -32,6 +34,7 @@ FEW = 6
 STAGE = "stage"
 SECTIONS = {
     "parameters": PARAMETER,
+    "sets": "set",
     "state": STATE,
     "decisions": DECISION,
     "random": DRAW,
@@ -39,32 +42,31 @@ SECTIONS = {
 }
 ENDS = {"end_cost": 1, "end_reward": -1}
 PARTS = {"costs": 1, "rewards": -1, "measures": 0}
-Keys = Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
 class NamedRule:
     decide: tuple[Expression, ...]
     """An expression for each decision."""
-    ranges: Mapping[str, tuple[int, int]]
-    """The least and the greatest value of each level that is tuned."""
+    ranges: Mapping[str, tuple[float, float]]
+    """The least and the greatest value of each level that is tuned: floats if it is a real number."""
 
 
 class Declaration:
-    """A model's `expanded` keys, read and checked. Under a finite horizon the first variable is the stage."""
+    """A model's keys, read and checked. Under a finite horizon the first variable is the stage."""
 
-    def __init__(self, keys: Keys, criterion: Criterion) -> None:
-        self.criterion, self._keys = criterion, keys
+    draws: list[Draw]
+    """Each comes after those that it uses."""
+
+    def __init__(self, expanded: Expanded, criterion: Criterion) -> None:
+        self.criterion, self.expanded = criterion, expanded
+        keys = self._keys = expanded.keys
         listed = [given for section in ("state", "decisions") for given in keys[section].values()]
         choices = (choice for given in listed if not isinstance(given, Mapping) for choice in given)
-        self.labels = tuple(dict.fromkeys(choice for choice in choices if isinstance(choice, str)))
-        if len(self.labels) > LIST_LIMIT:
-            raise InputError(
-                f"state and decisions have {len(self.labels):,} labels; the limit is {LIST_LIMIT:,}. "
-                "Use ranges of numbers."
-            )
-        roles = _roles(keys, criterion)
-        parameters = {name: constant(value) for name, value in keys["parameters"].items()}
+        self.labels = tuple(
+            dict.fromkeys([*expanded.labels, *(own for own in choices if isinstance(own, str))])
+        )
+        roles, parameters = _roles(keys, criterion, expanded.families), expanded.parameters
         unread = {name: variable(name) for name, role in roles.items() if name not in parameters}
         self.decisions = tuple(
             Variable(name) if isinstance(given, Mapping) else Variable.listed(name, given, self.labels)
@@ -75,11 +77,22 @@ class Declaration:
         ]
         terms = parameters | unread | {v.name: v.term() for v in (*named, *self.decisions)}
         hints = {
-            name: f"It is one of the {section}, which no expression can use. Name what they share under let."
+            family_name(
+                name
+            ): f"It is one of the {section}, which no expression can use. Name what they share under let."
             for section in PARTS
             for name in keys[section]
         }
-        self.scope = Scope(terms, roles, keys["let"], self.labels, hints)
+        declared = keys["state"] | keys["decisions"]
+        sets = expanded.sets | {
+            v.value: v.choices or ()
+            for v in (*named, *self.decisions)
+            if isinstance(declared[v.name], Members)
+        }
+        shared = hints, expanded.budget, expanded.reads, sets, expanded.families
+        self.scope = Scope(terms, roles, keys["let"], self.labels, *shared)
+        self.held: dict[Variable, Node] = {}
+        """For each decision that a duration can hold: the value that it takes, given the one that is wanted."""
         self._read_state(keys)
         self._read_decisions(keys)
         until = keys.get("until")
@@ -107,6 +120,23 @@ class Declaration:
         self.variables = tuple(found for found, _ in read)
         self.start = np.array([[start] for _, start in read], dtype=np.int32)
         self.axes = tuple(self._axis(found) for found in self.variables)
+
+    def add_variable(self, own: Variable, is_hidden: bool) -> None:
+        """One more coordinate of the state, which starts at 0. Hidden ones must come last."""
+        self.variables += (own,)
+        self.axes += (replace(self._axis(own), is_hidden=is_hidden),)
+        self.start = np.vstack([self.start, np.zeros((1, 1), dtype=np.int32)])
+
+    def hold(self, decision: Variable, kept: Expression) -> None:
+        """Allow a decision only the value `kept`, which may depend on the one that is wanted."""
+        self.held[decision] = kept.node
+        self.allowed += (Expression(kept.source, node("==", decision.stored, kept.node)),)
+        k = self.decisions.index(decision)
+        for name, rule in self.rules.items():
+            wanted = rule.decide[k]
+            stored = substituted(kept.node, {decision.stored: decision.storing(wanted.node)})
+            held = Expression(wanted.source, substituted(decision.value, {decision.stored: stored}))
+            self.rules[name] = replace(rule, decide=(*rule.decide[:k], held, *rule.decide[k + 1 :]))
 
     def _axis(self, of: Variable) -> Axis:
         few = of.low is not None and of.high is not None and of.high - of.low < FEW
@@ -138,7 +168,11 @@ class Declaration:
     def _read_rule(self, name: str, rule: Keys, parameters: Keys) -> NamedRule:
         key, ranges = f"rules.{name}", {}
         for level, ends in rule["tune"].items():
-            low, high = (self.scope.whole(f"{key}.tune.{level}.{end}", ends[end]) for end in ("min", "max"))
+            is_real = any(
+                re.fullmatch(r"[-+]?\d*\.\d*(e[-+]?\d+)?|\d+e-\d+", str(end)) for end in ends.values()
+            )
+            read = self.scope.real if is_real else self.scope.whole
+            low, high = (read(f"{key}.tune.{level}.{end}", ends[end]) for end in ("min", "max"))
             if low > high:
                 raise InputError(
                     f"{key}.tune.{level}: min is {low}, above the max of {high}. Change one of them."
@@ -237,7 +271,7 @@ class Declaration:
         self.roots = [*others, *(own.node for own in (*expressions, self.until) if own)]
         """Every expression but those of the rules."""
         moving = [new.node for _, new in self._updates] + [end.node for ends in self.ranges for end in ends]
-        if self._keys.get("random"):
+        if self.draws:
             moving += others  # They include the arguments of the draws, by which a state moves.
         nodes = in_order([*moving, *_unscaled(self.roots)])
         numbers = (item for at in nodes for item in (at, *at.arguments) if item.is_number and item.value)
@@ -294,22 +328,31 @@ def _read_start(given: Any, variables: Sequence[Variable]) -> dict[str, int]:
     return starts
 
 
-def _roles(keys: Keys, criterion: Criterion) -> dict[str, str]:
+def declared_name(section: str, name: str, families: Keys) -> str:
+    """The name by which expressions know a key: its own, or that of its family."""
+    own = family_name(name) if name in families.get(spelt(family_name(name)), ()) else name
+    require_name(f"{section}.{own}", own)
+    return own
+
+
+def _roles(keys: Keys, criterion: Criterion, families: Keys) -> dict[str, str]:
     """What each name is, other than a named expression. No name may be two things."""
     roles = {STAGE: STATE} if criterion.stages else {}
     owners = {STAGE: "the finite horizon's own counter"} if criterion.stages else {}
     for section, role in SECTIONS.items():
-        for name in keys.get(section, ()):
-            key = f"{section}.{name}"
-            require_name(key, name)
-            if spelt(name) in owners:
-                raise InputError(f"{key}: the name is taken by {owners[spelt(name)]}. Rename one of them.")
-            owners[spelt(name)] = key
-            roles |= {} if section == "let" else {name: role}
+        for name in keys.get(section) or ():
+            own = declared_name(section, name, families)
+            if owners.setdefault(spelt(own), key := f"{section}.{own}") != key or (
+                own == name and own in families
+            ):
+                raise InputError(f"{key}: the name is taken by {owners[spelt(own)]}. Rename one of them.")
+            roles |= {} if section in ("let", "sets") else {name: role}
     for rule, given in keys["rules"].items():
         for name in given["tune"]:
-            require_name(key := f"rules.{rule}.tune.{name}", name)
-            if spelt(name) in owners and roles.get(name) not in (PARAMETER, LEVEL):
-                raise InputError(f"{key}: the name is taken by {owners[spelt(name)]}. Rename one of them.")
+            own = declared_name(f"rules.{rule}.tune", name, families)
+            if spelt(own) in owners and roles.get(name) not in (PARAMETER, LEVEL):
+                raise InputError(
+                    f"rules.{rule}.tune.{own}: the name is taken by {owners[spelt(own)]}. Rename one of them."
+                )
             roles[name] = LEVEL  # It may stand in for a parameter, which is a number everywhere else.
     return roles

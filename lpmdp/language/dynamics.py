@@ -69,8 +69,10 @@ class DeclaredDynamics(Declaration, Dynamics):
     def situation(self, known: Values, row: int) -> str:
         """The state, and the action and the draws as far as they are known, in words."""
 
+        hidden = {axis.name for axis in self.axes if axis.is_hidden}
+
         def listed(variables: Sequence[Variable]) -> str:
-            given = [v for v in variables if v.stored in known.given]
+            given = [v for v in variables if v.stored in known.given and v.name not in hidden]
             return ", ".join(f"{v.name} = {v.label(int(known[v.stored][row]))!r}" for v in given)
 
         draws = [
@@ -176,6 +178,13 @@ class DeclaredDynamics(Declaration, Dynamics):
             actions[:, barred] = super().nearest_actions(states[:, barred], wanted[:, barred])
         return actions
 
+    def with_holds(self, states: Batch, wanted: Batch) -> Batch:
+        """The actions, in which each decision that a duration holds keeps its value."""
+        known, actions = self.values(states, wanted), wanted.copy()
+        for decision, kept in self.held.items():
+            actions[self.decisions.index(decision)] = known[kept]
+        return actions
+
     def require_allowed(self, rule: str, states: Batch, actions: Batch) -> None:
         """Refuse a rule's actions unless their states allow them."""
         if len(barred := np.flatnonzero(~self.is_allowed(states, actions))):
@@ -187,7 +196,7 @@ class DeclaredDynamics(Declaration, Dynamics):
                 f"where that is not allowed. Choose from {', '.join(shown)}."
             )
 
-    def by_rule(self, name: str, levels: Mapping[str, int], states: Batch) -> Batch:
+    def by_rule(self, name: str, levels: Mapping[str, float], states: Batch) -> Batch:
         """What a named rule decides in each state, at these levels."""
         fixed = {variable(level): np.float64(value) for level, value in levels.items()}
         known = Values(states.shape[1], {**self.values(states).given, **fixed})

@@ -106,6 +106,8 @@ def node(operation: str, *arguments: Node) -> Node:
 
 
 ZERO, ONE = number(0), number(1)
+OUTSIDE = _interned("item", (number(-1), ZERO))
+"""The entry of a member that is not in its set. It fails wherever it is used."""
 
 
 def in_order(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
@@ -270,6 +272,8 @@ class Values:
 
 def _cause(at: Node, values: list[float]) -> str:
     operation = at.operation
+    if at is OUTSIDE or (operation == "item" and values[0] < 0 and OUTSIDE in at.arguments):
+        return "an index is outside its set"
     if operation == "item":
         return f"a list with the places 0 to {len(at.arguments) - 2} is read at {values[0]:g}"
     if (operation in ("/", "//", "%") and values[1] == 0) or (operation == "**" and values[0] == 0):

@@ -153,7 +153,8 @@ def with_sums_gathered(targets: Sequence[Node], draws: Sequence[Draw]) -> tuple[
         return is_whole(at) and not at.names & fractional
 
     for draw in draws:
-        if draw.law == "discrete" and not all(map(is_exact, draw.arguments[: len(draw.arguments) // 2])):
+        values = draw.arguments[: len(draw.arguments) // 2] if draw.law == "discrete" else ()
+        if draw.offset % 1 or not all(map(is_exact, values)):
             fractional.add(draw.name)
     gather = partial(gathered, late=random, exact=is_exact)
     return [*map(gather, targets)], [replace(d, arguments=tuple(map(gather, d.arguments))) for d in draws]

@@ -1,28 +1,20 @@
 """A model in discrete time. Each period: decide, draw, pay, update."""
 
-from collections.abc import Sequence
-from functools import cache
-from typing import NoReturn
-
 import numpy as np
 
-from lpmdp.errors import InputError, TooLargeError
-from lpmdp.language.declaration import ENDS, Keys
-from lpmdp.language.dynamics import DeclaredDynamics
+from lpmdp.errors import InputError
+from lpmdp.language.declaration import ENDS
+from lpmdp.language.drawing import DrawingDynamics
+from lpmdp.language.expansion import Expanded
 from lpmdp.language.factors import Factoring, add_means, undecided
-from lpmdp.language.laws import CUT, OUTCOME_LIMIT, Draw
-from lpmdp.language.nodes import ONE, Values, node, number
+from lpmdp.language.laws import Draw, in_order_of_use
+from lpmdp.language.nodes import ONE, node, number
 from lpmdp.language.outcomes import (
-    Joint,
     certain_parts,
-    draw_in,
-    joint,
-    mean,
     needed_draws,
-    with_sums_gathered,
 )
-from lpmdp.language.scope import DECISION, DRAW, STATE, Expression, ordered
-from lpmdp.language.variables import Variable
+from lpmdp.language.scope import DECISION, DRAW, STATE, Expression
+from lpmdp.language.source import Source
 from lpmdp.mdp.chunks import CHUNK, in_chunks
 from lpmdp.mdp.criteria import Criterion
 from lpmdp.mdp.dynamics import NO_ACTION, Moves
@@ -38,31 +30,26 @@ STORED, SAMPLED = 400_000, 12
 TERMINAL = {"terminal_cost": 1, "terminal_reward": -1}
 
 
-class PeriodDynamics(DeclaredDynamics):
+class PeriodDynamics(DrawingDynamics):
     """The dynamics of a periods model. Its moves have probabilities."""
 
     time = "discrete"
 
-    def __init__(self, keys: Keys, criterion: Criterion) -> None:
+    def __init__(self, expanded: Expanded, criterion: Criterion) -> None:
+        keys = expanded.keys
         if criterion.stages and criterion.stages > STAGE_LIMIT:
             raise InputError(
                 f"stages is {criterion.stages:,}; the limit is {STAGE_LIMIT:,}. "
                 "Use fewer, or leave it out for average cost."
             )
-        super().__init__(keys, criterion)
+        super().__init__(expanded, criterion)
         if len(keys["random"]) > DRAW_LIMIT:
             raise InputError(
                 f"random has {len(keys['random'])} draws; the limit is {DRAW_LIMIT}. Combine some."
             )
-        draws = {
-            name: Draw.read(name, text, self.scope, bool(keys.get("rescale")))
-            for name, text in keys["random"].items()
-        }
-        uses = {name: set().union(*(a.names for a in draw.arguments)) for name, draw in draws.items()}
-        self.draws = [draws[name] for name in ordered("random", uses)]
-        """Each comes after those that it uses."""
-        self._gathered = cache(lambda *targets: with_sums_gathered(targets, self.draws))
-        self.cut = CUT * sum(draw.has_tail for draw in self.draws)
+        sources = {name: Source.of(f"random.{name}", text) for name, text in keys["random"].items()}
+        draws = [Draw.read(name, own, self.scope, bool(keys.get("rescale"))) for name, own in sources.items()]
+        self.draws = in_order_of_use("random", draws)
         self.update = self.read_update("update", keys["update"], self.scope, ROLES)
         self.read_parts(keys, self.scope, ROLES)
         for name, weight in TERMINAL.items():
@@ -81,11 +68,7 @@ class PeriodDynamics(DeclaredDynamics):
         self.has_factors = criterion.name != "total" and bool(needed_draws([*following.values()], self.draws))
         self._spare_draws = [draw for draw in self.draws if draw not in needed]
         """Those that neither the update nor a cost uses. They too must be valid."""
-        arguments = [argument for draw in self.draws for argument in draw.arguments]
-        self.finish([*arguments, *(expression.node for expression in self.update.values())])
-
-    def slips(self) -> list[str]:
-        return [*super().slips(), *(draw.note for draw in self.draws if draw.note)]
+        self.finish([expression.node for expression in self.update.values()])
 
     @property
     def end(self) -> Batch:
@@ -101,14 +84,11 @@ class PeriodDynamics(DeclaredDynamics):
     def moves(self, states: Batch, actions: Batch) -> Moves:
         due = np.flatnonzero(actions[0] != NO_ACTION)
         known = self.values(states.take(due, axis=1), actions.take(due, axis=1))
-        law = joint([new.node for new in self.update.values()], self.draws, known)
-        self._require_few_outcomes(law.rows, known)
-        if (bad := np.isnan(law.chances)).any():
-            self.drawn(needed_draws(list(law.columns), self.draws), known.rows(law.rows[[np.argmax(bad)]]))
+        law = self.outcomes(self.update, self.draws, known)
         pairs = law.rows if len(due) == states.shape[1] else due[law.rows]
         targets = np.empty((len(states), len(pairs)), dtype=states.dtype)
         for k, column in enumerate(states):
-            targets[k] = self._updated(k, law, known) if k in self.update else column[pairs]
+            targets[k] = self.updated(k, self.update[k], law, known) if k in self.update else column[pairs]
         if not self.criterion.stages:
             return Moves(pairs, law.chances, targets)
         targets[0] += 1
@@ -127,7 +107,7 @@ class PeriodDynamics(DeclaredDynamics):
         entries = sum(counts) / len(sample) * len(pairs)
         if entries <= STORED:
             return None
-        following, draws = self._gathered(
+        following, draws = self.gathered(
             *(self._following.get(k, v.value) for k, v in enumerate(self.variables))
         )
         return Factoring(self, following, draws, entries).of(pairs)
@@ -141,23 +121,6 @@ class PeriodDynamics(DeclaredDynamics):
         firsts, kinds = distinct(np.array([over, *kept, *(known[part] for part in parts)], dtype=float))
         return (firsts, kinds) if 2 * len(firsts) <= known.size else None
 
-    def _updated(self, k: int, law: Joint, known: Values) -> Ints:
-        """The new value of the k-th variable in each outcome."""
-        values, places = law.columns[self.update[k].node]
-        stored = self.variables[k].store(values)
-        if (bad := np.isnan(stored)).any():
-            self._diagnose(self.update[k], self.variables[k], known, law.rows[np.argmax(bad[places])])
-        return stored.astype(np.int32).take(places)
-
-    def _require_few_outcomes(self, rows: Ints, known: Values) -> None:
-        counts = np.diff(np.searchsorted(rows, np.arange(known.size + 1)))
-        if counts.max(initial=0) > OUTCOME_LIMIT:
-            where = self.situation(known, int(np.argmax(counts)))
-            raise TooLargeError(
-                f"update: there are {counts.max():,} next states {where}; "
-                f"the limit is {OUTCOME_LIMIT:,}. Count in larger units, or simulate a rule."
-            )
-
     def measure(self, name: str, states: Batch, actions: Batch) -> Floats:
         part, means = self.parts[name], np.zeros(states.shape[1])
         if part.source.key in TERMINAL:
@@ -165,21 +128,13 @@ class PeriodDynamics(DeclaredDynamics):
             means[closing] = self.finite(part, self.values(states[:, closing]))
             return means
         due = np.flatnonzero(actions[0] != NO_ACTION)
-        means[due] = self._mean(part, self.values(states.take(due, axis=1), actions.take(due, axis=1)))
-        return means
-
-    def _mean(self, expression: Expression, known: Values) -> Floats:
-        with np.errstate(all="ignore"):
-            (target,), draws = self._gathered(expression.node)
-            means = mean(target, draws, known)
-        if (bad := ~np.isfinite(means)).any():
-            self._diagnose(expression, None, known, int(np.argmax(bad)))
+        means[due] = self.mean(part, self.values(states.take(due, axis=1), actions.take(due, axis=1)))
         return means
 
     def cost(self, states: Batch, actions: Batch) -> Floats:
         for draw in self._spare_draws:
             due = actions[0] != NO_ACTION
-            self._mean(Expression(draw.source, draw.node), self.values(states[:, due], actions[:, due]))
+            self.mean(Expression(draw.source, draw.node), self.values(states[:, due], actions[:, due]))
         return np.sum(
             [weight * self.measure(name, states, actions) for name, weight in self.weights.items()], axis=0
         )
@@ -190,28 +145,9 @@ class PeriodDynamics(DeclaredDynamics):
             return super().costs(pairs)
         total = np.zeros(len(pairs))
         for name in (name for name in self.weights if self.parts[name].source.key not in TERMINAL):
-            (part,), draws = self._gathered(self.parts[name].node)
+            (part,), draws = self.gathered(self.parts[name].node)
             add_means(self, part, draws, pairs, self.weights[name], total)
         # Where nothing is decided there may be a terminal cost. Elsewhere `cost` says why the mean failed.
         others = np.union1d(over, np.flatnonzero(~np.isfinite(total)))
         total[others] = pairs.each(self.cost, others)
         return total
-
-    def _diagnose(self, expression: Expression, target: Variable | None, known: Values, row: int) -> NoReturn:
-        """Go through the draws of one pair, to say which of them makes the expression fail, and why."""
-        drawn = self.drawn(needed_draws([expression.node], self.draws), known.rows(np.array([row])))
-        self.finite(expression, drawn)
-        if target is not None:
-            self.stored(target, expression, drawn)
-        self.fail(expression, known, row, "the mean is too large", "Change the unit.")
-
-    def drawn(self, draws: Sequence[Draw], known: Values) -> Values:
-        """A row for each joint outcome of some draws. Raises if the arguments of one are not valid."""
-        for draw in draws:
-            arguments = [self.finite(Expression(draw.source, at), known) for at in draw.arguments]
-            if not (valid := draw.is_valid(arguments)).all():
-                row = int(np.argmin(valid))
-                cause, remedy = draw.refusal([float(argument[row]) for argument in arguments])
-                self.fail(Expression(draw.source, draw.node), known, row, cause, remedy)
-            known = draw_in(draw, known)[2]
-        return known

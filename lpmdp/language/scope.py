@@ -2,16 +2,20 @@
 
 import ast
 import keyword
+import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from lpmdp.errors import InputError
-from lpmdp.language.expressions import Budget, Label, Reader, Reads, Term
-from lpmdp.language.nodes import Node, Values, number
+from lpmdp.language.expressions import Budget, Reader, Reads
+from lpmdp.language.nodes import OUTSIDE, Node, Values, number
 from lpmdp.language.source import FUNCTIONS, Source
+from lpmdp.language.terms import Family, Label, Member, Term, family_name, plain
 
 PARAMETER, STATE, DECISION, DRAW, LEVEL = "parameter", "state variable", "decision", "draw", "tuned level"
 
@@ -25,8 +29,15 @@ class Expression:
 
 
 def constant(value: Any) -> Term:
-    """A parameter: a number, or lists of them."""
+    """A parameter: a number, or lists of them, or tables by member."""
+    if isinstance(value, Mapping):
+        return Family({table_member(key): partial(constant, item) for key, item in value.items()})
     return tuple(map(constant, value)) if isinstance(value, list | tuple) else number(value)
+
+
+def table_member(key: str) -> Member:
+    """The keys of a table are text, even where its set's members are numbers."""
+    return plain(float(key)) if re.fullmatch(r"-?\d{1,15}(\.\d+)?", key) else key
 
 
 def require_name(key: str, name: str) -> None:
@@ -56,53 +67,100 @@ def ordered(section: str, uses: Mapping[str, Collection[str]]) -> list[str]:
         ) from None
 
 
+class _Terms(dict[str, Any]):
+    """What each name stands for. A function in place of a term is called when the name is first read."""
+
+    def __getitem__(self, name: str) -> Term:
+        if callable(term := super().__getitem__(name)):
+            self[name] = term = term()
+        return term
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401  A dict's own `get` would not call it.
+
+
 class Scope:
     def __init__(
         self,
         terms: Mapping[str, Term],
-        roles: Mapping[str, str],
+        roles: dict[str, str],
         lets: Mapping[str, Any],
         labels: Sequence[str],
         hints: Mapping[str, str] | None = None,
         budget: Budget | None = None,
         reads: Reads | None = None,
+        sets: Mapping[Any, tuple[Member, ...]] | None = None,
+        families: Mapping[str, Mapping[str, tuple[Member, ...]]] | None = None,
     ) -> None:
         """`roles` says what each variable is, and `lets` are named expressions in any order.
 
-        `hints` are remedies for names that the model has, but that no expression can use.
+        `hints` are remedies for names that the model has, but that no expression can use. `families` has, for
+        each indexed name, the members that each of its entries is for.
         """
-        self._given, self.roles, self._lets, self.labels = terms, roles, lets, labels
+        self._given, self.roles, self._lets, self.labels = terms, roles, lets, tuple(labels)
         self._hints, self._budget = hints or {}, budget or Budget()
+        self._sets, self._families = sets or {}, families or {}
         self.reads: Reads = {} if reads is None else reads
         self._label_numbers = {label: k for k, label in enumerate(labels)}
-        self.terms = {spelt(name): term for name, term in terms.items()}
+        self.terms = _Terms({spelt(name): term for name, term in terms.items()})
+        for name in (name for name in self._sets if isinstance(name, str)):
+            self.terms[name] = tuple(map(self.reader(Source(name, "")).constant, self._sets[name]))
+        self.terms |= {name: self._family(entries) for name, entries in self._families.items()}
         sources = {spelt(name): Source.of(f"let.{name}", text) for name, text in lets.items()}
-        self.terms |= dict.fromkeys(sources, ())  # So that a misspelt name is matched against these too.
-        for name in ordered("let", {name: self._names_in(source) for name, source in sources.items()}):
-            self.terms[name] = self.reader(sources[name]).term(sources[name].tree())
+        self.terms |= {name: partial(self._let, name, source) for name, source in sources.items()}
+        uses: dict[str, set[str]] = {}
+        for name, source in sources.items():
+            own = family_name(name)
+            uses.setdefault(own, set()).update(self._names_in(source) - ({own} if own != name else set()))
+        # In this order no chain of plain names is deep.
+        ranks = {name: k for k, name in enumerate(ordered("let", uses))}
+        for name in sorted(sources, key=lambda name: ranks[family_name(name)]):
+            try:
+                self.terms[name]
+            except RecursionError:
+                sources[name].refuse_nesting()
+
+    def _family(self, entries: Mapping[str, tuple[Member, ...]]) -> Family:
+        inner: dict[Member, dict[str, tuple[Member, ...]]] = {}
+        for name, (first, *rest) in entries.items():
+            inner.setdefault(first, {})[name] = tuple(rest)
+
+        def entry(own: Mapping[str, tuple[Member, ...]]) -> Term:
+            (name, rest), *_ = own.items()
+            return self._family(own) if rest else self.terms.get(spelt(name), OUTSIDE)
+
+        return Family({member: partial(entry, own) for member, own in inner.items()})
+
+    def _let(self, name: str, source: Source) -> Term:
+        self.terms[name] = partial(source.refuse, f"{name} depends on itself. Break the cycle.")
+        return self.reader(source).term(source.tree())
 
     def _names_in(self, source: Source) -> set[str]:
         tree = source.tree()
         parts = list(ast.walk(tree))
         self._budget.spend(len(parts) / 4, source, tree)
-        return {part.id for part in parts if isinstance(part, ast.Name)}
+        names = [part for part in parts if isinstance(part, ast.Name)]
+        indices = {*source.indices, *(part.id for part in names if isinstance(part.ctx, ast.Store))}
+        return {part.id for part in names} - indices
 
     def changed(self, terms: Mapping[str, Term]) -> "Scope":
         """The scope in which some names stand for something else, in the named expressions too."""
         if not terms:
             return self
-        return Scope(
-            {**self._given, **terms},
-            self.roles,
-            self._lets,
-            self.labels,
-            self._hints,
-            self._budget,
-            self.reads,
-        )
+        shared = self._hints, self._budget, self.reads, self._sets, self._families
+        return Scope({**self._given, **terms}, self.roles, self._lets, self.labels, *shared)
+
+    def with_names(self, terms: Mapping[str, Term]) -> "Scope":
+        """The scope with some further names, which the named expressions do not know."""
+        wider = copy(self)
+        wider.terms = _Terms({**self.terms, **{spelt(name): term for name, term in terms.items()}})
+        for name in {spelt(family_name(name)) for name in terms} & set(self._families):
+            wider.terms[name] = wider._family(self._families[name])
+        return wider
 
     def reader(self, source: Source) -> Reader:
-        return Reader(source, self.terms, self._label_numbers, self._hints, self._budget, self.reads)
+        shared = self._hints, self._budget, self.reads, self._sets
+        return Reader(source, self.terms, self._label_numbers, *shared, source.indices)
 
     def term(self, source: Source, roles: Collection[str]) -> Term:
         """An expression that may read variables of these roles, and parameters."""
@@ -118,12 +176,19 @@ class Scope:
         self.require_roles(source, tree, found, roles)
         return Expression(source, found)
 
-    def whole(self, key: str, given: Any) -> int:
-        """A whole number that the parameters fix."""
+    def _fixed(self, key: str, given: Any) -> Expression:
         found = self.number(key, given, ())
         if not found.node.is_number:
             found.source.refuse(f"{Values(1, {}).failure(found.node, 0)}. Check the parameters.")
-        value = found.node.value
+        return found
+
+    def real(self, key: str, given: Any) -> float:
+        """A number that the parameters fix."""
+        return float(self._fixed(key, given).node.value)
+
+    def whole(self, key: str, given: Any) -> int:
+        """A whole number that the parameters fix."""
+        value = (found := self._fixed(key, given)).node.value
         if abs(value) > 1e9:
             found.source.refuse(f"this must be at most 1e9 in size, got {value:g}. Count in larger units.")
         if round(value, 9) % 1:
@@ -143,6 +208,6 @@ class Scope:
 
 def reads(term: Term) -> frozenset[str]:
     """The variables that a term depends on."""
-    if isinstance(term, tuple):
-        return frozenset().union(*map(reads, term))
+    if isinstance(term, tuple | Family):
+        return frozenset().union(*map(reads, term.values() if isinstance(term, Family) else term))
     return (term.node if isinstance(term, Label) else term).names

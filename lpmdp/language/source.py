@@ -3,13 +3,16 @@
 import ast
 import re
 import warnings
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, NoReturn
 
 from lpmdp.errors import InputError, overlong_number
 
 LENGTH_LIMIT, NESTING_LIMIT = 5000, 100
 FUNCTIONS = ("min", "max", "abs", "floor", "ceil", "sqrt", "exp", "log")
+OVER_SETS = ("sum", "any", "all", "argmin", "argmax", "range", "len")
+"""Further functions. Their names are not reserved, so a model may use them for something else."""
 HABITS = {
     r"[^\x00-\x7f\w]": "Use the keyboard's own signs and straight quotes.",
     r"&&|\|\||!(?!=)": "Write and, or, not.",
@@ -21,7 +24,26 @@ HABITS = {
 }
 """What a syntax error usually comes from, as a pattern, and the remedy."""
 TOO_LARGE = "this number is too large. Change the unit."
-SUBSET = f"Use arithmetic, comparisons, and, or, not, in, if-else, indexing, and {', '.join(FUNCTIONS)}."
+SUBSET = f"Use arithmetic, comparisons, and, or, not, in, if-else, indexing, and {', '.join(FUNCTIONS + OVER_SETS)}."
+
+
+class Index(NamedTuple):
+    """What an index such as p stands for, in one entry of a key or one item of a generator."""
+
+    member: Any
+    members: tuple[Any, ...]
+
+
+class Written(str):
+    """An expression in the entry for some members. `key` is as its user wrote it."""
+
+    key: str
+    indices: Mapping[str, Index]
+
+    def __new__(cls, given: Any, key: str, indices: Mapping[str, Index]) -> "Written":
+        text = super().__new__(cls, given)
+        text.key, text.indices = key, indices
+        return text
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,16 +52,18 @@ class Source:
 
     key: str
     text: str
+    indices: Mapping[str, Index] = field(default_factory=dict)
 
     @classmethod
     def of(cls, key: str, given: Any) -> "Source":
+        key, indices = (given.key, given.indices) if isinstance(given, Written) else (key, {})
         text = re.sub(r"[\t-\r\xa0]", " ", str(given)).strip()
         if len(text) > LENGTH_LIMIT:
             raise InputError(
                 f"{key} has {len(text):,} characters; the limit is {LENGTH_LIMIT:,}. "
                 "Name its parts under let."
             )
-        return cls(key, text)
+        return cls(key, text, indices)
 
     def tree(self) -> ast.expr:
         if not self.text:

@@ -7,14 +7,21 @@ from lpmdp.errors import listed
 from lpmdp.language.expressions import Reads
 from lpmdp.language.nodes import Node
 from lpmdp.language.scope import spelt
+from lpmdp.language.terms import family_name
 
-SECTIONS = ("parameters", "let", "random", "decisions")
+SECTIONS = ("parameters", "sets", "let", "random", "decisions")
 
 
 def unread(keys: Mapping[str, Any], reads: Reads, ranges: Mapping[Node, range]) -> list[str]:
     """`ranges` has the values of each variable whose bounds are known."""
-    named = [(section, name) for section in SECTIONS for name in keys.get(section, ())]
+    named = [(section, name) for section in SECTIONS for name in keys.get(section) or ()]
+    named += [
+        (f"events.{family_name(own)}.random", name)
+        for own, event in keys["events"].items()
+        for name in event["random"]
+    ]
     named += [(f"rules.{rule}.tune", name) for rule, given in keys["rules"].items() for name in given["tune"]]
+    named = list(dict.fromkeys((section, family_name(name)) for section, name in named))
     unused = [f"{section}.{name}" for section, name in named if spelt(name) not in reads]
     notes = [f"No expression uses {listed(unused)}, so that has no effect."] if unused else []
     for name, items in keys["parameters"].items():

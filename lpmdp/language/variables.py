@@ -1,17 +1,17 @@
 """State variables and decisions. Each is stored as a whole number: itself, or its place in a list."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 
 from lpmdp.errors import InputError, suggestion
-from lpmdp.language.expressions import Label, Term
 from lpmdp.language.nodes import Node, is_whole, node, number, variable
 from lpmdp.language.scope import Expression, Scope, spelt
 from lpmdp.language.source import Source
+from lpmdp.language.terms import Label, Term
 from lpmdp.mdp.states import Floats, Ints
 
 LARGEST = 2e9
@@ -79,10 +79,11 @@ class Variable:
         if not self.has_labels:
             return scope.number(key, given, roles)
         choices = self.choices or ()
-        if given in choices and not isinstance(scope.terms.get(spelt(given)), Label):
-            given = repr(given)
         source = Source.of(key, given)
-        if source.text.isidentifier() and spelt(source.text) not in scope.terms:
+        is_name = given in source.indices or isinstance(scope.terms.get(spelt(source.text)), Label)
+        if given in choices and not is_name:
+            source = replace(source, text=repr(str(given)))
+        if source.text.isidentifier() and spelt(source.text) not in (*scope.terms, *source.indices):
             source.refuse(f"{self.name} has no label {source.text!r}. {suggestion(source.text, choices)}")
         term = scope.term(source, roles)
         if not (isinstance(term, Label) and set(term.choices) & set(choices)):

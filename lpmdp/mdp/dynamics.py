@@ -31,6 +31,8 @@ class Axis:
     """What users call the coordinate's values 0, 1, ..., if not by those numbers."""
     is_mode: bool = False
     """Whether states that differ in it are unlike, as those of a working and a broken machine are."""
+    is_hidden: bool = False
+    """Whether users never meet it, as they do not the phase of a duration. Such coordinates come last."""
 
     def label(self, value: int) -> Hashable:
         return value if self.labels is None else self.labels[value]
@@ -91,14 +93,19 @@ class Dynamics(ABC):
         """The coordinates of an action, with those bounds that hold in every state."""
         return tuple(Axis(name) for name in self.action_columns)
 
+    @property
+    def shown_axes(self) -> tuple[Axis, ...]:
+        return tuple(axis for axis in self.axes if not axis.is_hidden)
+
     def state_label(self, point: Sequence[int]) -> Hashable:
         """What users call a state."""
-        return tuple(axis.label(x) for axis, x in zip(self.axes, point, strict=True))
+        return tuple(axis.label(x) for axis, x in zip(self.axes, point, strict=True) if not axis.is_hidden)
 
     def state_point(self, label: Any) -> tuple[int, ...]:
-        """The inverse of `state_label`."""
-        cells = zip(self.axes, label, strict=True)
-        return tuple(axis.labels.index(cell) if axis.labels else cell for axis, cell in cells)
+        """The inverse of `state_label`, with hidden coordinates of 0."""
+        cells = zip(self.shown_axes, label, strict=True)
+        point = tuple(axis.labels.index(cell) if axis.labels else cell for axis, cell in cells)
+        return point + (0,) * (len(self.axes) - len(point))
 
     def holds(self, points: Batch) -> Mask:
         """Which points lie within the ranges of the axes."""

@@ -14,7 +14,7 @@ class ByFormula:
 
     dynamics: DeclaredDynamics
     name: str
-    levels: Mapping[str, int]
+    levels: Mapping[str, float]
 
     def __call__(self, points: Coordinates) -> Decisions:
         return Decisions.certain(self.dynamics.by_rule(self.name, self.levels, as_batch(points)))

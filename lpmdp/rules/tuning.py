@@ -6,9 +6,9 @@ descent uses long simulations.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
-from math import inf, isnan, prod
+from math import ceil, floor, inf, isnan, log10, prod
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,6 +22,9 @@ Ranges = Sequence[tuple[int, int]]
 
 TOLERANCE = 1e-6
 """Of an exact cost. Costs within twice this share are tied, and the lower levels are taken."""
+
+REAL_STEPS = 1000
+"""A real level is found to this share of its range, or finer."""
 
 # The others trade the time of the search against the chance that it ends at a worse local optimum. None
 # affects the cost that is reported for the levels found.
@@ -47,6 +50,29 @@ class Pilots(Protocol):
     def visits_more_than(self, states: int, rule: Rule[Any], steps: float) -> bool: ...
 
 
+@dataclass(frozen=True)
+class _Grid:
+    """The whole numbers by which a level is searched: itself or, if it is real, multiples of a small step."""
+
+    low: float
+    high: float
+
+    @property
+    def digits(self) -> int:
+        """The decimal places that give a real level at least `REAL_STEPS` steps."""
+        is_real = isinstance(self.low, float) and self.low < self.high
+        return ceil(log10(REAL_STEPS / (self.high - self.low))) if is_real else 0
+
+    @property
+    def places(self) -> tuple[int, int]:
+        return floor(self.low * 10**self.digits), ceil(self.high * 10**self.digits)
+
+    def at(self, place: int) -> float:
+        return (
+            min(max(place / 10**self.digits, self.low), self.high) if isinstance(self.low, float) else place
+        )
+
+
 class Costs:
     """The cost at each setting of the levels, found once. It is infinite where the rule fails."""
 
@@ -66,16 +92,17 @@ class Costs:
 
 
 def tuned(
-    rule_at: Callable[[dict[str, int]], Rule[Any]],
-    named_ranges: Mapping[str, tuple[int, int]],
+    rule_at: Callable[[dict[str, float]], Rule[Any]],
+    named_ranges: Mapping[str, tuple[float, float]],
     assess: Assess,
     pilots: Pilots,
 ) -> Rule[Any]:
-    """A rule at its best levels."""
-    names, ranges = list(named_ranges), list(named_ranges.values())
+    """A rule at its best levels. A level whose range is in floats is a real number."""
+    names, grids = list(named_ranges), [_Grid(*ends) for ends in named_ranges.values()]
+    ranges = [grid.places for grid in grids]
 
     def at(levels: Levels) -> Rule[Any]:
-        return rule_at(dict(zip(names, levels, strict=True)))
+        return rule_at({name: grid.at(k) for name, grid, k in zip(names, grids, levels, strict=True)})
 
     def simulated(steps: float) -> Costs:
         def cost(levels: Levels) -> float:
@@ -112,8 +139,8 @@ def tuned(
     if error := costs.failures.get(best):
         raise type(error)(f"Rule {name} works at none of the levels tried. At {_shown(at(best))}: {error}")
     notes += [
-        f"The best {level} of rule {name}, {value}, is at the end of its range. If it may lie beyond, widen "
-        f"rules.{name}.tune.{level}."
+        f"The best {level} of rule {name}, {at(best).levels[level]}, is at the end of its range. If it may lie beyond, widen "
+        f"rules.{name}.tune.{level.partition('[')[0]}."
         for level, value, (low, high) in zip(names, best, ranges, strict=True)
         if low < high and value in (low, high) and costs(best) < inf
     ]

@@ -1,10 +1,10 @@
-"""Random streams, and the laws of a period's draws.
+"""Random streams, and the laws of draws and durations.
 
-Each draw inverts its distribution function at one uniform number. So it uses up its stream at the same pace
+Each but gamma inverts its distribution function at one uniform number. So it uses up its stream at the same pace
 under any rule, and a larger mean never gives a smaller outcome. Arguments that are not valid give NaN.
 """
 
-from math import exp, lgamma, log, log1p, nan, sqrt
+from math import erfc, exp, lgamma, log, log1p, nan, pi, sqrt
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,14 @@ from lpmdp.compiling import compiled
 
 Streams = NDArray[np.uint64]
 POISSON, GEOMETRIC, BINOMIAL, BERNOULLI, UNIFORM, NEGATIVE_BINOMIAL = range(6)
-LAWS = ("poisson", "geometric", "binomial", "bernoulli", "uniform", "negative_binomial")
+NORMAL, GAMMA, LOGNORMAL, GAMMA_TIME, LOGNORMAL_TIME, FIXED_TIME, EXPONENTIAL_TIME, UNIFORM_TIME = range(
+    6, 14
+)
+LAWS = (
+    *("poisson", "geometric", "binomial", "bernoulli", "uniform", "negative_binomial"),
+    *("normal", "gamma", "lognormal"),
+    *("gamma time", "lognormal time", "fixed time", "exponential time", "uniform time"),
+)
 VARIANCE_LIMIT = 1e8
 """A draw that is found by counting up takes about ten steps for each standard deviation."""
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -32,7 +39,12 @@ def mixed(bits: Any) -> Any:
 def uniform(streams: Streams, which: int) -> float:
     """The next number of a stream, strictly between 0 and 1."""
     streams[which] += GOLDEN
-    return ((mixed(streams[which]) >> np.uint64(12)) + 0.5) * 2.0**-52
+    return _as_chance(mixed(streams[which]))
+
+
+@compiled()
+def _as_chance(bits: Any) -> float:
+    return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @compiled()
@@ -54,7 +66,48 @@ def drawn(law: int, x: float, y: float, chance: float) -> float:
         return x + np.floor(chance * (y - x + 1))
     if law == NEGATIVE_BINOMIAL and 0 < x < y:
         return _counted(law, x, y, chance, x * x / (y - x))
-    return nan
+    if NORMAL <= law <= LOGNORMAL and y >= 0 and (x > 0 or y == 0 or law == NORMAL):
+        return max(np.floor(_continuous(law, x, y, chance) + 0.5), 0.0)
+    if law in (GAMMA_TIME, LOGNORMAL_TIME):
+        return _continuous(GAMMA if law == GAMMA_TIME else LOGNORMAL, x, y, chance)
+    if law == EXPONENTIAL_TIME:
+        return -x * log1p(-chance)
+    return x + chance * (y - x) if law in (FIXED_TIME, UNIFORM_TIME) else nan
+
+
+@compiled()
+def _continuous(law: int, mean: float, sd: float, chance: float) -> float:
+    if law == NORMAL or sd == 0:
+        return mean + sd * _normal(chance)
+    if law == LOGNORMAL:
+        spread = log1p((sd / mean) ** 2)
+        return mean * exp(sqrt(spread) * _normal(chance) - spread / 2)
+    return _gamma((mean / sd) ** 2, chance) * sd**2 / mean
+
+
+@compiled()
+def _normal(chance: float) -> float:
+    """The standard normal quantile, by Newton's method on the logarithm of the nearer tail."""
+    tail = log(min(chance, 1 - chance))
+    z = sqrt(-2 * tail)
+    for _ in range(6):
+        beyond = erfc(z / sqrt(2)) / 2
+        z += (log(beyond) - tail) * beyond * sqrt(2 * pi) * exp(z * z / 2)
+    return z if chance > 0.5 else -z
+
+
+@compiled()
+def _gamma(shape: float, chance: float) -> float:
+    """By Marsaglia and Tsang, "A simple method for generating gamma variables". The chance seeds the rest."""
+    bits, middle = np.uint64(chance * 2.0**53), shape + (shape < 1) - 1 / 3
+    while True:
+        z, bits = _normal(chance), mixed(bits + GOLDEN)
+        cube = (1 + z / sqrt(9 * middle)) ** 3
+        is_taken = cube > 0 and log(_as_chance(bits)) < z * z / 2 + middle * (1 - cube + log(cube))
+        bits = mixed(bits + GOLDEN)
+        chance = _as_chance(bits)
+        if is_taken:
+            return middle * cube * (chance ** (1 / shape) if shape < 1 else 1.0)
 
 
 @compiled()

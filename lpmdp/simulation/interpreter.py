@@ -29,7 +29,9 @@ ITEM, PLACE, DISCRETE = range(27, 30)
 """These read the cells in `lists[b:c]`: item a of them; where a is among them; a draw at the chance a."""
 CHANCE = 30
 """The next number of stream b."""
-DRAW = 31
+SKIP = 31
+"""Unless a is true, go on at line b."""
+DRAW = 32
 """Add a law's number to this. It draws with the arguments a and b, at the chance c."""
 
 GOING, ENDED, FAILED = range(3)
@@ -39,7 +41,10 @@ WEIGHT = 0
 
 @compiled(_nrt=False)
 def carry_out(code: Ints, first: int, last: int, lists: Ints, cells: Floats, streams: Streams) -> int:
+    resume = first
     for line in range(first, last):
+        if line < resume:
+            continue
         operation, target, b, c = code[line, 0], code[line, 1], code[line, 3], code[line, 4]
         x = cells[code[line, 2]]
         if operation < COPY:
@@ -47,6 +52,9 @@ def carry_out(code: Ints, first: int, last: int, lists: Ints, cells: Floats, str
             continue
         if operation == ITEM:
             cells[target] = cells[lists[b + int(x)]] if 0 <= x < c - b and x == np.floor(x) else nan
+            continue
+        if operation == SKIP:
+            resume = resume if x != 0 else b
             continue
         if operation == WHOLE:
             whole = np.rint(x)

@@ -23,15 +23,15 @@ class Translation:
     """A `program`, and the `cells` that it starts from. Without a rule, it finds each action in its cells."""
 
     def __init__(
-        self, dynamics: DeclaredDynamics, rule: str | None = None, levels: Mapping[str, int] | None = None
+        self, dynamics: DeclaredDynamics, rule: str | None = None, levels: Mapping[str, float] | None = None
     ) -> None:
         self.dynamics = dynamics
-        events = len(dynamics.events) if isinstance(dynamics, EventDynamics) else 0
+        events = len(dynamics.true_events) if isinstance(dynamics, EventDynamics) else 0
         parts = len(dynamics.parts)
         width = len(dynamics.variables)
         sizes = [RESERVED, width, width, len(dynamics.decisions), parts, parts, events, events]
         *layout, size = np.cumsum(sizes).tolist()
-        _, self._state, self._action, self._totals, self._flows, self._rates, _ = layout
+        _, self._state, self._action, self._totals, self._flows, self._rates, self._clocks = layout
         self.cells = [0.0] * size
         self.draws: dict[Draw, int] = {}
         """The cell of each draw."""
@@ -129,7 +129,7 @@ class Translation:
             self._write(do.END, 0, self._value(closing))
         self._close_section()
 
-    def _decide(self, rule: str | None, levels: Mapping[str, int]) -> None:
+    def _decide(self, rule: str | None, levels: Mapping[str, float]) -> None:
         if rule is not None:
             self._known |= {variable(level): self._cell(value) for level, value in levels.items()}
             for k, expression in enumerate(self.dynamics.rules[rule].decide):
@@ -158,29 +158,34 @@ class Translation:
         self._close_section()
 
     def _draw(self, draw: Draw) -> None:
+        cell = self._drawn(draw, draw.law)
+        cell = self._result(do.ADD, cell, self._cell(draw.offset)) if draw.offset else cell
+        self._known[draw.node] = self.draws[draw] = cell
+
+    def _drawn(self, draw: Draw, law: str) -> int:
         arguments = [self._result(do.COPY, self._value(argument)) for argument in draw.arguments]
         chance = self._result(do.CHANCE, 0, self.streams)
         self.streams += 1
-        if draw.law in LAWS:
-            cell = self._result(do.DRAW + LAWS.index(draw.law), arguments[0], arguments[-1], chance)
-        else:
-            cell = self._result(do.DISCRETE, chance, *self._list(arguments))
-        self._known[draw.node] = self.draws[draw] = cell
+        if draw.law == "discrete":
+            return self._result(do.DISCRETE, chance, *self._list(arguments))
+        return self._result(do.DRAW + LAWS.index(law), arguments[0], arguments[-1], chance)
 
     def _events(self, dynamics: EventDynamics) -> None:
         at_once = self._updated(dynamics.at_once)
         stopping = self._stopping(at_once)
         rates = []
-        for k, event in enumerate(dynamics.events):
+        for k, event in enumerate(dynamics.true_events):
             rates.append(rate := node("if", stopping, ZERO, event.intensity))
             if not (event.rate.node.is_number and event.rate.node.value >= 0):
                 self._require(node(">=", rate, ZERO))
             self._set(self._rates + k, rate)
+            if event.duration and dynamics.durations:
+                self._start_clock(k, event.duration, node("if", rate, dynamics.durations.begins(event), ZERO))
         for k, (name, part) in enumerate(dynamics.parts.items()):
-            if name not in dynamics.lumps:
-                self._set(self._flows + k, node("if", stopping, ZERO, part.node))
-            elif dynamics.lumps[name] is None:
+            if name in dynamics.decision_lumps:
                 self._pay_for_decision(name, part.node, [stopping, *rates])
+            elif name not in dynamics.payers:
+                self._set(self._flows + k, node("if", stopping, ZERO, part.node))
         if stopping is not ZERO:
             for k, cell in at_once.items():
                 self._write(do.IF, self._state + k, self._value(stopping), cell, self._state + k)
@@ -188,12 +193,22 @@ class Translation:
         self._close_section()
 
         shared = self._known
-        for event in dynamics.events:
+        for k, event in enumerate(dynamics.true_events):
             self._known = dict(shared)
-            for name in (name for name, payer in dynamics.lumps.items() if payer is event):
-                self._pay(name, dynamics.parts[name].node)
+            for draw in event.draws:
+                self._draw(draw)
+            for name in (name for name, own in dynamics.payers.items() if k in own):
+                self._pay(name, dynamics.payers[name][k].node)
             self._move(at_once | self._updated(event.update))
             self._close_section()
+
+    def _start_clock(self, event: int, law: Draw, begins: Node) -> None:
+        """A duration has the rate 1 while it runs, so its clock is the time that is left."""
+        test = self._value(begins)
+        known, line = dict(self._known), len(self._code)
+        self._write(do.SKIP, 0, test)
+        self._write(do.COPY, self._clocks + event, self._drawn(law, f"{law.law} time"))
+        self._code[line], self._known = (do.SKIP, 0, test, len(self._code), 0), known
 
     def _set(self, cell: int, value: Node) -> None:
         if value.is_number:

@@ -41,7 +41,7 @@ def slow_variables(rule: Rule[Any], states: Batch, duration: float) -> list[str]
     """
     notes = []
     with suppress(InputError):  # A model that is simulated may have too many outcomes to list.
-        for k, axis in enumerate(rule.system.dynamics.axes):
+        for k, axis in enumerate(rule.system.dynamics.shown_axes):
             rate, targets = _changes(rule, states, k)
             if 0 < rate * duration < FEW_CHANGES and rate > RARE_SHARE * _changes(rule, targets, k)[0]:
                 notes.append(

@@ -4,18 +4,18 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from math import inf, isfinite
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from lpmdp.base.parameters import LARGEST, Integer, ModelParameters, Name, Parameters
 from lpmdp.errors import brief, suggestion
+from lpmdp.language.expansion import NAME_LIMIT, VARIABLE_LIMIT
 from lpmdp.language.expressions import DEPTH_LIMIT, LIST_LIMIT
 from lpmdp.systems.declared.placement import require_top_keys_on_top
 
-VARIABLE_LIMIT, RULE_LIMIT, NAME_LIMIT = 200, 100, 2000
-"""The most state variables or decisions, the most rules, and the most entries of any other table."""
+RULE_LIMIT = 100
 
 
 def _plain(value: Any) -> Any:
@@ -60,7 +60,10 @@ def _numbers(value: Any, depth: int = 0) -> Any:
                 raise ValueError(f"must hold at most {LIST_LIMIT:,} numbers")
         return items
     if isinstance(value, Mapping):
-        raise ValueError("must be a number or a list, not a table. List one item for each label, in order")
+        table = dict(zip(map(str, value), _numbers(list(value.values()), depth), strict=True))
+        if not table:
+            raise ValueError("must have a number for each member of a set, and this table is empty")
+        return table
     if not _is_number(value):
         advice = (
             ". Write a number without quotes, and an expression under let" if isinstance(value, str) else ""
@@ -70,7 +73,8 @@ def _numbers(value: Any, depth: int = 0) -> Any:
 
 
 def _count(value: Any) -> int:
-    return sum(map(_count, value)) if isinstance(value, list) and value else 1
+    items = list(value.values()) if isinstance(value, Mapping) else value
+    return sum(map(_count, items)) if isinstance(items, list) and items else 1
 
 
 def _labels(given: list[Any]) -> list[Any]:
@@ -87,15 +91,24 @@ def _labels(given: list[Any]) -> list[Any]:
     return labels
 
 
+def _members(value: Any) -> Any:
+    """A list, or an expression such as "products" or "range(size)"."""
+    if not isinstance(value := _plain(value), list | tuple | str):
+        raise ValueError(
+            f'must be a list of labels or numbers, or text such as "range(size)", got {brief(value)}'
+        )
+    return _expression(value) if isinstance(value, str) else _labels(list(value))
+
+
 def _range(
     needed: tuple[str, ...], optional: tuple[str, ...] = (), takes_list: bool = True
 ) -> BeforeValidator:
     def validate(value: Any) -> Any:
         value = _plain(value)
-        if takes_list and isinstance(value, list | tuple):
-            return _labels(list(value))
+        if takes_list and isinstance(value, list | tuple | str):
+            return _members(value)
         if not isinstance(value, Mapping):
-            either = "a list of labels or " if takes_list else ""
+            either = "a list of labels, a set, or " if takes_list else ""
             raise ValueError(f"must be {either}a range such as {{ min = 0, max = 5 }}, got {brief(value)}")
         for key in value:
             if key not in (*needed, *optional):
@@ -194,14 +207,25 @@ class OnDecision(Parameters):
 
 
 class Event(OnDecision):
-    rate: Formula
+    rate: Formula | None = None
     when: Formula | None = None
+    duration: Formula | None = None
+    random: Formulas | None = None
+
+    @model_validator(mode="after")
+    def _has_one_timing(self) -> Self:
+        if (self.rate is None) == (self.duration is None):
+            raise ValueError(
+                "give a rate or a duration" if self.rate is None else "give a rate or a duration, not both"
+            )
+        return self
 
 
 class DeclaredKeys(ModelParameters):
     """The keys that both kinds take. docs/models.md describes them."""
 
     values: Annotated[dict[Name, Numbers], at_most(NAME_LIMIT)] = Field(default={}, alias="parameters")
+    sets: Annotated[dict[Name, Annotated[Any, BeforeValidator(_members)]], at_most(NAME_LIMIT)] | None = None
     state: Annotated[dict[Name, StateRange], Field(min_length=1), at_most(VARIABLE_LIMIT)]
     decisions: Annotated[dict[Name, DecisionRange], at_most(VARIABLE_LIMIT)] = Field(default={})
     allowed: Annotated[tuple[Formula, ...], BeforeValidator(_conditions)] = ()

@@ -21,6 +21,8 @@ def checked(dynamics: DeclaredDynamics, rule: Rule[Any], states: Batch) -> Decis
         found = only_in(due, rule.decide, states, len(dynamics.decisions))
         if len(unlisted := np.flatnonzero(due & found.missing)):
             found = found.replaced(unlisted, _only_actions(dynamics, states[:, unlisted]))
+        if dynamics.held:
+            found = found.mapped(lambda actions: np.where(due, dynamics.with_holds(states, actions), actions))
         if rule.source is not None:  # It was computed for other states, or for another model.
             return found.mapped(partial(dynamics.nearest_actions, states))
         for actions in found.actions:

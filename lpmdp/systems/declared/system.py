@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, field_serializer, model_validator
 
 from lpmdp.base.parameters import Name, Number
 from lpmdp.base.paths import by_path
@@ -19,7 +19,7 @@ from lpmdp.errors import InputError
 from lpmdp.language.declaration import require_known
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.events import EventDynamics
-from lpmdp.language.expansion import expanded
+from lpmdp.language.expansion import NAME_LIMIT, Expanded, as_given
 from lpmdp.language.periods import TERMINAL, PeriodDynamics
 from lpmdp.mdp.criteria import TOTAL, Criterion
 from lpmdp.mdp.dynamics import Dynamics
@@ -35,7 +35,6 @@ from lpmdp.rules.tuning import tuned
 from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.declared import rules
 from lpmdp.systems.declared.keys import (
-    NAME_LIMIT,
     DeclaredKeys,
     Event,
     Formula,
@@ -55,6 +54,7 @@ class Declared(DeclaredKeys, System):
     reading_type = DeclaredReading
     can_end = True
     dynamics_type: ClassVar[type[DeclaredDynamics]]
+    _written: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @property
     def dynamics(self) -> DeclaredDynamics:
@@ -77,6 +77,7 @@ class Declared(DeclaredKeys, System):
         if "optimal" in self.named_rules:
             raise ValueError("rules.optimal: that name stands for the optimal policy. Choose another")
         dynamics = self.dynamics
+        self._expand_limits(dynamics.expanded)
         if self.truncation is not None:
             _require_box(self.truncation, dynamics)
         if dynamics.ends and (payoff := dynamics.sign * dynamics.end_payoffs(dynamics.start)[0]):
@@ -85,6 +86,31 @@ class Declared(DeclaredKeys, System):
                 f"{self.objective} is just {payoff:.10g}. Give another start"
             )
         return self
+
+    def _expand_limits(self, expanded: Expanded) -> None:
+        """Give `constraints` and `truncation` an entry for each member. Copies start from what was written."""
+        constraints = tuple(
+            own.model_copy(update={"measure": name})
+            for own in self.constraints
+            for name in (
+                expanded.table("constraints", {own.measure: 0})
+                if isinstance(own.measure, str)
+                else [own.measure]
+            )
+        )
+        state = expanded.keys["state"]
+        box = self.truncation and expanded.table("truncation", self.truncation, as_given, names=state)
+        for key, value in {"constraints": constraints, "truncation": box}.items():
+            if value != getattr(self, key):
+                self._written = {**self._written, key: getattr(self, key)}
+                vars(self)[key] = value
+
+    def replace(self, **changes: Any) -> Self:
+        return super().replace(**self._written | changes)
+
+    @field_serializer("constraints", "truncation", mode="wrap", check_fields=False)
+    def _as_written(self, value: Any, serialise: Any, info: Any) -> Any:
+        return serialise(self._written.get(info.field_name, value))
 
     @property
     def objective(self) -> str:
@@ -111,7 +137,7 @@ class Declared(DeclaredKeys, System):
     def named_rule(self, name: str, assess: Assess, optimum: Callable[[], Reading[Any]]) -> Rule[Any]:
         from lpmdp.simulation.pilots import DeclaredPilots
 
-        def at(levels: dict[str, int]) -> Rule[Any]:
+        def at(levels: dict[str, float]) -> Rule[Any]:
             return Rule(self, name, ByFormula(self.dynamics, name, levels), levels)
 
         return tuned(at, self.dynamics.rules[name].ranges, assess, DeclaredPilots())
@@ -186,7 +212,7 @@ class Events(Declared):
     foreign_keys: ClassVar[Mapping[str, str]] = {
         key: f'this model runs in continuous time. {remedy}, or write model = "periods"'
         for key, remedy in {
-            "random": "Give each outcome an event with its own rate",
+            "random": "Put it in the event that draws it",
             "update": "Give each event its own update",
             "stages": "End it with until",
             "discount_factor": "Give a discount_rate",
@@ -255,14 +281,14 @@ class _ByText:
 
 @lru_cache(maxsize=32)
 def _read(key: _ByText) -> DeclaredDynamics:
-    return key.system.dynamics_type(expanded(key.system.model_dump()), key.system.criterion)
+    return key.system.dynamics_type(Expanded(key.system.model_dump()), key.system.criterion)
 
 
 _whole = lru_cache(maxsize=32)(WholeModel)
 
 
 def _require_box(box: Mapping[str, tuple[int, int]], dynamics: DeclaredDynamics) -> None:
-    open_ended = [v for v in dynamics.variables if v.low is None or v.high is None]
+    open_ended = [v for v in dynamics.own_variables if v.low is None or v.high is None]
     require_known("truncation", box, dynamics.own_variables, "state variable")
     for variable, (start,) in zip(dynamics.variables, dynamics.start.tolist(), strict=True):
         name = variable.name

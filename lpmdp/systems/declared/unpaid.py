@@ -35,7 +35,7 @@ def unpaid(dynamics: DeclaredDynamics, expansion: Expansion) -> list[str]:
     notes, events = [], dynamics.events if isinstance(dynamics, EventDynamics) else []
     still = [
         f"events.{event.name}"
-        for event in events
+        for event in events[: len(dynamics.expanded.keys["events"])]
         if isinstance(dynamics, EventDynamics)
         and not is_always_zero(event.rate.node)
         and not (event.when and is_always_zero(event.when.node))
