@@ -2,7 +2,7 @@
 
 import ast
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from html import escape
 
 CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
@@ -24,6 +24,16 @@ SIGNS: dict[type, tuple[str, int]] = {
     ast.Mod: ("mod", PRODUCT),
 }
 FENCES = {"abs": "||", "floor": "\u230a\u230b", "ceil": "\u2308\u2309"}
+OVER_SETS = {
+    "sum": "\u2211",
+    "any": "\u2203",
+    "all": "\u2200",
+    "min": "min",
+    "max": "max",
+    "argmin": "arg min",
+    "argmax": "arg max",
+}
+"""The functions of a generator, each with the sign under which its indices go."""
 
 
 def mathml(text: str) -> str:
@@ -71,8 +81,10 @@ def _parts(node: ast.expr) -> tuple[str, int]:
             return f'<mi mathvariant="normal" class="name">{escape(name)}</mi>', ATOM
         case ast.List(items) | ast.Tuple(items) | ast.Set(items):
             return _fenced(_listed(items)), ATOM
-        case ast.Subscript(whole, index):
-            return f"<msub>{_set(whole, ATOM)}{_set(index)}</msub>", ATOM
+        case ast.Subscript():
+            return _subscripted(node), ATOM
+        case ast.GeneratorExp(item, clauses) | ast.ListComp(item, clauses):
+            return _fenced(f"{_set(item)}<mo>:</mo>{'<mo>,</mo>'.join(_ranges(clauses))}"), ATOM
         case ast.BinOp(left, ast.Pow(), right):
             return f"<msup>{_set(left, ATOM)}{_set(right)}</msup>", POWER
         case ast.BinOp(left, ast.Div() | ast.FloorDiv() as sign, right):
@@ -97,9 +109,15 @@ def _parts(node: ast.expr) -> tuple[str, int]:
             return _set(left, SUM) + rest, COMPARISON
         case ast.IfExp():
             return _cases(node), CHOICE
+        case ast.Call(
+            ast.Name(name), [ast.GeneratorExp(item, clauses) | ast.ListComp(item, clauses)], keywords
+        ) if name in OVER_SETS:
+            body, binding = _over_set(name, item, clauses)
+            return (
+                (_fenced("<mo>,</mo>".join([body, *_named(keywords)])), ATOM) if keywords else (body, binding)
+            )
         case ast.Call(ast.Name(name), arguments, keywords):
-            named = (f"<mtext>{escape(k.arg or '')}</mtext><mo>=</mo>{_set(k.value)}" for k in keywords)
-            inside = "<mo>,</mo>".join([*map(_set, arguments), *named])
+            inside = "<mo>,</mo>".join([*map(_set, arguments), *_named(keywords)])
             if name in FENCES:
                 return _fenced(inside, FENCES[name]), ATOM
             return (
@@ -107,6 +125,37 @@ def _parts(node: ast.expr) -> tuple[str, int]:
                 ATOM,
             )
     raise ValueError("not an expression of a model")
+
+
+def _named(keywords: Iterable[ast.keyword]) -> list[str]:
+    return [f"<mtext>{escape(k.arg or '')}</mtext><mo>=</mo>{_set(k.value)}" for k in keywords]
+
+
+def _subscripted(node: ast.expr) -> str:
+    """Both x[i, j] and x[i][j] have the one subscript i, j."""
+    indices: list[ast.expr] = []
+    while isinstance(node, ast.Subscript):
+        indices[:0] = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+        node = node.value
+    return f"<msub>{_set(node, ATOM)}<mrow>{_listed(indices)}</mrow></msub>"
+
+
+def _ranges(clauses: Sequence[ast.comprehension]) -> list[str]:
+    """Each index with its set, and each filter."""
+    lines = []
+    for clause in clauses:
+        lines.append(_set(clause.target) + _sign(SIGNS[ast.In][0]) + _set(clause.iter, SUM))
+        lines += map(_set, clause.ifs)
+    return lines
+
+
+def _over_set(name: str, item: ast.expr, clauses: Sequence[ast.comprehension]) -> tuple[str, int]:
+    """It binds loosely, so that it gets brackets wherever it could seem to take in what follows."""
+    sign, ranges = OVER_SETS[name], "<mo>,</mo>".join(_ranges(clauses))
+    operator = f'<munder><mo movablelimits="false" lspace="0">{sign}</mo><mrow>{ranges}</mrow></munder>'
+    if name in ("any", "all"):
+        return operator + _set(item, NOT), CHOICE
+    return operator + _set(item, PRODUCT), SUM
 
 
 def _cases(node: ast.expr) -> str:
