@@ -2,6 +2,7 @@
 
 An entry of a model's own table `parameters` goes by its bare name too. An element of one can be written as in
 the model's expressions, where lists count from 0: rates[0] is rates.1, and parameters.rates.1.
+One that is given for each member of a set goes by the member: demand[A], or demand.A.
 """
 
 import re
@@ -35,9 +36,47 @@ def dotted(path: str) -> str:
     return re.sub(r"\[(\d{1,9})\]", lambda index: f".{int(index[1]) + 1}", path.removeprefix("parameters."))
 
 
+def _sets(fields: Mapping[str, Any]) -> list[list[str]]:
+    """The members of each set that is written as a list."""
+    sets = fields.get("sets")
+    lists = sets.values() if isinstance(sets, Mapping) else ()
+    return [list(map(str, members)) for members in lists if isinstance(members, list | tuple)]
+
+
+def _step(fields: Mapping[str, Any], part: Any, rest: str) -> tuple[str, str] | None:
+    """The key in a parameter's list or table that the `rest` of a path starts with, and what follows."""
+    if isinstance(part, Mapping):
+        for key in sorted(part, key=len, reverse=True):  # A member's name may hold a dot or a bracket.
+            for spelling in (f".{key}", f"[{key}]"):
+                if rest.startswith(spelling) and rest[len(spelling) :][:1] in ("", ".", "["):
+                    return key, rest[len(spelling) :]
+    if _items(part) is None or not (found := re.match(r"\.([^.\[]*)|\[([^\]]*)\]", rest)):
+        return None
+    text, rest = found[found.lastindex or 0], rest[found.end() :]
+    key = text.strip().strip("'\"")
+    if isinstance(part, Mapping):
+        return key, rest
+    if re.fullmatch(r"\d{1,9}", text):
+        return (str(int(text) + 1) if found[2] else text), rest
+    places = {own.index(key) for own in _sets(fields) if key in own and len(own) == len(part)}
+    return (str(places.pop() + 1), rest) if len(places) == 1 else (text, rest) if text == "*" else None
+
+
+def _declared_keys(fields: Mapping[str, Any], path: str) -> list[str]:
+    """The steps of a path from a declared parameter's name."""
+    path = path.removeprefix("parameters.")
+    name = re.split(r"[.\[]", path)[0]
+    keys, part, rest = [name], _declared(fields).get(name), path[len(name) :]
+    while step := _step(fields, part, rest):
+        key, rest = step
+        keys.append(key)
+        part = dict(_items(part) or ()).get(key)
+    return keys + [key for key in dotted(rest).removeprefix(".").split(".") if rest]
+
+
 def _keys(fields: Mapping[str, Any], path: str) -> list[str]:
     """The steps of a path."""
-    keys = dotted(path).split(".")
+    keys = _declared_keys(fields, path)
     leads_into_another_table = len(keys) > 1 and path.partition(".")[0] in fields.keys() - {"parameters"}
     is_declared = keys[0] in _declared(fields) and not leads_into_another_table
     return ["parameters", *keys] if is_declared else path.split(".")
@@ -45,10 +84,19 @@ def _keys(fields: Mapping[str, Any], path: str) -> list[str]:
 
 def by_path(fields: Mapping[str, Any]) -> dict[str, Any]:
     """Each value under the shortest path that leads to it."""
-    return {
-        dotted(path) if _keys(fields, dotted(path)) == path.split(".") else path: value
-        for path, value in flatten(fields)
-    }
+
+    def shortest(path: str) -> str:
+        keys = _keys(fields, short := path.removeprefix("parameters."))
+        if short == path or keys[0] != "parameters" or ".".join(keys) != path:
+            return path
+        short, part = keys[1], _declared(fields)[keys[1]]
+        for key in keys[2:]:
+            # After a dot, a member that is a number would pass for a place in a list.
+            short += f"[{key}]" if isinstance(part, Mapping) and key[:1].isdigit() else f".{key}"
+            part = dict(_items(part) or ()).get(key)
+        return short
+
+    return {shortest(path): value for path, value in flatten(fields)}
 
 
 def spellings(fields: Mapping[str, Any]) -> list[str]:
@@ -62,6 +110,8 @@ def spellings(fields: Mapping[str, Any]) -> list[str]:
             if not isinstance(part, Mapping):
                 steps += [f".{item['name']}"] if isinstance(item, Mapping) and item.get("name") else []
                 steps += [".*", f"[{int(key) - 1}]"] if path.startswith(".parameters.") else [".*"]
+            elif path.startswith(".parameters."):
+                steps += [".*", f"[{key}]"]
             for step in steps if key not in ("format", "model", "name") or path == ".parameters" else ():
                 yield from below(item, path + step)
 
@@ -88,6 +138,11 @@ def assign(
     def changed(part: Any, keys: list[str], path: str, value: Any) -> Any:
         if not keys:
             return value
+        if isinstance(part, Mapping) and keys[0] not in part and by_member:
+            if keys[0] == "*":
+                return {key: changed(item, keys[1:], path, value) for key, item in part.items()}
+            if not any(keys[0] in members for members in _sets(result)):
+                raise unknown(path)
         if isinstance(part, Mapping) and (keys[0] in part or len(keys) == 1):
             return {**part, keys[0]: changed(part.get(keys[0]), keys[1:], path, value)}
         items = _items(part) if isinstance(part, list | tuple) else None
@@ -106,5 +161,6 @@ def assign(
             raise unknown(path)
         if len(keys) == 2 and keys[0] in (allowed or ()):
             result.setdefault(keys[0], {})  # An optional table begins with its first entry.
+        by_member = keys[0] == "parameters" and len(keys) > 2
         result = changed(result, keys, path, value)
     return result

@@ -92,6 +92,8 @@ def generate(
 
         if not instance and replace(flags, discount_factor=None) != ModelFlags():
             raise InputError("That model flag needs an INSTANCE to make variants of. Give one.")
+        if flags.data and not instance:
+            raise InputError("--data needs an INSTANCE. Give one, or leave out --data.")
         given = _varied(vary)
         ranges = {path: _range(path, text) for path, text in given.items() if text.count(":") == 1}
         suite = lpmdp.generate(

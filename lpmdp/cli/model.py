@@ -42,6 +42,9 @@ class UnconstrainedFlags:
     changes: Annotated[
         list[str] | None, _flag("--set", "Such as products.1.demand_rate=0.3. Repeatable.", "PATH=VALUE")
     ] = None
+    data: Annotated[
+        Path | None, _flag("--data", "A table with a row for each member of a declared set.", "FILE")
+    ] = None
     sheet: Annotated[str | None, _flag("--sheet", "The workbook's sheet to read.", "NAME")] = None
     reward_model: Annotated[
         str | None, _flag("--reward-model", "The reward model of a DRN file to optimise.", "NAME")
@@ -49,14 +52,15 @@ class UnconstrainedFlags:
     sense: Annotated[str | None, _flag("--sense", "For a DRN file: minimise or maximise.", "SENSE")] = None
 
     def load(self, instance: str, keep: Sequence[Path | None] = ()) -> Any:
-        """The model as the flags describe it. No path in `keep` may overwrite its file."""
+        """The model as the flags describe it. No path in `keep` may overwrite its files."""
         from lpmdp.files import instances
 
-        source = instances.locate(instance).resolve()
-        if any(path.resolve() == source for path in filter(None, keep)):
-            raise InputError(
-                f"{instance} is the input, and would be overwritten. Choose another output file."
-            )
+        outputs = [path.resolve() for path in filter(None, keep)]
+        for name, source in ((instance, instances.locate(instance)), (self.data, self.data)):
+            if source and source.resolve() in outputs:
+                raise InputError(
+                    f"{name} is the input, and would be overwritten. Choose another output file."
+                )
         return instances.load(instance, changes=key_values("--set", self.changes), **self._keys())
 
     def refuse_for_suite(self, suite: str) -> None:

@@ -1,6 +1,7 @@
 """Instance files, and the instances that ship with lpmdp."""
 
 import json
+import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -59,6 +60,7 @@ def load(
     instance: PathLike,
     *,
     changes: Mapping[str, Any] | None = None,
+    data: PathLike | None = None,
     sheet: str | None = None,
     reward_model: str | None = None,
     sense: str | None = None,
@@ -68,6 +70,8 @@ def load(
 
     `keys`, such as `discount_rate`, take the place of the file's before the model is validated, and a
     criterion among them replaces the file's. `changes` then sets parameters by their dotted paths.
+    `data` is a CSV file or workbook with a row for each member of a declared model's set, and a column for
+    each parameter. `changes` apply after it.
     `sheet` is for a workbook; `reward_model` and `sense`, "minimise" or "maximise", are for a DRN file.
     The key `until` ends the process: at a label of a DRN file, or at a state of a table.
     """
@@ -78,6 +82,8 @@ def load(
             f"{path}: only a DRN file takes a reward model or a sense. Leave that out. "
             "A table is maximised if its column is called reward."
         )
+    if data is not None:
+        return _with_data(path, kind, data, sheet, keys, changes)
     if kind == "workbook":
         with open_workbook(path) as book:
             return _from_workbook(book, sheet, keys, changes)
@@ -93,6 +99,31 @@ def load(
             return _from_rows(rows, _overridden(stated, keys), changes)
     with reading(path, SIZE_LIMIT) as encoding:
         return _from_file(parse(path.read_text(encoding=encoding), path.suffix.lower()), keys, changes)
+
+
+def _with_data(
+    path: Path,
+    kind: str,
+    data: PathLike,
+    sheet: str | None,
+    keys: Mapping[str, Any],
+    changes: Mapping[str, Any],
+) -> Any:
+    from lpmdp.files.members import no_sets, with_data
+
+    if not isinstance(data, str | os.PathLike):
+        raise InputError(f"data must be the path of a CSV file or a workbook, got {brief(data)}.")
+    if kind != "keys":
+        raise no_sets(data)
+    refuse_foreign(path)
+    with reading(path, SIZE_LIMIT) as encoding:
+        fields = parse(path.read_text(encoding=encoding), path.suffix.lower())
+    fields = _overridden(fields, keys) if isinstance(fields, dict) else fields
+    fields, notes = with_data(fields, data, sheet, [name.removeprefix("parameters.") for name in changes])
+    try:
+        return _from_file(fields, {}, changes).noting(*notes)
+    except InputError as error:
+        raise InputError(f"{path}, with {data}: {error}") from None
 
 
 def _overridden(fields: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:

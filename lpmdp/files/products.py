@@ -20,6 +20,7 @@ _WISH = "target(ed)?|required|desired|goal|min(imum)?"
 _AIM = f"({_WISH}|customer|percent|pct|in)"
 _TARGETS = re.compile(f"{_AIM}*(fillrate|servicelevel|service|fr|sl|target){_AIM}*")
 _NOT_MODELLED = re.compile("setup|changeover|batch|lot|moq|leadtime")
+_LOT_SCHEDULING = re.compile("setup|changeover|batch|lot|cycletime")
 
 
 def read_products(sheet: Sheet) -> tuple[dict[str, Any], list[str]]:
@@ -88,10 +89,14 @@ def _target_column(sheet: Sheet, rows: Sequence[Sequence[str]]) -> int | None:
 
 
 def _left_out(sheet: Sheet, read: Sequence[int]) -> list[str]:
-    names = [name for name in sheet.unread(read) if _NOT_MODELLED.match(squeezed(name))]
-    if not names:
-        return []
-    return [
-        f"Set-up times, batch sizes and lead times are not modelled, so the result takes no account of "
-        f"{listed(names)}. The machine makes one unit at a time, and changes over at once."
-    ]
+    unread, notes = sheet.unread(read), []
+    if names := [name for name in unread if _NOT_MODELLED.match(squeezed(name))]:
+        notes.append(
+            f"Set-up times, batch sizes and lead times are not modelled, so the result takes no account of "
+            f"{listed(names)}. The machine makes one unit at a time, and changes over at once."
+        )
+    if any(_LOT_SCHEDULING.match(squeezed(name)) for name in unread):
+        notes.append(
+            "For a machine with set-ups and cycle times, use: lpmdp solve lot-scheduling --data FILE"
+        )
+    return notes
