@@ -3,14 +3,15 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from lpmdp.base.reading import Reading
 from lpmdp.mdp.nearest import Likeness
 from lpmdp.mdp.policy import Policy
-from lpmdp.mdp.states import Batch, Coordinates, Mask, Region
+from lpmdp.mdp.shown import Shown
+from lpmdp.mdp.states import Batch, Coordinates, Mask, Points, Region
 from lpmdp.rules.decisions import Decisions, as_batch
 from lpmdp.truncation.base import SystemT
 from lpmdp.truncation.expansion import Expansion
@@ -28,6 +29,17 @@ class ListedReading(Reading[SystemT]):
     @property
     def expansion(self) -> Expansion:
         return self.truncation.expansion
+
+    @cached_property
+    def shown(self) -> Shown:
+        dynamics = self.expansion.dynamics
+        if dynamics.shown_axes == dynamics.axes:
+            return Shown(self.expansion.states)
+        return Shown.of(self.expansion.states, len(dynamics.shown_axes), self.evaluation.occupation)
+
+    @property
+    def shown_states(self) -> Points:
+        return cast(Points, self.shown.states)
 
     @cached_property
     def actions(self) -> Batch:
@@ -48,8 +60,12 @@ class ListedReading(Reading[SystemT]):
     @cached_property
     def trusted_region(self) -> Region | None:
         """Ranges around the busiest state that hold no untrusted state, and no point outside the set."""
-        barred = np.hstack([self.expansion.points[:, ~self.trusted], self.expansion.outside])
-        return trusted_box(self.expansion.states, self.evaluation.occupation, barred)
+        states, shown = self.shown_states, self.shown
+        outside = self.expansion.outside[: len(states.columns)]
+        if shown.groups is not None:
+            outside = outside[:, states.locate(tuple(outside)) < 0]
+        barred = np.hstack([states.batch[:, ~shown.picked(self.trusted)], outside])
+        return trusted_box(states, shown.summed(self.evaluation.occupation), barred)
 
     @property
     def meets_tolerance(self) -> bool:
@@ -91,11 +107,13 @@ class ListedReading(Reading[SystemT]):
         return self.decisions.at(places)
 
     def policy(self) -> Policy:
-        return replace(self.evaluation.policy, beyond=self._beyond)
+        grouping = None if self.shown.groups is None else self.shown
+        return replace(self.evaluation.policy, beyond=self._beyond, grouping=grouping)
 
     def _beyond(self, state: Any) -> Hashable:
         dynamics = self.expansion.dynamics
-        point = np.array([self.expansion.states.point(state)], dtype=np.int32).T
+        point = np.zeros((len(dynamics.axes), 1), dtype=np.int32)
+        point[: len(dynamics.shown_axes), 0] = self.shown_states.point(state)
         if not dynamics.holds(point).all():
             raise KeyError(f"{state!r} is outside the ranges of this model's states")
         if not self.expansion.outside.size:

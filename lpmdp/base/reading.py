@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from lpmdp.base.charts import View, labelled_chart, lattice_chart
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
+from lpmdp.mdp.shown import Shown
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
 from lpmdp.mdp.stages import without_stage
 from lpmdp.mdp.states import Coordinates, Floats, Grid, Ints, Lattice, Mask
@@ -218,6 +219,10 @@ class Reading(Summary[SystemT]):
         mdp = self.evaluation.mdp
         return {name: self.evaluation.mean(name) for name in mdp.measures if name not in mdp.walls}
 
+    @property
+    def shown(self) -> Shown:
+        return Shown(self.evaluation.mdp.states)
+
     def policy(self) -> Policy:
         """The policy, as the user holds it."""
         return self.evaluation.policy
@@ -237,7 +242,7 @@ class Reading(Summary[SystemT]):
     def headline(self) -> str:
         mdp = self.evaluation.mdp
         same_everywhere = mdp.criterion.has_gain and not np.ptp(self.evaluation.gain) > 0
-        label = mdp.states[mdp.start]
+        label = self.shown.label(mdp.start)
         label = without_stage(label) if mdp.criterion.stages else label
         start = (
             ""

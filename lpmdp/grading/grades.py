@@ -48,7 +48,7 @@ class Grader:
         rule, rows = from_file(self.model, path, self._fallback, self._sheet)
         result = grade(rule, Yardstick("optimum", lambda: self.optimum), self._tolerance)
         if self._fallback is None and self._layout.is_whole and isinstance(result.reading, Reading):
-            self._require_no_hole(rows, times_in(rule.substitutions.unlisted, result.reading.evaluation))
+            self._require_no_hole(rows, times_in(rule.substitutions.unlisted, result.reading))
         return result
 
     def _require_no_hole(self, listed: Collection[Any], unlisted: dict[Any, float]) -> None:
@@ -69,7 +69,7 @@ class Grader:
 
     def spelt(self, state: Any) -> str:
         """As `--start` takes it. A spreadsheet would read (6) as a negative number."""
-        states = self.optimum.policy.mdp.states
+        states = self.optimum.policy.shown.states
         cells = zip(states.columns, states.cells(state), strict=True)
         return ", ".join(f"{column}={show(cell)}" for column, cell in cells)
 
@@ -157,7 +157,7 @@ def _in_full(result: Evaluation, best: Solution) -> list[Block]:
         return ["\n".join(lines), *notes]
     mdp = result.policy.mdp
     time = "time" if mdp.criterion.ends else "share of time"
-    columns = (*mdp.states.columns, "action", "optimal action", time, "loss")
+    columns = (*result.policy.shown.states.columns, "action", "optimal action", time, "loss")
     rows = [
         (*mdp.states.cells(loss.state), loss.action, loss.optimal_action, loss.time, loss.loss)
         for loss in result.losses[:SHOWN]

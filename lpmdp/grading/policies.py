@@ -48,7 +48,7 @@ class Layout:
             return cls(tuple(map(Axis, mdp.states.columns)), (action,), False, False, True)
         start = dynamics.start[:, 0].tolist()
         is_tuple = dynamics.state_label(start) == Dynamics.state_label(dynamics, start)
-        return cls(dynamics.axes, dynamics.action_axes, bool(model.criterion.stages), True, is_tuple)
+        return cls(dynamics.shown_axes, dynamics.action_axes, bool(model.criterion.stages), True, is_tuple)
 
     @property
     def headings(self) -> list[str]:

@@ -92,7 +92,7 @@ class Declaration:
         shared = hints, expanded.budget, expanded.reads, sets, expanded.families
         self.scope = Scope(terms, roles, keys["let"], self.labels, *shared)
         self.held: dict[Variable, Node] = {}
-        """For each decision that a duration can hold: the value that it takes, given the one that is wanted."""
+        """For each decision that a duration can hold: the value it takes, given the one that is wanted."""
         self._read_state(keys)
         self._read_decisions(keys)
         until = keys.get("until")

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 NONE, QUIET = "none", "(tick)"
 """The label for no duration; and the variable that is 1 after a tick, at which on_decision does nothing."""
 LEAST_TICKS = 0.1
-"""The mean number of ticks in a duration during which nothing else happens. Any number gives the same answer."""
+"""The mean number of ticks in a duration during which nothing else happens. The answer is the same at any."""
 
 
 @dataclass(eq=False)
@@ -61,7 +61,7 @@ class Group:
 
 
 class Durations:
-    """Adds the hidden variables to `dynamics`. `events` have rates, and `true_events` are for a simulation."""
+    """Adds the hidden variables to `dynamics`. `events` have rates; `true_events` are for a simulation."""
 
     def __init__(self, dynamics: "EventDynamics") -> None:
         self._dynamics, self._declared = dynamics, dynamics.events
@@ -116,7 +116,8 @@ class Durations:
         ranges = [candidates(dynamics, own) or range(LISTED + 1) for own in read]
         if prod(map(len, ranges)) > LISTED:
             law.source.refuse(
-                f"a duration's law may take at most {LISTED:,} forms. Let it read only variables with few values."
+                f"a duration's law may take at most {LISTED:,} forms. "
+                "Let it read only variables with few values."
             )
         for other in self._beside(event):
             if changed := [
@@ -275,7 +276,7 @@ class Durations:
                 self._dynamics.hold(decision, Expression(law.source, kept))
 
     def _followed(self, event: "ParsedEvent", ticking: Group | None, counting: bool) -> "ParsedEvent":
-        """The event, with the hidden variables' new values. It is the tick of a group if `ticking` is given."""
+        """The event, with the hidden variables' new values. With `ticking`, it is that group's tick."""
         dynamics = self._dynamics
         moved = {dynamics.variables[k]: new.node for k, new in (dynamics.at_once | event.update).items()}
         changes = {own.stored: own.storing(new) for own, new in moved.items()}
@@ -332,9 +333,10 @@ class Durations:
             f", except that {listed(even)} gets a standard deviation of a quarter of its mean" if even else ""
         )
         return [
-            f"APPROXIMATE: the duration of {listed(list(rough))} is replaced by exponential phases with the same "
-            f"mean and variance{spread}. That is because, for {first.event.name}, {first.obstacle}. Solved and "
-            "evaluated figures, and their error estimates, are for those phases, which an optimal policy can see. "
+            f"APPROXIMATE: the duration of {listed(list(rough))} is replaced by exponential phases with "
+            f"the same mean and variance{spread}. That is because, for {first.event.name}, {first.obstacle}. "
+            "Solved and evaluated figures, and their error estimates, are for those phases, which an optimal "
+            "policy can see. The action that is shown for a state is that of its first phase. "
             "simulate draws the true durations, and shows what a policy really costs."
         ]
 

@@ -86,7 +86,7 @@ class EventDynamics(DrawingDynamics):
             self.events.append(self._read_event(name, given, after))
         self.durations = Durations(self) if has_durations else None
         self.true_events = self.durations.true_events if self.durations else self.events
-        """Each declared event, for a simulation, in which a duration has the rate 1 and a clock of its own."""
+        """Each declared event, for a simulation: a duration has the rate 1 and a clock of its own."""
         self.events = self.durations.events if self.durations else self.events
         for key in self.ends if self.until else ():
             self._add_end(key)

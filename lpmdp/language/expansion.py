@@ -1,8 +1,8 @@
 """The one step between a model's keys as users write them and as they are read.
 
-It gives each member of a set an entry of its own. The builder and the simulator both start from its result, so
-whatever is defined here has one meaning, and neither needs code for it. durations.py goes on from there, once
-the expressions are read.
+It gives each member of a set an entry of its own. The builder and the simulator both start from its result,
+so whatever is defined here has one meaning, and neither needs code for it. durations.py goes on from there,
+once the expressions are read.
 """
 
 import ast
@@ -119,7 +119,7 @@ class Expanded:
         scope: Scope | None = None,
         limit: int = NAME_LIMIT,
     ) -> dict[str, Any]:
-        """A table with plain keys, each of whose values `entry` gives. Its keys may refer to other `names`."""
+        """A table with plain keys, whose values `entry` gives. Its keys may refer to other `names`."""
         found: dict[str, Any] = {}
         for key, given in table.items():
             for name, indices in self._entries(where, key, outer or {}, names, scope):

@@ -361,8 +361,8 @@ class Reader:
         fitting = [members for members in holding if len(members) == count]
         if holding and not fitting and (own or not index.place):
             self.source.refuse(
-                f"this list has {count:,} items, and the set of its index has {len(own or holding[0]):,} members. "
-                "Give one item for each, in the set's order.",
+                f"this list has {count:,} items, and the set of its index has {len(own or holding[0]):,} "
+                "members. Give one item for each, in the set's order.",
                 at,
             )
         return fitting[0] if fitting else None

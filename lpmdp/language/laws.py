@@ -109,7 +109,7 @@ LAWS = {
     ),
 }
 ROUNDED = ("normal", "gamma", "lognormal")
-"""Each takes a mean and a standard deviation. It is rounded to the nearest whole number, and all below 0.5 is 0."""
+"""Each takes a mean and a standard deviation. It is rounded to a whole number, and all below 0.5 is 0."""
 ROUNDED_TAIL = 1e-15
 SIGNATURES = {
     **{name: law.arguments for name, law in LAWS.items()},

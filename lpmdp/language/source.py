@@ -24,7 +24,10 @@ HABITS = {
 }
 """What a syntax error usually comes from, as a pattern, and the remedy."""
 TOO_LARGE = "this number is too large. Change the unit."
-SUBSET = f"Use arithmetic, comparisons, and, or, not, in, if-else, indexing, and {', '.join(FUNCTIONS + OVER_SETS)}."
+SUBSET = (
+    "Use arithmetic, comparisons, and, or, not, in, if-else, indexing, "
+    f"and {', '.join(FUNCTIONS + OVER_SETS)}."
+)
 
 
 class Index(NamedTuple):

@@ -1,4 +1,4 @@
-"""The laws of a duration, and the rates by which a hidden counter stands for one. docs/durations.md derives them."""
+"""The laws of a duration, and the rates by which a hidden counter stands for one (docs/durations.md)."""
 
 from dataclasses import dataclass
 from math import ceil, log, log1p, sqrt
@@ -64,7 +64,7 @@ class Time:
         return self.law in ("exponential", "gamma") and self.sd == self.mean
 
     def _atoms(self) -> tuple[Floats, Floats]:
-        """Times and their chances: the law itself, or a quadrature that is exact to rounding for the ticks."""
+        """Times and their chances: the law itself, or a quadrature that is exact enough for the ticks."""
         x = np.array(self.arguments)
         if self.law == "discrete":
             return x[: len(x) // 2], x[len(x) // 2 :]
@@ -78,7 +78,7 @@ class Time:
         return x[:1], np.ones(1)
 
     def _beyond(self, rate: float) -> Floats:
-        """P(N > k) for k up to `MOST_TICKS`, where N counts the ticks of a Poisson process during the time."""
+        """P(N > k) for k up to `MOST_TICKS`, where N counts a Poisson process's ticks during the time."""
         k = np.arange(MOST_TICKS + 1)
         if self.law == "gamma" and self.sd:
             scale = self.sd**2 / self.mean
@@ -100,7 +100,7 @@ class Time:
         return rate * np.append(-np.diff(reaching), reaching[-1]) / stays
 
     def phases(self) -> tuple[Floats, Floats]:
-        """Each phase's rate of ending, and of going on to the next. Tijms's fits to the mean and the variance."""
+        """Each phase's rate of ending, and of going on to the next. Tijms's fits to two moments."""
         spread = max((self.sd / self.mean) ** 2, 1 / MOST_PHASES)
         if spread > 1:
             first, onward = 2 / self.mean, 1 / (2 * spread)

@@ -102,8 +102,8 @@ class Dynamics(ABC):
         return tuple(axis.label(x) for axis, x in zip(self.axes, point, strict=True) if not axis.is_hidden)
 
     def state_point(self, label: Any) -> tuple[int, ...]:
-        """The inverse of `state_label`, with hidden coordinates of 0."""
-        cells = zip(self.shown_axes, label, strict=True)
+        """The inverse of `state_label`, with hidden coordinates of 0 unless the label has them."""
+        cells = zip(self.axes if len(label) == len(self.axes) else self.shown_axes, label, strict=True)
         point = tuple(axis.labels.index(cell) if axis.labels else cell for axis, cell in cells)
         return point + (0,) * (len(self.axes) - len(point))
 

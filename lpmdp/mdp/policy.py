@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP, Measure
-from lpmdp.mdp.states import Floats, Ints, Mask, StateSet
+from lpmdp.mdp.shown import Shown
+from lpmdp.mdp.states import Floats, Ints, Lattice, Mask, StateSet
 from lpmdp.mdp.transitions import Transitions
 
 RuleFunction = Callable[[Any], Hashable]
@@ -29,6 +30,16 @@ class Policy(Mapping[Any, Hashable]):
     """States by pairs: the probabilities of a policy that randomises."""
     beyond: RuleFunction | None = None
     """The action in a state of the system that the MDP does not have. It raises `KeyError` for no state."""
+    grouping: Shown | None = None
+    """The states under which users look it up, if those of the MDP have hidden coordinates."""
+
+    @property
+    def shown(self) -> Shown:
+        return self.grouping or Shown(self.mdp.states)
+
+    def number(self, state: Any) -> int:
+        """The number in the MDP of a state. Raises `KeyError` if there is none."""
+        return int(self.shown.number(self.shown.states.index(state)))
 
     @classmethod
     def from_weights(cls, mdp: FiniteMDP, weights: Floats, fallback: Ints) -> "Policy":
@@ -88,7 +99,7 @@ class Policy(Mapping[Any, Hashable]):
 
     def probabilities(self, state: Any) -> dict[Hashable, float]:
         """The probability of each action that the policy takes in `state`."""
-        row = self.selection[[self.mdp.states.index(state)]]
+        row = self.selection[[self.number(state)]]
         labels = [self.mdp.action_labels[code] for code in self.mdp.actions[row.indices]]
         return dict(zip(labels, row.data.tolist(), strict=True))
 
@@ -102,12 +113,12 @@ class Policy(Mapping[Any, Hashable]):
     @property
     def randomised(self) -> dict[Any, dict[Hashable, float]]:
         """The states with more than one action, and their probabilities."""
-        states = [self.mdp.states[int(s)] for s in np.flatnonzero(self.randomises)]
+        states = [self.shown.states[int(s)] for s in np.flatnonzero(self.shown.picked(self.randomises))]
         return {state: self.probabilities(state) for state in states}
 
     def __getitem__(self, state: Any) -> Hashable:
         try:
-            index = self.mdp.states.index(state)
+            index = self.number(state)
         except KeyError:
             if self.beyond is None:
                 raise
@@ -120,14 +131,16 @@ class Policy(Mapping[Any, Hashable]):
         if self.beyond is not None:
             with suppress(KeyError):
                 return self[point]
-        (state,) = self.mdp.lattice.nearest(tuple(np.array([x]) for x in self.mdp.lattice.point(point)))
-        return self.mdp.action_labels[self.mdp.actions[self.pairs[state]]]
+        states = self.shown.states
+        assert isinstance(states, Lattice)
+        (place,) = states.nearest(tuple(np.array([x]) for x in states.point(point)))
+        return self[states[place]]
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self.mdp.states)
+        return iter(self.shown.states)
 
     def __len__(self) -> int:
-        return self.mdp.size
+        return len(self.shown.states)
 
     def __repr__(self) -> str:
         return f"<Policy on {len(self):,} states>"

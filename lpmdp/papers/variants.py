@@ -1,6 +1,5 @@
-"""The catalogue's models in the other sizes for which optima are published. Loops write their variables."""
+"""The catalogue's models in the other sizes for which optima are published."""
 
-from itertools import pairwise
 from typing import Any
 
 import scipy
@@ -26,13 +25,6 @@ def criss_cross_in_box(arrival: float, third_rate: float, box: tuple[int, int, i
     return Events(**keys)
 
 
-def _pipeline(lead_time: int, order: str, left: str) -> tuple[list[str], dict[str, str]]:
-    """The orders on their way, soonest first, and the update that moves each a period closer."""
-    due = [f"due_{periods}" for periods in range(1, lead_time)]
-    coming = [*due, order]
-    return due, {"stock": f"{left} + {coming[0]}", **dict(pairwise(coming))}
-
-
 def morton_bound(law: str, penalty: float, periods: int) -> int:
     """The newsvendor's stock for the demand of so many periods."""
     poisson, geometric = (
@@ -48,66 +40,60 @@ def lost_sales(lead_time: int, law: str, penalty: float, *, reduced: bool = True
     An optimal order, with the k orders before it, is at most the newsvendor's stock for k + 1 periods. The
     stock on hand counts as the earliest order. A base stock breaks these bounds, so it needs the whole model.
     """
-    due, update = _pipeline(lead_time, "order", "left")
-    held = ["stock", *due]
-    room = [
-        " - ".join([str(morton_bound(law, penalty, k + 1)), *held[lead_time - k :]])
-        for k in range(lead_time + 1)
-    ]
     highest = morton_bound(law, penalty + lead_time, lead_time + 1)
+    room = "max(min(bound[k] - sum(due[j] for j in range(L - k, L)) for k in range(L + 1)), 0)"
     rule = {
         "tune": {"level": {"min": highest // 2, "max": highest}},
-        "decide": {"order": f"max(level - {' - '.join(held)}, 0)"},
+        "decide": {"order": "max(level - sum(due[k] for k in waits), 0)"},
     }
     return Periods(
-        state={name: {"min": 0} for name in held},
-        decisions={"order": {"min": 0, "max": f"max(min({', '.join(room)}), 0)" if reduced else highest}},
+        parameters={
+            "L": lead_time,
+            "bound": [morton_bound(law, penalty, k + 1) for k in range(lead_time + 1)],
+        },
+        sets={"waits": "range(L)"},
+        state={"due[k in waits]": {"min": 0}},  # What is due in 0 periods is on hand.
+        decisions={"order": {"min": 0, "max": room if reduced else highest}},
         random={"demand": f"{law}({MEAN_DEMAND})"},
-        let={"left": "max(stock - demand, 0)"},
-        update=update,
-        costs={"holding": "left", "lost_sales": f"{penalty} * max(demand - stock, 0)"},
+        let={"left": "max(due[0] - demand, 0)", "next[k in waits]": "due[k + 1] if k + 1 < L else order"},
+        update={"due[k in waits]": "left + next[k] if k == 0 else next[k]"},
+        costs={"holding": "left", "lost_sales": f"{penalty} * max(demand - due[0], 0)"},
         rules={} if reduced else {"base_stock": rule},
     )
 
 
-def pipeline(lead_time: int, penalty: float) -> Periods:
+def pipeline(lead_time: int, penalty: float) -> System:
     """Lost sales with Poisson demand, and no order above one period's newsvendor stock, by Morton's bound."""
-    due, update = _pipeline(lead_time, "order", "left")
-    orders = {"min": 0, "max": morton_bound("poisson", penalty, 1)}
-    return Periods(
-        state={"stock": {"min": 0}, **dict.fromkeys(due, orders)},
-        decisions={"order": orders},
-        random={"demand": f"poisson({MEAN_DEMAND})"},
-        let={"left": "max(stock - demand, 0)"},
-        update=update,
-        costs={"holding": "left", "lost_sales": f"{penalty} * max(demand - stock, 0)"},
+    largest = morton_bound("poisson", penalty, 1)
+    return load("pipeline").with_parameters(
+        {"lead_time": lead_time, "penalty": penalty, "largest_order": largest}
     )
 
 
 def dual_sourcing(lead_time: int, premium: float) -> Periods:
     """`lead_time` is the slow supplier's."""
     keys = load("dual-sourcing").with_parameters({"premium": premium}).to_dict()
-    due, update = _pipeline(lead_time, "slow", "closing")
-    state = {"stock": {}, **{name: {"min": 0} for name in due}}
-    return Periods(**keys | {"state": state, "update": update, "rules": {}})
-
-
-def _ageing(ages: list[str], order: str, demand: str) -> dict[str, str]:
-    """The update of a stock that is sold oldest first. `ages` run from fresh to old."""
-    older = {
-        ages[k + 1]: f"min({ages[k]}, max({' + '.join(ages[k:])} - {demand}, 0))"
-        for k in range(len(ages) - 1)
+    changes: dict[str, Any] = {
+        "sets": {"waits": list(range(1, lead_time))},
+        "state": {"stock": {}, "due[k in waits]": {"min": 0}},
+        "update": {"stock": "closing + due[1]", "due[k in waits]": "due[k + 1] if k + 1 in waits else slow"},
     }
-    return {ages[0]: order, **older}
+    return Periods(**keys | changes | {"rules": {}})
+
+
+def _ageing(stock: str, order: str, demand: str) -> dict[str, str]:
+    """The update of a stock that is sold oldest first. The set `ages` runs from fresh to old."""
+    unsold = f"max(sum({stock}[j] for j in ages if j >= k - 1) - {demand}, 0)"
+    return {f"{stock}[k in ages]": f"{order} if k == 0 else min({stock}[k - 1], {unsold})"}
 
 
 def perishable(shelf_life: int, largest_order: int) -> Periods:
     keys = load("perishable").with_parameters({"largest_order": largest_order}).to_dict()
-    ages = [f"age_{age}" for age in range(shelf_life)]
     changes: dict[str, Any] = {
-        "state": {age: {"min": 0} for age in ages},
-        "let": {"stock": " + ".join(ages), "old": ages[-1]},
-        "update": _ageing(ages, "order", "demand"),
+        "sets": {"ages": list(range(shelf_life))},
+        "state": {"aged[k in ages]": {"min": 0}},
+        "let": {"stock": "sum(aged[k] for k in ages)", "old": f"aged[{shelf_life - 1}]"},
+        "update": _ageing("aged", "order", "demand"),
     }
     return Periods(**keys | changes)
 
@@ -116,18 +102,22 @@ def perishable_pair(
     shelf_life: int = 2, means: tuple[int, int] = (5, 5), largest_orders: tuple[int, int] = (10, 10)
 ) -> Periods:
     """Two products. Half of those who find no b ask for a."""
-    a, b = ([f"{product}_{age}" for age in range(shelf_life)] for product in "ab")
     ranges = [{"min": 0, "max": largest} for largest in largest_orders]
     return Periods(
-        state=dict.fromkeys(a, ranges[0]) | dict.fromkeys(b, ranges[1]),
+        sets={"ages": list(range(shelf_life))},
+        state={"a[k in ages]": ranges[0], "b[k in ages]": ranges[1]},
         decisions={"order_a": ranges[0], "order_b": ranges[1]},
         random={
             "own_a": f"poisson({means[0]})",
             "demand_b": f"poisson({means[1]})",
             "switching": "binomial(max(demand_b - stock_b, 0), 0.5)",
         },
-        let={"demand_a": "own_a + switching", "stock_a": " + ".join(a), "stock_b": " + ".join(b)},
-        update=_ageing(a, "order_a", "demand_a") | _ageing(b, "order_b", "demand_b"),
+        let={
+            "demand_a": "own_a + switching",
+            "stock_a": "sum(a[k] for k in ages)",
+            "stock_b": "sum(b[k] for k in ages)",
+        },
+        update=_ageing("a", "order_a", "demand_a") | _ageing("b", "order_b", "demand_b"),
         rewards={"sales": "min(demand_a, stock_a) + min(demand_b, stock_b)"},
         costs={"purchases": "0.5 * (order_a + order_b)"},
     )

@@ -31,7 +31,7 @@ def has_distances(model: Labelled) -> bool:
 
 def _own_axes(dynamics: Dynamics) -> tuple[Axis, ...]:
     """The coordinates of the state, without the stage."""
-    return dynamics.axes[1:] if dynamics.criterion.stages else dynamics.axes
+    return dynamics.shown_axes[1:] if dynamics.criterion.stages else dynamics.shown_axes
 
 
 def is_nearest(fallback: Any) -> bool:
@@ -110,7 +110,7 @@ def points_of(dynamics: Dynamics | None, states: Collection[Any]) -> np.ndarray:
     try:
         if dynamics is not None:
             staged = [
-                (0, *label) if len(label) == len(_own_axes(dynamics)) < len(dynamics.axes) else label
+                (0, *label) if len(label) == len(_own_axes(dynamics)) < len(dynamics.shown_axes) else label
                 for label in labels
             ]
             labels = [dynamics.state_point(label) for label in staged]

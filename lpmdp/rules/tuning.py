@@ -139,8 +139,8 @@ def tuned(
     if error := costs.failures.get(best):
         raise type(error)(f"Rule {name} works at none of the levels tried. At {_shown(at(best))}: {error}")
     notes += [
-        f"The best {level} of rule {name}, {at(best).levels[level]}, is at the end of its range. If it may lie beyond, widen "
-        f"rules.{name}.tune.{level.partition('[')[0]}."
+        f"The best {level} of rule {name}, {at(best).levels[level]}, is at the end of its range. "
+        f"If it may lie beyond, widen rules.{name}.tune.{level.partition('[')[0]}."
         for level, value, (low, high) in zip(names, best, ranges, strict=True)
         if low < high and value in (low, high) and costs(best) < inf
     ]

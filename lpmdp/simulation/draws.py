@@ -1,7 +1,7 @@
 """Random streams, and the laws of draws and durations.
 
-Each but gamma inverts its distribution function at one uniform number. So it uses up its stream at the same pace
-under any rule, and a larger mean never gives a smaller outcome. Arguments that are not valid give NaN.
+Each but gamma inverts its distribution function at one uniform number. So it uses up its stream at the same
+pace under any rule, and a larger mean never gives a smaller outcome. Arguments that are not valid give NaN.
 """
 
 from math import erfc, exp, lgamma, log, log1p, nan, pi, sqrt

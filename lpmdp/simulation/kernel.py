@@ -2,7 +2,7 @@
 
 Each event has its own clock, which runs at the event's rate and rings after an exponential time, as in
 Anderson, "A modified next reaction method". So a demand comes at the same moments under every rule. A period
-is one event that takes one unit of time.
+is one event that takes one unit of time. The program sets the clock of a duration when that begins.
 """
 
 from math import exp, expm1, inf, log

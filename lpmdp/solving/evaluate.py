@@ -77,23 +77,24 @@ def assess(rule: Rule[System], tolerance: float) -> FiniteEvaluation:
     return on_states(rule, Goal(tolerance)).evaluation
 
 
-def times_in(states: set[object], evaluation: FiniteEvaluation) -> dict[object, float]:
+def times_in(states: set[object], reading: Reading[System]) -> dict[object, float]:
     """The share of its time that a policy spends in each of some states."""
     if not states:
         return {}
-    shares = np.where(evaluation.mdp.ended, 0.0, evaluation.occupation)
+    evaluation, shown = reading.evaluation, reading.shown
+    shares = shown.summed(np.where(evaluation.mdp.ended, 0.0, evaluation.occupation))
     shares = (shares / (shares.sum() or 1.0)).tolist()
-    return {state: x for state, x in zip(evaluation.mdp.states, shares, strict=True) if state in states}
+    return {state: x for state, x in zip(shown.states, shares, strict=True) if state in states}
 
 
 def _substitution_notes(rule: Rule[System], reading: Reading[System]) -> list[str]:
     record, notes = rule.substitutions, []
-    if (share := sum(times_in(record.unlisted, reading.evaluation).values())) > NOTABLE_SHARE:
+    if (share := sum(times_in(record.unlisted, reading).values())) > NOTABLE_SHARE:
         notes.append(
             f"The policy spends {100 * share:.3g}% of its time in states that it does not list. "
             f"There it takes {record.fallback}."
         )
-    if (share := sum(times_in(record.replaced, reading.evaluation).values())) > NOTABLE_SHARE:
+    if (share := sum(times_in(record.replaced, reading).values())) > NOTABLE_SHARE:
         notes.append(
             f"The policy spends {100 * share:.3g}% of its time in states where its action is not allowed, "
             "and was replaced by the nearest that is. If it was trained with action masks, this is not its "

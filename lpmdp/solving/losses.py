@@ -18,6 +18,7 @@ from lpmdp.dp.factors import sparse_lu
 from lpmdp.mdp.bellman import Potential, pair_drift
 from lpmdp.mdp.chain import reached
 from lpmdp.mdp.model import FiniteMDP
+from lpmdp.mdp.shown import Shown
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats, Ints, Lattice
 
@@ -33,7 +34,7 @@ class Loss:
     """What that adds to the cost, or takes from the reward."""
 
 
-def losses(own: FiniteEvaluation, best: FiniteEvaluation, tolerance: float) -> list[Loss]:
+def losses(own: FiniteEvaluation, best: FiniteEvaluation, tolerance: float, shown: Shown) -> list[Loss]:
     """From the largest down, in the states that both were solved on. Those within `tolerance` are ties."""
     mdp, used = own.mdp, own.policy.selection.tocoo()
     states = _same_states(mdp, best.mdp)[used.row]
@@ -49,7 +50,7 @@ def losses(own: FiniteEvaluation, best: FiniteEvaluation, tolerance: float) -> l
     optimal = best.policy.actions
     return [
         Loss(
-            mdp.states[int(used.row[k])],
+            shown.label(int(used.row[k])),
             mdp.action_labels[mdp.actions[used.col[k]]],
             best.mdp.action_labels[optimal[states[k]]],
             float(times[k]),

@@ -90,9 +90,8 @@ class Evaluation(Presentable, NamedLevels):
         """The states where the policy loses, from the worst: `state`, `action`, `optimal_action`, `loss`."""
         if not (isinstance(self.reading, Reading) and self.optimum):
             return []
-        return losses(
-            self.reading.evaluation, self.optimum.reading.evaluation, self.optimum.reading.tolerance
-        )
+        own, best = self.reading, self.optimum.reading
+        return losses(own.evaluation, best.evaluation, best.tolerance, own.shown)
 
     @cached_property
     def measures(self) -> dict[str, float]:
@@ -125,7 +124,10 @@ class Evaluation(Presentable, NamedLevels):
 
     def _by_state(self, values: Floats, name: str, sign: int) -> ByState:
         """`name` is that of the same numbers in a `FiniteEvaluation`, which gives them for further states."""
-        return ByState(self._finite.mdp.states, sign * values + 0.0, partial(self._wider, name, sign))
+        shown = self._on_states.shown
+        own = shown.summed(values) if name == "occupation" else shown.picked(values)
+        wider = partial(self._wider, name, sign) if shown.groups is None else None
+        return ByState(shown.states, sign * own + 0.0, wider)
 
     def _wider(self, name: str, sign: int) -> ByState | None:
         found = self._on_states.wider()
@@ -161,9 +163,9 @@ class Evaluation(Presentable, NamedLevels):
         """For each action of a state, the rate of loss while it is taken in place of the policy's."""
         mdp, losses = self._finite.mdp, self._reduced_costs
         try:
-            index = mdp.states.index(state)
+            index = self.policy.number(state)
         except KeyError:
-            if (wider := self._on_states.wider()) is None:
+            if self.policy.grouping or (wider := self._on_states.wider()) is None:
                 raise
             mdp, losses, index = wider.mdp, wider.reduced_costs(), wider.mdp.states.index(state)
         losses = losses[mdp.offsets[index] : mdp.offsets[index + 1]]
@@ -227,15 +229,17 @@ def policy_rows(result: Evaluation) -> tuple[list[str], Iterator[list[Any]]]:
     numbers = {"value": result.values.array, mdp.criterion.occupation_name: result.stationary.array}
     if result.gains is not None:
         numbers["gain"] = result.gains.array
-    numbers |= result._on_states.policy_columns()
-    cells = zip(mdp.states, policy.actions, *numbers.values(), strict=True)
+    shown = policy.shown
+    numbers |= {name: shown.picked(own) for name, own in result._on_states.policy_columns().items()}
+    cells = zip(shown.states, shown.picked(policy.actions), *numbers.values(), strict=True)
     most = 0 if policy.mixture is None else int(np.diff(policy.mixture.indptr).max())
     further = [f"{name}_{k}" for k in range(2, most + 1) for name in (*mdp.action_columns, "share")]
 
-    def others(state: int) -> list[Any]:
+    def others(place: int) -> list[Any]:
         """The actions after the likeliest, each with its share."""
         if not further:
             return []
+        state = shown.number(place)
         shares = sorted(row_entries(policy.selection, state), key=lambda entry: -entry[1])
         rest = [(pair, share) for pair, share in shares if pair != policy.pairs[state]]
         found = [cell for pair, share in rest for cell in (*mdp.action_cells(mdp.actions[pair]), share)]
@@ -246,4 +250,4 @@ def policy_rows(result: Evaluation) -> tuple[list[str], Iterator[list[Any]]]:
         for index, (state, code, *rest) in enumerate(cells)
         if not stages or mdp.states.cells(state)[0] < stages
     )
-    return [*mdp.states.columns, *mdp.action_columns, *numbers, *further], rows
+    return [*shown.states.columns, *mdp.action_columns, *numbers, *further], rows

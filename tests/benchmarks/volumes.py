@@ -46,6 +46,13 @@ def _walk(ends, up, down, cost):
     )
 
 
+def _lot_scheduling():
+    """Two products at a load of 0.6, before set-ups."""
+    times = {"demand": [0.3, 0.2], "cycle_time": [1.0, 1.5], "setup_time": [2.0, 1.0]}
+    costs = {"holding_cost": [1, 2], "backorder_cost": [9, 12]}
+    return lpmdp.load("lot-scheduling").with_parameters(times | costs)
+
+
 CLOSE = ("--tolerance", "1e-6")
 COMMANDS = {
     "admission": (lambda: lpmdp.load("admission"), ()),
@@ -70,6 +77,7 @@ COMMANDS = {
         (),
     ),
     "weekly-100": (lambda: _weekly(100), ("--method", "lp")),
+    "lot-scheduling": (_lot_scheduling, ()),
     "zipkin": (lambda: variants.lost_sales(4, "geometric", 39), CLOSE),
     "lead-time-6": (lambda: variants.pipeline(6, 4), CLOSE),
     "lead-time-7": (lambda: variants.pipeline(7, 4), CLOSE),

@@ -4,6 +4,7 @@ from scipy import stats
 
 from lpmdp import InputError
 from lpmdp.language.laws import CUT, Draw
+from lpmdp.language.source import Source
 from tests.language.building import scope
 
 
@@ -27,8 +28,12 @@ CASES = {
 }
 
 
+def read(text):
+    return Draw.read("demand", Source.of("random.demand", text), scope())
+
+
 def outcomes(text, *rows):
-    draw, arguments = Draw.read("demand", text, scope()), list(np.array(rows, dtype=float).T)
+    draw, arguments = read(text), list(np.array(rows, dtype=float).T)
     assert draw.is_valid(arguments).all()
     return draw.outcomes(arguments)
 
@@ -61,8 +66,8 @@ def test_a_discrete_law_drops_only_what_is_impossible():
 
 
 def test_arguments_may_be_named():
-    named = Draw.read("d", "binomial(p=half, n=x)", scope())
-    assert named.arguments == Draw.read("d", "binomial(x, half)", scope()).arguments
+    named = read("binomial(p=half, n=x)")
+    assert named.arguments == read("binomial(x, half)").arguments
 
 
 @pytest.mark.parametrize(
@@ -81,7 +86,7 @@ def test_arguments_may_be_named():
     ],
 )
 def test_invalid_arguments(text, arguments):
-    assert not Draw.read("d", text, scope()).is_valid(list(np.array([arguments], dtype=float).T)).any()
+    assert not read(text).is_valid(list(np.array([arguments], dtype=float).T)).any()
 
 
 @pytest.mark.parametrize("mean", [1e9, 1e40, 1e308])

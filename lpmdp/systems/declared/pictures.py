@@ -29,11 +29,11 @@ class Pictures:
     def _due(self) -> Mask:
         """The states in which a decision is taken or, if there are none, all."""
         due = self.reading.actions[0] != NO_ACTION
-        return due | (not due.any())
+        return self.reading.shown.among(due | (not due.any()))
 
     @cached_property
     def _points(self) -> Batch:
-        return self.reading.expansion.points[:, self._due]
+        return self.reading.expansion.points[: len(self.reading.shown.states.columns), self._due]
 
     @cached_property
     def _time(self) -> NDArray[Any]:
@@ -52,7 +52,7 @@ class Pictures:
     @cached_property
     def _drawn(self) -> list[int]:
         """The one or two variables on the axes: any stage, then those that count, then modes."""
-        axes, has_stages = self.reading.expansion.dynamics.axes, bool(self.reading.system.stages)
+        axes, has_stages = self.reading.expansion.dynamics.shown_axes, bool(self.reading.system.stages)
         sizes = [len(self._frame(k)) for k in range(len(axes))]
         ranked = sorted(
             range(len(axes)), key=lambda k: (not (has_stages and k == 0), axes[k].is_mode, -sizes[k])
@@ -92,12 +92,13 @@ class Pictures:
         trusted: Mask | None = None,
     ) -> Chart:
         """One number per state, or one index into `categories`, by default in the busiest slice."""
-        axes, fixed = self.reading.expansion.dynamics.axes, fixed or self._slices(1)[0]
+        axes, fixed = self.reading.expansion.dynamics.shown_axes, fixed or self._slices(1)[0]
         frames = [self._frame(k) for k in self._drawn]
         mesh: dict[int, Any] = {**fixed, **dict(zip(self._drawn, np.ix_(*frames), strict=True))}
         grid = np.broadcast_arrays(*(mesh[k] for k in range(len(axes))))
-        found = self.reading.expansion.states.locate(tuple(grid)).reshape(grid[0].shape)
-        shown = (found >= 0) & self._due[found] & np.isfinite(cells[found])
+        places = self.reading.shown_states.locate(tuple(grid)).reshape(grid[0].shape)
+        found = self.reading.shown.number(places)
+        shown = (places >= 0) & self._due[found] & np.isfinite(cells[found])
         untrusted = np.zeros_like(shown) if trusted is None else shown & ~trusted[found]
         names = [
             [str(axes[k].label(x)) for x in frame.tolist()] if axes[k].labels and len(frame) <= NAMED else []

@@ -40,7 +40,7 @@ class DeclaredReading(ListedReading[Any]):
         """`trusted_region` by name. A variable with a list has the labels in its range."""
         if self.trusted_region is None:
             return None
-        ends = zip(self.expansion.dynamics.axes, self.trusted_region, strict=True)
+        ends = zip(self.expansion.dynamics.shown_axes, self.trusted_region, strict=True)
         return {
             axis.name: axis.labels[low : high + 1] if axis.labels else (low, high)
             for axis, (low, high) in ends
@@ -51,7 +51,7 @@ class DeclaredReading(ListedReading[Any]):
             return {}
         return {
             "trusted_region": self._trusted_ranges(),
-            "trusted_states": int(self.trusted.sum()),
+            "trusted_states": int(self.shown.picked(self.trusted).sum()),
             "trusted_share": self.trusted_share,
             "policy_shape": sentences.records(self, self._parts),
         }
@@ -78,12 +78,13 @@ class DeclaredReading(ListedReading[Any]):
         share = f"all but {missing:.1g} of its time" if missing > 1e-15 else "all of its time"
         if missing > 0.01:
             share = f"{self.trusted_share:.0%} of its time"
-        count = f"{self.trusted.sum():,} of the {len(self.trusted):,} states"
+        trusted = self.shown.picked(self.trusted)
+        count = f"{trusted.sum():,} of the {len(trusted):,} states"
         text = f"The policy can be trusted in {count}, where it spends {share}."
         ranges = [
             f"{axis.name} from {axis.label(low)} to {axis.label(high)}"
             for axis, (low, high) in zip(
-                self.expansion.dynamics.axes, self.trusted_region or (), strict=False
+                self.expansion.dynamics.shown_axes, self.trusted_region or (), strict=False
             )
             if (low, high) != (axis.low, axis.high)
         ]

@@ -88,7 +88,7 @@ class Declared(DeclaredKeys, System):
         return self
 
     def _expand_limits(self, expanded: Expanded) -> None:
-        """Give `constraints` and `truncation` an entry for each member. Copies start from what was written."""
+        """Give `constraints` and `truncation` an entry for each member. A copy expands them afresh."""
         constraints = tuple(
             own.model_copy(update={"measure": name})
             for own in self.constraints

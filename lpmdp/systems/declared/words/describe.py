@@ -62,14 +62,15 @@ class Description:
 def describe(reading: ListedReading[Any]) -> list[Description]:
     """The parts of each decision's description. States in which the policy randomises are left out."""
     expansion, evaluation = reading.expansion, reading.evaluation
-    checked = reading.trusted & (reading.actions[0] != NO_ACTION)
+    checked = reading.shown.among(reading.trusted & (reading.actions[0] != NO_ACTION))
     checked &= ~evaluation.policy.randomises
     if not len(states := np.flatnonzero(checked)):
         return []
     mdp, pairs = evaluation.mdp, expansion.pairs
     good = np.flatnonzero(as_good(evaluation, bool(reading.system.constraints)) & mdp.per_pair(checked))
     time = evaluation.occupation[states] / (evaluation.occupation.sum() or 1.0)
-    axes, points, parts = list(expansion.dynamics.axes), expansion.points[:, states], []
+    axes, parts = list(expansion.dynamics.shown_axes), []
+    points = expansion.points[: (variables := len(axes)), states]
     own, row_of, is_left = evaluation.policy.pairs[states], np.cumsum(checked) - 1, mdp.per_pair(checked)
     least, most = _ranges(pairs, is_left, states)
     # For each decision and state: the decision that took its choice away, if any has.
@@ -79,7 +80,7 @@ def describe(reading: ListedReading[Any]) -> list[Description]:
         rows, values, taken = row_of[pairs.owners(good)], pairs.actions(good)[k], pairs.actions(own)[k]
         keys = np.sort(Choices.keys(rows, values))
         choices = Choices(decision, keys, np.arange(len(states)), points, time, taken, least[k], most[k])
-        found = _parts(choices[least[k] < most[k]], axes, len(expansion.points), bool(reading.system.stages))
+        found = _parts(choices[least[k] < most[k]], axes, variables, bool(reading.system.stages))
         for part in found:
             taken[part.choices.states] = part.values
             named = [j for j, axis in enumerate(axes) if axis.name in part.mode]

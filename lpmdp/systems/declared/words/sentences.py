@@ -44,7 +44,7 @@ def busiest_exception(reading: ListedReading[Any], part: Description) -> tuple[A
         return None
     broken = part.choices[part.broken]
     point = broken.points[:, np.argmax(broken.time)].tolist()
-    return tuple(axis.label(x) for axis, x in zip(reading.expansion.dynamics.axes, point, strict=False))
+    return tuple(axis.label(x) for axis, x in zip(reading.expansion.dynamics.shown_axes, point, strict=False))
 
 
 def _claim(reading: ListedReading[Any], part: Description) -> str:
@@ -98,12 +98,12 @@ def blocks(reading: ListedReading[Any], parts: list[Description]) -> list[Block]
 
 
 def _busiest(reading: ListedReading[Any]) -> list[Table]:
-    mdp, time = reading.evaluation.mdp, reading.evaluation.occupation
-    due = np.flatnonzero(reading.trusted & (reading.actions[0] != NO_ACTION) & (time > 0))
-    codes = reading.evaluation.policy.actions
+    mdp, shown = reading.evaluation.mdp, reading.shown
+    time, codes = shown.summed(reading.evaluation.occupation), shown.picked(reading.evaluation.policy.actions)
+    due = np.flatnonzero(shown.picked(reading.trusted & (reading.actions[0] != NO_ACTION)) & (time > 0))
     rows = [
-        [*mdp.states[state], *mdp.action_cells(codes[state]), float(time[state])]
+        [*shown.states[state], *mdp.action_cells(codes[state]), float(time[state])]
         for state in due[np.argsort(-time[due], kind="stable")[:BUSIEST]]
     ]
-    columns = [*mdp.states.columns, *mdp.action_columns, mdp.criterion.occupation_name.replace("_", " ")]
+    columns = [*shown.states.columns, *mdp.action_columns, mdp.criterion.occupation_name.replace("_", " ")]
     return [Table("The policy in its busiest states", columns, rows, digits=3)] if rows else []

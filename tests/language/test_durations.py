@@ -1,0 +1,171 @@
+"""Durations and draws in events, against Pollaczek and Khinchine, embedded chains and simulation."""
+
+import csv
+from math import exp
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import lpmdp
+from lpmdp.solving.results import policy_rows
+
+
+def waiting_line(duration, arrival=0.5, batch=None, **keys):
+    arrive = {"rate": arrival, "update": {"jobs": "jobs + 1"}}
+    if batch:
+        arrive |= {"random": {"size": batch}, "update": {"jobs": "jobs + size"}}
+    return lpmdp.Events(
+        state={"jobs": {"min": 0}},
+        decisions={"work": [1]},
+        events={
+            "arrive": arrive,
+            "serve": {"when": "jobs > 0", "duration": duration, "update": {"jobs": "jobs - 1"}},
+        },
+        costs={"waiting": "jobs"},
+        **keys,
+    )
+
+
+def workshop(duration="fixed(1)", demand=0.5, **keys):
+    return lpmdp.Events(
+        state={"stock": {}},
+        decisions={"make": [0, 1]},
+        events={
+            "sale": {"rate": demand, "update": {"stock": "stock - 1"}},
+            "finish": {"when": "make", "duration": duration, "update": {"stock": "stock + 1"}},
+        },
+        costs={"all": "max(stock, -9 * stock)"},
+        **keys,
+    )
+
+
+@pytest.fixture(scope="module")
+def solved():
+    return lpmdp.solve(workshop())
+
+
+@pytest.mark.parametrize(
+    ("duration", "mean", "square"),
+    [
+        ("fixed(1)", 1, 1),
+        ("exponential(0.8)", 0.8, 1.28),
+        ("gamma(mean=1, sd=0.5)", 1, 1.25),
+        ("lognormal(mean=0.9, sd=0.3)", 0.9, 0.9),
+        ("uniform(0, 2)", 1, 4 / 3),
+        ("discrete([0.5, 2], [0.8, 0.2])", 0.8, 1),
+        ("empirical([0.5, 0.5, 2])", 1, 1.5),
+    ],
+)
+def test_the_mean_queue_is_pollaczek_and_khinchines(duration, mean, square):
+    found, load = lpmdp.solve(waiting_line(duration)), 0.5 * mean
+    assert found.cost == pytest.approx(load + 0.25 * square / (2 * (1 - load)), rel=1e-7)
+    assert not any("APPROXIMATE" in note for note in found.notes)
+
+
+def test_batches_have_the_mean_queue_of_their_formula():
+    """With batches X at the rate r and times S: load + (r² E[X]² E[S²] + r E[S] E[X(X-1)]) / 2(1 - load)."""
+    found = lpmdp.solve(waiting_line("fixed(1)", 0.25, "1 + bernoulli(0.6)"))
+    assert found.cost == pytest.approx(0.4 + (0.4**2 + 0.25 * 1.2) / (2 * 0.6), rel=1e-7)
+
+
+def test_the_best_base_stock_is_that_of_the_embedded_chain(solved):
+    size, jobs = 60, np.arange(60)
+    chain = stats.poisson.pmf(jobs - np.maximum(jobs - 1, 0)[:, None], 0.5)
+    shares = np.linalg.matrix_power(chain, 2000)[0]
+    costs = [shares @ np.maximum(level - jobs, 9 * (jobs - level)) for level in range(size)]
+    assert solved.cost == pytest.approx(min(costs), rel=1e-7)
+    assert [solved.policy[x] for x in range(-3, 6)] == [int(x < np.argmin(costs)) for x in range(-3, 6)]
+    assert solved.stationary[int(np.argmin(costs)) - 1] == pytest.approx(shares[1], rel=1e-7)
+
+
+def test_a_discounted_fixed_time_is_exact():
+    """One job, served for 2 units of time, while a tally that costs nothing goes up and down."""
+    model = lpmdp.Events(
+        state={"left": {"min": 0, "max": 1, "start": 1}, "tally": {"min": 0, "max": 1}},
+        decisions={"work": [1]},
+        events={
+            "flip": {"rate": 1.5, "update": {"tally": "1 - tally"}},
+            "serve": {"when": "left", "duration": "fixed(2)", "update": {"left": "0"}, "cost": 5},
+        },
+        costs={"waiting": "left"},
+        discount_rate=0.3,
+    )
+    assert lpmdp.solve(model).cost == pytest.approx((1 - exp(-0.6)) / 0.3 + 5 * exp(-0.6), rel=1e-8)
+
+
+def test_users_see_only_their_own_variables(solved, tmp_path):
+    columns, rows = policy_rows(solved)
+    rows = list(rows)
+    assert columns[:2] == ["stock", "make"]
+    assert [(row[0],) for row in rows] == list(solved.policy) == list(solved.values)
+    assert len({row[0] for row in rows}) == len(rows) < solved.states
+    assert sum(solved.stationary.values()) == pytest.approx(1)
+    assert list(solved.to_dict()["trusted_region"]) == ["stock"]
+    assert solved.policy[-5000] == 1
+    assert set(solved.reduced_costs(0)) == {0, 1}
+    with (tmp_path / "policy.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([columns, *rows])
+    assert lpmdp.evaluate(workshop(), tmp_path / "policy.csv").cost == pytest.approx(solved.cost, rel=1e-7)
+
+
+def test_a_function_of_the_state_is_asked_in_the_users_terms():
+    found = lpmdp.evaluate(workshop(), lambda state: int(state < (0,)))
+    assert found.cost == pytest.approx(9 * 0.75, rel=1e-7)
+    assert {len(loss.state) for loss in found.losses} == {1}
+
+
+@pytest.mark.parametrize(("duration", "square"), [("fixed(1)", 1), ("gamma(mean=1, sd=0.7)", 1.49)])
+def test_a_simulation_draws_the_true_law(duration, square):
+    model = waiting_line(duration, rules={"always": {"decide": {"work": 1}}})
+    cost = lpmdp.simulate(model, "always", horizon=4e5).cost
+    assert abs(cost.mean - (0.5 + 0.25 * square)) < 2 * cost.half_width < 0.05
+
+
+def test_two_fixed_times_at_once_are_called_an_approximation_and_get_no_bounds(tmp_path):
+    model = lpmdp.Events(
+        state={"jobs": {"min": 0, "max": 3}},
+        decisions={"work": [1]},
+        events={
+            "arrive": {"duration": "gamma(mean=1, sd=0.6)", "update": {"jobs": "min(jobs + 1, 3)"}},
+            "serve": {"when": "jobs > 0", "duration": "uniform(0, 1.5)", "update": {"jobs": "jobs - 1"}},
+        },
+        costs={"waiting": "jobs"},
+    )
+    assert any(note.startswith("APPROXIMATE") for note in lpmdp.solve(model).notes)
+    assert lpmdp.certify(model, tmp_path / "proof.json").system_bounds is None
+
+
+@pytest.mark.parametrize(
+    ("duration", "cause"),
+    [
+        ("fixed(0)", "a mean above 0"),
+        ("uniform(2, 1)", "a low that is at most its high"),
+        ("discrete([1, 2], [0.5, 0.6])", "sum to 1"),
+        ("fixed(1 + jobs)", "at most 1,000 forms"),
+        ("poisson(2)", "events.serve.duration"),
+    ],
+)
+def test_a_faulty_duration_is_named(duration, cause):
+    with pytest.raises(lpmdp.InputError, match=cause):
+        lpmdp.solve(waiting_line(duration))
+
+
+@pytest.mark.parametrize(
+    ("text", "law"),
+    [
+        ("normal(3, 2)", stats.norm(3, 2)),
+        ("gamma(shape=4, scale=1.5)", stats.gamma(4, scale=1.5)),
+        ("gamma(mean=6, sd=3)", stats.gamma(4, scale=1.5)),
+        ("lognormal(mean=4, sd=1)", stats.lognorm(np.log(17 / 16) ** 0.5, scale=4 / (17 / 16) ** 0.5)),
+    ],
+)
+def test_a_rounded_law_has_the_mean_of_its_tail_sums(text, law):
+    model = lpmdp.Periods(
+        state={"x": {"min": 0, "max": 0}},
+        decisions={"a": [0]},
+        random={"demand": text},
+        update={"x": "x"},
+        costs={"all": "demand"},
+    )
+    assert lpmdp.solve(model).cost == pytest.approx(law.sf(np.arange(500) + 0.5).sum(), rel=1e-8)
