@@ -44,6 +44,9 @@ def sections_for(model: System, tolerance: float | None) -> tuple[Any, list[Sect
         kind = "multichain" if structure.kind == "multichain" and mdp.criterion.has_gain else kind
     with suppress(InputError):
         written_out = explain(solution).blocks()
+    if written_out and reading.shown.groups is not None:
+        columns = ", ".join(mdp.states.columns)
+        written_out = [f"Here a state is {columns}. The added variables track the durations.", *written_out]
 
     def rules() -> Section:
         if not (model.rules() and small):
@@ -60,13 +63,15 @@ def sections_for(model: System, tolerance: float | None) -> tuple[Any, list[Sect
         return Section("Cross-check", result.blocks(), failed=not result.passed)
 
     share = "time until the end" if mdp.criterion.ends else "share of time"
-    shares = np.log10(np.maximum(solution.stationary.array, 1e-12))
-    logarithmic = len(mdp.states.columns) > (2 if mdp.criterion.stages else 1)
+    times, values = solution.stationary.array, solution.values.array
+    if (groups := reading.shown.groups) is not None:
+        # A chart takes a number for each state of the MDP, which may have hidden coordinates.
+        times, values = times[groups], values[groups]
+    shares = np.log10(np.maximum(times, 1e-12))
+    logarithmic = len(reading.shown.states.columns) > (2 if mdp.criterion.stages else 1)
     charts = [
-        reading.state_chart(
-            *((f"log10 {share}", shares) if logarithmic else (share, solution.stationary.array))
-        ),
-        reading.state_chart("relative value" if mdp.criterion.has_gain else "value", solution.values.array),
+        reading.state_chart(*((f"log10 {share}", shares) if logarithmic else (share, times))),
+        reading.state_chart("relative value" if mdp.criterion.has_gain else "value", values),
     ]
     start = (
         "Relative values are 0 in the start state."
