@@ -16,6 +16,7 @@ from lpmdp.bounds.lyapunov import stabilising
 from lpmdp.bounds.statement import declaration_of
 from lpmdp.errors import InputError
 from lpmdp.language.dynamics import DeclaredDynamics
+from lpmdp.language.events import EventDynamics
 from lpmdp.language.nodes import Node
 from lpmdp.language.variables import LARGEST
 from lpmdp.mdp.states import Batch, Ints
@@ -27,7 +28,7 @@ from lpmdp.verifier.expressions import OutsideClass
 from lpmdp.verifier.polynomials import Box, corner, greatest, least, value_at
 
 QUICK = 30_000
-"""The actions and outcomes that a solve goes through for a verdict: a few seconds. Beyond, it is unknown."""
+"""The actions and outcomes, times events, that a solve goes through for a verdict. Beyond, it is unknown."""
 QUICK_WITH_TAILS = 3000
 """The same for listing endless laws, whose long fractions are slow and whose cells are many."""
 NARROWINGS = 3
@@ -42,6 +43,11 @@ class WholeModel:
     rule: Decide | None = None
     most_work: int = QUICK
     most_work_with_tails: int = QUICK_WITH_TAILS
+
+    @classmethod
+    def for_a_solve(cls, dynamics: DeclaredDynamics, rule: Decide | None = None) -> "WholeModel":
+        events = len(dynamics.events) if isinstance(dynamics, EventDynamics) else 1
+        return cls(dynamics, rule, QUICK // events, QUICK_WITH_TAILS // events)
 
     @cached_property
     def _switches(self) -> list[Node]:

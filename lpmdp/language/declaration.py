@@ -179,7 +179,8 @@ class Declaration:
                 )
             ranges[level] = low, high
         require_known(f"{key}.decide", rule["decide"], self.decisions, "decision")
-        scope = self.scope.changed({level: variable(level) for level in ranges if level in parameters})
+        taken = {*parameters, *self.expanded.families}
+        scope = self.scope.changed({level: variable(level) for level in ranges if level in taken})
         decide = []
         for decision in self.decisions:
             if decision.name not in rule["decide"]:

@@ -69,11 +69,14 @@ class Durations:
         self._sample = Sample(dynamics, list(conditions.values()))
         self._possible = {event: self._sample.holds(at) for event, at in conditions.items()}
         self._held: dict[Variable, Variable] = {}
+        self._limits: dict[ParsedEvent, list[Node]] = {event: [] for event in self._declared}
         self.running = [own for event in self._declared if event.duration for own in self._cases(event)]
         self.groups = [self._group(k, members) for k, members in enumerate(self._grouped())]
         for group in self.groups:
             for own in group.members:
                 self._time(own, group)
+        self.premises = [self._premise(event) for event in self._declared if event.duration]
+        """What was concluded from the sample. Each must hold in every pair that is used."""
         self._add_variables()
         self._hold_decisions()
         self.events = [*map(self._with_rate, self._declared), *self._ticks()]
@@ -86,6 +89,16 @@ class Durations:
         return [
             other for other in self._declared if other is not event and (self._possible[other] & own).any()
         ]
+
+    def _premise(self, event: "ParsedEvent") -> Expression:
+        """While it runs: no other events than those seen, no higher rate, and no other choices."""
+        assert event.duration is not None
+        everything, seen = (_sum(map(_is_on, events)) for events in (self._declared, self._beside(event)))
+        facts = [node("<=", everything, node("+", seen, ONE)), *self._limits[event]]
+        for decision in self._dynamics.decisions:
+            if len(values := np.unique(self._sample[decision.stored][self._possible[event]])) == 1:
+                facts.append(node("==", decision.stored, number(values[0])))
+        return Expression(event.duration.source, node("if", event.intensity, _all(facts), ONE))
 
     def _decisions_of(self, event: "ParsedEvent") -> list[Variable]:
         lumps = [
@@ -130,7 +143,7 @@ class Durations:
         holds = {decision: self._kept(decision, event) for decision in self._decisions_of(event)}
         for values in product(*ranges):
             case = _all(node("==", own.stored, number(x)) for own, x in zip(read, values, strict=True))
-            when = _all([node("!=", event.intensity, ZERO), case])
+            when = _all([_is_on(event), case])
             known = Values(1, {own.stored: np.array([float(x)]) for own, x in zip(read, values, strict=True)})
             time = Time(law.law, tuple(float(known[at][0]) for at in law.arguments))
             if not time.fault:
@@ -190,9 +203,9 @@ class Durations:
                 self._sample[total][self._sample.holds(own.when)].max(initial=0), LEAST_TICKS / own.time.mean
             )
             if (ending := own.time.ending_rates(rate + self._dynamics.criterion.discount)) is not None:
-                # A rate that the sample missed makes this negative, which is an error and not a wrong answer.
-                spare = node("-", number(rate), total)
-                own.tick = node("if", node(">", spare, number(-1e-9 * rate)), node("max", spare, ZERO), spare)
+                is_within = node("<=", total, number(rate * (1 + 1e-12)))
+                self._limits[own.event].append(node("if", own.when, is_within, ONE))
+                own.tick = node("max", node("-", number(rate), total), ZERO)
                 own.ending, own.counts_events = ending, True
                 return
             own.obstacle = "too many other events can happen while it runs"
@@ -211,12 +224,7 @@ class Durations:
         if not event.duration:
             return followed
         terms = [
-            node(
-                "if",
-                own.when,
-                node("if", self._is_alone(group), _at_count(group, own.ending), number(-1)),
-                ZERO,
-            )
+            node("if", own.when, _at_count(group, own.ending), ZERO)
             for group in self.groups
             for own in group.members
             if own.event is event
@@ -225,10 +233,6 @@ class Durations:
         plain = [own for own in self.running if own.event is event and own not in grouped]
         terms += [node("if", own.when, number(1 / own.time.mean), ZERO) for own in plain]
         return replace(followed, rate=Expression(event.duration.source, _sum(terms)))
-
-    def _is_alone(self, group: Group) -> Node:
-        """False where the sample has missed that two members can run at once."""
-        return node("<=", _sum(own.when for own in group.members), ONE)
 
     def _ticks(self) -> Iterator["ParsedEvent"]:
         for group in self.groups:
@@ -330,7 +334,7 @@ class Durations:
             if own.time.sd**2 < own.time.mean**2 / MOST_PHASES * (1 - 1e-9)
         ]
         spread = (
-            f", except that {listed(even)} gets a standard deviation of a quarter of its mean" if even else ""
+            f", but with a standard deviation of a quarter of the mean for {listed(even)}" if even else ""
         )
         return [
             f"APPROXIMATE: the duration of {listed(list(rough))} is replaced by exponential phases with "
@@ -339,6 +343,10 @@ class Durations:
             "policy can see. The action that is shown for a state is that of its first phase. "
             "simulate draws the true durations, and shows what a policy really costs."
         ]
+
+
+def _is_on(event: "ParsedEvent") -> Node:
+    return node("!=", event.intensity, ZERO)
 
 
 def _read_by(nodes: Sequence[Node], variables: Sequence[Variable]) -> list[Variable]:

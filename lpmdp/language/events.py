@@ -85,6 +85,7 @@ class EventDynamics(DrawingDynamics):
         for name, given in keys["events"].items():
             self.events.append(self._read_event(name, given, after))
         self.durations = Durations(self) if has_durations else None
+        self.premises = self.durations.premises if self.durations else []
         self.true_events = self.durations.true_events if self.durations else self.events
         """Each declared event, for a simulation: a duration has the rate 1 and a clock of its own."""
         self.events = self.durations.events if self.durations else self.events
@@ -96,6 +97,7 @@ class EventDynamics(DrawingDynamics):
             for expression in (event.when, event.rate, *event.update.values())
             if expression
         ]
+        others += [premise.node for premise in self.premises]
         self.finish([*others, *(paid.node for own in self.payers.values() for paid in own.values())])
 
     def _unless_quiet(self, expression: Expression, otherwise: Node) -> Expression:
@@ -168,6 +170,11 @@ class EventDynamics(DrawingDynamics):
             for k, expression in self.at_once.items():
                 after[k, rows] = self.stored(self.variables[k], expression, known, rows)
         stopping = deciding & self.ended(after)
+        for premise in self.premises:
+            if (broken := deciding & ~stopping & (known[premise.node] == 0)).any():
+                cause = "an event, a rate or a choice that was not foreseen arises during this duration"
+                remedy = "That condition holds too rarely to be found: narrow the ranges of its variables."
+                self.fail(premise, known, int(np.argmax(broken)), cause, remedy)
         return _Decided(known, after, deciding & ~stopping, stopping)
 
     def _rate(self, event: ParsedEvent, at: _Decided) -> Floats:

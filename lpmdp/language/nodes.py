@@ -273,7 +273,7 @@ class Values:
 def _cause(at: Node, values: list[float]) -> str:
     operation = at.operation
     if at is OUTSIDE or (operation == "item" and values[0] < 0 and OUTSIDE in at.arguments):
-        return "an index is outside its set"
+        return "an index is outside its set, or a min or max has no item and no default"
     if operation == "item":
         return f"a list with the places 0 to {len(at.arguments) - 2} is read at {values[0]:g}"
     if (operation in ("/", "//", "%") and values[1] == 0) or (operation == "**" and values[0] == 0):

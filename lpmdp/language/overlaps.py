@@ -1,6 +1,7 @@
 """Which events can be possible at once, judged on a sample of states and actions.
 
-A variable with many values takes those next to the model's own numbers, and some far out.
+In each row a variable takes its start, any of its values, or one next to a number of the
+model's, or far out. Each conclusion is checked again in every state that is solved or simulated.
 """
 
 from collections.abc import Sequence
@@ -43,11 +44,14 @@ class Sample:
             for step in (-1, 0, 1)
         }
         random, given = np.random.default_rng(0), {}
+        starts = dict(zip(dynamics.variables, dynamics.start, strict=True))
         for own, axis in zip(
             (*dynamics.variables, *dynamics.decisions), (*dynamics.axes, *dynamics.action_axes), strict=True
         ):
-            values = candidates(dynamics, own) or np.clip([*near, 0, 0, 1, 1, FAR, -FAR], axis.low, axis.high)
-            given[own.stored] = random.choice(np.sort(values), SIZE).astype(float)
+            marked = np.sort(np.clip([*near, 0, 0, 1, 1, FAR, -FAR], axis.low, axis.high))
+            pools = [np.unique(marked), candidates(dynamics, own) or marked, starts.get(own, marked)]
+            drawn = [random.choice(pool, SIZE) for pool in pools]
+            given[own.stored] = np.choose(random.integers(len(pools), size=SIZE), drawn).astype(float)
         known = Values(SIZE, given)
         is_allowed = np.ones(SIZE, dtype=bool)
         for decision, (low, high) in zip(dynamics.decisions, dynamics.ranges, strict=True):

@@ -147,7 +147,8 @@ class Scope:
         """The scope in which some names stand for something else, in the named expressions too."""
         if not terms:
             return self
-        shared = self._hints, self._budget, self.reads, self._sets, self._families
+        families = {name: own for name, own in self._families.items() if name not in terms}
+        shared = self._hints, self._budget, self.reads, self._sets, families
         return Scope({**self._given, **terms}, self.roles, self._lets, self.labels, *shared)
 
     def with_names(self, terms: Mapping[str, Term]) -> "Scope":

@@ -173,6 +173,8 @@ class Translation:
     def _events(self, dynamics: EventDynamics) -> None:
         at_once = self._updated(dynamics.at_once)
         stopping = self._stopping(at_once)
+        for premise in dynamics.premises:
+            self._require(node("if", stopping, ONE, premise.node))
         rates = []
         for k, event in enumerate(dynamics.true_events):
             rates.append(rate := node("if", stopping, ZERO, event.intensity))

@@ -169,3 +169,27 @@ def test_a_rounded_law_has_the_mean_of_its_tail_sums(text, law):
         costs={"all": "demand"},
     )
     assert lpmdp.solve(model).cost == pytest.approx(law.sf(np.arange(500) + 0.5).sum(), rel=1e-8)
+
+
+@pytest.mark.parametrize("start", [500, 499])
+def test_a_rare_overlap_is_found_or_refused(start):
+    """Jobs arrive at one point of a wide box. The start shows it, or else the state after the first event."""
+    model = lpmdp.Events(
+        state={name: {"min": 0, "max": 990, "start": start} for name in "uvwxyz"}
+        | {"jobs": {"min": 0, "max": 12}},
+        events={
+            "open": {"when": "u < 500", "rate": 1, "update": dict.fromkeys("uvwxyz", "500")},
+            "arrive": {
+                "when": "jobs < 12 and u == v == w == x == y == z == 500",
+                "rate": 0.5,
+                "update": {"jobs": "jobs + 1"},
+            },
+            "serve": {"when": "jobs > 0", "duration": "fixed(1)", "update": {"jobs": "jobs - 1"}},
+        },
+        costs={"waiting": "jobs"},
+    )
+    if start == 500:
+        assert lpmdp.solve(model).cost == pytest.approx(0.75, abs=1e-5)
+    else:
+        with pytest.raises(lpmdp.InputError, match=r"events\.serve\.duration: .* not foreseen"):
+            lpmdp.solve(model)

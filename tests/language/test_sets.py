@@ -146,3 +146,16 @@ def test_a_level_with_a_decimal_point_is_real():
     found = lpmdp.evaluate(model, "cut")
     assert found.cost == pytest.approx(1)
     assert 0.4 <= found.reading.levels()["w"] < 0.6
+
+
+def test_one_rule_may_have_a_level_for_each_member_and_another_one_for_all():
+    ends = {"min": 0, "max": 1}
+    rules = {
+        "each": {
+            "tune": {"level[c in classes]": ends},
+            "decide": {"serve": "'A' if jobs['A'] > level['A'] else 'B'"},
+        },
+        "all": {"tune": {"level": ends}, "decide": {"serve": "'A' if jobs['A'] > level else 'B'"}},
+    }
+    model = with_sets(rules=rules)
+    assert lpmdp.evaluate(model, "each").cost == pytest.approx(lpmdp.evaluate(model, "all").cost)

@@ -120,7 +120,7 @@ class Declared(DeclaredKeys, System):
         return self._truncation(self.dynamics, self.whole, goal)
 
     def truncate_for(self, rule: Rule[Any], goal: Goal) -> Truncation[Self]:
-        whole = WholeModel(self.dynamics, rule.decide)
+        whole = WholeModel.for_a_solve(self.dynamics, rule.decide)
         return self._truncation(UnderRule(self.dynamics, partial(self.decide, rule)), whole, goal)
 
     def _truncation(self, dynamics: Dynamics, whole: WholeModel, goal: Goal) -> Truncation[Self]:
@@ -195,7 +195,7 @@ class Declared(DeclaredKeys, System):
     def differentiable(self) -> dict[str, tuple[str, float]]:
         """Under the names that expressions use: rates[0] for rates.1."""
         return {
-            re.sub(r"\.(\d+)", lambda place: f"[{int(place[1]) - 1}]", path): (path, value)
+            re.sub(r"\.(\d+)(?=\.|$)", lambda place: f"[{int(place[1]) - 1}]", path): (path, value)
             for path, value in self.parameters().items()
             if path.split(".")[0] not in ("stages", "constraints", "truncation")
             and not isinstance(value, bool)
@@ -284,7 +284,7 @@ def _read(key: _ByText) -> DeclaredDynamics:
     return key.system.dynamics_type(Expanded(key.system.model_dump()), key.system.criterion)
 
 
-_whole = lru_cache(maxsize=32)(WholeModel)
+_whole = lru_cache(maxsize=32)(WholeModel.for_a_solve)
 
 
 def _require_box(box: Mapping[str, tuple[int, int]], dynamics: DeclaredDynamics) -> None:
