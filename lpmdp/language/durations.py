@@ -4,25 +4,23 @@ Durations that never run at once form a group, whose hidden variables say which 
 ticks or its phases. Others remember the decisions that must not change. docs/durations.md has the method.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import product
 from math import prod
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lpmdp.errors import listed
+from lpmdp.language.dynamics import DeclaredDynamics
+from lpmdp.language.event import ParsedEvent
 from lpmdp.language.nodes import ONE, ZERO, Node, Values, node, number, substituted
 from lpmdp.language.overlaps import LISTED, Sample, candidates
 from lpmdp.language.scope import Expression
 from lpmdp.language.times import MOST_PHASES, Time
 from lpmdp.language.variables import Variable
 from lpmdp.mdp.states import Floats
-
-if TYPE_CHECKING:
-    from lpmdp.language.events import EventDynamics, ParsedEvent
 
 NONE, QUIET = "none", "(tick)"
 """The label for no duration; and the variable that is 1 after a tick, at which on_decision does nothing."""
@@ -34,7 +32,7 @@ LEAST_TICKS = 0.1
 class Running:
     """One duration, at one value of whatever its law reads."""
 
-    event: "ParsedEvent"
+    event: ParsedEvent
     when: Node
     time: Time
     holds: dict[Variable, Node]
@@ -63,8 +61,16 @@ class Group:
 class Durations:
     """Adds the hidden variables to `dynamics`. `events` have rates; `true_events` are for a simulation."""
 
-    def __init__(self, dynamics: "EventDynamics") -> None:
-        self._dynamics, self._declared = dynamics, dynamics.events
+    def __init__(
+        self,
+        dynamics: DeclaredDynamics,
+        events: list[ParsedEvent],
+        payers: Mapping[str, Mapping[int, Expression]],
+        at_once: dict[int, Expression],
+        acts_at_once: bool,
+    ) -> None:
+        self._dynamics, self._declared, self._payers = dynamics, events, payers
+        self._at_once, self._acts_at_once = at_once, acts_at_once
         conditions = {event: event.intensity for event in self._declared}
         self._sample = Sample(dynamics, list(conditions.values()))
         self._possible = {event: self._sample.holds(at) for event, at in conditions.items()}
@@ -84,13 +90,13 @@ class Durations:
 
     # What can run at once
 
-    def _beside(self, event: "ParsedEvent") -> list["ParsedEvent"]:
+    def _beside(self, event: ParsedEvent) -> list[ParsedEvent]:
         own = self._possible[event]
         return [
             other for other in self._declared if other is not event and (self._possible[other] & own).any()
         ]
 
-    def _premise(self, event: "ParsedEvent") -> Expression:
+    def _premise(self, event: ParsedEvent) -> Expression:
         """While it runs: no other events than those seen, no higher rate, and no other choices."""
         assert event.duration is not None
         everything, seen = (_sum(map(_is_on, events)) for events in (self._declared, self._beside(event)))
@@ -100,19 +106,17 @@ class Durations:
                 facts.append(node("==", decision.stored, number(values[0])))
         return Expression(event.duration.source, node("if", event.intensity, _all(facts), ONE))
 
-    def _decisions_of(self, event: "ParsedEvent") -> list[Variable]:
-        lumps = [
-            own[k].node for own in self._dynamics.payers.values() for k in own if self._declared[k] is event
-        ]
+    def _decisions_of(self, event: ParsedEvent) -> list[Variable]:
+        lumps = [own[k].node for own in self._payers.values() for k in own if self._declared[k] is event]
         nodes = [event.intensity, *lumps, *(new.node for new in event.update.values())]
         nodes += [at for draw in (*event.draws, *filter(None, [event.duration])) for at in draw.arguments]
         return _read_by(nodes, self._dynamics.decisions)
 
-    def _free(self, event: "ParsedEvent") -> list[Variable]:
+    def _free(self, event: ParsedEvent) -> list[Variable]:
         """The decisions that may change while it runs, and that then have an effect."""
         dynamics = self._dynamics
-        always = [part.node for name, part in dynamics.parts.items() if name not in dynamics.payers]
-        acting = _read_by([*always, *(new.node for new in dynamics.at_once.values())], dynamics.decisions)
+        always = [part.node for name, part in dynamics.parts.items() if name not in self._payers]
+        acting = _read_by([*always, *(new.node for new in self._at_once.values())], dynamics.decisions)
         acting += [decision for other in self._beside(event) for decision in self._decisions_of(other)]
         held, values = self._decisions_of(event), self._sample
         return [
@@ -121,7 +125,7 @@ class Durations:
             if decision not in held and np.ptp(values[decision.stored][self._possible[event]]) > 0
         ]
 
-    def _cases(self, event: "ParsedEvent") -> Iterator[Running]:
+    def _cases(self, event: ParsedEvent) -> Iterator[Running]:
         """One for each value of the variables that the law reads."""
         law, dynamics = event.duration, self._dynamics
         assert law is not None
@@ -152,7 +156,7 @@ class Durations:
                 shown = ", ".join(f"{x:g}" for x in time.arguments[:6])
                 law.source.refuse(f"this is {law.law}({shown}), and needs {time.fault}.")
 
-    def _kept(self, decision: Variable, event: "ParsedEvent") -> Node:
+    def _kept(self, decision: Variable, event: ParsedEvent) -> Node:
         """The one value at which the event can begin, or else a hidden variable."""
         if len(values := np.unique(self._sample[decision.stored][self._possible[event]])) == 1:
             return number(values[0])
@@ -212,14 +216,14 @@ class Durations:
         own.ending, onward = own.time.phases()
         own.tick = _at_count(group, onward)
 
-    def _plain_rate(self, event: "ParsedEvent") -> Node:
+    def _plain_rate(self, event: ParsedEvent) -> Node:
         """Of an event with a rate, or with an exponential time."""
         cases = [own for own in self.running if own.event is event]
         if not event.duration:
             return event.intensity
         return _sum(node("if", own.when, number(1 / own.time.mean), ZERO) for own in cases)
 
-    def _with_rate(self, event: "ParsedEvent") -> "ParsedEvent":
+    def _with_rate(self, event: ParsedEvent) -> ParsedEvent:
         followed = self._followed(event, None, counting=True)
         if not event.duration:
             return followed
@@ -234,7 +238,7 @@ class Durations:
         terms += [node("if", own.when, number(1 / own.time.mean), ZERO) for own in plain]
         return replace(followed, rate=Expression(event.duration.source, _sum(terms)))
 
-    def _ticks(self) -> Iterator["ParsedEvent"]:
+    def _ticks(self) -> Iterator[ParsedEvent]:
         for group in self.groups:
             if ticking := [own for own in group.members if own.tick is not ZERO]:
                 first = ticking[0].event
@@ -260,7 +264,7 @@ class Durations:
             dynamics.add_variable(group.which, is_hidden=False)
         hidden = [group.which for group, is_shown in zip(self.groups, matters, strict=True) if not is_shown]
         hidden += [*self._held.values(), *(group.count for group in self.groups)]
-        for own in (*hidden, *([Variable(QUIET, low=0, high=1)] if dynamics.acts_at_once else [])):
+        for own in (*hidden, *([Variable(QUIET, low=0, high=1)] if self._acts_at_once else [])):
             dynamics.add_variable(own, is_hidden=True)
 
     def _hold_decisions(self) -> None:
@@ -279,10 +283,10 @@ class Durations:
                 assert law is not None
                 self._dynamics.hold(decision, Expression(law.source, kept))
 
-    def _followed(self, event: "ParsedEvent", ticking: Group | None, counting: bool) -> "ParsedEvent":
+    def _followed(self, event: ParsedEvent, ticking: Group | None, counting: bool) -> ParsedEvent:
         """The event, with the hidden variables' new values. With `ticking`, it is that group's tick."""
         dynamics = self._dynamics
-        moved = {dynamics.variables[k]: new.node for k, new in (dynamics.at_once | event.update).items()}
+        moved = {dynamics.variables[k]: new.node for k, new in (self._at_once | event.update).items()}
         changes = {own.stored: own.storing(new) for own, new in moved.items()}
         new: dict[Variable, Node] = {}
         holding: dict[Variable, list[Node]] = {decision: [] for decision in self._held}
@@ -306,7 +310,7 @@ class Durations:
             new |= {group.which: _sum(which), group.count: _sum(count) if counting else ZERO}
         for decision, own_holders in holding.items():
             new[self._held[decision]] = node("if", _sum(own_holders), decision.stored, ZERO)
-        if dynamics.acts_at_once:
+        if self._acts_at_once:
             new[dynamics.variables[-1]] = number(ticking is not None)
         source = event.rate.source
         update = {dynamics.variables.index(own): Expression(source, at) for own, at in new.items()}
@@ -314,7 +318,7 @@ class Durations:
 
     # What users are told
 
-    def begins(self, event: "ParsedEvent") -> Node:
+    def begins(self, event: ParsedEvent) -> Node:
         """Whether a duration begins with this decision. An exponential one may begin anew at each."""
         members = [(g, own) for g in self.groups for own in g.members if own.event.name == event.name]
         return node("-", ONE, members[0][0].is_under_way(members[0][1])) if members else ONE
@@ -345,7 +349,7 @@ class Durations:
         ]
 
 
-def _is_on(event: "ParsedEvent") -> Node:
+def _is_on(event: ParsedEvent) -> Node:
     return node("!=", event.intensity, ZERO)
 
 

@@ -15,6 +15,7 @@ from lpmdp.language import times
 from lpmdp.language.declaration import ENDS, Keys, declared_name
 from lpmdp.language.drawing import DrawingDynamics
 from lpmdp.language.durations import QUIET, Durations
+from lpmdp.language.event import ParsedEvent
 from lpmdp.language.expansion import Expanded
 from lpmdp.language.laws import Draw, in_order_of_use
 from lpmdp.language.nodes import ONE, ZERO, Node, Values, node, variable
@@ -27,22 +28,6 @@ from lpmdp.mdp.states import Batch, Floats, Mask
 
 ROLES = (STATE, DECISION)
 ON_DECISION = "on_decision"
-
-
-@dataclass(frozen=True, eq=False)
-class ParsedEvent:
-    name: str
-    when: Expression | None
-    rate: Expression
-    """For a duration as it is declared, 1."""
-    update: dict[int, Expression]
-    draws: tuple[Draw, ...] = ()
-    duration: Draw | None = None
-
-    @property
-    def intensity(self) -> Node:
-        """The rate where `when` holds, and 0 elsewhere."""
-        return self.rate.node if self.when is None else node("if", self.when.node, self.rate.node, ZERO)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +69,11 @@ class EventDynamics(DrawingDynamics):
         self.events: list[ParsedEvent] = []
         for name, given in keys["events"].items():
             self.events.append(self._read_event(name, given, after))
-        self.durations = Durations(self) if has_durations else None
+        self.durations = (
+            Durations(self, self.events, self.payers, self.at_once, self.acts_at_once)
+            if has_durations
+            else None
+        )
         self.premises = self.durations.premises if self.durations else []
         self.true_events = self.durations.true_events if self.durations else self.events
         """Each declared event, for a simulation: a duration has the rate 1 and a clock of its own."""

@@ -4,16 +4,46 @@ import ast
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import TYPE_CHECKING
+from typing import Any, Protocol, Self, TypeVar
 
 from lpmdp.language.nodes import ONE, OUTSIDE, ZERO, Node, node
-from lpmdp.language.source import Index
-from lpmdp.language.terms import Family, Term
-
-if TYPE_CHECKING:
-    from lpmdp.language.expressions import Reader
+from lpmdp.language.source import Index, Source
+from lpmdp.language.terms import Family, Member, Term
 
 REDUCTIONS = ("sum", "min", "max", "any", "all", "argmin", "argmax")
+
+
+class Reader(Protocol):
+    """What a generator needs of `expressions.Reader`, which calls it in turn."""
+
+    @property
+    def source(self) -> Source: ...
+
+    @property
+    def budget(self) -> Any: ...
+
+    @property
+    def is_guarded(self) -> bool: ...
+
+    @property
+    def guarded(self) -> Self: ...
+
+    def with_index(self, name: str, index: Index) -> Self: ...
+
+    def constant(self, member: Member) -> Term: ...
+
+    def members(self, part: ast.expr, depth: int = 0) -> tuple[Member, ...]: ...
+
+    def term(self, part: ast.expr, depth: int = 0) -> Term: ...
+
+    def number(self, part: ast.expr, depth: int = 0) -> Node: ...
+
+    def as_number(self, term: Term, part: ast.expr) -> Node: ...
+
+    def one_of(self, operation: str, selector: Node, options: Sequence[Term], part: ast.expr) -> Term: ...
+
+
+ReaderT = TypeVar("ReaderT", bound=Reader)
 
 
 @dataclass(frozen=True)
@@ -25,8 +55,8 @@ class Item:
 
 
 def bound(
-    reader: "Reader", clauses: Sequence[ast.comprehension], depth: int, condition: Node = ONE
-) -> Iterator[tuple["Reader", Node]]:
+    reader: ReaderT, clauses: Sequence[ast.comprehension], depth: int, condition: Node = ONE
+) -> Iterator[tuple[ReaderT, Node]]:
     """A reader for each choice of the indices, with the filters that only the state can decide."""
     if not clauses:
         yield reader, condition
@@ -46,7 +76,7 @@ def bound(
             yield from bound(own, inner, depth + 1, holds)
 
 
-def items_of(reader: "Reader", part: ast.expr, depth: int) -> list[Item] | None:
+def items_of(reader: Reader, part: ast.expr, depth: int) -> list[Item] | None:
     """Those of a generator, a list or a family. None if it is a single value."""
     if isinstance(part, ast.GeneratorExp | ast.ListComp):
         last = part.generators[-1].target
@@ -62,7 +92,7 @@ def items_of(reader: "Reader", part: ast.expr, depth: int) -> list[Item] | None:
     return None
 
 
-def reduced(reader: "Reader", name: str, part: ast.Call, depth: int) -> Term:
+def reduced(reader: Reader, name: str, part: ast.Call, depth: int) -> Term:
     """One of `REDUCTIONS`."""
     defaults = [reader.term(named.value, depth + 1) for named in part.keywords if named.arg == "default"]
     if len(part.keywords) > len(defaults) or (defaults and name in ("sum", "any", "all")):
@@ -91,7 +121,7 @@ def reduced(reader: "Reader", name: str, part: ast.Call, depth: int) -> Term:
 
 
 def _extreme(
-    reader: "Reader", name: str, items: list[tuple[Item, Node]], default: Term, part: ast.expr
+    reader: Reader, name: str, items: list[tuple[Item, Node]], default: Term, part: ast.expr
 ) -> Term:
     """The first of the best items whose conditions hold, or else the default."""
     best, found, answer = ZERO, ZERO, default
