@@ -14,7 +14,7 @@ import numpy as np
 
 from lpmdp.errors import listed
 from lpmdp.language.dynamics import DeclaredDynamics
-from lpmdp.language.event import ParsedEvent
+from lpmdp.language.event import QUIET, ParsedEvent
 from lpmdp.language.nodes import ONE, ZERO, Node, Values, node, number, substituted
 from lpmdp.language.overlaps import LISTED, Sample, candidates
 from lpmdp.language.scope import Expression
@@ -22,8 +22,8 @@ from lpmdp.language.times import MOST_PHASES, Time
 from lpmdp.language.variables import Variable
 from lpmdp.mdp.states import Floats
 
-NONE, QUIET = "none", "(tick)"
-"""The label for no duration; and the variable that is 1 after a tick, at which on_decision does nothing."""
+NONE = "none"
+"""The label for no duration."""
 LEAST_TICKS = 0.1
 """The mean number of ticks in a duration during which nothing else happens. The answer is the same at any."""
 
@@ -110,6 +110,11 @@ class Durations:
         lumps = [own[k].node for own in self._payers.values() for k in own if self._declared[k] is event]
         nodes = [event.intensity, *lumps, *(new.node for new in event.update.values())]
         nodes += [at for draw in (*event.draws, *filter(None, [event.duration])) for at in draw.arguments]
+        if event.duration and any(QUIET in at.names for at in nodes):
+            event.duration.source.refuse(
+                "an event with a duration cannot read a variable that on_decision updates. "
+                "Let it read the decision itself, which keeps its value until the event ends."
+            )
         return _read_by(nodes, self._dynamics.decisions)
 
     def _free(self, event: ParsedEvent) -> list[Variable]:
@@ -162,7 +167,13 @@ class Durations:
             return number(values[0])
         ends = candidates(self._dynamics, decision)
         low, high = (min(ends[0], 0), max(ends[-1], 0)) if ends else (None, None)
-        return self._held.setdefault(decision, Variable(f"({decision.name} kept)", low=low, high=high)).stored
+        name = self._unused(f"kept_{decision.name}")
+        return self._held.setdefault(decision, replace(decision, name=name, low=low, high=high)).stored
+
+    def _unused(self, name: str) -> str:
+        while name in self._dynamics.scope.terms or any(own.name == name for own in self._held.values()):
+            name += "_"
+        return name
 
     def _grouped(self) -> list[list[Running]]:
         """An exponential time that reads no decision has nothing to remember."""
@@ -178,9 +189,7 @@ class Durations:
 
     def _group(self, k: int, members: list[Running]) -> Group:
         names, suffix = dict.fromkeys(own.event.name for own in members), f"_{k + 1}" if k else ""
-        name = f"under_way{suffix}"
-        while name in self._dynamics.scope.terms:
-            name += "_"
+        name = self._unused(f"under_way{suffix}")
         which = Variable(name, (NONE, *names), tuple(map(float, range(len(names) + 1))), 0, len(names))
         return Group(members, which, Variable(f"(count{suffix})", low=0, high=0))
 
@@ -259,11 +268,18 @@ class Durations:
         for k, group in enumerate(self.groups):
             last = max(len(own.ending) for own in group.members) - 1
             self.groups[k] = replace(group, count=replace(group.count, high=last))
-        matters = [any(self._free(own.event) for own in group.members) for group in self.groups]
-        for group in (group for group, is_shown in zip(self.groups, matters, strict=True) if is_shown):
-            dynamics.add_variable(group.which, is_hidden=False)
-        hidden = [group.which for group, is_shown in zip(self.groups, matters, strict=True) if not is_shown]
-        hidden += [*self._held.values(), *(group.count for group in self.groups)]
+        shown = [group for group in self.groups if any(self._free(own.event) for own in group.members)]
+        kept = {decision for group in shown for own in group.members for decision in own.holds}
+        hidden = []
+        for own, is_shown in (
+            *((group.which, group in shown) for group in self.groups),
+            *((own, decision in kept) for decision, own in self._held.items()),
+        ):
+            if is_shown:
+                dynamics.add_variable(own, is_hidden=False)
+            else:
+                hidden.append(own)
+        hidden += [group.count for group in self.groups]
         for own in (*hidden, *([Variable(QUIET, low=0, high=1)] if self._acts_at_once else [])):
             dynamics.add_variable(own, is_hidden=True)
 
@@ -309,7 +325,8 @@ class Durations:
                     holding[decision].append(goes_on)
             new |= {group.which: _sum(which), group.count: _sum(count) if counting else ZERO}
         for decision, own_holders in holding.items():
-            new[self._held[decision]] = node("if", _sum(own_holders), decision.stored, ZERO)
+            unset = number(decision.values[0]) if decision.choices else ZERO
+            new[self._held[decision]] = node("if", _sum(own_holders), decision.value, unset)
         if self._acts_at_once:
             new[dynamics.variables[-1]] = number(ticking is not None)
         source = event.rate.source

@@ -126,6 +126,7 @@ class DeclaredDynamics(Declaration, Dynamics):
             raise InputError(
                 f"No action is allowed {self.situation(self.values(states), int(np.argmax(stuck)))}. "
                 "Widen the decisions' ranges or loosen allowed, so that every state keeps one."
+                + (" A decision that a duration reads cannot change until that ends." if self.held else "")
             )
         actions = np.array([known[d.stored] for d in self.decisions], dtype=np.int32)
         if deciding.all():

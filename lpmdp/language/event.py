@@ -6,6 +6,9 @@ from lpmdp.language.laws import Draw
 from lpmdp.language.nodes import ZERO, Node, node
 from lpmdp.language.scope import Expression
 
+QUIET = "(tick)"
+"""The hidden variable that is 1 after a duration's tick, at which on_decision does nothing."""
+
 
 @dataclass(frozen=True, eq=False)
 class ParsedEvent:

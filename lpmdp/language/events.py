@@ -14,8 +14,8 @@ from lpmdp.errors import InputError
 from lpmdp.language import times
 from lpmdp.language.declaration import ENDS, Keys, declared_name
 from lpmdp.language.drawing import DrawingDynamics
-from lpmdp.language.durations import QUIET, Durations
-from lpmdp.language.event import ParsedEvent
+from lpmdp.language.durations import Durations
+from lpmdp.language.event import QUIET, ParsedEvent
 from lpmdp.language.expansion import Expanded
 from lpmdp.language.laws import Draw, in_order_of_use
 from lpmdp.language.nodes import ONE, ZERO, Node, Values, node, variable
@@ -54,6 +54,7 @@ class EventDynamics(DrawingDynamics):
         has_durations = any(given.get("duration") for given in keys["events"].values())
         self.acts_at_once = has_durations and any(on_decision.values())
         """Whether on_decision must be kept from acting at the hidden ticks of a duration."""
+        self.scope.roles[QUIET] = STATE
         update = self.read_update(f"{ON_DECISION}.update", on_decision.get("update", {}), self.scope, ROLES)
         self.at_once = {k: self._unless_quiet(new, self.variables[k].value) for k, new in update.items()}
         changed = {

@@ -10,7 +10,8 @@ from math import ceil, floor
 import numpy as np
 
 from lpmdp.language.dynamics import DeclaredDynamics
-from lpmdp.language.nodes import Node, Values, in_order
+from lpmdp.language.event import QUIET
+from lpmdp.language.nodes import Node, Values, in_order, variable
 from lpmdp.language.variables import SLACK, Variable
 from lpmdp.mdp.states import Floats, Mask
 
@@ -52,6 +53,7 @@ class Sample:
             pools = [np.unique(marked), candidates(dynamics, own) or marked, starts.get(own, marked)]
             drawn = [random.choice(pool, SIZE) for pool in pools]
             given[own.stored] = np.choose(random.integers(len(pools), size=SIZE), drawn).astype(float)
+        given[variable(QUIET)] = random.integers(2, size=SIZE).astype(float)
         known = Values(SIZE, given)
         is_allowed = np.ones(SIZE, dtype=bool)
         for decision, (low, high) in zip(dynamics.decisions, dynamics.ranges, strict=True):

@@ -48,16 +48,13 @@ def losses(own: FiniteEvaluation, best: FiniteEvaluation, tolerance: float, show
         amounts += _passing_times(own)[used.row] * used.data * rises[pairs]
     (losing,) = np.nonzero((pairs >= 0) & (amounts > least))
     optimal = best.policy.actions
-    return [
-        Loss(
-            shown.label(int(used.row[k])),
-            mdp.action_labels[mdp.actions[used.col[k]]],
-            best.mdp.action_labels[optimal[states[k]]],
-            float(times[k]),
-            float(amounts[k]),
-        )
-        for k in losing[np.argsort(-amounts[losing], kind="stable")]
-    ]
+    found: dict[tuple[Any, Hashable, Hashable], Loss] = {}
+    for k in losing:
+        taken, better = mdp.actions[used.col[k]], optimal[states[k]]
+        key = shown.label(int(used.row[k])), mdp.action_labels[taken], best.mdp.action_labels[better]
+        before = found.get(key) or Loss(*key, 0.0, 0.0)  # Several hidden phases can share a label.
+        found[key] = Loss(*key, before.time + float(times[k]), before.loss + float(amounts[k]))
+    return sorted(found.values(), key=lambda loss: -loss.loss)
 
 
 def _same_states(mdp: FiniteMDP, other: FiniteMDP) -> Ints:

@@ -193,3 +193,59 @@ def test_a_rare_overlap_is_found_or_refused(start):
     else:
         with pytest.raises(lpmdp.InputError, match=r"events\.serve\.duration: .* not foreseen"):
             lpmdp.solve(model)
+
+
+def oven(loads, **keys):
+    arrive = {
+        "rate": 0.6,
+        "update": {"waiting": "min(waiting + admit, 3)"},
+        "reward": "4 * admit * (waiting < 3)",
+    }
+    bake = {"when": "load > 0", "duration": "fixed(2)", "update": {"waiting": "waiting - load"}, "cost": 2}
+    declared = {
+        "state": {"waiting": {"min": 0, "max": 3}},
+        "decisions": {"load": loads, "admit": [0, 1]},
+        "allowed": "load <= waiting",
+        "events": {"arrive": arrive, "bake": bake},
+        "costs": {"holding": "waiting"},
+    }
+    return lpmdp.Events(**declared | keys)
+
+
+def test_a_kept_decision_is_shown_beside_the_duration_that_keeps_it():
+    listed, ranged = (lpmdp.solve(oven(loads)) for loads in ([2, 0, 1], {"min": 0, "max": 2}))
+    assert listed.cost == pytest.approx(ranged.cost)
+    assert listed.table().columns[:3] == ["waiting", "under_way", "kept_load"]
+    assert [listed.policy[2, "bake", load][0] for load in (1, 2)] == [1, 2]
+
+
+def test_on_decision_acts_at_true_events_only():
+    """A fee at each arrival and each departure, and none at a tick."""
+    model = waiting_line("fixed(1)", on_decision={"cost": 3})
+    assert lpmdp.solve(model).cost == pytest.approx(0.75 + 3 * (0.5 + 0.5), rel=1e-7)
+
+
+def test_a_duration_may_not_read_what_on_decision_updates():
+    with pytest.raises(lpmdp.InputError, match="Let it read the decision itself"):
+        waiting_line("fixed(1)", on_decision={"update": {"jobs": "max(jobs, work)"}})
+
+
+def test_on_decision_may_update_what_other_events_read():
+    """Two phases are a gamma law of shape 2 itself, so the simulation must agree."""
+    model = lpmdp.Events(
+        state={"jobs": {"min": 0, "max": 5}, "gate": [0, 1]},
+        decisions={"admit": [0, 1]},
+        on_decision={"update": {"gate": "admit"}, "cost": "0.1 + (gate != admit)"},
+        events={
+            "arrive": {"rate": "0.7 * gate", "update": {"jobs": "min(jobs + 1, 5)"}},
+            "serve": {
+                "when": "jobs",
+                "duration": "gamma(mean=1, sd=sqrt(0.5))",
+                "update": {"jobs": "jobs - 1"},
+            },
+        },
+        costs={"waiting": "jobs"},
+        rules={"few": {"decide": {"admit": "jobs < 2"}}},
+    )
+    simulated = lpmdp.simulate(model, "few", horizon=4e5).cost
+    assert abs(simulated.mean - lpmdp.evaluate(model, "few").cost) < 2 * simulated.half_width < 0.02
