@@ -47,6 +47,7 @@ def after(count, action):
     return progress.listening(lambda message: action() if message.startswith(f"{count} instances") else None)
 
 
+@pytest.mark.slow
 def test_killing_a_worker_loses_nothing(tmp_path, undisturbed):
     killed = []
     with after(30, lambda: killed.append(multiprocessing.active_children()[0].kill())):
@@ -104,6 +105,7 @@ def test_a_table_of_instances_with_a_failure(cli):
     assert "Did you mean" in cli("sweep", "backorder-2", "--vary", "products.1.demand=1,2", "-o", "x.csv").err
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_the_death_of_a_worker(tmp_path, undisturbed):
     with LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"

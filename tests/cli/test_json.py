@@ -54,6 +54,7 @@ for command in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 def test_every_command_prints_one_strict_object(tmp_path):
     assert {command.split()[0] for command in COMMANDS} == set(get_command(app).commands)
     environment = {**os.environ, "PYTHONPATH": str(Path(lpmdp.__file__).parents[1])}

@@ -111,6 +111,7 @@ def test_the_command_exits_with_1_at_its_time_limit(cli, name):
     assert "NOT CONVERGED" in cli("solve", name, "--time-limit", 1e-9).out
 
 
+@pytest.mark.slow
 def test_a_long_solve_shows_progress_and_stops_on_ctrl_c(tmp_path):
     Path(path := tmp_path / "heavy.json").write_text(HEAVY.model_dump_json())
     command = [sys.executable, "-m", "lpmdp", "solve", path, "--method", "vi", "--tolerance", "1e-11"]

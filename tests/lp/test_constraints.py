@@ -16,6 +16,7 @@ def constrained(model, *constraints):
     return model.replace(constraints=list(constraints))
 
 
+@pytest.mark.slow
 def test_the_published_fill_rate_case(solved):
     solution = lpmdp.solve(lpmdp.load("backorder-fill-rate"), method="lp")
     assert solved("backorder-fill-rate").cost == pytest.approx(solution.cost, rel=1e-8)

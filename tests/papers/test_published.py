@@ -17,6 +17,7 @@ def geometric_base_stock(level):
     return np.linalg.matrix_power(chain, 1000)[0] @ (stock - 5 + lost + 39 * lost)
 
 
+@pytest.mark.slow
 def test_the_command_sets_each_optimum_beside_the_published_one(cli):
     tables = cli("reproduce", "catalogue", "--json").json["catalogue"]["tables"]
     rows = {table["title"].partition(".")[0]: table["rows"] for table in tables}

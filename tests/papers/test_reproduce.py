@@ -49,6 +49,7 @@ def test_policy_4_fits_neither_model_and_is_the_best_once_corrected():
         assert max(policies, key=lambda row: row[3])[0] == 4
 
 
+@pytest.mark.slow
 def test_the_command_reproduces_table_1_and_draws_figure_2(cli):
     rows = cli("reproduce", "backorder", "--json", "--plots", "figures").json["backorder"]["tables"][0][
         "rows"

@@ -76,6 +76,7 @@ def test_the_written_plan_meets_its_targets_and_can_be_run(cli):
     assert 0.6 * result["cost"] < result["lower_bound"] < result["cost"]
 
 
+@pytest.mark.slow
 def test_with_targets_the_full_search_beats_every_rough_one(quick, monkeypatch):
     monkeypatch.setattr(search, "FINAL_DEMANDS", 1_000_000)
     model = lpmdp.load(Path(__file__).parent.parent / "data" / "plant12-targets.csv")
@@ -118,6 +119,7 @@ def test_rules_are_ranked_against_the_bound(quick):
     assert (own.cost, own.gap) == (comparison.rows[1].cost, pytest.approx(comparison.rows[1].gap))
 
 
+@pytest.mark.slow
 def test_a_model_that_is_too_large_is_sent_to_plan(cli, quick, monkeypatch):
     monkeypatch.setattr(planning.plan, "__kwdefaults__", {"seed": 0, "effort": 0.01})
     Path("plant.json").write_text(json.dumps(LARGE.to_dict()))

@@ -75,6 +75,7 @@ def test_the_end_that_can_be_proved_is_given(tmp_path):
     assert "is at least" in str(proof)
 
 
+@pytest.mark.slow
 def test_a_far_prize_is_not_hidden_by_a_small_box():
     model = line("push", "0.02 * x", "push - 9 * (x >= 40)", decisions={"push": SWITCH})
     system = certificate_for(model)["system"]

@@ -136,6 +136,7 @@ def test_zero_inventory_with_nearly_tied_priorities():
     assert abs(lpmdp.solve(model).cost / forms.zero_inventory(model).cost - 1) < 2e-4
 
 
+@pytest.mark.slow
 def test_the_extrapolation_meets_the_simulated_policy():
     solution = lpmdp.solve(example(7, 6))
     assert abs(solution.cost - 10.045) <= 0.002 <= solution.error_estimate
