@@ -45,6 +45,10 @@ class Running:
     obstacle: str = ""
     """Why it has phases, if it has."""
 
+    @property
+    def exponential_rate(self) -> Node:
+        return node("if", self.when, number(1 / self.time.mean), ZERO)
+
 
 @dataclass(frozen=True, eq=False)
 class Group:
@@ -96,13 +100,17 @@ class Durations:
             other for other in self._declared if other is not event and (self._possible[other] & own).any()
         ]
 
+    def _choices(self, decision: Variable, event: ParsedEvent) -> Floats:
+        """The values that a decision takes where the event is possible."""
+        return np.unique(self._sample[decision.stored][self._possible[event]])
+
     def _premise(self, event: ParsedEvent) -> Expression:
         """While it runs: no other events than those seen, no higher rate, and no other choices."""
         assert event.duration is not None
         everything, seen = (_sum(map(_is_on, events)) for events in (self._declared, self._beside(event)))
         facts = [node("<=", everything, node("+", seen, ONE)), *self._limits[event]]
         for decision in self._dynamics.decisions:
-            if len(values := np.unique(self._sample[decision.stored][self._possible[event]])) == 1:
+            if len(values := self._choices(decision, event)) == 1:
                 facts.append(node("==", decision.stored, number(values[0])))
         return Expression(event.duration.source, node("if", event.intensity, _all(facts), ONE))
 
@@ -123,11 +131,11 @@ class Durations:
         always = [part.node for name, part in dynamics.parts.items() if name not in self._payers]
         acting = _read_by([*always, *(new.node for new in self._at_once.values())], dynamics.decisions)
         acting += [decision for other in self._beside(event) for decision in self._decisions_of(other)]
-        held, values = self._decisions_of(event), self._sample
+        held = self._decisions_of(event)
         return [
             decision
             for decision in dict.fromkeys(acting)
-            if decision not in held and np.ptp(values[decision.stored][self._possible[event]]) > 0
+            if decision not in held and len(self._choices(decision, event)) > 1
         ]
 
     def _cases(self, event: ParsedEvent) -> Iterator[Running]:
@@ -163,7 +171,7 @@ class Durations:
 
     def _kept(self, decision: Variable, event: ParsedEvent) -> Node:
         """The one value at which the event can begin, or else a hidden variable."""
-        if len(values := np.unique(self._sample[decision.stored][self._possible[event]])) == 1:
+        if len(values := self._choices(decision, event)) == 1:
             return number(values[0])
         ends = candidates(self._dynamics, decision)
         low, high = (min(ends[0], 0), max(ends[-1], 0)) if ends else (None, None)
@@ -227,10 +235,9 @@ class Durations:
 
     def _plain_rate(self, event: ParsedEvent) -> Node:
         """Of an event with a rate, or with an exponential time."""
-        cases = [own for own in self.running if own.event is event]
         if not event.duration:
             return event.intensity
-        return _sum(node("if", own.when, number(1 / own.time.mean), ZERO) for own in cases)
+        return _sum(own.exponential_rate for own in self.running if own.event is event)
 
     def _with_rate(self, event: ParsedEvent) -> ParsedEvent:
         followed = self._followed(event, None, counting=True)
@@ -244,7 +251,7 @@ class Durations:
         ]
         grouped = {own for group in self.groups for own in group.members}
         plain = [own for own in self.running if own.event is event and own not in grouped]
-        terms += [node("if", own.when, number(1 / own.time.mean), ZERO) for own in plain]
+        terms += [own.exponential_rate for own in plain]
         return replace(followed, rate=Expression(event.duration.source, _sum(terms)))
 
     def _ticks(self) -> Iterator[ParsedEvent]:

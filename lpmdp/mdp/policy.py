@@ -123,8 +123,11 @@ class Policy(Mapping[Any, Hashable]):
             if self.beyond is None:
                 raise
         else:
-            return self.mdp.action_labels[self.mdp.actions[self.pairs[index]]]
+            return self._action_in(index)
         return self.beyond(state)
+
+    def _action_in(self, number: int) -> Hashable:
+        return self.mdp.action_labels[self.mdp.actions[self.pairs[number]]]
 
     def nearest(self, point: tuple[Any, ...]) -> Hashable:
         """The action in the state that is nearest to a point."""
@@ -134,7 +137,7 @@ class Policy(Mapping[Any, Hashable]):
         states = self.shown.states
         assert isinstance(states, Lattice)
         (place,) = states.nearest(tuple(np.array([x]) for x in states.point(point)))
-        return self[states[place]]
+        return self._action_in(self.shown.number(place))
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.shown.states)
