@@ -15,10 +15,11 @@ from lpmdp.language import times
 from lpmdp.language.declaration import ENDS, Keys, declared_name
 from lpmdp.language.drawing import DrawingDynamics
 from lpmdp.language.durations import Durations
-from lpmdp.language.event import QUIET, ParsedEvent
+from lpmdp.language.event import QUIET, OnDecision, ParsedEvent
 from lpmdp.language.expansion import Expanded
 from lpmdp.language.laws import Draw, in_order_of_use
 from lpmdp.language.nodes import ONE, ZERO, Node, Values, node, variable
+from lpmdp.language.overlaps import Overlaps
 from lpmdp.language.scope import DECISION, DRAW, STATE, Expression, Scope, spelt
 from lpmdp.language.source import Source
 from lpmdp.language.terms import family_name
@@ -70,11 +71,12 @@ class EventDynamics(DrawingDynamics):
         self.events: list[ParsedEvent] = []
         for name, given in keys["events"].items():
             self.events.append(self._read_event(name, given, after))
-        self.durations = (
-            Durations(self, self.events, self.payers, self.at_once, self.acts_at_once)
-            if has_durations
-            else None
-        )
+        self.durations: Durations | None = None
+        if has_durations:
+            instant = OnDecision(
+                {self.variables[k]: new for k, new in self.at_once.items()}, self.decision_lumps
+            )
+            self.durations = Durations(Overlaps(self, self.events, self.payers, instant), self.acts_at_once)
         self.premises = self.durations.premises if self.durations else []
         self.true_events = self.durations.true_events if self.durations else self.events
         """Each declared event, for a simulation: a duration has the rate 1 and a clock of its own."""

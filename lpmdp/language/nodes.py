@@ -6,7 +6,7 @@ fails gives NaN, which spreads to whatever uses it. So a branch that is not take
 
 from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial, reduce
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -283,3 +283,13 @@ def _cause(at: Node, values: list[float]) -> str:
     if operation == "**" and values[0] < 0 and values[1] % 1:
         return f"({values[0]:g}) ** {values[1]:g} is undefined"
     return "a number is too large"
+
+
+def sum_of(terms: Iterable[Node]) -> Node:
+    kept = [term for term in terms if term is not ZERO]
+    return reduce(partial(node, "+"), kept) if kept else ZERO
+
+
+def all_of(conditions: Iterable[Node]) -> Node:
+    kept = [own for own in dict.fromkeys(conditions) if own is not ONE]
+    return reduce(lambda one, other: node("if", one, other, ZERO), kept) if kept else ONE

@@ -225,9 +225,82 @@ def test_on_decision_acts_at_true_events_only():
     assert lpmdp.solve(model).cost == pytest.approx(0.75 + 3 * (0.5 + 0.5), rel=1e-7)
 
 
-def test_a_duration_may_not_read_what_on_decision_updates():
-    with pytest.raises(lpmdp.InputError, match="Let it read the decision itself"):
-        waiting_line("fixed(1)", on_decision={"update": {"jobs": "max(jobs, work)"}})
+def loaded_oven(duration, **keys):
+    """The decision moves parts into the oven at once, and the event reads only the state."""
+    return lpmdp.Events(
+        state={"waiting": {"min": 0, "max": 6}, "inside": {"min": 0, "max": 3}},
+        decisions={"load": {"min": 0, "max": "min(waiting, 3) if inside == 0 else 0"}},
+        on_decision={
+            "update": {"waiting": "waiting - load", "inside": "inside + load"},
+            "cost": "4 * (load > 0)",
+        },
+        events={
+            "arrive": {
+                "rate": 0.6,
+                "update": {"waiting": "min(waiting + 1, 6)"},
+                "cost": "8 * (waiting == 6)",
+            },
+            "bake": {"when": "inside > 0", "duration": duration, "update": {"inside": 0}},
+        },
+        costs={"wait": "waiting"},
+        **keys,
+    )
+
+
+def oven_by_embedded_chain(time, least):
+    """The average cost of loading all that fits whenever `least` parts wait, from the chain at decisions."""
+    moves, costs, lengths = np.zeros((7, 7)), np.zeros(7), np.zeros(7)
+    for waiting in range(7):
+        if waiting < least:
+            moves[waiting, waiting + 1], costs[waiting], lengths[waiting] = 1, waiting / 0.6, 1 / 0.6
+            continue
+        load, counts = min(waiting, 3), np.arange(60)
+        after, arrivals = np.minimum(waiting - load + counts, 6), stats.poisson(0.6 * time(load))
+        np.add.at(moves[waiting], after, arrivals.pmf(counts))
+        costs[waiting] = 4 + arrivals.sf(counts) / 0.6 @ (after + 8 * 0.6 * (after == 6))
+        lengths[waiting] = time(load)
+    shares = np.linalg.matrix_power((moves + np.eye(7)) / 2, 4096)[0]
+    return shares @ costs / (shares @ lengths)
+
+
+@pytest.mark.parametrize(
+    ("law", "time"), [("fixed(2)", lambda _: 2), ("fixed(1.5 + inside / 4)", lambda n: 1.5 + n / 4)]
+)
+def test_a_duration_may_read_what_on_decision_updates(law, time):
+    solution = lpmdp.solve(loaded_oven(law), method="pi")
+    assert solution.cost == pytest.approx(min(oven_by_embedded_chain(time, n) for n in range(1, 7)), rel=1e-8)
+    assert not solution.notes
+    assert solution.policy[3, 0] == 3
+    simulated = lpmdp.simulate(solution.model, solution, horizon=2e5).cost
+    assert abs(simulated.mean - solution.cost) < 2 * simulated.half_width < 0.05
+
+
+def test_a_duration_that_on_decision_begins_starts_from_its_first_phase():
+    """Each arrival switches to the other job. Two phases are this gamma law, so the simulation must agree."""
+    job = {"duration": "gamma(mean=1, sd=sqrt(0.5))", "reward": 1}
+    model = lpmdp.Events(
+        state={"job": [0, 1], "called": [0, 1]},
+        decisions={"switch": [0, 1]},
+        on_decision={"update": {"job": "1 - job if switch else job", "called": 0}},
+        events={
+            "call": {"rate": 1, "update": {"called": 1}},
+            "first": {"when": "job == 0", **job},
+            "second": {"when": "job == 1", **job},
+        },
+        rules={"obey": {"decide": {"switch": "called"}}},
+    )
+    finishes = (2 / 3) ** 2  # before the next call
+    assert lpmdp.evaluate(model, "obey").cost == pytest.approx(finishes / (1 - finishes), rel=1e-8)
+
+
+def test_on_decision_may_not_change_the_law_of_a_running_duration():
+    with pytest.raises(lpmdp.InputError, match="on_decision can change speed while this runs"):
+        lpmdp.Events(
+            state={"speed": [1, 2]},
+            decisions={"new": [1, 2]},
+            on_decision={"update": {"speed": "new"}},
+            events={"job": {"duration": "fixed(1 / speed)", "reward": 1}, "call": {"rate": 1, "cost": 1}},
+        )
 
 
 def test_on_decision_may_update_what_other_events_read():
