@@ -215,7 +215,10 @@ def _indexed_by(fields: Keys, name: str) -> set[str]:
 
 
 def _carried_over(table: Sheet, kept: Keys, name: str, old: Any, members: list[Member]) -> dict[str, Any]:
-    """The parameters that have no column. Each number stays with its member, in whatever row."""
+    """The parameters that have no column. Each number stays with its member, in whatever row.
+
+    One that several members all share holds for new members too.
+    """
     if isinstance(old, str):
         old = sorted(members)  # The set was a range.
     values, missing = {}, []
@@ -234,6 +237,8 @@ def _carried_over(table: Sheet, kept: Keys, name: str, old: Any, members: list[M
         else:
             fits = isinstance(old, list) and len(old) == len(given) and not _is_nested(old)
             known = dict(zip(old, given, strict=True)) if fits else {}
+        if len(known) > 1 and len(set(known.values())) == 1:
+            known = dict.fromkeys(members, next(iter(known.values())))
         if all(member in known for member in members):
             values[own] = _by_member(members, [known[member] for member in members])
         else:

@@ -19,8 +19,8 @@ PRODUCT_LIMIT = 50
 _WISH = "target(ed)?|required|desired|goal|min(imum)?"
 _AIM = f"({_WISH}|customer|percent|pct|in)"
 _TARGETS = re.compile(f"{_AIM}*(fillrate|servicelevel|service|fr|sl|target){_AIM}*")
-_NOT_MODELLED = re.compile("setup|changeover|batch|lot|moq|leadtime")
-_LOT_SCHEDULING = re.compile("setup|changeover|batch|lot|cycletime")
+_NOT_MODELLED = re.compile("setup|changeover|(demand)?batch|lot|moq|leadtime")
+_LOT_SCHEDULING = re.compile("setup|changeover|(demand)?batch|lot|cycletime")
 
 
 def read_products(sheet: Sheet) -> tuple[dict[str, Any], list[str]]:
@@ -97,6 +97,8 @@ def _left_out(sheet: Sheet, read: Sequence[int]) -> list[str]:
         )
     if any(_LOT_SCHEDULING.match(squeezed(name)) for name in unread):
         notes.append(
-            "For a machine with set-ups and cycle times, use: lpmdp solve lot-scheduling --data FILE"
+            "For set-ups, cycle times or demand in batches, use: lpmdp solve lot-scheduling --data FILE. "
+            "Its columns are product, demand, cycle_time, setup_time, holding_cost, backorder_cost and, "
+            "optionally, demand_batch: the mean size of a customer's order. It chooses the lot sizes itself."
         )
     return notes

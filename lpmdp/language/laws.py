@@ -13,7 +13,7 @@ import scipy
 from lpmdp.compiling import CompiledOnDemand
 from lpmdp.errors import suggestion
 from lpmdp.language.expressions import Reader
-from lpmdp.language.nodes import Node, node, number, variable
+from lpmdp.language.nodes import ONE, ZERO, Node, node, number, variable
 from lpmdp.language.scope import DECISION, DRAW, STATE, Scope, ordered
 from lpmdp.language.source import Source
 from lpmdp.language.terms import Family, Term
@@ -158,9 +158,11 @@ class Draw:
         if law == "empirical":
             return cls(name, source, "discrete", _observed(terms[0], call, reader), offset=offset)
         if law != "discrete":
-            return cls(
-                name, source, law, tuple(reader.as_number(term, call) for term in terms), offset=offset
-            )
+            arguments = tuple(reader.as_number(term, call) for term in terms)
+            if law in ("poisson", "geometric") and arguments == (ZERO,):
+                # A sure outcome has no tail to cut, and a proof can list it.
+                law, arguments = "discrete", (ZERO, ONE)
+            return cls(name, source, law, arguments, offset=offset)
         values, chances = (term.values() if isinstance(term, Family) else term for term in terms)
         if not (isinstance(values, tuple) and isinstance(chances, tuple) and 0 < len(values) == len(chances)):
             source.refuse("discrete takes two lists of one length: discrete([0, 2], [0.3, 0.7]).", call)

@@ -119,8 +119,20 @@ def test_the_command_line(cli):
     assert "would be overwritten" in cli(*command, "--policy", "data.csv").err
 
 
-@pytest.mark.parametrize("heading", ["Set-up time", "Batch size", "Cycle time"])
+@pytest.mark.parametrize("heading", ["Set-up time", "Batch size", "Demand batch", "Cycle time"])
 def test_a_table_of_products_points_to_lot_scheduling(heading):
     rates = "demand_rate,production_rate,holding_cost,backorder_cost"
     Path("plant.csv").write_text(f"{rates},{heading}\n0.3,1,1,2,5\n")
     assert "lpmdp solve lot-scheduling --data FILE" in lpmdp.load("plant.csv").notes()[-1]
+
+
+@pytest.mark.parametrize("batches", [1, 3])
+def test_lot_scheduling_reads_the_columns_that_the_note_names(batches):
+    Path("plant.csv").write_text("demand_rate,production_rate,holding_cost,backorder_cost,lot\n0.3,1,1,2,5\n")
+    named = lpmdp.load("plant.csv").notes()[-1].partition("columns are ")[2].partition(":")[0]
+    columns = named.replace(" and, optionally", "").split(", ")
+    cells = ["X", "0.1", "1", "1", "1", "9", "3"][: None if batches > 1 else -1]
+    Path("data.csv").write_text(f"{','.join(columns[: len(cells)])}\n{','.join(cells)}\n")
+    model = lpmdp.load("lot-scheduling", data="data.csv")
+    assert set(columns) == {"product", *model.values}
+    assert model.values["demand_batch"] == {"X": batches}

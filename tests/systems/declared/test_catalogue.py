@@ -204,6 +204,20 @@ def test_lot_scheduling_with_fixed_times():
     assert rule.cost == pytest.approx(lot_scheduling_gain(-16, 2, cyclic), rel=1e-8)
 
 
+def test_lot_scheduling_with_batches_is_a_queue_with_batch_arrivals():
+    """Under a base stock of 1, the shortfall N of a lone product is the length of an M[X]/D/1 queue."""
+    load, batch = 0.3, 1.5
+    fields = declaration("lot-scheduling")
+    fields["sets"]["products"] = ["A"]
+    own = {"demand": load, "demand_batch": batch, "cycle_time": 1, "holding_cost": 2, "backorder_cost": 9}
+    fields["parameters"] = {name: [own.get(name, 1)] for name in fields["parameters"]}
+    result = lpmdp.evaluate(lpmdp.Events(**fields), lambda state: ("A", int(state[0] < 1)))
+    # For a geometric size X, E[X (X - 1)] / E[X] is 2 (batch - 1).
+    length = load + load * (load + 2 * (batch - 1)) / (2 * (1 - load))
+    assert result.cost == pytest.approx(2 * (1 - load) + 9 * (length - load), rel=1e-7)
+    assert result.measures["fill_rate[A]"] == pytest.approx((1 - load) / batch, rel=1e-7)
+
+
 def test_the_cyclic_rule_takes_products_in_turn():
     fields = declaration("lot-scheduling")
     fields["sets"]["products"] = names = ["C", "A", "B"]
