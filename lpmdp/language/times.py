@@ -21,6 +21,8 @@ LEFT, MOST_TICKS = 1e-10, 400
 """Ticks are counted until a duration has this chance of lasting longer, and at most this far."""
 MOST_PHASES = 16
 """So phases match a standard deviation down to a quarter of the mean."""
+SHORTEST, LONGEST = 1e-30, 1e30
+"""Between these, the squares of times and of their ratios stay within floating point."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,9 @@ class Time:
             return "probabilities that sum to 1"
         if self.law == "uniform" and x[0] > x[1]:
             return "a low that is at most its high"
+        times = x[: len(x) // 2] if self.law == "discrete" else x
+        if any(0 < time < SHORTEST or time > LONGEST for time in (*times, self.mean)):
+            return f"times that are 0, or from {SHORTEST:g} to {LONGEST:g}"
         return (
             None
             if self.mean > 0
