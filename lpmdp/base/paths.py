@@ -62,39 +62,34 @@ def _step(fields: Mapping[str, Any], part: Any, rest: str) -> tuple[str, str] | 
     return (str(places.pop() + 1), rest) if len(places) == 1 else (text, rest) if text == "*" else None
 
 
-def _declared_keys(fields: Mapping[str, Any], path: str) -> list[str]:
-    """The steps of a path from a declared parameter's name."""
+def _declared_walk(fields: Mapping[str, Any], path: str) -> tuple[list[str], str]:
+    """The steps of a path from a declared parameter's name, and its shortest spelling."""
     path = path.removeprefix("parameters.")
-    name = re.split(r"[.\[]", path)[0]
+    name = spelling = re.split(r"[.\[]", path)[0]
     keys, part, rest = [name], _declared(fields).get(name), path[len(name) :]
     while step := _step(fields, part, rest):
         key, rest = step
         keys.append(key)
+        # After a dot, a member that is a number would pass for a place in a list.
+        spelling += f"[{key}]" if isinstance(part, Mapping) and key[:1].isdigit() else f".{key}"
         part = dict(_items(part) or ()).get(key)
-    return keys + [key for key in dotted(rest).removeprefix(".").split(".") if rest]
+    return keys + [key for key in dotted(rest).removeprefix(".").split(".") if rest], spelling + rest
 
 
-def _keys(fields: Mapping[str, Any], path: str) -> list[str]:
-    """The steps of a path."""
-    keys = _declared_keys(fields, path)
+def _walk(fields: Mapping[str, Any], path: str) -> tuple[list[str], str]:
+    """The steps of a path, and its shortest spelling."""
+    keys, spelling = _declared_walk(fields, path)
     leads_into_another_table = len(keys) > 1 and path.partition(".")[0] in fields.keys() - {"parameters"}
     is_declared = keys[0] in _declared(fields) and not leads_into_another_table
-    return ["parameters", *keys] if is_declared else path.split(".")
+    return (["parameters", *keys], spelling) if is_declared else (path.split("."), path)
 
 
 def by_path(fields: Mapping[str, Any]) -> dict[str, Any]:
     """Each value under the shortest path that leads to it."""
 
     def shortest(path: str) -> str:
-        keys = _keys(fields, short := path.removeprefix("parameters."))
-        if short == path or keys[0] != "parameters" or ".".join(keys) != path:
-            return path
-        short, part = keys[1], _declared(fields)[keys[1]]
-        for key in keys[2:]:
-            # After a dot, a member that is a number would pass for a place in a list.
-            short += f"[{key}]" if isinstance(part, Mapping) and key[:1].isdigit() else f".{key}"
-            part = dict(_items(part) or ()).get(key)
-        return short
+        keys, spelling = _walk(fields, short := path.removeprefix("parameters."))
+        return spelling if short != path and keys[0] == "parameters" and ".".join(keys) == path else path
 
     return {shortest(path): value for path, value in flatten(fields)}
 
@@ -154,7 +149,7 @@ def assign(
 
     result = dict(fields)
     for path, value in changes.items():
-        keys = _keys(result, path)
+        keys, _ = _walk(result, path)
         if keys[0] == "parameters" and keys[1:2] and keys[1] not in _declared(result):
             raise unknown(path)
         if allowed is not None and keys[0] not in (*result, *allowed):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from itertools import chain
 from math import ceil, floor
-from typing import NoReturn
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
@@ -21,8 +21,21 @@ ACTION_LIMIT = 10_000
 """The most actions in one state, before `allowed` is applied."""
 
 
+class Timed(Protocol):
+    """What is asked of a model's durations, whatever its kind."""
+
+    @property
+    def is_exact(self) -> bool: ...
+
+    @property
+    def running(self) -> Sequence[Any]: ...
+
+
 class DeclaredDynamics(Declaration, Dynamics):
     """The actions and rules of a declaration. Each kind of model adds its moves and costs."""
+
+    durations: Timed | None = None
+    """None unless some event has a duration."""
 
     # Values on a batch
 

@@ -11,7 +11,6 @@ from lpmdp.base.statements import QueueStatement
 from lpmdp.base.system import System
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.errors import InputError
-from lpmdp.language.events import EventDynamics
 from lpmdp.proofs.declared import system_part
 from lpmdp.proofs.parts import TOLERANCE, as_read
 from lpmdp.proofs.queues import queue_body
@@ -53,7 +52,7 @@ def _system_part(model: System, truncation: Truncation[System], notes: list[str]
     """The bounds are sought near the optimum without any box that the user gave."""
     assert model.whole
     whole = replace(model.whole, most_work=WORK_LIMIT, most_work_with_tails=WORK_LIMIT)
-    durations = whole.dynamics.durations if isinstance(whole.dynamics, EventDynamics) else None
+    durations = whole.dynamics.durations
     if durations and not durations.is_exact:
         notes.append("The system itself has no bounds: phases only approximate its durations.")
         return None

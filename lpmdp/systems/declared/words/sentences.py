@@ -78,7 +78,7 @@ def blocks(reading: ListedReading[Any], parts: list[Description]) -> list[Block]
     lines = [f"  {_where(run[0].mode, run[-1].mode)}{_claim(reading, run[0])}" for run in runs]
     is_whole = reading.trusted.all() and not (reading.expansion.outside.size or reading.system.truncation)
     scope = "reachable state" if is_whole else "trusted state"
-    durations = getattr(reading.system.dynamics, "durations", None)
+    durations = reading.system.dynamics.durations
     scope += "" if durations is None or durations.is_exact else ", at the first phase of a duration,"
     mixes = " and is not randomised" if reading.evaluation.policy.mixture is not None else ""
     heading = f"The policy, checked in every {scope} that offers a choice{mixes}:"
