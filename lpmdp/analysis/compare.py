@@ -252,5 +252,7 @@ def _with_worst_state(ranked: Ranked, rule: Rule[System], best: Reading[System])
         return ranked
     ratios = 100 * best.evaluation.values[states] / own.evaluation.values[states]
     return replace(
-        ranked, worst_efficiency=float(ratios.min()), worst_state=mdp.states[states[ratios.argmin()]]
+        ranked,
+        worst_efficiency=float(ratios.min()),
+        worst_state=mdp.states.named(int(states[ratios.argmin()])),
     )

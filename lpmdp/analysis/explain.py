@@ -51,7 +51,7 @@ def explain(solution: Solution) -> Explanation:
         for s, a in zip(mdp.owners.tolist(), mdp.actions, strict=True)
     ]
     multichain = choose_form(mdp, None) == "multichain"
-    parts = [*_program(mdp, pairs, multichain)]
+    parts = [*mdp.states.legend(), *_program(mdp, pairs, multichain)]
     if solution.model.constraints:
         parts.append(
             f"The side constraints "

@@ -44,9 +44,6 @@ def sections_for(model: System, tolerance: float | None) -> tuple[Any, list[Sect
         kind = "multichain" if structure.kind == "multichain" and mdp.criterion.has_gain else kind
     with suppress(InputError):
         written_out = explain(solution).blocks()
-    if written_out and reading.shown.groups is not None:
-        columns = ", ".join(mdp.states.columns)
-        written_out = [f"Here a state is {columns}. The added variables track the durations.", *written_out]
 
     def rules() -> Section:
         if not (model.rules() and small):

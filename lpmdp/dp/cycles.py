@@ -30,9 +30,9 @@ def finite_endings(mdp: FiniteMDP, average: Callable[[FiniteMDP], FiniteEvaluati
         policy = Policy(mdp, least(mdp, -(mdp.rates @ endings.traps)))
         cycle = (policy.classes >= 0) & endings.traps
         near = cycle & reached(policy.rates, mdp.starts)
-        state = mdp.states[int(np.argmax(near if near.any() else cycle))]
+        state = mdp.states.named(int(np.argmax(near if near.any() else cycle)))
         raise EndlessError(
-            f"The total {mdp.objective} from state {mdp.states[start]!r} is {_infinity(mdp, 1)}: "
+            f"The total {mdp.objective} from state {mdp.states.named(start)!r} is {_infinity(mdp, 1)}: "
             f"no policy is sure to end. The process can be caught in a cycle through state {state!r}, where "
             f"it keeps paying. {REMEDY}"
         )
@@ -64,7 +64,7 @@ def _require_costly_cycles(endings: Endings, average: Callable[[FiniteMDP], Fini
     if not wrong.any():
         return
     place = np.flatnonzero(suspect)[np.argmin(np.where(wrong, cost, np.inf))]
-    state = endings.mdp.states[int(np.argmax(endings.places == place))]
+    state = endings.mdp.states.named(int(np.argmax(endings.places == place)))
     if falling.any():
         raise EndlessError(
             f"The best total {mdp.objective} is {_infinity(mdp, -1)}: a policy can go round a cycle through "

@@ -188,8 +188,9 @@ def lift(endings: Endings, solution: FiniteSolution) -> FiniteSolution:
     policy = Policy(mdp, endings.lift_pairs(solution.policy.pairs))
     if (count := int(endings.traps.sum())) > 0:
         others = f" and {count - 1:,} more" if count > 1 else ""
+        trap = mdp.states.named(int(np.argmax(endings.traps)))
         notes += (
-            f"From state {mdp.states[int(np.argmax(endings.traps))]!r}{others}, no policy is sure to end, "
+            f"From state {trap!r}{others}, no policy is sure to end, "
             f"and the total {mdp.objective} is infinite. The optimal policy never goes there.",
         )
     return replace(

@@ -58,7 +58,7 @@ def write_export(model: System, path: PathLike, form: str | None, tolerance: flo
         write_drn(mdp, path)
     else:
         _write_table(model, mdp, path)
-    notes = _notes(mdp, kind)
+    notes = [*_notes(mdp, kind), *(mdp.states.legend() if kind != "drn" else ())]
     if len(mdp.starts) > 1 and kind != "npz":
         notes.append(f"A .{kind} file holds one start, so it has the likeliest, {mdp.states[mdp.start]!r}.")
     return Exported([*notes, *model.notes()])

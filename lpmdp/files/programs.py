@@ -38,7 +38,7 @@ def write_program(
     from_start = weighs_start_alone(mdp, form)
     scale = _scale(optimum) if optimum and from_start else 1
     lp, program = stated(truncation, form, scale, optimum)
-    notes, sign = [], mdp.sign
+    notes, sign = mdp.states.legend(), mdp.sign
     options: dict[str, Any] = {"labeler": _Names()}
     if kind == "mps":
         # CBC ignores the section that gives the sense, and GLPK cannot read it. All readers minimise.

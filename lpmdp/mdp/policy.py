@@ -200,7 +200,7 @@ def from_codes(mdp: FiniteMDP, actions: Ints) -> Policy:
     pairs = mdp.pairs_of(actions)
     if (pairs < 0).any():
         state = int(np.argmin(pairs))
-        raise unavailable(mdp.action_labels[actions[state]], mdp.states[state], mdp.available(state))
+        raise unavailable(mdp.action_labels[actions[state]], mdp.states.named(state), mdp.available(state))
     return Policy(mdp, pairs)
 
 

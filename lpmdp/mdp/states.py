@@ -52,6 +52,14 @@ class StateSet(ABC):
         """A label as one cell for each of `columns`."""
         return (label,)
 
+    def named(self, index: int) -> Any:
+        """What a message calls a state: its label, less any hidden coordinates."""
+        return self[index]
+
+    def legend(self) -> list[str]:
+        """A line on the hidden coordinates, if there are any, for text that must show whole labels."""
+        return []
+
 
 class Lattice(StateSet):
     """States that are points. A label is the tuple of a state's coordinates."""
@@ -80,7 +88,7 @@ class Lattice(StateSet):
         """The coordinates that a label stands for, in the set or not. Raises `KeyError` if it is no point."""
         point = label if isinstance(label, tuple) else (label,)
         if len(point) != len(self.columns) or not all(isinstance(x, Real | np.bool_) for x in point):
-            raise KeyError(f"{label!r} is not a state. Give a number for each of {', '.join(self.columns)}")
+            raise KeyError(f"{label!r} is not a state. Give a value for each of {', '.join(self.columns)}")
         return point
 
     def index(self, label: Any) -> int:
@@ -201,6 +209,8 @@ class Points(Lattice):
     keys: Ints
     labels: tuple[tuple[Hashable, ...] | None, ...]
     """For each coordinate, what users call its values 0, 1, ..., or None if they use the numbers."""
+    hidden: int = 0
+    """How many of the last coordinates users do not know."""
 
     @classmethod
     def of(
@@ -238,6 +248,17 @@ class Points(Lattice):
     def __getitem__(self, index: int) -> tuple[Any, ...]:
         columns = zip(self.mesh(), self.labels, strict=True)
         return tuple(names[x[index]] if names else x[index].item() for x, names in columns)
+
+    def named(self, index: int) -> tuple[Any, ...]:
+        return self[index][: len(self.columns) - self.hidden]
+
+    def legend(self) -> list[str]:
+        if not self.hidden:
+            return []
+        return [
+            f"A state lists {', '.join(self.columns)}. Those that the model does not declare track its "
+            "durations: the event under way, any decision that it keeps, and its ticks or phases so far."
+        ]
 
     def point(self, label: Any) -> tuple[Any, ...]:
         cells = list(label) if isinstance(label, tuple) else [label]

@@ -130,7 +130,7 @@ def policy_of(mdp: FiniteMDP, codes: Sequence[Ints], shares: Floats) -> Policy:
     if missing.any():
         lacking = missing & (np.diff(mdp.offsets) > 1) & ~mdp.ended & reached(policy.flows, mdp.starts)
         if lacking.any():
-            raise left_out(mdp.states[int(np.argmax(lacking))])
+            raise left_out(mdp.states.named(int(np.argmax(lacking))))
     return policy
 
 

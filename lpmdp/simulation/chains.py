@@ -64,7 +64,7 @@ def _unseen(policy: Policy, seen: Mask) -> list[str]:
     """The samples cannot show a slow mode that the run never came to, but the chain can."""
     with suppress(ConvergenceError):
         if not seen.all() and (missed := occupation(policy)[~seen]).sum() > UNSEEN_SHARE:
-            state = policy.mdp.states[int(np.flatnonzero(~seen)[np.argmax(missed)])]
+            state = policy.mdp.states.named(int(np.flatnonzero(~seen)[np.argmax(missed)]))
             return [
                 f"states that take {100 * missed.sum():.3g}% of the time were never visited, such as "
                 f"{state!r}"
@@ -77,8 +77,9 @@ def _totals(policy: Policy, sampling: Sampling) -> Samples:
     mdp, chain, lasting = policy.mdp, policy.rates, lasting_states(policy)
     tracked = {"cost": mdp.sign * policy.per_state(mdp.cost)}
     if (paying := lasting & (tracked["cost"] != 0)).any():
+        state = mdp.states.named(int(np.argmax(paying)))
         raise InputError(
-            f"The policy can go round a cycle through state {mdp.states[int(np.argmax(paying))]!r} for ever, "
+            f"The policy can go round a cycle through state {state!r} for ever, "
             f"so its total {mdp.objective} is not finite and no run would show it. Use evaluate."
         )
     measured = {name: policy.measured(m) for name, m in mdp.measures.items() if name not in mdp.components}

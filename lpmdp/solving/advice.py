@@ -30,7 +30,7 @@ def _on_average(model: System, evaluation: FiniteEvaluation) -> list[str]:
     settled = (policy.classes >= 0) & reached(policy.rates, mdp.starts)
     if policy.per_state(mdp.cost)[settled].any() or not mdp.cost.any():
         return []
-    end = mdp.states[int(np.argmax(mdp.ended))]
+    end = mdp.states.named(int(np.argmax(mdp.ended)))
     return [
         f"The process can end, as in state {end!r}. Every policy that ends has an average {mdp.objective} "
         "of 0, however bad it is. For the total until the end, use --total (total=True in Python)."
@@ -42,13 +42,14 @@ def _on_lasting(evaluation: FiniteEvaluation) -> list[str]:
     paying = lasting & (evaluation.policy.per_state(mdp.cost) != 0)
     if paying.any():
         verdict = "undefined" if isnan(evaluation.cost) else "infinite"
+        state = mdp.states.named(int(np.argmax(paying)))
         return [
             f"The policy may never end: it can go round a cycle through state "
-            f"{mdp.states[int(np.argmax(paying))]!r} for ever, so its total {mdp.objective} is {verdict}."
+            f"{state!r} for ever, so its total {mdp.objective} is {verdict}."
         ]
     if lasting.any():
         return [
             f"The policy may never end: it can stay for ever at or around state "
-            f"{mdp.states[int(np.argmax(lasting))]!r}, which adds nothing to the total {mdp.objective}."
+            f"{mdp.states.named(int(np.argmax(lasting)))!r}, which adds nothing to the total {mdp.objective}."
         ]
     return []

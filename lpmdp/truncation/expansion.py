@@ -1,6 +1,6 @@
 """The pairs and the moves of a set of states, before anything is done about those that leave it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -113,6 +113,7 @@ def all_pairs(dynamics: Dynamics, points: Batch, remedy: str) -> Pairs:
 def expand(dynamics: Dynamics, batch: Batch, remedy: str) -> Built:
     labels = tuple(axis.labels for axis in dynamics.axes)
     states = Points.of([axis.name for axis in dynamics.axes], tuple(batch), labels)
+    states = replace(states, hidden=sum(axis.is_hidden for axis in dynamics.axes))
     progress.checkpoint(f"building {len(states):,} states")
     pairs = all_pairs(dynamics, states.batch, remedy)
     factors = dynamics.factors(pairs)
