@@ -9,19 +9,21 @@ from typing import Any
 import highspy
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Constraint, Reals, Var
+from pyomo.core import Constraint, Objective, Var, maximize
 from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 
 from lpmdp import progress
 from lpmdp.errors import InputError
 from lpmdp.lp.silence import silenced
-from lpmdp.mdp.states import Floats
+from lpmdp.mdp.states import Floats, Ints
 
 PRESETS: dict[str, dict[str, Any]] = {
     # Simplex and crossover break down on balance matrices from a few thousand states; HiPO does not.
     "highs": {"solver": "hipo", "run_crossover": "off", "presolve": "off", "ipm_optimality_tolerance": 1e-10},
     "highs-simplex": {"solver": "simplex", "factor_pivot_threshold": 0.5},
 }
+INTEGER: dict[str, Any] = {"mip_feasibility_tolerance": 1e-8, "mip_abs_gap": 0.0}
+"""In place of a preset, for a model with integer variables."""
 
 IPM_ITERATIONS = 300
 """HiPO needs a few dozen, or else cycles for ever."""
@@ -38,9 +40,12 @@ class Answer:
     primal: Floats | None
     duals: Floats | None
     seconds: float
+    bound: float | None = None
+    """With integer variables: the solver's bound on the objective."""
 
 
 def solve(model: Any, options: Mapping[str, Any]) -> Answer:
+    """If the model has integer variables, the values that it holds are the solver's first solution."""
     with PauseGC():
         variables = list(model.component_data_objects(Var))
         constraints = list(model.component_data_objects(Constraint, active=True))
@@ -53,14 +58,20 @@ def solve(model: Any, options: Mapping[str, Any]) -> Answer:
         "time_limit": max(progress.seconds_left(), 0.0),
     }
     with silenced(not options.get("output_flag")):
-        highs = _loaded(form, {**limits, **options})
+        is_integer = np.array([column.is_integer() for column in form.columns], dtype=np.int32)
+        highs = _loaded(form, is_integer, {**limits, **options})
         started = time.perf_counter()
         _run(highs, f"HiGHS on {len(variables):,} variables")
     seconds, solution = time.perf_counter() - started, highs.getSolution()
     status = highs.modelStatusToString(highs.getModelStatus()).lower()
-    if not (solution.value_valid and solution.dual_valid) or "infeasible" in status:
-        return Answer(status, None, None, seconds)
+    sign = -1 if next(model.component_data_objects(Objective, active=True)).sense == maximize else 1
+    bound = sign * highs.getInfo().mip_dual_bound if is_integer.any() else None
+    has_answer = solution.value_valid and (solution.dual_valid or is_integer.any())
+    if not has_answer or "infeasible" in status or "unbounded" in status:
+        return Answer(status, None, None, seconds, bound)
     primal = _ordered(variables, form.columns, solution.col_value)
+    if is_integer.any():
+        return Answer(status, primal, None, seconds, bound)
     duals = _ordered(constraints, [row.constraint for row in form.rows], solution.row_dual)
     return Answer(status, primal, duals, seconds)
 
@@ -79,17 +90,20 @@ def configured(options: Mapping[str, Any]) -> Any:
     return highs
 
 
-def _loaded(form: Any, options: Mapping[str, Any]) -> Any:
+def _loaded(form: Any, is_integer: Ints, options: Mapping[str, Any]) -> Any:
     highs = configured(options)
     senses, rhs = np.array([row.bound_type for row in form.rows]), np.asarray(form.rhs, dtype=float)
     count, matrix = len(form.columns), form.A
-    lower = np.where([column.domain is Reals for column in form.columns], -np.inf, 0.0)
+    lower, upper = np.array([column.bounds for column in form.columns], dtype=float).reshape(-1, 2).T
     highs.passModel(
-        *(count, len(rhs), matrix.nnz, int(highspy.MatrixFormat.kColwise), 1, 0.0, form.c.toarray()[0]),
-        *(lower, np.full(count, np.inf)),
+        *(count, len(rhs), matrix.nnz, int(highspy.MatrixFormat.kColwise), 1),
+        *(float(form.c_offset[0]), form.c.toarray()[0]),
+        *(np.nan_to_num(lower, nan=-np.inf), np.nan_to_num(upper, nan=np.inf)),
         *(np.where(senses > 0, -np.inf, rhs), np.where(senses < 0, np.inf, rhs)),
-        *(matrix.indptr, matrix.indices, matrix.data, np.zeros(count, dtype=np.int32)),
+        *(matrix.indptr, matrix.indices, matrix.data, is_integer),
     )
+    if is_integer.any() and None not in (start := [column.value for column in form.columns]):
+        highs.setSolution(count, np.arange(count, dtype=np.int32), np.array(start, dtype=float))
     return highs
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.log import LoggingIntercept
-from pyomo.core import Constraint, Var
+from pyomo.core import Constraint, Objective, Var
 
 from lpmdp import progress
 from lpmdp.errors import InputError, suggestion
@@ -30,6 +30,16 @@ TIME_OPTIONS = {
     "xpress": "timelimit",
 }
 """Pyomo's older interfaces to these accept its `timelimit` argument, and ignore it."""
+GAP_OPTIONS = {
+    "highs": "mip_rel_gap",
+    "cbc": "ratio",
+    "glpk": "mipgap",
+    "gurobi": "MIPGap",
+    "cplex": "mip_tolerances_mipgap",
+    "xpress": "miprelstop",
+    "scip": "limits/gap",
+}
+"""What each calls the relative gap at which it leaves a mixed-integer program."""
 PACKAGES = {"gurobi": "gurobipy", "cplex": "cplex", "xpress": "xpress", "scip": "pyscipopt"}
 _COMPLAINT = re.compile(r"error|invalid|unknown|no match|not recogni[sz]ed|exceed|too (large|many)", re.I)
 
@@ -51,17 +61,27 @@ def find(name: str) -> Any:
     )
 
 
+def gap_option(name: str, gap: float) -> dict[str, float]:
+    family = _family(name.removeprefix("appsi_").removesuffix("-simplex"))
+    return {GAP_OPTIONS[family]: gap} if family in GAP_OPTIONS else {}
+
+
+def has_integers(model: Any) -> bool:
+    return any(variable.is_integer() for variable in model.component_data_objects(Var))
+
+
 def solve(model: Any, name: str, options: Mapping[str, Any]) -> Answer:
     """The answer has no duals if the solver gives none. Its status has the solver's own words."""
     solver, started = find(name), time.perf_counter()
-    options, limit = {**DEFAULTS.get(name, {}), **options}, {}
+    is_integer, bound = has_integers(model), None
+    options, limit = {**({} if is_integer else DEFAULTS.get(name, {})), **options}, {}
     if progress.is_timed():
         limit = {"timelimit": max(1, ceil(progress.seconds_left()))}
         if _family(name) in TIME_OPTIONS:
             options.setdefault(TIME_OPTIONS[_family(name)], limit["timelimit"])
     with _transcript() as said:
         try:
-            status = _load(solver, model, options=options, **limit)
+            status, bound = _load(solver, model, is_integer, options=options, **limit)
         except Exception as error:  # The interfaces share no type of error.
             status = str(error) or type(error).__name__
     seconds, variables = time.perf_counter() - started, list(model.component_data_objects(Var))
@@ -69,8 +89,8 @@ def solve(model: Any, name: str, options: Mapping[str, Any]) -> Answer:
         log = said.getvalue() + str(getattr(solver, "_log", None) or "")
         return Answer(_with_complaints(status, log), None, None, seconds)
     primal = np.array([variable.value or 0.0 for variable in variables])
-    if not getattr(model, "dual", None):
-        return Answer(status, primal, None, seconds)
+    if is_integer or not getattr(model, "dual", None):
+        return Answer(status, primal, None, seconds, bound)
     duals = np.array([model.dual.get(row, 0.0) for row in model.component_data_objects(Constraint)])
     return Answer(status, primal, duals, seconds)
 
@@ -79,21 +99,30 @@ def _family(name: str) -> str:
     return name.partition("_")[0]
 
 
-def _load(solver: Any, model: Any, **arguments: Any) -> str:
-    """Solve, put the solution into the model if there is one, and return the status."""
+def _load(solver: Any, model: Any, is_integer: bool, **arguments: Any) -> tuple[str, float | None]:
+    """Solve, and put the solution into the model if there is one. Return the status and any bound."""
+    variables = list(model.component_data_objects(Var))
     if hasattr(solver, "set_instance"):
         solver.set_instance(model)
+    if is_integer and all(own.value is not None for own in variables) and solver.warm_start_capable():
+        arguments["warmstart"] = True
     try:
         results = solver.solve(model, load_solutions=False, **arguments)
     except NotImplementedError:
         # This is how Pyomo's newer interfaces decline to give duals.
         model.del_component("dual")
         results = solver.solve(model, load_solutions=False, **arguments)
+    finally:
+        for variable in variables:
+            variable.set_value(None)
     status = str(results.solver.termination_condition)
     if len(results.solution) and str(results.solver.status) != "error":
         model.solutions.load_from(results)
+    is_minimised = next(model.component_data_objects(Objective, active=True)).is_minimizing()
+    bound = results.problem.lower_bound if is_minimised else results.problem.upper_bound
     words = results.solver.termination_message
-    return f"{status}: {words}" if isinstance(words, str) and status != "optimal" else status
+    status = f"{status}: {words}" if isinstance(words, str) and status != "optimal" else status
+    return status, bound if is_integer and isinstance(bound, float) else None
 
 
 def _with_complaints(status: str, log: str) -> str:

@@ -71,7 +71,8 @@ class Solver:
 
     def run(self, model: Any) -> Answer:
         if self.name in highs.PRESETS:
-            return highs.solve(model, {**highs.PRESETS[self.name], **self.options})
+            preset = highs.INTEGER if interfaces.has_integers(model) else highs.PRESETS[self.name]
+            return highs.solve(model, {**preset, **self.options})
         return interfaces.solve(model, self.name, self.options)
 
 
