@@ -9,9 +9,8 @@ from lpmdp.analysis.steps import method_steps
 from lpmdp.dp.policy_iteration import gain_drift
 from lpmdp.errors import InputError
 from lpmdp.lp.duals import choose_form
-from lpmdp.lp.forms import build
+from lpmdp.lp.forms import Program, build
 from lpmdp.mdp.bellman import allowed_width, scores
-from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.presentation import Block, Table, show
 from lpmdp.solving.solution import Solution
@@ -51,12 +50,16 @@ def explain(solution: Solution) -> Explanation:
         for s, a in zip(mdp.owners.tolist(), mdp.actions, strict=True)
     ]
     multichain = choose_form(mdp, None) == "multichain"
-    parts = [*mdp.states.legend(), *_program(mdp, pairs, multichain)]
+    program = build(mdp, "multichain" if multichain else "textbook", scaled=False)
+    primal, dual = _program(program, pairs), _dual_program(program, pairs)
+    record = solution.reading.optimum.lp
+    parts = [*mdp.states.legend(), *(dual + primal if record and record.form == "dual" else primal + dual)]
     if solution.model.constraints:
         parts.append(
             f"The side constraints "
-            f"({'; '.join(map(str, solution.model.constraints))}) add a row each. Below, each "
-            "pair's cost includes their shadow prices, which makes the problem an unconstrained one."
+            f"({'; '.join(map(str, solution.model.constraints))}) add a row each, and to the dual a "
+            "variable each, which is the shadow price. Below, each pair's cost includes their shadow prices, "
+            "which makes the problem an unconstrained one."
         )
     parts += [*_duals(priced, multichain), *_slackness(optimum, pairs, multichain)]
     parts += method_steps(priced.mdp, solution.method)
@@ -72,10 +75,14 @@ def _sum(coefficients: np.ndarray, names: list[str]) -> str:
     return " ".join(terms).removeprefix("+ ") or "0"
 
 
-def _program(mdp: FiniteMDP, pairs: list[str], multichain: bool) -> list[Block]:
-    program = build(mdp, "multichain" if multichain else "textbook", scaled=False)
-    names = [f"{letter}[{pair}]" for letter in ("xy" if multichain else "x") for pair in pairs]
-    names += [f"stop[{mdp.states[state]}]" for state in program.stops]
+def _variables(program: Program, pairs: list[str]) -> list[str]:
+    letters = "xy" if program.form == "multichain" else "x"
+    stops = [f"stop[{program.mdp.states[state]}]" for state in program.stops]
+    return [f"{letter}[{pair}]" for letter in letters for pair in pairs] + stops
+
+
+def _program(program: Program, pairs: list[str]) -> list[Block]:
+    mdp, multichain, names = program.mdp, program.form == "multichain", _variables(program, pairs)
     rows = [f"balance[{state}]" for state in mdp.states] + (
         [f"mass[{s}]" for s in mdp.states] if multichain else ["mass"]
     )
@@ -96,6 +103,29 @@ def _program(mdp: FiniteMDP, pairs: list[str], multichain: bool) -> list[Block]:
         "action "
         f"a. A balance row sets the flow "
         f"out of a state against the flow in.{extra}",
+        "\n".join(lines),
+    ]
+
+
+def _dual_program(program: Program, pairs: list[str]) -> list[Block]:
+    mdp, multichain = program.mdp, program.form == "multichain"
+    gains = [f"g[{state}]" for state in mdp.states] if multichain else ["g"] * mdp.criterion.has_gain
+    names = [f"h[{state}]" for state in mdp.states] + gains
+    sense, relation = ("maximise", "<=") if mdp.sign > 0 else ("minimise", ">=")
+    rows = zip(_variables(program, pairs), program.matrix.T.toarray(), mdp.sign * program.cost, strict=True)
+    lines = [f"  {sense}  {_sum(program.rhs, names)}"]
+    lines += [
+        f"  {name}:  {_sum(row, names)} {relation} {show(float(side) + 0.0)}" for name, row, side in rows
+    ]
+    meaning = "h[s] is the value of state s"
+    if gains:
+        meaning = f"h[s] is the relative value of state s, and {'g[s] its' if multichain else 'g the'} gain"
+    extra = (
+        "" if multichain else " The dual form of solve puts weight on every h[s], so that each is determined."
+    )
+    return [
+        f"The dual linear program. {meaning}. Either sign is allowed. Each row is named after the "
+        f"primal's variable that is its multiplier, and its slack is that variable's reduced cost.{extra}",
         "\n".join(lines),
     ]
 

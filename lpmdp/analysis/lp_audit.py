@@ -6,6 +6,7 @@ import numpy as np
 
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.errors import ConvergenceError
+from lpmdp.lp.duals import choose_form
 from lpmdp.mdp.bellman import allowed_width
 from lpmdp.mdp.policy import Policy, closed_classes
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
@@ -75,9 +76,12 @@ class LpAudit:
         except ConvergenceError:
             excess = np.inf
         worse = int(worse_actions(pairs, optimum).sum())
-        if optimum.lp.form == "multichain":
+        multichain = (
+            choose_form(mdp, None) if optimum.lp.form == "dual" else optimum.lp.form
+        ) == "multichain"
+        if multichain:
             allowed = max(allowed, LP_TOLERANCE * float(np.abs(optimum.gain).max()))
-        self.policies.append(OwnPolicy(excess, allowed, None if optimum.lp.form == "multichain" else worse))
+        self.policies.append(OwnPolicy(excess, allowed, None if multichain else worse))
 
     @property
     def costliest(self) -> OwnPolicy:

@@ -14,12 +14,10 @@ from lpmdp.base.system import System
 from lpmdp.dp.policy_iteration import endings_of, policy_iteration
 from lpmdp.lp.duals import dual_policy
 from lpmdp.lp.forms import Program
-from lpmdp.lp.highs import Answer
 from lpmdp.lp.model import pyomo_model, transposed_model
-from lpmdp.lp.solvers import Solved, Solver
+from lpmdp.lp.solvers import Solved, Solver, from_dual
 from lpmdp.mdp.limits import require_memory
 from lpmdp.mdp.solution import FiniteSolution
-from lpmdp.mdp.states import Floats
 from lpmdp.solving.programs import optimal_objective
 from lpmdp.solving.solve import goal_for, truncate
 
@@ -70,21 +68,14 @@ def run_solver(solver: Solver, program: Program, dual: bool, optimum: FiniteSolu
         return Run("failed", *times)
     error = _objective_error(float((program.rhs if dual else program.cost) @ answer.primal), program, optimum)
     status = "ok" if error <= LP_TOLERANCE else "inaccurate"
-    primal, duals = _primal_and_duals(answer, dual)
+    answer = from_dual(answer) if dual else answer
     # The multichain form's policy is read from the flows, and every other from the values.
     multichain = program.form == "multichain"
-    if (source := primal if multichain else duals) is None or not np.isfinite(source).all():
+    if (source := answer.primal if multichain else answer.duals) is None or not np.isfinite(source).all():
         return Run(status, *times, error)
     pairs = dual_policy(Solved(program, source, source, (np.nan, np.nan, np.nan)))
     wrong = (gain_losing_actions if multichain else worse_actions)(pairs, optimum)
     return Run(status, *times, error, int(wrong.sum()), float(wrong.mean()))
-
-
-def _primal_and_duals(answer: Answer, dual: bool) -> tuple[Floats | None, Floats | None]:
-    if not dual:
-        return answer.primal, answer.duals
-    # Solvers differ on the sign of a maximum's duals.
-    return None if answer.duals is None else np.abs(answer.duals), answer.primal
 
 
 def _objective_error(found: float, program: Program, optimum: FiniteSolution) -> float:

@@ -38,7 +38,7 @@ def try_solvers(
     truth, default = optimise(mdp, Settings("pi")), choose_form(in_halves(mdp), None)
     trials = []
     for name, own in named:
-        for form in [default] if default == "multichain" else [default, "textbook"]:
+        for form in [default, "dual"] if default == "multichain" else [default, "textbook", "dual"]:
             started, trial = (
                 time.perf_counter(),
                 SolverTrial(label_of(name, own), form, 0.0, None, None, None),
@@ -51,7 +51,7 @@ def try_solvers(
                     raise SolveError(f"Solver {name} did not finish the {form} LP in {time_limit:g} seconds.")
                 error = abs(optimum.lp.cost - truth.cost) / (abs(truth.cost) or 1.0)
                 trial = replace(trial, error=error, repaired_actions=optimum.lp.repaired_actions)
-                if fault := _fault(optimum.lp.cost, truth, audit if form == default else None):
+                if fault := _fault(optimum.lp.cost, truth, None if form == "textbook" else audit):
                     raise SolveError(f"Solver {name}'s own answer to the {form} LP is wrong: {fault}.")
             except SolveError as failure:
                 trial = replace(trial, failure=str(failure))

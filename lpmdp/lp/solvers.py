@@ -35,17 +35,16 @@ class Solver:
 
     name: str
     options: Mapping[str, Any] = field(default_factory=dict)
+    takes_dual: bool = False
+    """Whether it is handed the dual of each program, in place of the program."""
     solver_seconds: float = 0.0
     pyomo_seconds: float = 0.0
 
     def solve(self, program: Program) -> Solved:
         """A `SolverError` from here gives the cause alone. The caller knows which remedies are left."""
-        where = f"the {program.form} LP of {program.mdp.size:,} states"
+        where = f"the {self.form_of(program)} LP of {program.mdp.size:,} states"
         progress.checkpoint()
-        started, answer = time.perf_counter(), self.run(pyomo_model(program))
-        if answer.primal is not None and answer.duals is None:
-            dual = self.run(transposed_model(program))
-            answer = Answer(dual.status, answer.primal, dual.primal, answer.seconds + dual.seconds)
+        started, answer = time.perf_counter(), self._answer(program)
         self.pyomo_seconds += time.perf_counter() - started - answer.seconds
         self.solver_seconds += answer.seconds
         where += f" (status: {answer.status})"
@@ -61,6 +60,19 @@ class Solver:
             )
         return Solved(program, answer.primal, answer.duals, errors)
 
+    def form_of(self, program: Program) -> str:
+        """The name of the LP that the solver is handed."""
+        return "dual" if self.takes_dual else program.form
+
+    def _answer(self, program: Program) -> Answer:
+        """In the program's terms. A solver that gives no duals also solves the LP that has them."""
+        own, other = (transposed_model, pyomo_model) if self.takes_dual else (pyomo_model, transposed_model)
+        answer = self.run(own(program))
+        if answer.primal is not None and answer.duals is None:
+            second = self.run(other(program))
+            answer = Answer(second.status, answer.primal, second.primal, answer.seconds + second.seconds)
+        return from_dual(answer) if self.takes_dual else answer
+
     def require_usable(self) -> None:
         """Refuse a solver that is not installed, or an option that HiGHS does not know."""
         if self.name in highs.PRESETS:
@@ -74,6 +86,12 @@ class Solver:
             preset = highs.INTEGER if interfaces.has_integers(model) else highs.PRESETS[self.name]
             return highs.solve(model, {**preset, **self.options})
         return interfaces.solve(model, self.name, self.options)
+
+
+def from_dual(answer: Answer) -> Answer:
+    """An answer to `transposed_model` as one to the program. Solvers differ on the sign of its duals."""
+    flows = answer.duals if answer.duals is None or answer.duals.sum() >= 0 else -answer.duals
+    return Answer(answer.status, flows, answer.primal, answer.seconds)
 
 
 def residuals(program: Program, primal: Floats, duals: Floats) -> tuple[float, float, float]:

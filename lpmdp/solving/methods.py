@@ -20,7 +20,7 @@ from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, LpRecord
 from lpmdp.mdp.states import Ints
 
 METHODS = ("auto", "lp", "pi", "vi")
-FORMS = ("all-states", "textbook", "multichain")
+FORMS = ("all-states", "textbook", "multichain", "dual")
 LP_STATES, LP_TRANSITIONS, LP_WORK = 30_000, 400_000, 5e9
 """`auto` leaves the LP beyond any of these, where it would take more than about ten seconds."""
 CONSTRAINED_LP_STATES = 300
@@ -147,11 +147,14 @@ def _through_lp(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> 
         names.append("highs-simplex")
     # Flow could circle a free cycle without limit, which interior-point solvers cannot bear.
     endings = endings_of(posed) if mdp.criterion.ends else None
-    failures = []
+    # The dual form is the dual of the default one, whose variables are the optimal values in every state.
+    is_dual, failures = settings.form == "dual", []
     for name in names:
-        solver = Solver(name, settings.solver_options)
+        solver = Solver(name, settings.solver_options, takes_dual=is_dual)
         try:
-            solved = solve_lp(endings.merged if endings else posed, settings.form, solver)
+            solved = solve_lp(
+                endings.merged if endings else posed, None if is_dual else settings.form, solver
+            )
             break
         except SolverError as failure:
             failures.append(failure)
@@ -166,7 +169,7 @@ def _through_lp(mdp: FiniteMDP, settings: Settings, witness: Witness | None) -> 
     optimum = verify_and_repair(mdp, pairs, settings.tolerance)
     record = LpRecord(
         solver.name,
-        solved.program.form,
+        solver.form_of(solved.program),
         repairs(optimum, pairs, settings.tolerance),
         dual_cost(solved),
         *solved.residuals,

@@ -27,6 +27,22 @@ def test_other_criteria(cli, arguments, expected):
     assert expected in cli("solve", *arguments, "--explain").out
 
 
+@pytest.mark.parametrize(
+    ("objective", "lines"),
+    [
+        ("cost", ["maximise  g", "x[a, go]:  h[a] - h[b] + g <= 2"]),
+        ("reward", ["minimise  g", "x[b, back]:  - h[a] + h[b] + g >= 4"]),
+    ],
+)
+def test_the_dual_is_written_out_and_leads_if_it_was_solved(objective, lines):
+    rows = [("a", "go", "b", 1, 2), ("b", "back", "a", 1, 4)]
+    model = lpmdp.MDP.from_transitions(rows, ("state", "action", "next_state", "probability", objective))
+    for form in (None, "dual"):
+        text = "\n".join(lpmdp.explain(lpmdp.solve(model, form=form)).to_dict()["text"])
+        assert all(line in text for line in lines)
+        assert text.startswith("The dual linear program" if form else "The linear program")
+
+
 def test_one_enormous_penalty_does_not_make_other_actions_tie():
     rows = [("s", action, "s", 1, cost) for action, cost in [("best", 1), ("dear", 2), ("ruin", 1e12)]]
     tables = lpmdp.explain(lpmdp.solve(lpmdp.MDP.from_transitions(rows), method="pi")).to_dict()["tables"]

@@ -9,9 +9,11 @@ import pytest
 
 import lpmdp
 from lpmdp.lp import highs
+from lpmdp.lp.solvers import Solver
 from tests.support import backorder, lost_sales
 
 SMALL = backorder((0.3, 1, 1, 30), (0.6, 2, 1, 5), lower=[-8, -10], upper=[4, 4])
+RARE = backorder((0.1, 1, 1, 30), (0.1, 1, 1, 5), lower=[-16, -16], upper=[4, 4])
 MODELS = {
     "average": lpmdp.load("tijms-maintenance"),
     "discounted": lpmdp.load("maintenance").replace(discount_factor=0.95),
@@ -46,12 +48,40 @@ def test_the_duals_give_the_optimal_policy(solver, name):
     assert dict(solution.policy) == dict(truth.policy)
 
 
+ENDING = [(0, "go", 1, 1, 2), (0, "rest", 0, 1, 0), (1, "sell", 2, 1, -3), (1, "back", 0, 1, 1)]
+DUAL_MODELS = MODELS | {
+    "total": lpmdp.MDP.from_transitions(ENDING, total=True),
+    "stages": lpmdp.load("maintenance").replace(stages=4),
+}
+
+
+@every_solver
+@pytest.mark.parametrize("name", DUAL_MODELS)
+def test_the_dual_form_hands_over_the_dual_alone(monkeypatch, solver, name):
+    run, handed = Solver.run, set()
+    monkeypatch.setattr(Solver, "run", lambda self, lp: handed.add(lp.name) or run(self, lp))
+    solution = lpmdp.solve(DUAL_MODELS[name], solver=solver, form="dual")
+    truth, record = lpmdp.solve(DUAL_MODELS[name], method="pi"), solution.to_dict()["lp"]
+    assert (handed, record["form"], solution.repaired_actions) == ({"dual"}, "dual", 0)
+    assert abs(solution.cost - truth.cost) < 1e-9 * abs(truth.cost)
+    assert abs(record["cost"] - truth.cost) < 1e-6 * abs(truth.cost)
+
+
+def test_the_dual_form_is_right_in_rare_states_and_is_checked(monkeypatch):
+    assert lpmdp.solve(RARE, form="dual").repaired_actions == 0
+    honest = highs.solve
+    monkeypatch.setattr(highs, "solve", lambda *a: replace(honest(*a), duals=None))
+    assert lpmdp.solve(SMALL, form="dual").repaired_actions == 0
+    monkeypatch.setattr(highs, "solve", lambda *a: replace(answer := honest(*a), primal=answer.primal[::-1]))
+    with pytest.raises(lpmdp.SolverError, match=r"the dual LP.*fails verification"):
+        lpmdp.solve(MODELS["discounted"], form="dual")
+
+
 @every_solver
 def test_the_textbook_form_is_repaired(solver):
-    model = backorder((0.1, 1, 1, 30), (0.1, 1, 1, 5), lower=[-16, -16], upper=[4, 4])
-    solution = lpmdp.solve(model, solver=solver, form="textbook")
+    solution = lpmdp.solve(RARE, solver=solver, form="textbook")
     assert solution.repaired_actions > 20
-    assert dict(solution.policy) == dict(lpmdp.solve(model, method="pi").policy)
+    assert dict(solution.policy) == dict(lpmdp.solve(RARE, method="pi").policy)
 
 
 def test_the_multichain_policy_does_not_follow_flow_round_in_circles():
@@ -86,7 +116,7 @@ def test_check_tabulates_the_solvers(cli):
         "checks"
     ][0]["solvers"]
     assert [(row["solver"], row["form"]) for row in rows] == [
-        (solver, form) for solver in ("highs", "highs-simplex") for form in ("all-states", "textbook")
+        (solver, form) for solver in ("highs", "highs-simplex") for form in ("all-states", "textbook", "dual")
     ]
     assert all(row["error"] < 1e-8 and row["seconds"] > 0 for row in rows)
 
