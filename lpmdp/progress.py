@@ -85,6 +85,16 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         _deadline.reset(token)
 
 
+@contextmanager
+def unlimited() -> Iterator[None]:
+    """Lift any deadline for the block, which finishes an answer that is already in hand."""
+    token = _deadline.set(None)
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
 def limited_to(seconds: float | None) -> AbstractContextManager[None]:
     """`time_limit` for a user's argument, which is validated."""
     if seconds is not None and not seconds > 0:

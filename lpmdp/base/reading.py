@@ -193,12 +193,18 @@ class Reading(Summary[SystemT]):
 
     @property
     def cost(self) -> float:
-        return self.evaluation.mdp.sign * self.evaluation.cost + 0.0
+        return self.evaluation.mdp.sign * self.evaluation.own_cost + 0.0
 
     @property
     def error_estimate(self) -> float:
         search = self.truncation.search
         return self.truncation.error(self.evaluation) + (search.shortfall if search else 0.0)
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether side constraints, or the user's changes to the LP, have a say in the policy."""
+        system: Any = self.system
+        return bool(system.constraints) or self.truncation.goal.is_changed
 
     @property
     def meets_tolerance(self) -> bool:

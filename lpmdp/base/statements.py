@@ -5,7 +5,7 @@ Either way the result is an `instance` that the verifier reads. docs/certificate
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from math import prod
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP, row_entries
 from lpmdp.mdp.rounding import as_written
+from lpmdp.mdp.states import Floats
 
 TRANSITION_LIMIT = 1_000_000
 Row = tuple[int, int, int, *tuple[Fraction, ...]]
@@ -35,6 +36,15 @@ class TableStatement:
     instance: dict[str, Any]
     is_whole_system: bool
     """False if the table only stands for the system, so that nothing is proved about the system itself."""
+    measures: Mapping[str, tuple[str, Floats]] = field(default_factory=dict)
+    """Those that were given row by row: whether each is paid as cost or as cost_rate, and its cells."""
+
+    @staticmethod
+    def start_of(mdp: FiniteMDP) -> dict[str, Any]:
+        """The key of a random start, if there is one."""
+        if (chances := mdp.start_chances) is None:
+            return {}
+        return {"start": [[int(state), str(as_written(chances[state]))] for state in mdp.starts]}
 
     @staticmethod
     def instance_of(
@@ -73,7 +83,7 @@ class TableStatement:
         keys: dict[str, Any] = {"total": True} if mdp.criterion.ends else {}
         if discount:
             keys = {"discount_factor": round(1 - discount, 15)} if discrete else {"discount_rate": discount}
-        instance = cls.instance_of(mdp.states, mdp.action_labels, columns, rows, keys)
+        instance = cls.instance_of(mdp.states, mdp.action_labels, columns, rows, keys | cls.start_of(mdp))
         return cls(instance, is_whole_system=False)
 
 

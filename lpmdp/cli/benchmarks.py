@@ -31,7 +31,7 @@ Scheduler = Annotated[str | None, typer.Option(help="Run on the Dask scheduler a
 
 def certify(
     instance: Instance,
-    flags: UnconstrainedFlags,
+    flags: ModelFlags,
     output: Annotated[Path, typer.Option("--output", "-o", help="The certificate, a JSON file.")],
     as_json: Json = False,
 ) -> None:

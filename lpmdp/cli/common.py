@@ -23,6 +23,16 @@ Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 SolverOptions = Annotated[
     list[str] | None, typer.Option("--solver-option", help="An option for every solver. Repeatable.")
 ]
+Deterministic = Annotated[
+    bool, typer.Option("--deterministic", help="The best policy that does not randomise.")
+]
+Monotone = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="DECISION:VARIABLE",
+        help="The best policy whose decision moves one way along the variable. Repeatable.",
+    ),
+]
 SOLVER = "highs, highs-simplex or any Pyomo solver; with options, NAME:KEY=VALUE,KEY=VALUE."
 
 
@@ -107,6 +117,17 @@ def solver_named(text: str) -> tuple[str, dict[str, Any]]:
     """NAME, or NAME:KEY=VALUE,KEY=VALUE."""
     name, _, options = text.partition(":")
     return name, key_values(f"An option of --solver {name}", options.split(",") if options else ())
+
+
+def orders(items: Sequence[str] | None) -> dict[str, list[str]]:
+    """DECISION:VARIABLE arguments."""
+    found: dict[str, list[str]] = {}
+    for item in items or ():
+        decision, _, variable = map(str.strip, item.partition(":"))
+        if not (decision and variable):
+            raise InputError(f"--monotone must look like DECISION:VARIABLE, such as door:jobs, got {item!r}.")
+        found.setdefault(decision, []).append(variable)
+    return found
 
 
 def key_values(flag: str, items: Sequence[str] | None) -> dict[str, Any]:

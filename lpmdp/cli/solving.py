@@ -10,8 +10,10 @@ import typer
 from lpmdp import progress
 from lpmdp.cli.common import (
     SOLVER,
+    Deterministic,
     Instance,
     Json,
+    Monotone,
     Plot,
     Seed,
     SolverOptions,
@@ -19,6 +21,7 @@ from lpmdp.cli.common import (
     Tolerance,
     emit,
     key_values,
+    orders,
     running,
     save_plot,
     solver_named,
@@ -35,9 +38,13 @@ def solve(
     ] = "auto",
     solver: Annotated[str | None, typer.Option(help=f"{SOLVER} Default: highs.")] = None,
     solver_option: SolverOptions = None,
-    form: Annotated[str | None, typer.Option(help="all-states (default), textbook or multichain.")] = None,
+    form: Annotated[
+        str | None, typer.Option(help="all-states (default), textbook, multichain, dual.")
+    ] = None,
     tolerance: Tolerance = None,
     time_limit: TimeLimit = None,
+    deterministic: Deterministic = False,
+    monotone: Monotone = None,
     policy: Annotated[
         Path | None,
         typer.Option("--output", "-o", "--policy", help="Write the policy to this .csv or .xlsx."),
@@ -63,6 +70,8 @@ def solve(
                 solver_options=key_values("--solver-option", solver_option) | own,
                 form=form,
                 tolerance=tolerance,
+                deterministic=deterministic,
+                monotone=orders(monotone),
             )
         if policy:
             write_table(policy, *policy_rows(solution))

@@ -13,10 +13,11 @@ from lpmdp.base.system import System
 from lpmdp.errors import SolveError
 from lpmdp.files.text import PathLike, replacing
 from lpmdp.mdp.solution import FiniteSolution
-from lpmdp.solving.formulate import require_form, stated
+from lpmdp.solving.formulate import require_form
 from lpmdp.solving.methods import Settings, optimise
 from lpmdp.solving.programs import optimal_objective, weighs_start_alone
 from lpmdp.solving.solve import goal_for, truncate
+from lpmdp.solving.statement import stated
 
 RARE = 1e-5
 """A share of time that is too near the 1e-7 by which most solvers let a constraint be missed."""
@@ -37,7 +38,7 @@ def write_program(
             optimum = optimise(mdp, Settings("pi"), model.constraints)
     from_start = weighs_start_alone(mdp, form)
     scale = _scale(optimum) if optimum and from_start else 1
-    lp, program = stated(truncation, form, scale, optimum)
+    lp, program = stated(mdp, model.constraints, form, scale, optimum, with_data=False)
     notes, sign = mdp.states.legend(), mdp.sign
     options: dict[str, Any] = {"labeler": _Names()}
     if kind == "mps":

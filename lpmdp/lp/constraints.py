@@ -12,6 +12,8 @@ On a large model, policy iteration is helped by newton.py, which proposes polici
 
 Under total cost the feasible set also has rays: a cycle can be gone round any number of times. A cycle that
 gains at the current prices joins the master as a column whose weight has no limit.
+
+Variables that a user has added to the LP stay in the master, with the rows that hold only them.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,11 +22,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
+from scipy.sparse import block_array, csr_array, eye_array
 
 from lpmdp import progress
 from lpmdp.dp.evaluation import is_broad, occupation
 from lpmdp.errors import ConvergenceError, EndlessError
 from lpmdp.lp.limits import FEASIBLE, Limit, Solve, credit, infeasible, with_prices
+from lpmdp.lp.linear import Linear
 from lpmdp.lp.newton import newton_step
 from lpmdp.mdp.bellman import allowed_width
 from lpmdp.mdp.model import FiniteMDP, Hints
@@ -57,6 +61,24 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
+class Variables:
+    """Continuous variables beside the occupation."""
+
+    program: Linear
+    """Their costs, bounds and own rows, and the objective's constant."""
+    excess: Floats
+    """Limits by variables: what each adds to each limit's excess."""
+
+    @classmethod
+    def none(cls, limits: int) -> "Variables":
+        return cls(Linear.empty(), np.zeros((limits, 0)))
+
+    def worth(self, values: Floats, prices: Floats) -> float:
+        """What they add to the Lagrangian."""
+        return self.program.objective(values) + float(prices @ self.excess @ values)
+
+
+@dataclass(frozen=True, eq=False)
 class Mixture:
     priced: list[FiniteSolution]
     """The answers of the unconstrained solves. The last is at `prices`."""
@@ -70,6 +92,8 @@ class Mixture:
     """The Lagrangian's lower bound holds at any prices, even from a solve that was cut short."""
     circling: Floats
     """The further time in each pair that is spent going round cycles."""
+    values: Floats
+    """Those of the `Variables`."""
 
 
 def generate_columns(
@@ -79,9 +103,10 @@ def generate_columns(
     find_cycle: FindCycle,
     tolerance: float,
     guess: Floats | None = None,
+    variables: Variables | None = None,
 ) -> Mixture:
     """The optimal mixture or, when time is up, the best one so far. `guess` is roughly the prices."""
-    master = _Master(mdp, limits, solve, find_cycle)
+    master = _Master(mdp, limits, solve, find_cycle, variables or Variables.none(len(limits)))
     try:
         return master.optimise(tolerance, guess)
     except progress.OutOfTime:
@@ -93,7 +118,16 @@ def generate_columns(
 class _Master:
     """The policies found so far. Each has a column: its cost, then its excess over each limit."""
 
-    def __init__(self, mdp: FiniteMDP, limits: Sequence[Limit], solve: Solve, find_cycle: FindCycle) -> None:
+    def __init__(
+        self,
+        mdp: FiniteMDP,
+        limits: Sequence[Limit],
+        solve: Solve,
+        find_cycle: FindCycle,
+        variables: Variables,
+    ) -> None:
+        self.variables, self.values = variables, np.zeros(len(variables.program.cost))
+        """The variables' values are those of the last master LP."""
         self.mdp, self.limits, self.solve, self.find_cycle = mdp, limits, solve, find_cycle
         self.table = np.array([mdp.cost * mdp.criterion.span, *(limit.excess for limit in limits)])
         self.answers: list[FiniteSolution] = []
@@ -103,7 +137,7 @@ class _Master:
         self.cycles: list[Floats] = []
         self.prices, self.lower = np.zeros(len(limits)), -np.inf
         self.least_unit = 0.0
-        self.is_large = mdp.size > LARGE and not mdp.criterion.ends
+        self.is_large = mdp.size > LARGE and not (mdp.criterion.ends or len(self.values))
 
     def optimise(self, tolerance: float, guess: Floats | None) -> Mixture:
         if self.is_large and guess is not None and guess.any():
@@ -122,7 +156,12 @@ class _Master:
     def _rounds(self, tolerance: float) -> Mixture:
         penalties, near = list(PENALTIES), NEAR
         for _ in range(ROUNDS):
-            weights, violation, value, prices = self._mix(penalties[0])
+            try:
+                weights, violation, value, prices = self._mix(penalties[0])
+            except _UnboundedError:  # A variable gains more from a violation than it is charged.
+                if penalties := penalties[1:]:
+                    continue
+                raise
             feasible = not violation
             if not np.array_equal(prices, self.prices):
                 self.prices = prices
@@ -146,7 +185,8 @@ class _Master:
             # If every policy has a positive priced excess, none is feasible. Or else the penalty was too low.
             free, unit = replace(self.mdp, cost=0 * self.mdp.cost), prices / prices.max()
             with suppress(ConvergenceError, EndlessError):
-                if self.solve(with_prices(free, self.limits, unit)).bounds[0] > credit(self.limits, unit):
+                least = self.solve(with_prices(free, self.limits, unit)).bounds[0]
+                if least > credit(self.limits, unit) and not self.variables.excess.any():
                     raise infeasible(self.mdp, self.limits, self.solve)
             if not (penalties := penalties[1:]):
                 raise ConvergenceError(
@@ -190,12 +230,16 @@ class _Master:
 
     def _gap(self, value: float, violation: float) -> float:
         """How far the master's objective is above the last Lagrangian. This is reported as progress."""
-        gap = max(value - self.answers[-1].cost + credit(self.limits, self.prices), 0.0)
+        gap = max(value - self.answers[-1].cost + self._credit(), 0.0)
         progress.report(
             f"constraints, round {len(self.answers)} on {self.mdp.size:,} states: "
             + ("not yet met" if violation else f"bounds {gap:.3g} apart")
         )
         return gap
+
+    def _credit(self) -> float:
+        """What the Lagrangian takes off the priced optimum. It holds for variables at the master's prices."""
+        return credit(self.limits, self.prices) - self.variables.worth(self.values, self.prices)
 
     def best_so_far(self) -> Mixture:
         for penalty in PENALTIES if self.columns else ():
@@ -209,7 +253,10 @@ class _Master:
         """The cycles' weights come first."""
         rounds, shares = np.split(weights, [len(self.cycles)])
         circling = sum(map(np.multiply, rounds, self.cycles), np.zeros(len(self.mdp.cost)))
-        return Mixture(self.answers, self.prices, self.parts, shares, cost, converged, self.lower, circling)
+        lower = self.answers[-1].bounds[0] - self._credit() if len(self.values) else self.lower
+        return Mixture(
+            self.answers, self.prices, self.parts, shares, cost, converged, lower, circling, self.values
+        )
 
     def _add(self, priced: FiniteMDP) -> FiniteSolution:
         if self.is_large and self.answers and (last := self.answers[-1]).method == "pi":
@@ -218,7 +265,7 @@ class _Master:
             )
             priced = replace(priced, hints=known)
         self.answers.append(answer := self.solve(priced))
-        self.lower = max(self.lower, answer.bounds[0] - credit(self.limits, self.prices))
+        self.lower = max(self.lower, answer.bounds[0] - self._credit())
         if not answer.converged:
             raise progress.OutOfTime("pricing the constraints")
         self._offer(answer.policy.pairs, answer.occupation, answer.lasting)
@@ -237,29 +284,45 @@ class _Master:
         cycles = [self.table @ shares for shares in self.cycles]
         columns = np.array([*cycles, *self.columns]).T / units[:, None]
         columns[0, : len(cycles)] *= 1 - CYCLE_MARGIN
-        weights, violation, value, duals = _master(columns, len(cycles), penalty)
+        weights, self.values, violation, value, duals = _master(
+            columns, len(cycles), penalty, self.variables, units
+        )
         charge = 0.0 if violation <= FEASIBLE else violation * penalty * units[0]
-        return weights, charge, value * units[0], duals * units[0] / units[1:]
+        return weights, charge, value * units[0] + self.variables.program.offset, duals * units[0] / units[1:]
 
 
-def _master(columns: Floats, cycles: int, penalty: float) -> tuple[Floats, float, float, Floats]:
-    """The weights, the total violation, the objective and the prices. Row 0 of `columns` is the cost."""
-    count, policies = len(columns) - 1, columns.shape[1]
+class _UnboundedError(ConvergenceError):
+    pass
+
+
+def _master(
+    columns: Floats, cycles: int, penalty: float, variables: Variables, units: Floats
+) -> tuple[Floats, Floats, float, float, Floats]:
+    """The weights, the variables, the total violation, the objective and the prices.
+
+    Row 0 of `columns` is the cost. They are in `units`, and so are the results.
+    """
+    (rows, policies), own = columns.shape, variables.program
+    count, (own_rows, own_sides) = rows - 1, own.inequalities()
+    limits = [csr_array(columns[1:]), -eye_array(count), csr_array(variables.excess / units[1:, None])]
     result = scipy.optimize.linprog(
-        np.append(columns[0], np.full(count, penalty)),
-        A_ub=np.hstack([columns[1:], -np.eye(count)]),
-        b_ub=np.zeros(count),
-        A_eq=[np.append(np.arange(policies) >= cycles, np.zeros(count))],
+        np.concatenate([columns[0], np.full(count, penalty), own.cost / units[0]]),
+        A_ub=block_array([limits, [None, None, own_rows]]),
+        b_ub=np.append(np.zeros(count), own_sides),
+        A_eq=[np.append(np.arange(policies) >= cycles, np.zeros(count + len(own.cost)))],
         b_eq=[1.0],
+        bounds=[(0, None)] * (policies + count) + list(zip(own.lower, own.upper, strict=True)),
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )
     if not result.success:
-        raise ConvergenceError(
+        raise (_UnboundedError if "unbounded" in result.message else ConvergenceError)(
             f"The master LP of the constraints failed: {result.message} Rescale the measures."
         )
+    weights, violations, values = np.split(result.x, [policies, policies + count])
     return (
-        result.x[:policies],
-        float(result.x[policies:].sum()),
+        weights,
+        values,
+        float(violations.sum()),
         result.fun,
-        np.maximum(-result.ineqlin.marginals, 0),
+        np.maximum(-result.ineqlin.marginals[:count], 0),
     )

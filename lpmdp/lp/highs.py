@@ -22,8 +22,19 @@ PRESETS: dict[str, dict[str, Any]] = {
     "highs": {"solver": "hipo", "run_crossover": "off", "presolve": "off", "ipm_optimality_tolerance": 1e-10},
     "highs-simplex": {"solver": "simplex", "factor_pivot_threshold": 0.5},
 }
-INTEGER: dict[str, Any] = {"mip_feasibility_tolerance": 1e-8, "mip_abs_gap": 0.0}
-"""In place of a preset, for a model with integer variables."""
+INTEGER: dict[str, Any] = {"presolve": "off", "mip_feasibility_tolerance": 1e-7, "mip_abs_gap": 0.0}
+"""In place of a preset, for a model with integer variables. Presolve has cut off optima of queues."""
+ONLY_BRANCH: dict[str, Any] = {
+    **{
+        f"mip_heuristic_run_{name}": False
+        for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+    },
+    "mip_heuristic_effort": 0.0,
+    "mip_pscost_minreliable": 0,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+}
+"""For a search that starts from a good policy. On balance rows the rest takes most of the time, for little."""
 
 IPM_ITERATIONS = 300
 """HiPO needs a few dozen, or else cycles for ever."""

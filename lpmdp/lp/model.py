@@ -1,17 +1,28 @@
-"""A `Program` as a Pyomo model."""
+"""A `Program`, or any `Linear` one, as a Pyomo model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import ConcreteModel, Constraint, NonNegativeReals, Objective, Suffix, Var, maximize, minimize
+from pyomo.core import (
+    ConcreteModel,
+    Constraint,
+    Integers,
+    NonNegativeReals,
+    Objective,
+    Suffix,
+    Var,
+    maximize,
+    minimize,
+)
 from pyomo.core.expr import EqualityExpression, LinearExpression, MonomialTermExpression
 from scipy.sparse import csr_array
 
 from lpmdp.lp.forms import Program
-from lpmdp.mdp.model import FiniteMDP
+from lpmdp.lp.linear import Linear
+from lpmdp.mdp.states import Floats
 
 
 def rows(matrix: csr_array, variables: Sequence[Any]) -> list[Any]:
@@ -28,15 +39,14 @@ def dot(coefficients: np.ndarray, variables: Sequence[Any]) -> Any:
     return rows(csr_array(coefficients[None, :]), variables)[0]
 
 
-def pyomo_model(
-    program: Program, state_keys: Sequence[Any] | None = None, pair_keys: Sequence[Any] | None = None
-) -> ConcreteModel:
-    """Components are indexed by the keys given, or else by state and pair number."""
+def pyomo_model(program: Program, model: Any = None) -> ConcreteModel:
+    """Components are indexed by state and pair number, unless they go into a `labelled.LabelledModel`."""
     mdp = program.mdp
-    state_keys = range(mdp.size) if state_keys is None else state_keys
-    pair_keys = range(len(mdp.cost)) if pair_keys is None else pair_keys
+    state_keys = range(mdp.size) if model is None else list(model.states)
+    pair_keys = range(len(mdp.cost)) if model is None else model.pairs
     with PauseGC():
-        model = ConcreteModel(name=program.form)
+        model = ConcreteModel() if model is None else model
+        model.name = program.form
         model.occupation = Var(pair_keys, domain=NonNegativeReals)
         variables = list(model.occupation.values())
         if program.form == "multichain":
@@ -73,14 +83,14 @@ def transposed_model(program: Program) -> ConcreteModel:
     return model
 
 
-def dual_model(program: Program, state_keys: Sequence[Any], pair_keys: Sequence[Any]) -> ConcreteModel:
+def dual_model(program: Program, model: Any) -> ConcreteModel:
     """The dual of `program`: its variables are the values h and the gain g, in the user's sign."""
     mdp, multichain = program.mdp, program.form == "multichain"
     with PauseGC():
-        model = ConcreteModel(name="dual")
-        model.value = Var(state_keys)
+        model.name, state_keys, pair_keys = "dual", list(model.states), model.pairs
+        model.value = Var(model.states)
         if mdp.criterion.has_gain:
-            model.gain = Var(state_keys) if multichain else Var()
+            model.gain = Var(model.states) if multichain else Var()
         variables = list(model.component_data_objects(Var))
         model.cost = Objective(expr=dot(program.rhs, variables), sense=maximize if mdp.sign > 0 else minimize)
         sides = zip(
@@ -98,17 +108,27 @@ def dual_model(program: Program, state_keys: Sequence[Any], pair_keys: Sequence[
     return model
 
 
-def label_keys(mdp: FiniteMDP) -> tuple[list[Any], list[tuple[Any, ...]]]:
-    """Indices under the user's labels: a state's own, and for a pair the state's followed by the action's."""
+def linear_model(program: Linear, start: Floats | None = None) -> ConcreteModel:
+    """Its variables hold `start`, if there is one. It asks for duals unless some are integer."""
 
-    def plain(labels: Iterable[Any]) -> list[tuple[Any, ...]]:
-        keys = [label if isinstance(label, tuple) else (label,) for label in labels]
-        # Pyomo flattens nested tuples and wants one length, so any other label goes by its text.
-        simple = all(isinstance(part, int | float | str) for key in keys for part in key)
-        if simple and len({len(key) for key in keys}) == 1 and len(set(keys)) == len(keys) and keys[0]:
-            return keys
-        return [(repr(label),) for label in labels]
+    def ends(low: Floats, high: Floats) -> list[tuple[float | None, float | None]]:
+        finite = ([x if abs(x) < np.inf else None for x in side.tolist()] for side in (low, high))
+        return list(zip(*finite, strict=True))
 
-    states, actions = plain(list(mdp.states)), plain(mdp.action_labels)
-    pairs = [states[s] + actions[a] for s, a in zip(mdp.owners.tolist(), mdp.actions.tolist(), strict=True)]
-    return [key if len(key) > 1 else key[0] for key in states], pairs
+    with PauseGC():
+        model = ConcreteModel(name="changed")
+        model.column = Var(
+            range(len(program.cost)), bounds=dict(enumerate(ends(program.lower, program.upper)))
+        )
+        variables = list(model.column.values())
+        for k in np.flatnonzero(program.integer):
+            variables[k].domain = Integers
+        for variable, value in zip(variables, () if start is None else start.tolist(), strict=False):
+            variable.set_value(value, skip_validation=True)
+        model.cost = Objective(expr=dot(program.cost, variables) + program.offset)
+        sides = zip(rows(program.matrix, variables), ends(program.low, program.high), strict=True)
+        stated = [(row, low) if low == high else (low, row, high) for row, (low, high) in sides]
+        model.row = Constraint(range(len(stated)), rule=dict(enumerate(stated)))
+        if not program.integer.any():
+            model.dual = Suffix(direction=Suffix.IMPORT)
+    return model

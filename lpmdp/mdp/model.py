@@ -81,6 +81,8 @@ class FiniteMDP:
 
     may_rest: Mask | None = None
     """Under total cost, the only pairs that the process may use for ever. By default, all that are free."""
+    uncharged: Floats | None = None
+    """`cost` before a truncation's edge was charged for, unless `walls` are those charges."""
 
     @property
     def size(self) -> int:
@@ -223,6 +225,30 @@ class FiniteMDP:
         if name not in self.measures:
             raise InputError(f"Unknown measure {name!r}. {suggestion(name, self.measures)}")
         return self.measures[name](self.owners, np.arange(len(self.cost)))
+
+    def own_cost(self) -> Floats:
+        """The cost as the model states it, without what a truncation charges at its edge."""
+        if self.uncharged is not None:
+            return self.uncharged
+        return self.cost - sum(self.measure(name) for name in self.walls if name in self.components)
+
+    def with_only(self, pairs: Ints) -> "FiniteMDP":
+        """The MDP that has only these pairs, of which each state needs one. It has no measures."""
+        if len(pairs) == len(self.cost):
+            return self
+        return FiniteMDP(
+            self.states,
+            self.action_labels,
+            np.searchsorted(pairs, self.offsets),
+            self.actions[pairs],
+            self.matrix[pairs],
+            self.cost[pairs],
+            start=self.start,
+            start_chances=self.start_chances,
+            time=self.time,
+            criterion=self.criterion,
+            may_rest=None if self.may_rest is None else self.may_rest[pairs],
+        )
 
     def counted(self, per_pair: Floats) -> Floats:
         """A measure as the criterion counts it: once the process has ended, not at all."""

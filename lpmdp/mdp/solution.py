@@ -43,6 +43,12 @@ class FiniteEvaluation:
 
     @property
     def cost(self) -> float:
+        """What is minimised."""
+        return self.own_cost
+
+    @property
+    def own_cost(self) -> float:
+        """Under the MDP's own costs, even where a user has changed the objective."""
         return self.mdp.criterion.cost(self.mdp.at_start(self.gain), self.potential.at_start(self.mdp))
 
     @property
@@ -56,7 +62,7 @@ class FiniteEvaluation:
         if criterion.ends:
             return h.high + h.low + self.gain
         relative = h.relative_to(self.mdp.start)
-        return relative if criterion.has_gain else relative - self.mdp.at_start(relative) + self.cost
+        return relative if criterion.has_gain else relative - self.mdp.at_start(relative) + self.own_cost
 
     @cached_property
     def lasting(self) -> Mask:

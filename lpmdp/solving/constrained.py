@@ -49,7 +49,7 @@ def limited(mdp: FiniteMDP, limits: Sequence[Limit]) -> FiniteMDP:
 
 def _values(constraint: Constraint, mdp: FiniteMDP) -> np.ndarray:
     if callable(measure := constraint.measure):
-        states = list(mdp.states)
+        states = list(map(mdp.states.named, range(mdp.size)) if mdp.states.legend() else mdp.states)
         pairs = zip(mdp.owners.tolist(), mdp.actions.tolist(), strict=True)
         values = np.array(
             [measure(states[state], mdp.action_labels[code]) for state, code in pairs], dtype=float
@@ -76,14 +76,14 @@ def constrain(
 ) -> FiniteSolution:
     """`solve` finds the optimum of an unconstrained MDP. `guess` is roughly the shadow prices."""
     limits = limits_of(constraints, mdp)
-    mixture = generate_columns(limited(mdp, limits), limits, solve, _gaining_cycle, tolerance, guess)
+    mixture = generate_columns(limited(mdp, limits), limits, solve, gaining_cycle, tolerance, guess)
     if mixture.converged:
         with suppress(progress.OutOfTime):
             return _finished(mdp, limits, mixture, tolerance)
     return _unfinished(mdp, limits, mixture)
 
 
-def _gaining_cycle(mdp: FiniteMDP) -> Floats:
+def gaining_cycle(mdp: FiniteMDP) -> Floats:
     """The recurrent class that gains fastest, as its share of time in each pair."""
     optimum = policy_iteration(replace(mdp, criterion=AVERAGE, may_rest=None), 1e-10)
     if not (optimum.converged and optimum.gain.min() < 0):
@@ -95,7 +95,7 @@ def _gaining_cycle(mdp: FiniteMDP) -> Floats:
 
 
 def _finished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture, tolerance: float) -> FiniteSolution:
-    for policy in _policies(mdp, mixture):
+    for policy in mixed_policies(mdp, mixture):
         evaluation = evaluate(policy)
         if _attains(evaluation, limits, mixture, tolerance):
             break
@@ -136,7 +136,7 @@ def _finished(mdp: FiniteMDP, limits: Sequence[Limit], mixture: Mixture, toleran
 def _require_one_way_to_end(mdp: FiniteMDP, mixture: Mixture) -> None:
     """Under total cost, say why no stationary policy may have the mixture's occupation."""
     if mixture.circling.any():
-        state = mdp.states[mdp.owners[np.argmax(mixture.circling)]]
+        state = mdp.states.named(int(mdp.owners[np.argmax(mixture.circling)]))
         raise SolveError(
             f"The constraints are best met by going round a cycle through state {state!r}, and lpmdp found "
             "no stationary policy that enters it as often as that needs. Use stages or a discount."
@@ -144,8 +144,8 @@ def _require_one_way_to_end(mdp: FiniteMDP, mixture: Mixture) -> None:
     if (lasting := _resting(mixture)).any():
         raise SolveError(
             f"The constrained optimum, {mdp.sign * mixture.cost + 0.0:.10g}, draws lots between staying for "
-            f"ever in state {mdp.states[mdp.owners[np.argmax(lasting)]]!r} and leaving it, which no "
-            "stationary policy does. Give that state an action that ends the process."
+            f"ever in state {mdp.states.named(int(mdp.owners[np.argmax(lasting)]))!r} and leaving it, which "
+            "no stationary policy does. Give that state an action that ends the process."
         )
 
 
@@ -196,7 +196,7 @@ def _resting(mixture: Mixture) -> Mask:
     return _mixed(mixture, lambda part: part.lasting.astype(float)) > 0
 
 
-def _policies(mdp: FiniteMDP, mixture: Mixture) -> Iterator[Policy]:
+def mixed_policies(mdp: FiniteMDP, mixture: Mixture) -> Iterator[Policy]:
     """Stationary policies that may have the mixture's occupation, the plainest first."""
     fallback = mixture.priced[-1].policy.pairs.copy()
     shares = _mixed(mixture, lambda part: part.occupation) + mixture.circling

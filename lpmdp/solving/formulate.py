@@ -1,33 +1,35 @@
 """Give users the LP as a Pyomo model of their own, and take it back for a checked policy."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, Expression, Objective, Var, maximize, value
+from pyomo.core import Constraint, Objective, Var
 
 from lpmdp.base.system import System
-from lpmdp.dp.evaluation import evaluate
-from lpmdp.dp.policy_iteration import endings_of, policy_iteration
 from lpmdp.errors import InputError, SolverError, choice
-from lpmdp.lp import model as pyomo_forms
 from lpmdp.lp.duals import dual_cost, dual_policy
 from lpmdp.lp.forms import Program
+from lpmdp.lp.highs import Answer
 from lpmdp.lp.solvers import ACCEPTED_RESIDUAL, Solved, residuals
-from lpmdp.mdp.chain import route_to
-from lpmdp.mdp.limits import require_memory
-from lpmdp.mdp.policy import Policy, least
-from lpmdp.mdp.solution import FiniteSolution, LpRecord
-from lpmdp.solving.constrained import limited, limits_of
+from lpmdp.mdp.policy import least
+from lpmdp.mdp.solution import LpRecord
+from lpmdp.solving.changed.continuous import Continuous
+from lpmdp.solving.changed.problem import AGREEMENT, ChangedOptimum, Problem
+from lpmdp.solving.changed.solution import filling_notes
+from lpmdp.solving.changed.statement import Statement
 from lpmdp.solving.methods import repairs, verify_and_repair
-from lpmdp.solving.programs import FORMS, pose
+from lpmdp.solving.programs import FORMS
+from lpmdp.solving.refine import warm_solver
 from lpmdp.solving.results import Evaluation
 from lpmdp.solving.solution import Solution
 from lpmdp.solving.solve import goal_for, read, truncate
+from lpmdp.solving.statement import stated
 from lpmdp.truncation.base import Truncation
 
-AGREEMENT = 1e-4
-"""How closely a changed LP's solution must agree with the exact occupation of its own policy."""
+ROUGH = 1e-2
+"""A solver's answer whose objective is this near the optimum is taken to be a rough copy of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,51 +47,20 @@ def formulate(model: System, form: str | None = None, *, tolerance: float | None
 
     `form` is "all-states" (the default), "textbook", "dual", "discounted" or "multichain". Add constraints or
     change the objective only in the textbook form: there `occupation` is the share of time in each pair, and
-    `measure[name]` the mean of each measure. docs/lp.md lists the components.
+    `measure[name]` the mean of each measure. docs/extending.md lists the components.
     """
     form = form or ("textbook" if model.constraints else None)
     require_form(model, form)
-    return stated(truncate(model, goal_for(tolerance, "lp")), form)[0]
+    truncation = truncate(model, goal_for(tolerance, "lp"))
+    lp, program = stated(truncation.mdp, model.constraints, form)
+    lp._origin = _Origin(truncation, program, [] if model.constraints else _fingerprint(lp))
+    return lp
 
 
 def require_form(model: System, form: str | None) -> None:
     """Refuse a form that is unknown, or cannot carry the model's side constraints."""
     if form and choice("form", form, FORMS) != "textbook" and model.constraints:
         raise InputError(f"The {form} form cannot carry side constraints. Use the textbook form.")
-
-
-def stated(
-    truncation: Truncation[System], form: str | None, scale: int = 1, optimum: FiniteSolution | None = None
-) -> tuple[Any, Program]:
-    """`formulate`, and the program behind it. `scale` multiplies the occupations and divides the costs."""
-    model = truncation.system
-    limits = limits_of(model.constraints, truncation.mdp)
-    mdp = limited(truncation.mdp, limits)
-    if mdp.criterion.ends:
-        endings_of(mdp)  # It names the cycle that would make the LP infeasible or unbounded.
-    require_memory(
-        f"A Pyomo model of {mdp.size:,} states", 1000 * mdp.transitions.nnz, "Use a smaller model."
-    )
-    program = pose(mdp, form, optimum=optimum)
-    program = replace(program, rhs=program.rhs * scale, cost=program.cost / scale, cost_unit=scale)
-    keys = pyomo_forms.label_keys(mdp)
-    lp = pyomo_forms.dual_model(program, *keys) if form == "dual" else pyomo_forms.pyomo_model(program, *keys)
-    if mdp.sign < 0 and form != "dual":
-        lp.cost.set_value(-lp.cost.expr)
-        lp.cost.sense = maximize
-    if form == "textbook":
-        variables, share = list(lp.occupation.values()), 1 / mdp.criterion.span
-        means = {
-            name: pyomo_forms.dot(share * mdp.counted(mdp.measure(name)), variables) for name in mdp.measures
-        }
-        lp.measure = Expression(list(means), rule=means)
-    lp._origin = _Origin(truncation, program, _fingerprint(lp))
-    if model.constraints:
-        sides = [
-            pyomo_forms.dot(share * k.side * k.values, variables) <= k.side * k.bound * scale for k in limits
-        ]
-        lp.side = Constraint(range(1, len(sides) + 1), rule=dict(enumerate(sides, 1)))
-    return lp, program
 
 
 def _fingerprint(lp: Any) -> list[Any]:
@@ -107,8 +78,9 @@ def recover(lp: Any) -> Evaluation:
     """The checked policy of a solved model from `formulate`.
 
     If the model is unchanged, the result is a `Solution`, verified and if need be repaired. If it was
-    changed, the result is the exact `Evaluation` of the policy that its occupation implies, which has been
-    checked against every constraint and the objective. That it is optimal is then the solver's word.
+    changed, the result is the exact `Evaluation` of a policy that has been checked against every constraint
+    and the objective. Its states were chosen before the change: `solve(model, extend=...)` chooses them
+    after.
     """
     origin = getattr(lp, "_origin", None)
     if not isinstance(origin, _Origin):
@@ -156,50 +128,38 @@ def _unchanged(lp: Any, origin: _Origin) -> Solution:
 
 
 def _changed(lp: Any, origin: _Origin) -> Evaluation:
-    mdp, variables = origin.program.mdp, list(lp.occupation.values())
-    given = np.array([variable.value or 0.0 for variable in variables])
-    # Mass below a solver's tolerance is noise. There the unconstrained optimal policy fills in.
-    mass = np.add.reduceat(given, mdp.offsets[:-1])[mdp.owners]
-    weights = np.where((mass > 1e-9 * given.sum()) & (given > 1e-7 * mass), given, 0.0)
-    forbidden = np.array([v.ub == 0 or (v.fixed and not v.value) for v in variables])
-    fallback = policy_iteration(mdp, 1e-8).policy.pairs
-    fallback = np.where(forbidden[fallback], least(mdp, forbidden * 1.0), fallback)
-    visited = np.add.reduceat(weights, mdp.offsets[:-1]) > 0
-    routed = (
-        None
-        if not mdp.criterion.has_gain or not visited.any()
-        else route_to(mdp, np.where(visited, least(mdp, -weights), fallback), visited)
-    )
-    evaluation = evaluate(Policy.from_weights(mdp, weights, fallback if routed is None else routed))
-    exact = evaluation.occupation @ evaluation.policy.selection * mdp.criterion.span
-    objective = next(lp.component_data_objects(Objective, active=True), 0.0)
-    try:
-        for variable, share in zip(variables, given, strict=True):
-            variable.set_value(share, skip_validation=True)
-        claimed = value(objective)
-        for variable, share in zip(variables, exact, strict=True):
-            variable.set_value(share, skip_validation=True)
-        problem = _disagreement(lp, claimed, value(objective))
-        for variable, share, solved in zip(variables, exact, given, strict=True):
-            low, high = (solved, solved) if variable.fixed else (variable.lb, variable.ub)
-            if not (low or 0.0) - AGREEMENT <= share <= (np.inf if high is None else high) + AGREEMENT:
-                problem = f"{variable.name} is {share:.4g}, outside its bounds"
-    finally:
-        for variable, share in zip(variables, given, strict=True):
-            variable.set_value(share, skip_validation=True)
-    if problem:
+    truncation = origin.truncation.for_change()
+    statement = Statement.read(lp, origin.program, truncation.mdp)
+    problem, given = statement.problem, np.array([own.value or 0.0 for own in statement.columns])
+    if problem.misses(given).max(initial=0) > ROUGH:
         raise SolverError(
-            f"The solver's answer is not the occupation of its own policy: {problem}. Tighten the solver's "
-            "tolerances, use a smaller box, or state the constraints in the model and use lpmdp.solve."
+            f"The values in the model do not solve it: {problem.breach(given)}. Solve it again."
         )
-    return Evaluation(read(origin.truncation, evaluation))
+    integer = problem.added.integer
+    problem = problem.with_program(problem.added.fixing(integer, given[integer].round() + 0.0))
+    answer = Answer("", given, None, 0.0)
+    optimum, notes = None if statement.nonlinear else _refined(problem, answer), []
+    if optimum is None:
+        optimum = Continuous(replace(problem, kept=AGREEMENT), warm_solver(None), 1e-8).implied(answer)
+        statement.require_nonlinear_kept(given, optimum.point)
+    reading = read(truncation, optimum)
+    if (error := reading.error_estimate) > 100 * reading.tolerance * abs(optimum.cost) and np.isfinite(error):
+        notes.append(
+            "The states were chosen before the LP was changed, and may now move the answer by about "
+            f"{error:.2g}. lpmdp.solve(model, extend=...) chooses them for the changed LP."
+        )
+    return Evaluation(reading, remarks=(*filling_notes(reading, optimum), *notes))
 
 
-def _disagreement(lp: Any, claimed: float, achieved: float) -> str | None:
-    if abs(achieved - claimed) > AGREEMENT * abs(claimed) + 1e-9:
-        return f"the objective is {achieved:.8g}, not {claimed:.8g}"
-    for row in lp.component_data_objects(Constraint, active=True):
-        size = max(abs(row.lb or 0.0), abs(row.ub or 0.0)) or 1.0
-        if row.slack() < -AGREEMENT * size:
-            return f"{row.name} is violated by {-row.slack():.2g}"
+def _refined(problem: Problem, answer: Answer) -> ChangedOptimum | None:
+    """The optimum at the answer's integers, unless the answer is a policy of its own that is worse."""
+    assert answer.primal is not None
+    claimed, continuous = problem.added.objective(answer.primal), Continuous(problem, warm_solver(None), 1e-8)
+    with suppress(SolverError):
+        own = Continuous(replace(problem, kept=AGREEMENT), warm_solver(None), 1e-8).implied(answer)
+        found = continuous.optimum(answer)
+        return found if found.objective >= own.objective - AGREEMENT * abs(own.objective) else own
+    with suppress(SolverError):
+        if abs((found := continuous.optimum(answer)).objective - claimed) <= ROUGH * abs(claimed) + 1e-9:
+            return found
     return None

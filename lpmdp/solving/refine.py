@@ -9,10 +9,10 @@ import numpy as np
 
 from lpmdp import progress
 from lpmdp.base.system import OpenLevel, System
-from lpmdp.dp.policy_iteration import first_policy
+from lpmdp.dp.policy_iteration import first_policy, policy_iteration
 from lpmdp.errors import ConvergenceError, InfeasibleError
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.solution import FiniteEvaluation, ran_out
+from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, ran_out
 from lpmdp.mdp.states import Floats, Ints, Lattice
 from lpmdp.rules.search import BestLevel, best_level
 from lpmdp.truncation.base import Goal, Truncation
@@ -91,6 +91,17 @@ def _search(model: System, level: OpenLevel, goal: Goal, solve: Solve) -> Trunca
         unknown = BestLevel(level.guess, level.guess, shortfall=inf)
         raise Stopped(replace(stop.truncation, search=unknown), stop.evaluation) from None
     return replace(final, search=best)
+
+
+def warm_solver(previous: FiniteEvaluation | None) -> Callable[[FiniteMDP, float], FiniteSolution]:
+    """Policy iteration to a given tolerance, for a series of MDPs. Each solve starts from the one before."""
+
+    def solve(mdp: FiniteMDP, tolerance: float) -> FiniteSolution:
+        nonlocal previous
+        previous = policy_iteration(mdp, tolerance, *carry_over(previous, mdp))
+        return previous
+
+    return solve
 
 
 def carry_over(previous: FiniteEvaluation | None, mdp: FiniteMDP) -> tuple[Ints | None, Floats | None]:

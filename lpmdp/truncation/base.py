@@ -26,6 +26,8 @@ class Goal:
     """What will solve the final MDP, which may have to be kept small for it."""
     optimises: bool = True
     """False when a given rule is to be evaluated."""
+    is_changed: bool = False
+    """Whether the user changes the LP or restricts the policy, so that no theorem on the optimum applies."""
 
     @property
     def tolerance(self) -> float:
@@ -75,6 +77,10 @@ class Truncation(Generic[SystemT]):
     def settled(self, evaluation: FiniteEvaluation) -> Self:
         """This truncation as the final one."""
         return replace(self, is_final=True, trial=evaluation)
+
+    def for_change(self) -> Self:
+        """This truncation for a problem that was changed after it had settled."""
+        return replace(self, goal=replace(self.goal, is_changed=True), trial=None, search=None)
 
     def for_check(self) -> "Truncation[SystemT]":
         """The truncation on which `lpmdp check` runs every method."""

@@ -31,7 +31,7 @@ class ComparedBox(Listed[SystemT]):
     free: tuple[Listed[Any], FiniteEvaluation] | None = None
     """The answer without the box."""
     obstacle: str = ""
-    """Why there is none."""
+    """Why there is none. Empty if none was sought, and the box is taken to be the system."""
 
     def error(self, evaluation: FiniteEvaluation) -> float:
         if self.free is None:
@@ -44,9 +44,12 @@ class ComparedBox(Listed[SystemT]):
         places = self.free[0].expansion.states.locate(tuple(self.expansion.points))
         return (places >= 0) & holds[places], places
 
+    def for_change(self) -> "ComparedBox[SystemT]":
+        return replace(super().for_change(), free=None, obstacle="")
+
     def trusted(self, evaluation: FiniteEvaluation) -> Mask:
         if self.free is None:
-            return np.zeros(self.mdp.size, dtype=bool)
+            return np.full(self.mdp.size, not self.obstacle)
         states, answer = self.free
         known, places = self._in_free(states.trusted(answer))
         theirs = states.expansion.pairs.actions(answer.policy.pairs[places])

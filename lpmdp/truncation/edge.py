@@ -63,7 +63,7 @@ class Edge:
         cost += mdp.cost
         return cls(
             expansion,
-            replace(mdp, cost=cost),
+            replace(mdp, cost=cost, uncharged=mdp.cost),
             exits,
             redirects,
             rises,

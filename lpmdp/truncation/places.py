@@ -142,7 +142,7 @@ class Survey:
         states = self._typical()
         self.points = self.expansion.points[:, states]
         self.actions = self.expansion.pairs.actions(evaluation.policy.pairs[states])
-        self.level = inf if self.criterion.ends else evaluation.priced.cost / self.criterion.span
+        self.level = inf if self.criterion.ends else evaluation.own_cost / self.criterion.span
 
     @cached_property
     def _met(self) -> Mask:

@@ -156,7 +156,7 @@ class BackorderReading(QueueReading[BackorderParameters]):
         chart = self.state_chart("Policy", self.evaluation.policy.actions, labels)
         y: Any = point[1] if len(point) > 1 else "idle"
         series = [*chart.series, Series(f"hedging point {show(point)}", [point[0]], [y], "star")]
-        if len(point) == 2 and system.criterion.has_gain and not system.constraints:
+        if len(point) == 2 and system.criterion.has_gain and not self.is_constrained:
             high, level = system.by_priority[0], closed_forms.switching_line(*system.products)
             across, along = [level - 0.5] * 2, [self.view().axes[1 - high][0] - 0.5, -0.5]
             x, y = (across, along) if high == 0 else (along, across)
@@ -165,7 +165,7 @@ class BackorderReading(QueueReading[BackorderParameters]):
 
     def quantities(self) -> list[Quantity]:
         hedging = attrgetter("hedging_point")
-        if not self.system.criterion.has_gain or self.system.constraints or self.trusted_region is None:
+        if not self.system.criterion.has_gain or self.is_constrained or self.trusted_region is None:
             return [Quantity("hedging point", hedging)]
         if len(self.system.products) == 1:
             level, tied = _rounded(closed_forms.base_stock_level(self.system.products[0]))

@@ -53,11 +53,12 @@ class Backorder(BackorderParameters, System):
         """Whether Theorem 1 gives the policy in deep backlog. A small box need not rely on it."""
         is_pair = len(self.products) == 2 and all(product.demand_rate for product in self.products)
         applies = is_pair and goal.optimises and self.criterion.has_gain and not self.constraints
-        return applies and box_states(self, goal.tolerance) > SMALL
+        return applies and not goal.is_changed and box_states(self, goal.tolerance) > SMALL
 
     def _suits_likely_states(self, goal: Goal) -> bool:
         """A small box is as fast. Under discounting, only a box gives the worst state of a rule."""
-        if not goal.optimises or self.load >= 1 or sum(p.demand_rate > 0 for p in self.products) < 3:
+        is_plain = goal.optimises and not goal.is_changed
+        if not is_plain or self.load >= 1 or sum(p.demand_rate > 0 for p in self.products) < 3:
             return False
         small = SMALL_IF_DEAR if goal.method == "lp" or self.constraints else SMALL
         return box_states(self, goal.tolerance) > (small if self.criterion.has_gain else SMALL_DISCOUNTED)

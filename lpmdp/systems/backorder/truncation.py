@@ -63,7 +63,7 @@ class GivenBox(Truncation[BackorderParameters]):
     def error(self, evaluation: FiniteEvaluation) -> float:
         if not capped(self.system, evaluation):
             return wall_error(evaluation)
-        if self.system.constraints and self.goal.optimises:
+        if (self.system.constraints or self.goal.is_changed) and self.goal.optimises:
             return inf  # More stock could also make the constraints cheaper to meet.
         # More stock could at best remove the backorders.
         names = [measure_name("backorder_cost", name) for name in self.system.names]

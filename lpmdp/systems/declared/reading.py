@@ -102,14 +102,13 @@ class DeclaredReading(ListedReading[Any]):
         if not isinstance(box, ComparedBox):
             return []
         if box.free is None:
-            return [
-                f"This answer is for the given truncation alone. Without it there is none: {box.obstacle}"
-            ]
+            reason = f" Without it there is none: {box.obstacle}" if box.obstacle else ""
+            return [f"This answer is for the given truncation alone.{reason}"]
         states, answer = box.free
         error, mdp = box.error(self.evaluation), answer.mdp
         if isfinite(error) and error <= max(self.tolerance, 1e-4) * abs(self.cost):
             return []
         return [
             f"The given truncation changes the answer. Without it the {mdp.objective} is about "
-            f"{mdp.sign * answer.cost:.8g} +- {states.error(answer):.1g}. Widen it, or leave it out."
+            f"{mdp.sign * answer.own_cost:.8g} +- {states.error(answer):.1g}. Widen it, or leave it out."
         ]

@@ -19,7 +19,7 @@ class QueueReading(Reading[SystemT]):
     """What the readings of all queues share: where the policy can be trusted."""
 
     def notes(self) -> list[str]:
-        if self.error_estimate <= self.tolerance * abs(self.cost):
+        if self.error_estimate <= self.tolerance * max(abs(self.cost), abs(self.evaluation.cost)):
             return []
         return [
             f"The given truncation may move the cost by about {self.error_estimate:.2g}, more than the "

@@ -22,7 +22,7 @@ PATIENCE = 30
 
 def may_diverge(system: ModelParameters, goal: Goal) -> bool:
     """Whether the cost could be infinite. A valid model's own optimum is not, nor is a discounted cost."""
-    return system.criterion.has_gain and (bool(system.constraints) or not goal.optimises)
+    return system.criterion.has_gain and (bool(system.constraints) or goal.is_changed or not goal.optimises)
 
 
 def wall_errors(evaluation: FiniteEvaluation) -> list[float]:

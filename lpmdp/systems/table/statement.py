@@ -10,7 +10,7 @@ from lpmdp.base.statements import TableStatement, require_quotable
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.rounding import SUM_TOLERANCE, as_written
-from lpmdp.systems.table.columns import KNOWN
+from lpmdp.systems.table.columns import KNOWN, TERMINAL
 from lpmdp.systems.table.prepare import Changes
 from lpmdp.systems.table.rows import Rows
 from lpmdp.verifier.tables import STAGED_ROW_LIMIT
@@ -28,12 +28,16 @@ def quote(changes: Changes, mdp: FiniteMDP, parameters: Mapping[str, Any]) -> Ta
     if "probability" in numbers:
         sums = np.bincount(rows.pairs()[1], rows.numbers["probability"])
         keys |= {"rescale": True} if np.abs(sums - 1).max() > SUM_TOLERANCE else {}
-    if mdp.start_chances is not None:
-        keys["start"] = [[int(state), str(as_written(mdp.start_chances[state]))] for state in mdp.starts]
+    keys |= TableStatement.start_of(mdp)
     if changes.borrowed:
         keys["leads"] = [str(Fraction(lead)) for lead in changes.borrowed.lead.tolist()]
     instance = TableStatement.instance_of(rows.state_labels, rows.action_labels, numbers, lines, keys)
-    return TableStatement(instance, is_whole_system=True)
+    measures = {
+        name: ("cost_rate" if rows.accrues(name) else "cost", cells)
+        for name, cells in rows.numbers.items()
+        if name not in TERMINAL
+    }
+    return TableStatement(instance, is_whole_system=True, measures=measures)
 
 
 def _criterion(rows: Rows, mdp: FiniteMDP, parameters: Mapping[str, Any]) -> dict[str, Any]:

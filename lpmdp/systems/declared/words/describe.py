@@ -67,7 +67,7 @@ def describe(reading: ListedReading[Any]) -> list[Description]:
     if not len(states := np.flatnonzero(checked)):
         return []
     mdp, pairs = evaluation.mdp, expansion.pairs
-    good = np.flatnonzero(as_good(evaluation, bool(reading.system.constraints)) & mdp.per_pair(checked))
+    good = np.flatnonzero(as_good(evaluation, reading.is_constrained) & mdp.per_pair(checked))
     time = evaluation.occupation[states] / (evaluation.occupation.sum() or 1.0)
     axes, parts = list(expansion.dynamics.shown_axes), []
     points = expansion.points[: (variables := len(axes)), states]

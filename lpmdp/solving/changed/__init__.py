@@ -1,0 +1,1 @@
+"""Solve a model's LP after a user has changed it, or has restricted its policy."""
