@@ -34,7 +34,7 @@ ONLY_BRANCH: dict[str, Any] = {
     "mip_allow_restart": False,
     "mip_allow_cut_separation_at_nodes": False,
 }
-"""For a search that starts from a good policy. On balance rows the rest takes most of the time, for little."""
+"""For a search that starts from a good policy. On balance rows the rest is slow, and finds little."""
 
 IPM_ITERATIONS = 300
 """HiPO needs a few dozen, or else cycles for ever."""

@@ -27,7 +27,7 @@ SMALLEST_UNIT = 1e-9
 
 
 def most_time(mdp: FiniteMDP, priced: FiniteEvaluation, slack: float) -> Floats:
-    """A bound on each pair's occupation, under any policy whose objective is within `slack` of the relaxation's.
+    """A bound on each pair's occupation under any policy that is within `slack` of the relaxation.
 
     With r >= 0 the reduced costs of `priced`, the relaxation's priced optimum, the objective of a feasible x
     exceeds that optimum by at least r' x. So r' x <= slack.

@@ -131,9 +131,7 @@ class Change:
             added = added.with_rows(
                 csr_array([limit.side * limit.values / mdp.criterion.span]), high=limit.side * limit.bound
             )
-        return Problem(
-            mdp, added, [f"{limit} is violated" for limit in limits], count + np.arange(count)
-        ), None
+        return Problem(mdp, added, list(map(str, limits)), count + np.arange(count)), None
 
     def _statement(self, mdp: FiniteMDP) -> Statement:
         return Statement.extended(mdp, self.system.constraints, self.extend, self.is_restricted)
@@ -180,11 +178,15 @@ class Change:
         solver = self._solver(problem)
         try:
             answer = solver.solve(problem)
-        except SolverError as failure:
-            if continuous.needs_solver or self.settings.wants_lp:
+        except (SolverError, InfeasibleError) as failure:
+            if continuous.needs_solver:
                 raise
-            note = f"The LP gave no answer, so its rows were priced by policy iteration. {failure}"
-            return replace(continuous.optimum(None, guess), notes=(note,))
+            found = continuous.optimum(None, guess)  # If the rows cannot be kept, this says by how much.
+            if self.settings.wants_lp:
+                raise SolverError(
+                    f"The changed model has an optimum, which {solver} missed. {failure}"
+                ) from None
+            return replace(found, notes=(f"The LP gave no answer, so policy iteration was used. {failure}",))
         assert answer.primal is not None
         found = continuous.optimum(answer, guess)
         return replace(found, method="lp", solver=(str(solver), problem.added.objective(answer.primal)))

@@ -127,7 +127,7 @@ class Continuous:
         for row, side in sides:
             terms = problem.added.matrix[[row]].toarray()[0, : problem.pairs]
             bound = (problem.added.high if side > 0 else problem.added.low)[row]
-            name = problem.row_names[row].partition(" is ")[0]
+            name = f"the constraint {problem.row_names[row]}"
             limits.append(
                 Limit(name, problem.mdp.counted(terms * criterion.span), bound, side, criterion.ends)
             )

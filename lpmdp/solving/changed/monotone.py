@@ -12,7 +12,7 @@ import numpy as np
 from lpmdp.base.system import System
 from lpmdp.errors import InputError, brief, suggestion
 from lpmdp.mdp.model import FiniteMDP
-from lpmdp.mdp.states import Floats, Ints
+from lpmdp.mdp.states import Floats, Ints, Mask
 
 Wanted = Mapping[str, str | Sequence[str]]
 """For each decision, the variable or variables along which it must be monotone."""
@@ -77,6 +77,13 @@ class Monotone:
         """1 if a policy's decision never falls, else -1 if it never rises, else 0."""
         before, after = self.ranks[pairs][self._steps]
         return 1 if (after >= before).all() else -1 if (after <= before).all() else 0
+
+    def keeping(self, pairs: Ints) -> Mask:
+        """The pairs whose value lies between those that a policy takes in the states on either side."""
+        least, most = np.zeros(self.mdp.size), np.full(self.mdp.size, np.inf)
+        lower, higher = self._steps if self.direction(pairs) > 0 else self._steps[::-1]
+        least[higher], most[lower] = self.ranks[pairs[lower]], self.ranks[pairs[higher]]
+        return (self.mdp.per_pair(least) <= self.ranks) & (self.ranks <= self.mdp.per_pair(most))
 
     def narrowed(self, losses: Floats, direction: int) -> Floats:
         """`losses` of the pairs, made infinite off the monotone choice of values that has their least sum."""

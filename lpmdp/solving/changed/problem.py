@@ -69,7 +69,9 @@ class Problem:
             return None
         row = int(np.argmax(misses))
         value, added = float((self.added.matrix[[row]] @ point)[0]), self.added
-        return f"{self.row_names[row]} by {max(value - added.high[row], added.low[row] - value):.2g}"
+        name = self.row_names[row]
+        how = "is outside its bounds" if name.startswith("occupation[") else "is violated"
+        return f"{name} {how} by {max(value - added.high[row], added.low[row] - value):.2g}"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

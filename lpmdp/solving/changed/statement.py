@@ -115,13 +115,13 @@ class Statement:
             if id(row) not in own:
                 (rows if reader.add(row.body, row) else nonlinear).append(row)
         sides = [(row.lb, row.ub) for row in rows]
-        names = [f"{row.name} is violated" for row in rows]
+        names = [row.name for row in rows]
         for variable, ends in zip(occupation, map(_bounds, occupation), strict=True):
             if ends != (0, None):
                 reader.add_variable(variable)
                 rows.append(variable)
                 sides.append((ends[0] or None, ends[1]))
-                names.append(f"{variable.name} is outside its bounds")
+                names.append(variable.name)
         added = reader.program(sides, len(occupation))
         numbers = np.arange(len(occupation), 2 * len(occupation)) if restricted else None
         problem = Problem(mdp, added, names, numbers)

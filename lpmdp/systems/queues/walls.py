@@ -28,12 +28,14 @@ def may_diverge(system: ModelParameters, goal: Goal) -> bool:
 def wall_errors(evaluation: FiniteEvaluation) -> list[float]:
     """The estimated effect of each wall on the cost.
 
-    A side constraint can make backlog dearer than its own cost, and the charges then rise in proportion.
+    A side constraint or a changed objective can make backlog dearer than its own cost, and the charges then
+    rise in proportion.
     """
     policy, mdp = evaluation.policy, evaluation.mdp
     weights = evaluation.occupation * mdp.criterion.span
     if evaluation.priced is not evaluation:
-        own, priced = policy.per_state(mdp.cost), policy.per_state(evaluation.priced.mdp.cost)
+        own = policy.per_state(mdp.own_cost())
+        priced = own + policy.per_state(evaluation.priced.mdp.cost - mdp.cost)
         weights = weights * np.maximum(np.divide(priced, own, out=np.ones(mdp.size), where=own > 0), 1.0)
     return [float(weights @ policy.measured(mdp.measures[name])) for name in mdp.walls]
 
