@@ -1,6 +1,6 @@
 """A declared model as the verifier reads it: plain data, with its expressions as one list of nodes."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lpmdp.language.dynamics import DeclaredDynamics
@@ -14,8 +14,10 @@ from lpmdp.rules.formulas import ByFormula
 from lpmdp.verifier.expressions import OutsideClass
 
 
-def declaration_of(dynamics: DeclaredDynamics, rule: ByFormula | None = None) -> dict[str, Any]:
-    """With a `rule`, only its actions are allowed."""
+def declaration_of(
+    dynamics: DeclaredDynamics, rule: ByFormula | None = None, measures: Sequence[str | None] = ()
+) -> dict[str, Any]:
+    """With a `rule`, only its actions are allowed. Any `measures` are listed too, as the costs are."""
     if dynamics.until is not None or dynamics.criterion.stages:
         raise OutsideClass(f"{'stages' if dynamics.criterion.stages else 'until'} ends the process")
     places: dict[Node, int] = {}
@@ -45,10 +47,19 @@ def declaration_of(dynamics: DeclaredDynamics, rule: ByFormula | None = None) ->
     payers, lumps = (
         (dynamics.payers, dynamics.decision_lumps) if isinstance(dynamics, EventDynamics) else ({}, [])
     )
-    weights = dynamics.weights.items()
+    weights = dynamics.weights
 
-    def paid(names: Container[str]) -> list[Any]:
-        return [[weight, written(dynamics.parts[name])] for name, weight in weights if name in names]
+    def paid(weights: Mapping[str, Any]) -> dict[str, Any]:
+        own = {name: [w, written(dynamics.parts[name])] for name, w in weights.items() if name not in payers}
+        return {
+            "costs": [part for name, part in own.items() if name not in lumps],
+            "decision_costs": [part for name, part in own.items() if name in lumps],
+        }
+
+    def paid_at(event: int, weights: Mapping[str, Any]) -> list[Any]:
+        return [
+            [w, written(payers[name][event])] for name, w in weights.items() if event in payers.get(name, ())
+        ]
 
     allowed = [written(condition) for condition in dynamics.allowed]
     if rule is not None:
@@ -61,7 +72,7 @@ def declaration_of(dynamics: DeclaredDynamics, rule: ByFormula | None = None) ->
         events = [
             {
                 "rate": written(e.rate, e.intensity),
-                "costs": [[w, written(payers[name][k])] for name, w in weights if k in payers.get(name, ())],
+                "costs": paid_at(k, weights),
                 "update": update(dynamics.at_once | e.update),
             }
             for k, e in enumerate(dynamics.events)
@@ -77,6 +88,10 @@ def declaration_of(dynamics: DeclaredDynamics, rule: ByFormula | None = None) ->
         if dynamics.time == "continuous"
         else round(dynamics.criterion.discount, 15)
     )
+    listed = [
+        {**paid(own), "events": [{"costs": paid_at(k, own)} for k in range(len(events))]}
+        for own in ({name: 1} if name else {} for name in measures)
+    ]
     starts, ranges = dynamics.start[:, 0].tolist(), zip(dynamics.decisions, dynamics.ranges, strict=True)
     return {
         "model": "events" if dynamics.time == "continuous" else "periods",
@@ -86,10 +101,10 @@ def declaration_of(dynamics: DeclaredDynamics, rule: ByFormula | None = None) ->
         "decisions": [[decision.name, *map(written, ends)] for decision, ends in ranges],
         "allowed": allowed,
         "draws": draws,
-        "costs": paid(dynamics.weights.keys() - {*payers, *lumps}),
-        "decision_costs": paid(lumps),
+        **paid(weights),
         "events": events,
         "nodes": nodes,
+        **({"measures": listed} if listed else {}),
     }
 
 

@@ -46,8 +46,16 @@ def system_part(model: WholeModel, solved: FiniteEvaluation, notes: list[str]) -
     else:
         notes.append("No policy's cost is proved finite: no Lyapunov function of degree up to 4 was found.")
     parts = {key: part for key, own in finders.items() if (part := _narrowest(whole, solved, notes, *own))}
-    domain = [[None if abs(end) == inf else end for end in ends] for ends in zip(*model.domain, strict=True)]
-    return {"declaration": model.declaration, "domain": domain, **parts} if parts else None
+    return {"declaration": model.declaration, "domain": stated_domain(model), **parts} if parts else None
+
+
+def stated_domain(model: WholeModel) -> list[list[Any]]:
+    return [[None if abs(end) == inf else end for end in ends] for ends in zip(*model.domain, strict=True)]
+
+
+def lower_part(priced: Whole, solved: FiniteEvaluation, refund: Fraction, notes: list[str]) -> Part | None:
+    """Under side constraints. The priced model's bound, less `refund`, is to be near the cost of `solved`."""
+    return _narrowest(priced, solved, notes, _below, lambda whole, part: lower_bound(whole, part) - refund)
 
 
 def _narrowest(

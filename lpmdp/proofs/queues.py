@@ -55,10 +55,7 @@ def queue_body(statement: QueueStatement, solved: FiniteEvaluation | None, notes
     with suppress(verifier.Unproved, verifier.Malformed, SolveError):
         if above := queue.upper_part(box, charged.policy.actions):
             system_upper_bound(as_read(instance), above)
-            relaxed = queue.deepened(queue.relaxed, relaxed_box, charged)
-            below = rounded_part(relaxed)
-            del below["policy"]
-            return body | {"below": queue.listed(relaxed.mdp, below), "above": above}
+            return body | {"below": queue.lower_part(relaxed_box, charged), "above": above}
     notes.append(
         "There are no bounds for the untruncated system: no Lyapunov function covers the policy at this "
         "box's walls. The box must let every product be made, and be at most 20,000 deep."
@@ -74,6 +71,8 @@ def _optimum(mdp: FiniteMDP, guess: FiniteEvaluation | None, tolerance: float) -
 class QueueProof:
     statement: QueueStatement
     workload: WorkloadExponentials
+    priced: Callable[[FiniteMDP], FiniteMDP] | None = None
+    """Adds the prices of side constraints to the costs that the lower bound is for."""
 
     def boxes(self) -> tuple[LevelBox, LevelBox]:
         """For the finite MDP, and for the system's lower bound."""
@@ -129,6 +128,7 @@ class QueueProof:
         These are the pairs that the verifier scores, so the optimal values give its best lower bound.
         """
         inner, outer = self.statement.mdp(box), self.with_layer(box, above=True)
+        outer = self.priced(outer) if self.priced else outer
         clamped = inner.grid.nearest(outer.grid.mesh())
         owners = clamped[outer.owners]
         # `pairs_of` takes a state's last pair with a code, so the state's own pairs come last.
@@ -162,6 +162,12 @@ class QueueProof:
         if not box.size < deeper.size <= DEEPENED_STATES:
             return optimum
         return _optimum(build(deeper), charged, TOLERANCE)
+
+    def lower_part(self, box: LevelBox, charged: FiniteEvaluation) -> Part:
+        relaxed = self.deepened(self.relaxed, box, charged)
+        return self.listed(
+            relaxed.mdp, {key: x for key, x in rounded_part(relaxed).items() if key != "policy"}
+        )
 
     def upper_part(self, box: LevelBox, actions: Ints) -> dict[str, Any] | None:
         """The values of a policy that works hard near the walls, and the Lyapunov term that covers them."""

@@ -1,27 +1,29 @@
 """Find the values of a table over a finite horizon, by backward induction in whole numbers."""
 
+from collections.abc import Sequence
 from fractions import Fraction
 from math import ceil, lcm
 from typing import Any
 
 from lpmdp import progress
 from lpmdp.proofs.parts import LONGEST, Part
-from lpmdp.verifier.tables import FiniteModel
+from lpmdp.verifier.tables import FiniteModel, following
 
 EXACT_BITS = 20_000_000
 """The values are exact if together they need no more room than this."""
 
 
-def staged_part(table: FiniteModel, instance: dict[str, Any]) -> Part:
-    """The policy and the values of every stage, the first stage first."""
-    count, terminal = instance["stages"], [table.sign * Fraction(cost) for cost in instance["terminal"]]
+def staged_part(table: FiniteModel, instance: dict[str, Any], given: Sequence[int] = ()) -> Part:
+    """The policy and the values of every stage, the first stage first. It is optimal unless it is `given`."""
+    count, size, terminal = instance["stages"], len(table.menus), list(table.terminal)
     scale = _exact_scale(table, count, terminal) or _fine_scale(table, terminal)
     later, policies, values = [cost * scale for cost in terminal], [], []
     for stage in reversed(range(count)):
         progress.report(f"backward induction at stage {stage:,}")
+        own = list(given[stage * size : (stage + 1) * size])
         best = [
             min((pair.cost * scale + pair.drift(state, later), pair.action) for pair in menu)
-            for state, menu in enumerate(table.menus)
+            for state, menu in enumerate(following(table.menus, own) if own else table.menus)
         ]
         staying = [(1 - table.discount) * value for value in later]
         policies.append([action for _, action in best])

@@ -1,11 +1,13 @@
 """Find the vectors that let the verifier bound the optimum of a table."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.errors import InputError
+from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.proofs.exact import EXACT_STATES
 from lpmdp.proofs.parts import TOLERANCE, Part, as_read, exact_part, rounded_part
 from lpmdp.proofs.stages import staged_part
@@ -24,7 +26,13 @@ def table_parts(instance: dict[str, Any], truncation: Truncation[Any], notes: li
         return {"finite": staged_part(read(), instance)}
     trial = truncation.trial
     guess = (trial.policy.pairs, trial.values) if trial else ()
-    optimum = policy_iteration(truncation.mdp, TOLERANCE, *guess)
+    return parts_near(policy_iteration(truncation.mdp, TOLERANCE, *guess), instance, read, notes)
+
+
+def parts_near(
+    optimum: FiniteEvaluation, instance: dict[str, Any], read: Callable[[], FiniteModel], notes: list[str]
+) -> dict[str, Part]:
+    """The parts of the table that `read` gives, which has no stages, from its optimum in floats."""
     if "total" in instance:
         return total_parts(read(), optimum.policy.actions, notes)
     part = exact_part(optimum, lambda: ((table := read()).menus, table.discount), notes)

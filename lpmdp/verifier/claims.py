@@ -10,17 +10,26 @@ from .common import (
     require,
     unique,
 )
+from .constraints import constrained_bounds, described
 from .declared import declared_bounds
+from .priced import priced_bounds
 from .queues import box_bounds, system_lower_bound, system_upper_bound
 from .tables import table_bounds
 
-FORMATS = (1, 2, 3, 4)
+FORMATS = (1, 2, 3, 4, 5)
 SIZE_LIMIT = 100_000_000
 
 
 def prove(certificate: dict[str, Any]) -> dict[str, Any]:
     """The bounds that a certificate's vectors give, whatever it claims."""
     instance = certificate["instance"]
+    if instance["model"] == "table" and "constraints" in instance:
+        if "system" in certificate:
+            raise Malformed("a declaration has no side constraints")
+        proved = {"bounds": constrained_bounds(certificate)}
+        if "priced_system" in certificate:
+            proved["system_bounds"] = priced_bounds(instance["constraints"], certificate["priced_system"])
+        return proved
     if instance["model"] == "table":
         system = {"system_bounds": declared_bounds(certificate["system"])} if "system" in certificate else {}
         return {"bounds": table_bounds(certificate), **system}
@@ -45,17 +54,26 @@ def stability(certificate: dict[str, Any]) -> str:
 def scope(certificate: dict[str, Any]) -> list[str]:
     """What the bounds are about, where a reader might take them for something else."""
     instance, lines = certificate["instance"], []
-    if "base_stock" in instance:
-        lines.append(f"The bounds are for the base stock {instance['base_stock']}.")
+    priced = certificate.get("priced_system", {}) if "constraints" in instance else {}
+    if "base_stock" in (queue := priced.get("queue", instance)):
+        lines.append(f"The bounds are for the base stock {queue['base_stock']}.")
     if "stands_for" in certificate and instance["model"] == "table":
         lines.append(
             f"The bounds are for the finite MDP of {len(instance['states']):,} states that the file lists. "
             + (
-                "The system's bounds are for the declaration that the file holds."
-                if "system" in certificate
+                f"The system's bounds are for the {'queue' if 'queue' in priced else 'declaration'} that the "
+                "file holds."
+                if "system" in certificate or priced
                 else "Nothing is proved about the model that it was built from, or about its truncation."
             )
         )
+    if "constraints" in instance:
+        count = len(certificate["mixture"])
+        drawn = (
+            f"A mixture of {count} policies, of which one is drawn at the start," if count > 1 else "A policy"
+        )
+        kept = " and ".join(map(described, instance["constraints"]))
+        lines.append(f"{drawn} is proved to keep {kept} on the finite MDP.")
     if "total" in instance:
         lines.append(
             "The optimum is an expected total. The policy is sure to end, or to stay where the expected "
@@ -82,7 +100,7 @@ def verify(path: str | os.PathLike[str]) -> dict[str, Any]:
                 file.read(SIZE_LIMIT), parse_float=number, parse_constant=number, object_pairs_hook=unique
             )
         if (version := certificate["certificate"]) not in FORMATS:
-            raise Malformed(f"its format is {version!r:.20}, and this verifier reads formats 1 to 4")
+            raise Malformed(f"its format is {version!r:.20}, and this verifier reads formats 1 to 5")
         proved = prove(certificate)
         claims = {key: certificate.get(key) for key in ("bounds", "system_bounds", "optimum")}
         require(claims["bounds"], "it claims no bounds")

@@ -32,9 +32,14 @@ class Level:
     at_zero: Fraction = Fraction(0)
     floor: int | None = None
     ceiling: int | None = None
+    in_stock: Fraction = Fraction(0)
+    """Paid while the level is positive. Only the price of a constraint gives such a cost, or the next."""
+    making: Fraction = Fraction(0)
 
     def cost(self, level: int) -> Fraction:
-        return self.above * level if level > 0 else -self.below * level if level < 0 else self.at_zero
+        if level > 0:
+            return self.above * level + self.in_stock
+        return -self.below * level if level < 0 else self.at_zero
 
 
 def read_queue(instance: dict[str, Any]) -> tuple[list[Level], State, bool, Fraction]:
@@ -62,8 +67,12 @@ def read_queue(instance: dict[str, Any]) -> tuple[list[Level], State, bool, Frac
 class QueueModel:
     """A queue, with a vector h on a box that is extended to every state by clamping."""
 
-    def __init__(self, instance: dict[str, Any], part: dict[str, Any]) -> None:
-        self.axes, self.start, self.may_idle, self.discount = read_queue(instance)
+    def __init__(
+        self, instance: dict[str, Any], part: dict[str, Any], axes: list[Level] | None = None
+    ) -> None:
+        """`axes` are the instance's own with other costs."""
+        own, self.start, self.may_idle, self.discount = read_queue(instance)
+        self.axes = axes or own
         self.low, self.high = (integers(part[key], len(self.axes)) for key in ("lower", "upper"))
         for axis, low, start, high in zip(self.axes, self.low, self.start, self.high, strict=True):
             require(low <= 0 <= start <= high, "a box does not hold the start state")
@@ -79,7 +88,9 @@ class QueueModel:
         require(self.scale > 0, "the scale is not positive")
         self.policy = integers(part["policy"], self.size) if "policy" in part else []
         # Scores are whole numbers of `unit`, which is many times faster than fractions.
-        rates = [(a.demand, a.production, a.above, a.below, a.at_zero) for a in self.axes]
+        rates = [
+            (a.demand, a.production, a.above, a.below, a.at_zero, a.in_stock, a.making) for a in self.axes
+        ]
         common = lcm(self.discount.denominator, *(x.denominator for row in rates for x in row))
         self.whole = [[int(x * common) for x in row] for row in rates]
         self.unit, self.decay = Fraction(1, common * self.scale), int(self.discount * common)
@@ -104,12 +115,13 @@ class QueueModel:
         """The score of each action: 0 idles, and k makes item k, which it may while below `tops`."""
         h, here = self.h, self.index(state)
         idle, making = -self.decay * h[here], {}
-        for k, (demand, production, above, below, at_zero) in enumerate(self.whole):
+        for k, (demand, production, above, below, at_zero, in_stock, working) in enumerate(self.whole):
             x, low, high, stride = state[k], self.low[k], self.high[k], self.strides[k]
-            idle += self.scale * (above * x if x > 0 else -below * x if x < 0 else at_zero)
+            idle += self.scale * (above * x + in_stock if x > 0 else -below * x if x < 0 else at_zero)
             idle += demand * (h[here - stride] - h[here]) if low < x <= high else 0
             if tops[k] is None or x < tops[k]:
-                making[k + 1] = production * (h[here + stride] - h[here]) if low <= x < high else 0
+                rise = h[here + stride] - h[here] if low <= x < high else 0
+                making[k + 1] = self.scale * working + production * rise
         return {action: idle + extra for action, extra in making.items()} | (
             {0: idle} if self.may_idle or not making else {}
         )
@@ -144,9 +156,11 @@ def box_bounds(instance: dict[str, Any], part: dict[str, Any]) -> Bounds:
     return queue.cost(min(least) * queue.unit), queue.cost(max(most) * queue.unit)
 
 
-def system_lower_bound(instance: dict[str, Any], part: dict[str, Any]) -> Fraction:
+def system_lower_bound(
+    instance: dict[str, Any], part: dict[str, Any], axes: list[Level] | None = None
+) -> Fraction:
     """Beyond the first layer outside the box, h's differences repeat and the cost only grows."""
-    queue = QueueModel(instance, part)
+    queue = QueueModel(instance, part, axes)
     ceilings = [axis.ceiling for axis in queue.axes]
     return queue.cost(
         min(min(queue.scores(x, ceilings).values()) for x in queue.states(True, True)) * queue.unit

@@ -1,6 +1,6 @@
 """A finite MDP that a certificate lists row by row."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -45,6 +45,8 @@ class FiniteModel(NamedTuple):
     discount: Fraction
     sign: int
     """-1 if the table has rewards, which its pairs then hold as negative costs."""
+    terminal: Sequence[Fraction] = ()
+    """Over a finite horizon, each state's cost after the last stage."""
 
 
 def read_columns(instance: dict[str, Any]) -> list[str]:
@@ -124,7 +126,8 @@ def read_table(instance: dict[str, Any]) -> FiniteModel:
     )
     total = sum(start.values(), zero)
     require(abs(total - 1) * 10**9 <= 1, "the start's chances do not sum to 1")
-    return FiniteModel(menus, {state: chance / total for state, chance in start.items()}, discount, sign)
+    start = {state: chance / total for state, chance in start.items()}
+    return FiniteModel(menus, start, discount, sign, [sign * number(x) for x in instance.get("terminal", ())])
 
 
 def following(menus: Menus, policy: list[Any]) -> Menus:
@@ -144,14 +147,17 @@ def reached(menus: Menus, start: Start) -> set[int]:
     return found
 
 
-def long_run_bounds(table: FiniteModel, part: dict[str, Any]) -> Bounds:
-    """Average or discounted cost. With a gain for each state, only pairs with Q g = 0 have to score well."""
-    (menus, start, discount, _), size = table, len(table.menus)
+def long_run_bounds(table: FiniteModel, part: dict[str, Any], states: Iterable[int] | None = None) -> Bounds:
+    """Average or discounted cost. With a gain for each state, only pairs with Q g = 0 have to score well.
+
+    `states`, by default all, must hold every state that the start can lead to.
+    """
+    (menus, start, discount, *_), size = table, len(table.menus)
     h, chosen = vector(part, "values", size), following(menus, part["policy"])
     g = vector(part, "gains", size) if "gains" in part and not discount else [Fraction(0)] * size
     least, most = [], []
-    for state, menu in enumerate(menus):
-        for pair in menu:
+    for state in range(size) if states is None else states:
+        for pair in menus[state]:
             score = pair.cost + pair.drift(state, h) - discount * h[state] - g[state]
             slope, is_chosen = pair.drift(state, g), pair is chosen[state][0]
             require(slope == 0 if is_chosen else slope >= 0, f"the gains do not fit in state {state}")
@@ -187,7 +193,7 @@ def staged_bounds(table: FiniteModel, instance: dict[str, Any], part: dict[str, 
     if not 0 <= count * len(instance["rows"]) <= STAGED_ROW_LIMIT:
         raise Malformed(f"its stages times its rows pass the limit of {STAGED_ROW_LIMIT:,}")
     values, policy = vector(part, "values", count * size), integers(part["policy"], count * size)
-    later = [table.sign * number(cost) for cost in instance["terminal"]]
+    later = table.terminal
     require(len(later) == size, f"there are {len(later)} terminal costs for {size} states")
     below = above = Fraction(0)
     for stage in reversed(range(count)):
@@ -204,13 +210,29 @@ def staged_bounds(table: FiniteModel, instance: dict[str, Any], part: dict[str, 
     return at_start(table.start, later) + below, at_start(table.start, later) + above
 
 
+def optimum_bound(table: FiniteModel, instance: dict[str, Any], part: dict[str, Any]) -> Fraction:
+    """A lower bound on the cost of every policy, under the instance's criterion."""
+    if "total" in instance:
+        return total_bound(table.menus, table.start, part, -1)
+    return (staged_bounds(table, instance, part) if "stages" in instance else long_run_bounds(table, part))[0]
+
+
+def policy_bound(table: FiniteModel, instance: dict[str, Any], part: dict[str, Any]) -> Fraction:
+    """An upper bound on the cost of the part's policy, under the instance's criterion."""
+    if "stages" in instance:
+        return staged_bounds(table, instance, part)[1]
+    chosen = following(table.menus, part["policy"])
+    if "total" in instance:
+        return total_bound(chosen, table.start, part, 1)
+    return long_run_bounds(table._replace(menus=chosen), part, reached(chosen, table.start))[1]
+
+
 def table_bounds(certificate: dict[str, Any]) -> Bounds:
     instance = certificate["instance"]
     table = read_table(instance)
     if "total" in instance:
-        lower = total_bound(table.menus, table.start, certificate["below"], -1)
-        chosen = following(table.menus, certificate["above"]["policy"])
-        upper = total_bound(chosen, table.start, certificate["above"], 1)
+        lower = optimum_bound(table, instance, certificate["below"])
+        upper = policy_bound(table, instance, certificate["above"])
     elif "stages" in instance:
         lower, upper = staged_bounds(table, instance, certificate["finite"])
     else:
