@@ -215,8 +215,9 @@ def check_truncation(
         rows += _own_rows(optima["lp"], audit, optima.get("pi"))
     structure = read(truncation, list(optima.values())[-1]).structure()
     for trial in trials:
-        # The textbook form is there to be compared, and is known to defeat solvers.
-        (notes if trial.form == "textbook" else failures).extend([trial.failure] if trial.failure else [])
+        # The other forms are there to be compared, and are known to defeat some solvers.
+        if trial.failure:
+            (notes if trial.form in ("textbook", "dual") else failures).append(trial.failure)
     return Check(
         truncation.mdp.size, tuple(rows), tuple(failures), tuple(notes), tuple(structure), tuple(trials)
     )

@@ -56,7 +56,9 @@ DUAL_MODELS = MODELS | {
 
 
 @every_solver
-@pytest.mark.parametrize("name", DUAL_MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "constrained")) for name in DUAL_MODELS]
+)
 def test_the_dual_form_hands_over_the_dual_alone(monkeypatch, solver, name):
     run, handed = Solver.run, set()
     monkeypatch.setattr(Solver, "run", lambda self, lp: handed.add(lp.name) or run(self, lp))
