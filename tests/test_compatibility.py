@@ -38,6 +38,7 @@ COMMANDS = [
     "score suite --rule fcfs",
     "sweep maintenance --vary discount_factor=0.9 -o out.csv --workers 1",
     "instances",
+    "solve admission --constraint waiting<=1.7 --deterministic",
 ]
 
 
@@ -134,6 +135,12 @@ def test_a_stored_suite_scores_and_its_seed_still_gives_it(tmp_path):
         json.loads((folder / "001-backorder.json").read_text()) for folder in (suite.path, STORED / "suite")
     )
     assert new == old
+
+
+def test_a_stored_suite_of_format_3_keeps_its_constraint_and_restriction(cli):
+    (check,) = cli("check", STORED.parent / "format-3" / "suite", "--json").json["checks"]
+    assert check["passed"]
+    assert check["rows"][-1]["difference"] < 1e-9
 
 
 def test_a_stored_journal_is_resumed(tmp_path):

@@ -9,6 +9,7 @@ from statistics import fmean
 from typing import Any
 
 from lpmdp.presentation import Block, Chart, Series, Style, Table
+from lpmdp.solving.restrictions import ONLY_TEXTBOOK
 from lpmdp.views.presentable import Presentable
 
 COLUMNS = (
@@ -64,7 +65,9 @@ class Bench(Presentable):
         rows = []
         for (solver, form), runs in self._groups().items():
             shares, times = _known(runs, "wrong_share"), _known(list(filter(_is_solved, runs)), "seconds")
-            counts = (len(runs), sum(map(_is_solved, runs)), sum(map(_is_right, runs)))
+            is_unjudged = times and not shares
+            right = None if is_unjudged else sum(map(_is_right, runs))
+            counts = (len(runs), sum(map(_is_solved, runs)), right)
             error = max(_known(runs, "objective_error"), default=None)
             typical = exp(fmean(log(max(time, INSTANT)) for time in times)) if times else None
             rows.append((solver, form, *counts, error, 100 * fmean(shares) if shares else None, typical))
@@ -90,6 +93,8 @@ class Bench(Presentable):
             if row["status"] in ("no optimum", "crashed", "failed")
         }
         lines = [f"Wrote {self.path}: {tally}.{earlier}", *list(causes.values())[:SHOWN_CAUSES]]
+        if any(row["message"] == ONLY_TEXTBOOK for row in self.rows):
+            lines.append(f"Note: {ONLY_TEXTBOOK}")
         legend = (
             "A run is ok if its objective is right, and has the right policy if no action is wrong either.\n"
             "The wrong percent is a mean over the answers, and the seconds a geometric mean over the ok runs."

@@ -13,11 +13,16 @@ from lpmdp.base.system import System
 from lpmdp.errors import InputError
 from lpmdp.files import instances
 from lpmdp.files.text import PathLike, reading, write_text
+from lpmdp.solving.restrictions import Restriction, restriction_of
 from lpmdp.systems import SYSTEMS
 
 MANIFEST, ANSWERS = "manifest.json", "answers.csv"
-FORMATS = (1, 2)
-"""In format 2 an entry may name its `file` and the `keys` to load it with, and its cost may have any sign."""
+FORMATS = (1, 2, 3)
+"""In format 2 an entry may name its `file` and the `keys` to load it with, and its cost may have any sign.
+In format 3 its optimum may be under `constraints` and a `restriction`, and its `basis` may be `OPEN`."""
+OPEN = "open"
+"""The basis of a cost that is only the best found."""
+FIRST_FORMAT = {"file": 2, "constraints": 3, "restriction": 3}
 Entry = dict[str, Any]
 
 
@@ -40,6 +45,11 @@ class Member:
     def certificate(self) -> Path | None:
         name = f"{self.name}.certificate.json"
         return self.folder / Path(name).name if name in self.entry["files"] else None
+
+    @property
+    def restriction(self) -> Restriction:
+        stated = self.entry.get("restriction", {})
+        return restriction_of(stated.get("deterministic", False), stated.get("monotone"))
 
     def load(self) -> System:
         return instances.load(self.path, **self.entry.get("keys", {}))
@@ -80,7 +90,7 @@ def require_outside(suite: PathLike, output: Path | None) -> None:
 
 def write_manifest(folder: Path, seed: int, entries: Sequence[Entry]) -> None:
     """It is in the oldest format that can hold the entries."""
-    version = 2 if any("file" in entry for entry in entries) else 1
+    version = max((FIRST_FORMAT.get(key, 1) for entry in entries for key in entry), default=1)
     manifest = {"suite": version, "seed": seed, "instances": entries}
     write_text(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
 
@@ -92,7 +102,7 @@ def finished_entries(folder: Path) -> list[Entry]:
         with suppress(KeyError, TypeError, AttributeError):
             if manifest["suite"] not in FORMATS:
                 raise InputError(
-                    f"suite must be 1 or 2, got {manifest['suite']!r}. A newer lpmdp may read it."
+                    f"suite must be 1, 2 or 3, got {manifest['suite']!r}. A newer lpmdp may read it."
                 )
             entries = [entry for entry in manifest["instances"] if entry["status"] == "ok"]
             if all(entry["files"][_file(entry)] and isfinite(entry["cost"]) for entry in entries):

@@ -40,18 +40,20 @@ class RandomTable:
                 "Lower its size, actions or successors."
             )
 
-    def text(self, seed: int, number: int) -> str:
-        """The same arguments give the same table in every release."""
+    def text(self, seed: int, number: int, with_usage: bool = False) -> str:
+        """The same arguments give the same table in every release. `usage` is a measure to constrain."""
         stream = Random(
             f"table {self.structure} {self.size} {self.actions} {self.successors} {seed} {number}"
         )
-        lines = ["state,action,next_state,probability,cost"]
+        usages = Random(f"usage {self.structure} {self.size} {self.actions} {seed} {number}")
+        lines = ["state,action,next_state,probability,cost" + (",usage" if with_usage else "")]
         for state in range(self.size):
             for action in range(self.actions):
                 # In a band the cost grows with the state, as a queue's does.
                 cost = 10 * stream.random() + (state if self.structure == "banded" else 0)
                 moves = self._moves(state, stream)
-                lines += [f"s{state},a{action},s{to},{parts / PARTS:.7f},{cost:.3f}" for to, parts in moves]
+                amounts = f"{cost:.3f},{usages.random():.3f}" if with_usage else f"{cost:.3f}"
+                lines += [f"s{state},a{action},s{to},{parts / PARTS:.7f},{amounts}" for to, parts in moves]
         return "\n".join(lines) + "\n"
 
     def _moves(self, state: int, stream: Random) -> list[tuple[int, int]]:

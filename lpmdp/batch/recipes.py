@@ -32,10 +32,10 @@ class Recipe:
 
     @classmethod
     def of_fields(cls, head: dict[str, Any], fields: dict[str, Any]) -> "Recipe":
-        return cls(head, fields, partial(_json, fields))
+        return cls(head, fields, partial(json_text, fields))
 
 
-def _json(fields: dict[str, Any]) -> str:
+def json_text(fields: dict[str, Any]) -> str:
     return json.dumps(fields, indent=1) + "\n"
 
 
@@ -86,6 +86,7 @@ def tables(
     discount_factor: float | None,
     count: int,
     seed: int,
+    with_usage: bool = False,
 ) -> list[Recipe]:
     """`count` random tables for each structure and size."""
     if discount_factor is not None and not 0 <= discount_factor < 1:
@@ -98,7 +99,7 @@ def tables(
             raise InputError(f"size must be a whole number of states, got {size:g}.")
         table, name = RandomTable(structure, int(size), actions, successors), f"{len(recipes) + 1:03}-{TABLE}"
         head = {"name": name, "file": f"{name}.csv", "keys": keys, **vars(table)}
-        recipes.append(Recipe(head, [seed, number], partial(table.text, seed, number)))
+        recipes.append(Recipe(head, [seed, number], partial(table.text, seed, number, with_usage)))
     return recipes
 
 

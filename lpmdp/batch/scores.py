@@ -68,7 +68,9 @@ def score(suite: PathLike, rule: str | Callable[[Any], Any], *, system: str | No
         if (own := rule if isinstance(rule, str) else rule(model)) is None:
             continue
         try:
-            ranked = rank(model, solve(model, method="pi"), {"rule": own}, Sampling())["rule"]
+            optimum = solve(model, method="pi")
+            best = optimum.cost if member.restriction else best  # A rule need not keep the restriction.
+            ranked = rank(model, optimum, {"rule": own}, Sampling())["rule"]
             rows.append((member.name, best, ranked.cost, ranked.gap, ranked.basis))
         except LpmdpError as error:
             rows.append((member.name, best, None, None, f"failed: {error}"))

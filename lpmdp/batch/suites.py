@@ -1,5 +1,6 @@
 """Benchmark suites: a folder of instances with their optima, under a manifest with checksums."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,11 +9,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from lpmdp.base.parameters import Constraint
 from lpmdp.base.system import System
 from lpmdp.batch import recipes
 from lpmdp.batch import workers as batch
+from lpmdp.batch.binding import Binding
 from lpmdp.batch.manifests import (
     ANSWERS,
+    OPEN,
     Entry,
     Member,
     as_certified,
@@ -25,12 +29,14 @@ from lpmdp.errors import InputError, choice
 from lpmdp.files.exports import FORMATS, PROGRAMS, write_export
 from lpmdp.files.tables import write_table
 from lpmdp.files.text import PathLike, make_folder, replacing
-from lpmdp.presentation import Block, Table
+from lpmdp.presentation import Block, Table, counted
 from lpmdp.proofs.certificates import certificate_text
 from lpmdp.proofs.certify import certificate_for
 from lpmdp.solving.programs import FORMS, forms_of
+from lpmdp.solving.restrictions import ONLY_TEXTBOOK, Orders, best_under, restriction_of
 from lpmdp.solving.results import policy_rows
-from lpmdp.solving.solve import solve
+from lpmdp.solving.solution import Solution
+from lpmdp.systems import system_class
 from lpmdp.views.presentable import Presentable
 
 JOURNAL = ".journal"
@@ -62,17 +68,18 @@ class Suite(Presentable):
         """Each instance's name, what was chosen for it, and its optimum."""
         first = self.instances[0]
         chosen = [key for key in ("load", "asymmetry", "structure", "size") if key in first]
+        drawn = ["bound"] if any("bound" in entry for entry in self.instances) else []
         rows = [
             [
                 entry["name"],
                 *map(entry.get, chosen),
                 *entry.get("parameters", {}).values(),
-                *map(entry.get, ("cost", "basis")),
+                *map(entry.get, (*drawn, "cost", "basis")),
             ]
             for entry in self.instances
         ]
         return Table(
-            "Suite", ["name", *chosen, *first.get("parameters", ()), "cost", "basis"], rows, digits=10
+            "Suite", ["name", *chosen, *first.get("parameters", ()), *drawn, "cost", "basis"], rows, digits=10
         )
 
     def blocks(self) -> list[Block]:
@@ -102,6 +109,10 @@ def generate(
     model: System | None = None,
     vary: Mapping[str, Sequence[Any]] | None = None,
     ranges: Mapping[str, tuple[float, float]] | None = None,
+    constraints: Sequence[Constraint | Mapping[str, Any]] = (),
+    bind: str | None = None,
+    deterministic: bool = False,
+    monotone: Orders | None = None,
     count: int = 1,
     seed: int = 0,
     exports: Sequence[str] = (),
@@ -115,7 +126,12 @@ def generate(
     Random tables, the system "table", combine `structures` and `sizes`. Variants of a `model` combine the
     values in `vary`, and draw the parameters in `ranges`. An LP among `exports` is written in each of
     `forms`, which may be ["all"].
+
+    Every instance also gets `constraints`, and with `bind`, such as "usage <=", one whose bound is drawn so
+    that it binds. With `deterministic` or `monotone`, as in `solve`, each is a mixed-integer program.
     """
+    sides = _Sides(tuple(map(_constraint, constraints)), None if bind is None else Binding.of(bind, seed))
+    restriction = restriction_of(deterministic, monotone)
     for_families = {"load": loads, "asymmetry": asymmetries}
     for_tables: dict[str, Any] = {"structure": structures, "actions": actions, "successors": successors}
     for_tables |= {"discount factor": discount_factor}
@@ -127,17 +143,34 @@ def generate(
     elif TABLE in (systems or ()) or (structures and not systems):
         _refuse("random tables", {"other system": set(systems or ()) - {TABLE} or None, **for_families})
         shape = (ACTIONS if actions is None else actions, SUCCESSORS if successors is None else successors)
-        planned = recipes.tables(structures or ["random"], sizes, *shape, discount_factor, count, seed)
+        planned = recipes.tables(
+            structures or ["random"], sizes, *shape, discount_factor, count, seed, bool(sides)
+        )
     else:
         _refuse("random systems other than tables", for_tables)
         levels = (LOADS if loads is None else loads, ASYMMETRIES if asymmetries is None else asymmetries)
-        names = list(recipes.families()) if systems is None else systems
+        # A cost that is extrapolated from several grids has no one LP to add to.
+        usable = [
+            n for n in recipes.families() if not ((sides or restriction) and system_class(n).extrapolates)
+        ]
+        names = usable if systems is None else systems
         planned = recipes.from_families(names, *levels, sizes, count, seed)
     wanted = _Exports.of(exports, forms)
-    suite = Suite(folder := _claim(folder, seed), _build_all(folder, planned, wanted, workers, scheduler))
+    notes: list[str] = []
+    if restriction:
+        planned = [replace(recipe, head=recipe.head | {"restriction": restriction}) for recipe in planned]
+    if sides or restriction or (model is not None and model.constraints):
+        wanted, notes = wanted.in_textbook_form()
+    entries = _build_all(folder := _claim(folder, seed), planned, sides, wanted, workers, scheduler)
+    if unknown := [entry["name"] for entry in entries if entry.get("basis") == OPEN]:
+        notes.append(
+            f"The search did not close its gap on {counted(len(unknown), 'instance')}, such as {unknown[0]}. "
+            "The optimum there is not known: the cost is the best found, and the manifest has bounds."
+        )
+    suite = Suite(folder, entries, notes=tuple(notes))
     write_manifest(folder, seed, suite.instances)
     if model is not None:
-        suite = replace(suite, objective=model.objective, notes=tuple(model.notes()))
+        suite = replace(suite, objective=model.objective, notes=(*notes, *model.notes()))
         _write_answers(suite)
     return suite
 
@@ -172,6 +205,52 @@ class _Exports:
             raise InputError("A form is for an exported LP. Export mps or lp too.")
         return cls(kinds, [])
 
+    def in_textbook_form(self) -> tuple["_Exports", list[str]]:
+        """For instances with side constraints or a restriction, with a note if that leaves forms out."""
+        if others := [kind for kind in self.kinds if kind not in PROGRAMS]:
+            raise InputError(
+                f"A .{others[0]} file holds the MDP alone, with no constraints or restriction. "
+                "Export mps or lp."
+            )
+        if self.forms in ([], ["textbook"]):
+            return self, []
+        return replace(self, forms=["textbook"]), [ONLY_TEXTBOOK]
+
+
+@dataclass(frozen=True)
+class _Sides:
+    """The side constraints that each instance gets beside its own."""
+
+    given: tuple[Constraint, ...]
+    binding: Binding | None
+
+    def __bool__(self) -> bool:
+        return bool(self.given or self.binding)
+
+    def add_to(self, member: Member) -> Entry:
+        """Put them in the instance file or, since a table holds none, in the keys. Return what is new."""
+        model = member.load()
+        model, row = model.replace(constraints=[*model.constraints, *self.given]), dict[str, Any]()
+        if self.binding:
+            drawn = self.binding.drawn(model, member.name)
+            model, row["bound"] = model.replace(constraints=[*model.constraints, drawn]), drawn.bound
+        if member.path.suffix != ".json":
+            return row | {"keys": member.entry["keys"] | {"constraints": _stated(model)}}
+        fields = json.loads(member.path.read_bytes()) | {"constraints": _stated(model)}
+        member.path.write_bytes(recipes.json_text(fields).encode())
+        return row
+
+
+def _constraint(given: Constraint | Mapping[str, Any]) -> Constraint:
+    constraint = given if isinstance(given, Constraint) else Constraint(**given)
+    if callable(constraint.measure):
+        raise InputError("A constraint on a Python function cannot be stored in a suite. Name a measure.")
+    return constraint
+
+
+def _stated(model: System) -> list[dict[str, Any]]:
+    return [constraint.model_dump(mode="json", exclude_none=True) for constraint in model.constraints]
+
 
 def _claim(path: PathLike, seed: int) -> Path:
     """A new folder, or one that holds a suite already."""
@@ -188,9 +267,15 @@ def _claim(path: PathLike, seed: int) -> Path:
 
 
 def _build_all(
-    folder: Path, planned: Sequence[Recipe], exports: _Exports, workers: int | None, scheduler: str | None
+    folder: Path,
+    planned: Sequence[Recipe],
+    sides: _Sides,
+    exports: _Exports,
+    workers: int | None,
+    scheduler: str | None,
 ) -> tuple[Entry, ...]:
-    keys = [batch.key_of(recipe.head, recipe.source, exports.kinds, *exports.forms) for recipe in planned]
+    shared = [exports.kinds, *exports.forms, *([sides] if sides else [])]
+    keys = [batch.key_of(recipe.head, recipe.source, *shared) for recipe in planned]
     with batch.journal_at(folder / JOURNAL) as journal:
 
         def record(key: str, row: dict[str, Any]) -> None:
@@ -207,17 +292,18 @@ def _build_all(
             return row.get("status") == "ok" and not damaged(folder, row["files"])
 
         keyed = list(zip(keys, planned, strict=True))
-        tasks = ((key, partial(_build, recipe, exports)) for key, recipe in keyed if not finished(key))
+        tasks = ((key, partial(_build, recipe, sides, exports)) for key, recipe in keyed if not finished(key))
         batch.run_all(tasks, record, workers, scheduler)
         return tuple(recipe.head | (journal.get(key) or {}) for key, recipe in keyed)
 
 
-def _build(recipe: Recipe, exports: _Exports) -> dict[str, Any]:
+def _build(recipe: Recipe, sides: _Sides, exports: _Exports) -> dict[str, Any]:
     with TemporaryDirectory() as scratch:
         member = Member(Path(scratch), recipe.head)
         member.path.write_bytes(recipe.text().encode())
         try:
-            row = _answer(member, exports)
+            row = sides.add_to(member) if sides else {}
+            row |= _answer(replace(member, entry=member.entry | row), exports)
         except InputError as error:
             raise InputError(str(error).replace(str(member.path), member.path.name)) from None
         return row | {"contents": {path.name: path.read_bytes() for path in sorted(member.folder.iterdir())}}
@@ -226,20 +312,22 @@ def _build(recipe: Recipe, exports: _Exports) -> dict[str, Any]:
 def _answer(member: Member, exports: _Exports) -> dict[str, Any]:
     """Write the files that go with an instance, and return the rest of its entry."""
     model, stem = member.load(), member.folder / member.name
-    solution = solve(model, method="pi")
-    if not solution.converged:
+    solution = best_under(model, member.restriction)
+    if not (solution.reading.meets_tolerance if member.restriction else solution.converged):
         raise InputError(" ".join(solution.notes))
     row = {"cost": solution.cost, "error_estimate": solution.error_estimate, "basis": "estimate"}
     if "parameters" in member.entry:
         write_table(f"{stem}.policy.csv", *policy_rows(solution))
+    if model.constraints and not model.extrapolates:
+        row |= {"constraints": _stated(model), "basis": "bracketed", "bounds": list(solution.bounds)}
+    if member.restriction:
+        return row | _integer_answer(solution, member, exports)
     if model.has_certificate and not model.constraints:
         certificate = certificate_for(model, solution.reading.truncation)
         Path(f"{stem}.certificate.json").write_bytes(certificate_text(certificate).encode())
         row |= {"basis": "certified", **{key: certificate.get(key) for key in ("bounds", "system_bounds")}}
         model = as_certified(model, certificate)
-    forms = exports.forms
-    if "all" in forms:
-        forms = ["textbook"] if model.constraints else forms_of(solution.policy.mdp)
+    forms = forms_of(solution.policy.mdp) if "all" in exports.forms else exports.forms
     objectives = {}
     for kind in exports.kinds:
         for form in forms if kind in PROGRAMS else [None]:
@@ -248,5 +336,21 @@ def _answer(member: Member, exports: _Exports) -> dict[str, Any]:
                 path != member.path
                 and (objective := write_export(model, path, form, None).objective) is not None
             ):
+                objectives[path.name] = objective
+    return row | ({"objectives": objectives} if objectives else {})
+
+
+def _integer_answer(solution: Solution, member: Member, exports: _Exports) -> dict[str, Any]:
+    """One search serves the entry and all its files, so that they agree."""
+    from lpmdp.files.programs import write_integer_program  # It loads Pyomo, which is slow.
+    from lpmdp.solving.changed.known import KnownProgram, is_closed
+
+    row = {"basis": "searched" if is_closed(solution.bounds) else OPEN, "bounds": list(solution.bounds)}
+    objectives = {}
+    if exports.kinds:
+        known = KnownProgram.restricted(solution, member.restriction)
+        for kind in exports.kinds:
+            path = member.folder / f"{member.name}.{kind}"
+            if (objective := write_integer_program(known, path, kind)[1]) is not None:
                 objectives[path.name] = objective
     return row | ({"objectives": objectives} if objectives else {})

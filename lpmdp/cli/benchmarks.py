@@ -9,8 +9,10 @@ import typer
 
 from lpmdp.cli.common import (
     SOLVER,
+    Deterministic,
     Instance,
     Json,
+    Monotone,
     Plot,
     Seed,
     SolverOptions,
@@ -18,11 +20,12 @@ from lpmdp.cli.common import (
     emit,
     key_values,
     levels,
+    orders,
     running,
     save_plot,
     solver_named,
 )
-from lpmdp.cli.model import ModelFlags, UnconstrainedFlags
+from lpmdp.cli.model import ModelFlags
 from lpmdp.errors import InputError
 
 Workers = Annotated[int | None, typer.Option(help="Local processes. Default: one for each core.")]
@@ -76,6 +79,11 @@ def generate(
     ] = None,
     actions: Annotated[int | None, typer.Option(help="In each state of a table. Default: 3.")] = None,
     successors: Annotated[int | None, typer.Option(help="Of each action of a table. Default: 4.")] = None,
+    bind: Annotated[
+        str | None, typer.Option(help="Draw a bound that binds, such as 'usage <=' or 'fill_rate[1] >='.")
+    ] = None,
+    deterministic: Deterministic = False,
+    monotone: Monotone = None,
     count: Annotated[int, typer.Option(help="Instances for each combination.")] = 1,
     seed: Seed = 0,
     export: Annotated[list[str] | None, typer.Option(help="mps, lp, drn, npz or csv. Repeatable.")] = None,
@@ -90,7 +98,7 @@ def generate(
     with running(as_json):
         import lpmdp
 
-        if not instance and replace(flags, discount_factor=None) != ModelFlags():
+        if not instance and replace(flags, discount_factor=None, constraints=None) != ModelFlags():
             raise InputError("That model flag needs an INSTANCE to make variants of. Give one.")
         if flags.data and not instance:
             raise InputError("--data needs an INSTANCE. Give one, or leave out --data.")
@@ -109,6 +117,10 @@ def generate(
             model=flags.load(instance) if instance else None,
             vary={path: _values(path, text) for path, text in given.items() if path not in ranges},
             ranges=ranges,
+            constraints=() if instance else flags.side_constraints(),
+            bind=bind,
+            deterministic=deterministic,
+            monotone=orders(monotone),
             count=count,
             seed=seed,
             exports=export or (),
@@ -142,7 +154,7 @@ def _range(path: str, text: str) -> tuple[float, float]:
 def bench(
     instances: Annotated[list[str], typer.Argument(help="Suites, such as standard, files or shipped names.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="A row for each run, as .csv or .xlsx.")],
-    flags: UnconstrainedFlags,
+    flags: ModelFlags,
     solver: Annotated[
         list[str] | None, typer.Option(help=f"{SOLVER} Repeatable. Default: the first two.")
     ] = None,
@@ -153,6 +165,8 @@ def bench(
             help="all-states, textbook, dual, multichain or all. Repeatable. Default: the first two."
         ),
     ] = None,
+    deterministic: Deterministic = False,
+    monotone: Monotone = None,
     time_limit: Annotated[float, typer.Option(help="Seconds for each run.")] = 60.0,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -165,7 +179,7 @@ def bench(
         from lpmdp.batch.manifests import is_suite
 
         models = None
-        if flags != UnconstrainedFlags():
+        if flags != ModelFlags():
             for suite in filter(is_suite, instances):
                 flags.refuse_for_suite(suite)
             models = {instance: flags.load(instance, keep=[output]) for instance in instances}
@@ -175,6 +189,8 @@ def bench(
             solvers=[solver_named(text) for text in solver or ("highs", "highs-simplex")],
             solver_options=key_values("--solver-option", solver_option),
             forms=form,
+            deterministic=deterministic,
+            monotone=orders(monotone),
             time_limit=time_limit,
             workers=workers,
             scheduler=scheduler,

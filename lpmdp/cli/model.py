@@ -20,9 +20,7 @@ def _flag(name: str, text: str, value: str | None = None) -> Any:
 
 
 @dataclass(frozen=True)
-class UnconstrainedFlags:
-    """For a command that has no use for side constraints."""
-
+class ModelFlags:
     discount_rate: Annotated[
         float | None, _flag("--discount-rate", "Discount at this rate; 0 for average cost.", "RATE")
     ] = None
@@ -50,18 +48,26 @@ class UnconstrainedFlags:
         str | None, _flag("--reward-model", "The reward model of a DRN file to optimise.", "NAME")
     ] = None
     sense: Annotated[str | None, _flag("--sense", "For a DRN file: minimise or maximise.", "SENSE")] = None
+    constraints: Annotated[
+        list[str] | None, _flag("--constraint", "Such as 'fill_rate[2] >= 0.95'. Repeatable.", "BOUND")
+    ] = None
 
     def load(self, instance: str, keep: Sequence[Path | None] = ()) -> Any:
         """The model as the flags describe it. No path in `keep` may overwrite its files."""
         from lpmdp.files import instances
 
+        added = self.side_constraints()
         outputs = [path.resolve() for path in filter(None, keep)]
         for name, source in ((instance, instances.locate(instance)), (self.data, self.data)):
             if source and source.resolve() in outputs:
                 raise InputError(
                     f"{name} is the input, and would be overwritten. Choose another output file."
                 )
-        return instances.load(instance, changes=key_values("--set", self.changes), **self._keys())
+        model = instances.load(instance, changes=key_values("--set", self.changes), **self._keys())
+        return model.replace(constraints=[*model.constraints, *added]) if added else model
+
+    def side_constraints(self) -> list[dict[str, Any]]:
+        return [_constraint(text) for text in self.constraints or ()]
 
     def refuse_for_suite(self, suite: str) -> None:
         if self != type(self)():
@@ -78,18 +84,6 @@ class UnconstrainedFlags:
         if self.discount_rate == 0:
             keys["discount_rate"] = None
         return keys
-
-
-@dataclass(frozen=True)
-class ModelFlags(UnconstrainedFlags):
-    constraints: Annotated[
-        list[str] | None, _flag("--constraint", "Such as 'fill_rate[2] >= 0.95'. Repeatable.", "BOUND")
-    ] = None
-
-    def load(self, instance: str, keep: Sequence[Path | None] = ()) -> Any:
-        added = [_constraint(text) for text in self.constraints or ()]
-        model = super().load(instance, keep)
-        return model.replace(constraints=[*model.constraints, *added]) if added else model
 
 
 def _constraint(text: str) -> dict[str, Any]:

@@ -6,12 +6,15 @@ from typing import Annotated
 import typer
 
 from lpmdp.cli.common import (
+    Deterministic,
     Instance,
     Json,
+    Monotone,
     Plot,
     Tolerance,
     emit,
     levels,
+    orders,
     running,
     save_plot,
 )
@@ -26,14 +29,19 @@ def export(
         str | None, typer.Option(help="textbook (default), all-states, dual, discounted or multichain.")
     ] = None,
     tolerance: Tolerance = None,
+    deterministic: Deterministic = False,
+    monotone: Monotone = None,
     as_json: Json = False,
 ) -> None:
     """Write the LP, or the MDP, for another tool."""
     with running(as_json, output):
         from lpmdp.files.exports import write_export
+        from lpmdp.solving.restrictions import restriction_of
 
         model = flags.load(instance, keep=[output])
-        exported = write_export(model, output, form, tolerance)
+        exported = write_export(
+            model, output, form, tolerance, restriction_of(deterministic, orders(monotone))
+        )
     known = "" if exported.objective is None else f" Its optimal objective is {exported.objective:.10g}."
     lines = [f"Wrote {output}.{known}", *(f"Note: {note}" for note in exported.notes)]
     emit({"output": str(output), **vars(exported)} if as_json else lines)

@@ -16,6 +16,7 @@ from lpmdp.files.tables import write_table
 from lpmdp.files.text import PathLike, replacing
 from lpmdp.learning.spaces import Spaces
 from lpmdp.mdp.model import FiniteMDP, row_entries
+from lpmdp.solving.restrictions import Orders, Restriction, best_under, restriction_of
 from lpmdp.solving.solve import goal_for, truncate
 
 PROGRAMS = ("lp", "mps")
@@ -30,18 +31,45 @@ class Exported:
     """The optimal objective of an LP, as the file states that objective."""
 
 
-def export(model: System, path: PathLike, *, form: str | None = None, tolerance: float | None = None) -> None:
+def export(
+    model: System,
+    path: PathLike,
+    *,
+    form: str | None = None,
+    tolerance: float | None = None,
+    deterministic: bool = False,
+    monotone: Orders | None = None,
+) -> None:
     """Write the model in the format that the file's ending names: .lp, .mps, .csv, .xlsx, .npz or .drn.
 
     An LP is by default in the textbook form, whose optimal objective is the optimal cost. An MPS file always
     minimises, so an objective to maximise is negated. QuantEcon can solve an .npz only if it is discounted.
+    With `deterministic` or `monotone`, as in `solve`, an .lp or .mps file holds the mixed-integer program.
     """
-    write_export(model, path, form, tolerance)
+    write_export(model, path, form, tolerance, restriction_of(deterministic, monotone))
 
 
-def write_export(model: System, path: PathLike, form: str | None, tolerance: float | None) -> Exported:
+def write_export(
+    model: System,
+    path: PathLike,
+    form: str | None,
+    tolerance: float | None,
+    restriction: Restriction | None = None,
+) -> Exported:
     """`export`, with what there is to say about the file."""
     kind = choice("file ending", Path(path).suffix.lower().lstrip("."), FORMATS)
+    if restriction:
+        if kind not in PROGRAMS or form not in (None, "textbook"):
+            raise InputError(
+                "A deterministic or monotone policy is a mixed-integer program in the textbook form. "
+                "Export .lp or .mps, and leave out the form."
+            )
+        from lpmdp.files.programs import write_integer_program  # It loads Pyomo, which is slow.
+        from lpmdp.solving.changed.known import KnownProgram
+
+        known = KnownProgram.restricted(best_under(model, restriction, tolerance), restriction)
+        notes, objective = write_integer_program(known, path, kind)
+        return Exported([*notes, *model.notes()], objective)
     if kind in PROGRAMS:
         from lpmdp.files.programs import write_program  # It loads Pyomo, which is slow.
 

@@ -20,7 +20,7 @@ def test_every_command_with_an_instance_has_the_flags_in_their_panel():
     for command in with_model:
         panel = {flag for p in command.params if p.rich_help_panel == "Model" for flag in p.opts}
         assert panel >= SHARED | {"--sheet"}, command.name
-        assert ("--constraint" in panel) == (command.name != "bench")
+        assert "--constraint" in panel
 
 
 @pytest.mark.parametrize(
