@@ -37,6 +37,11 @@ def explain(solution: Solution) -> Explanation:
     """Why a small model's policy is optimal, in the terms of its linear program."""
     if not isinstance(solution, Solution) or not solution.converged:
         raise InputError("explain takes a converged result of lpmdp.solve.")
+    if solution.reading.truncation.goal.is_changed:
+        raise InputError(
+            "An explanation is of the model's own LP, which does not decide a policy that was found with "
+            "extend, deterministic or monotone. Solve without those, or print the solution's lp_model."
+        )
     optimum = solution.reading.evaluation
     mdp, priced = optimum.mdp, optimum.priced
     if len(mdp.cost) > PAIR_LIMIT:

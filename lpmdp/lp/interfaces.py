@@ -16,7 +16,7 @@ from pyomo.core import Constraint, Objective, Var
 
 from lpmdp import progress
 from lpmdp.errors import InputError, suggestion
-from lpmdp.lp.highs import PRESETS, Answer
+from lpmdp.lp.highs import INTEGER, PRESETS, Answer
 from lpmdp.lp.silence import silenced
 
 DEFAULTS: dict[str, dict[str, Any]] = {
@@ -24,6 +24,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "glpk": dict.fromkeys(("noscale", "nopresol", "std", "dual"), ""),
 }
 """With their own scaling and first bases, these two fail on queues of under a thousand states."""
+INTEGER_DEFAULTS = {"appsi_highs": INTEGER}
 TIME_OPTIONS = {
     "gurobi": "TimeLimit",
     "cplex": "timelimit",
@@ -74,7 +75,7 @@ def solve(model: Any, name: str, options: Mapping[str, Any]) -> Answer:
     """The answer has no duals if the solver gives none. Its status has the solver's own words."""
     solver, started = find(name), time.perf_counter()
     is_integer, bound = has_integers(model), None
-    options, limit = {**({} if is_integer else DEFAULTS.get(name, {})), **options}, {}
+    options, limit = {**(INTEGER_DEFAULTS if is_integer else DEFAULTS).get(name, {}), **options}, {}
     if progress.is_timed():
         limit = {"timelimit": max(1, ceil(progress.seconds_left()))}
         if _family(name) in TIME_OPTIONS:

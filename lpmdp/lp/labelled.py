@@ -27,6 +27,21 @@ class _Uncopied:
 class LabelledModel(ConcreteModel):
     """A Pyomo model with the sets `states`, `actions` and `pairs`. docs/extending.md lists its components."""
 
+    def __getattr__(self, name: str) -> Any:
+        """`moves` and `rate` are built when they are first used, since they may have millions of members."""
+        if name not in ("moves", "rate") or "_mdp" not in vars(self):
+            return super().__getattr__(name)
+        moves = self._mdp.item.matrix.tocoo()
+        with PauseGC():
+            if name == "moves":
+                pairs, states = list(self.pairs), _keys(list(self.states))
+                keys = [pairs[k] + states[s] for k, s in zip(moves.row, moves.col, strict=True)]
+                self.add_component(name, Set(initialize=keys, dimen=len(pairs[0]) + len(states[0])))
+            else:
+                rates = dict(zip(self.moves, moves.data.tolist(), strict=True))
+                self.add_component(name, Param(self.moves, initialize=rates, within=Reals))
+        return self.component(name)
+
     def expected(self, function: Callable[..., Any]) -> Any:
         """The mean of a function of the pair or, if the process ends, its total: a measure of your own.
 
@@ -51,7 +66,7 @@ class LabelledModel(ConcreteModel):
 
 
 def labelled(mdp: FiniteMDP, with_data: bool) -> Any:
-    """`with_data` adds the Params, which a model that is only written to a file does not need."""
+    """`with_data` adds the costs, which a model that is only written to a file does not need."""
     states, actions = _keys(list(mdp.states)), _keys(mdp.action_labels)
     pairs = [states[s] + actions[a] for s, a in zip(mdp.owners.tolist(), mdp.actions.tolist(), strict=True)]
     with PauseGC():
@@ -61,14 +76,9 @@ def labelled(mdp: FiniteMDP, with_data: bool) -> Any:
         model.actions = Set(initialize=[key if len(key) > 1 else key[0] for key in actions])
         model.pairs = Set(initialize=pairs)
         if with_data:
-            costs, moves = (mdp.sign * mdp.own_cost() + 0.0).tolist(), mdp.matrix.tocoo()
+            costs = (mdp.sign * mdp.own_cost() + 0.0).tolist()
             model.cost_rate = Param(
                 model.pairs, initialize=dict(zip(pairs, costs, strict=True)), within=Reals
-            )
-            keys = [pairs[k] + states[s] for k, s in zip(moves.row.tolist(), moves.col.tolist(), strict=True)]
-            model.moves = Set(initialize=keys, dimen=len(pairs[0]) + len(states[0]))
-            model.rate = Param(
-                model.moves, initialize=dict(zip(keys, moves.data.tolist(), strict=True)), within=Reals
             )
     return model
 

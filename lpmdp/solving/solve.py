@@ -83,9 +83,14 @@ def _changed(
     change = Change(model, settings, goal.requested, extend, deterministic, named_orders(monotone))
     change.require_possible()
     goal = replace(goal, method="lp", is_changed=True)
-    truncation = truncate(model, goal, change.unrestricted)
-    if change.is_restricted:
-        truncation = change.restricted_from(truncation)
+    try:
+        truncation = truncate(model, goal, change.unrestricted)
+        if change.is_restricted:
+            truncation = change.restricted_from(truncation)
+    except Stopped as stop:
+        if not change.is_met_by(stop.evaluation):
+            raise progress.OutOfTime("choosing the states") from None
+        return ChangedSolution(UnfinishedReading.of(stop.truncation, stop.evaluation), change=change)
     optimum = truncation.trial
     if not change.is_restricted:
         optimum = change.finished(truncation.mdp, optimum)

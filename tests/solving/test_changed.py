@@ -1,14 +1,18 @@
 """Changed LPs and restricted policies, against enumeration, closed forms and dense LPs written here."""
 
+import pickle
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy.optimize import linprog
 
 import lpmdp
+from lpmdp import progress
 from lpmdp.lp import highs
 from lpmdp.lp.highs import Answer
-from tests.support import every_policy
+from lpmdp.truncation.likely import LikelyStates
+from tests.support import every_policy, random_table
 
 STATES, ACTIONS = 4, 3
 
@@ -232,3 +236,109 @@ def test_the_flags(cli):
     assert "Did you mean 'jobs'" in cli("solve", "admission", "--monotone", "door:job").err
     assert "DECISION:VARIABLE" in cli("solve", "admission", "--monotone", "door").err
     assert "several grids" in cli("solve", "fluid-one-part", "--deterministic").err
+
+
+def with_use(rows, **keys):
+    names = ("state", "action", "next_state", "probability", "cost", "use")
+    return lpmdp.MDP.from_transitions([dict(zip(names, row, strict=True)) for row in rows], **keys)
+
+
+def test_a_restricted_policy_is_found_where_no_stationary_policy_attains_the_relaxation():
+    """The relaxation stays in state 0 for ever with chance one half, and else leaves it."""
+    rows = [(0, "stay", 0, 1, 0, 2), (0, "leave", 1, 1, 0, 0), (1, "stay", 1, 1, 4, 0)]
+    model = with_use(rows, constraints=[{"measure": "use", "at_most": 1}])
+    solution = lpmdp.solve(model, deterministic=True)
+    assert (solution.cost, solution.restriction_price, solution.converged) == pytest.approx((4, 2, True))
+
+
+def test_a_restricted_policy_is_found_beside_a_free_cycle():
+    rows = [(0, "cheap", 2, 1, 1, 2), (0, "on", 1, 1, 3, 0), (1, "back", 0, 1, 0, 0), (1, "off", 2, 1, 1, 0)]
+    rows += [(0, "round", 3, 1, 0, 0), (3, "back", 0, 1, 0, 0), (2, "on", 4, 1, 0, 0)]
+    model = with_use(rows, total=True, constraints=[{"measure": "use", "at_least": 1}])
+    assert lpmdp.solve(model, deterministic=True).cost == pytest.approx(1)
+    rows[0] = (0, "cheap", 2, 1, 5, 2)
+    model = with_use(rows, total=True, constraints=[{"measure": "use", "at_least": 1}])
+    assert lpmdp.solve(model, deterministic=True).cost == pytest.approx(5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(60))
+def test_sparse_tables_agree_with_enumeration(seed):
+    factor, rows = (None, None, 0.8)[seed % 3], random_table(seed, multichain=seed % 3 == 1)
+    uses = np.random.default_rng(seed).integers(0, 6, (5, 3)).astype(float)
+    rows = [(*row, uses[row[:2]]) for row in rows]
+    cost, use = (every_policy([(*row[:4], row[k]) for row in rows], factor) for k in (4, 5))
+    policies = {own: (cost[own][0], use[own][0] * (1 - (factor or 0))) for own in cost}
+    bound = binding(policies) + 1e-3
+    model = with_use(rows, discount_factor=factor, constraints=[{"measure": "use", "at_most": bound}])
+    best = min(x for x, used in policies.values() if used <= bound)
+    assert lpmdp.solve(model, deterministic=True).cost == pytest.approx(best, rel=2e-6, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "solver", ["appsi_highs", *(pytest.param(own, marks=pytest.mark.slow) for own in ("cbc", "glpk"))]
+)
+def test_other_solvers_find_the_best_integer(solver):
+    if not pyo.SolverFactory(solver).available(exception_flag=False):
+        pytest.skip(f"{solver} is not installed")
+
+    def rented(lp):
+        lp.room = pyo.Var(domain=pyo.NonNegativeIntegers)
+        lp.fits = pyo.Constraint(expr=lp.measure["waiting"] <= lp.room)
+        lp.cost.set_value(lp.cost.expr - lp.room)
+
+    (low, few), (high, many) = threshold_reward(4), threshold_reward(5)
+    solution = lpmdp.solve(lpmdp.load("admission"), extend=rented, solver=solver)
+    assert solution.cost == pytest.approx(low + (high - low) * (2 - few) / (many - few) - 2, rel=1e-8)
+
+
+def test_the_result_survives_pickling_and_the_loss_of_components():
+    def extend(lp):
+        lp.del_component("dual")
+        lp.rate = pyo.Var(bounds=(1, 2))
+        lp.cost.set_value(lp.cost.expr + lp.rate)
+
+    model, rows = dense(0)
+    model = model.replace(constraints=[{"measure": "use", "at_most": binding(enumerated(rows, None))}])
+    plain, solution = lpmdp.solve(model), lpmdp.solve(model, extend=extend)
+    copy = pickle.loads(pickle.dumps(solution))
+    assert (str(copy), copy.to_dict()) == (str(solution), solution.to_dict())
+    assert copy.variables == {"rate": 1}
+    assert copy.constraints[0].shadow_price == pytest.approx(plain.constraints[0].shadow_price)
+    with pytest.raises(lpmdp.InputError, match="pickled"):
+        _ = copy.lp_model
+    with pytest.raises(lpmdp.InputError, match="model's own LP"):
+        lpmdp.explain(solution)
+    assert lpmdp.solve(model, extend=lambda lp: lp.del_component("side")).constraints[0].shadow_price == 0
+    assert "nan" not in str(lpmdp.solve(model, deterministic=True))
+
+
+def test_a_row_that_no_values_can_keep_needs_no_solver(monkeypatch):
+    monkeypatch.setattr(highs, "solve", None)
+    with pytest.raises(lpmdp.InfeasibleError, match=r"constraint no: .* by at least 1\."):
+        lpmdp.solve(
+            lpmdp.load("maintenance"),
+            extend=lambda lp: lp.add_component("no", pyo.Constraint(expr=lp.measure["cost"] <= -1)),
+        )
+
+
+@pytest.mark.slow
+def test_an_objective_that_rewards_an_endless_queue_is_refused():
+    with pytest.raises(lpmdp.InputError, match="appears to be unbounded"):
+        lpmdp.solve(lpmdp.load("tandem"), extend=lambda lp: lp.cost.set_value(-lp.measure["holding"]))
+
+
+def test_a_solve_that_is_stopped_gives_a_policy_of_the_changed_problem_or_none(monkeypatch):
+    def stop(*_):
+        raise progress.OutOfTime("growing")
+
+    monkeypatch.setattr(LikelyStates, "after", stop)
+    model = lpmdp.load("admission")
+    solution = lpmdp.solve(
+        model, extend=lambda lp: lp.cost.set_value(lp.measure["turned_away"]), time_limit=60
+    )
+    assert (solution.cost, solution.converged) == (pytest.approx(1), False)
+    assert "NOT CONVERGED" in str(solution)
+    model = model.replace(constraints=[{"measure": "waiting", "at_most": 1.7}])
+    with pytest.raises(lpmdp.ConvergenceError, match="time limit"):
+        lpmdp.solve(model, deterministic=True, time_limit=60)

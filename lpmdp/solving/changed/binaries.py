@@ -24,6 +24,8 @@ from lpmdp.solving.changed.problem import Problem
 from lpmdp.solving.changed.solver import SHARE, with_balance
 
 SMALLEST_UNIT = 1e-9
+LONGEST_STAY = 1e5
+"""In steps. With a larger coefficient, a binary that is 0 within a solver's tolerance rules nothing out."""
 
 
 def most_time(mdp: FiniteMDP, priced: FiniteEvaluation, slack: float) -> Floats:
@@ -46,10 +48,23 @@ def _longest(mdp: FiniteMDP, losses: Floats, slack: float) -> float:
         with suppress(EndlessError, ConvergenceError):
             charged = replace(mdp, cost=mdp.counted(price * losses / slack - 1), may_rest=None)
             return (1 + 1e-6) * (price - policy_iteration(charged, 1e-8).bounds[0])
+    if (most := _longest_without_chance(mdp)) <= LONGEST_STAY / mdp.matrix.max():
+        return most
     raise InputError(
         "The integer program needs a bound on the time until the end, but a good policy can go round a cycle "
         "for as long as it likes. Give every step a cost, or use stages or a discount."
     )
+
+
+def _longest_without_chance(mdp: FiniteMDP) -> float:
+    """The most time that a deterministic policy spends in a state that it leaves for good.
+
+    Some path leads away with no state twice, and is at least as likely as each state's rarest move in turn.
+    """
+    moves, rates = mdp.matrix.tocoo(), np.asarray(mdp.matrix.sum(axis=1))
+    rarest, is_move = np.ones(mdp.size), moves.data > 0
+    np.minimum.at(rarest, mdp.owners[moves.row[is_move]], moves.data[is_move] / rates[moves.row[is_move]])
+    return (1 + 1e-6) / max(float(rarest.prod() * rates[rates > 0].min()), 1e-300)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from lpmdp import progress
 from lpmdp.base.system import System
 from lpmdp.errors import InfeasibleError, InputError, SolverError, brief
 from lpmdp.lp.linear import Linear
@@ -22,11 +23,14 @@ from lpmdp.solving.changed.solver import Chosen
 from lpmdp.solving.changed.statement import Extend, Statement
 from lpmdp.solving.constrained import limits_of
 from lpmdp.solving.methods import Settings
-from lpmdp.solving.refine import refine, warm_solver
+from lpmdp.solving.refine import Stopped, refine, warm_solver
 from lpmdp.truncation.base import Truncation
+from lpmdp.truncation.likely import FEASIBLE_WITHIN
 
 GAP, EXACT_GAP, FEW_BINARIES = 1e-4, 1e-6, 200
 """By default a search ends at the first gap, or at the second if it has only so few integer variables."""
+FALL, FALLS = 1.1, 3
+"""An objective is taken to be unbounded once more states have multiplied it by so much, so often in a row."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,10 @@ class Change:
     @property
     def is_restricted(self) -> bool:
         return self.deterministic or bool(self.monotone)
+
+    def is_met_by(self, found: FiniteEvaluation) -> bool:
+        """Whether an answer on the way has a policy of the kind that was asked for."""
+        return isinstance(found, ChangedOptimum) and (found.unrestricted is not None) == self.is_restricted
 
     def require_possible(self) -> None:
         if self.extend is not None and not callable(self.extend):
@@ -86,14 +94,18 @@ class Change:
 
     def _settled(self, free: Truncation[Any]) -> Truncation[Any]:
         """The states grow again only if the restricted policy makes their error count beside the gap."""
-        truncation, found = free, free.trial
-        while True:
-            found = self.restricted(truncation.mdp, found)
-            allowed = max(GAP / 100 * abs(found.cost), (found.cost - found.bounds[0]) / 10)
-            if truncation.error(found) <= allowed:
-                return truncation.settled(found)
-            if (truncation := replace(truncation, is_final=False).after(found)).is_final:
-                return truncation
+        truncation, found = free, self.restricted(free.mdp, free.trial)
+        try:
+            while True:
+                allowed = max(GAP / 100 * abs(found.cost), (found.cost - found.bounds[0]) / 10)
+                with progress.unlimited():  # A search may use up the time, and its answer needs an estimate.
+                    if truncation.error(found) <= allowed:
+                        return truncation.settled(found)
+                if (larger := replace(truncation, is_final=False).after(found)).is_final:
+                    return larger
+                truncation, found = larger, self.restricted(larger.mdp, found)
+        except progress.OutOfTime:
+            raise Stopped(truncation, found) from None
 
     def unrestricted(
         self, mdp: FiniteMDP, previous: FiniteEvaluation | None, by_lp: bool = False
@@ -101,7 +113,8 @@ class Change:
         """The optimum among all policies. Unless `by_lp`, the solver is called only where it must be."""
         self._orders(mdp)
         problem, statement = self._problem(mdp)
-        return self._with_model(self._unrestricted(problem, previous, by_lp), statement)
+        found = self._with_model(self._unrestricted(problem, previous, by_lp), statement)
+        return _unless_running_away(found, previous) if self.extend else found
 
     def restricted(self, mdp: FiniteMDP, previous: FiniteEvaluation | None) -> ChangedOptimum:
         problem, statement = self._problem(mdp)
@@ -147,13 +160,13 @@ class Change:
         )
 
     def _continuous(self, problem: Problem, previous: FiniteEvaluation | None) -> Continuous:
-        return Continuous(
-            problem, warm_solver(previous and previous.priced), min(self.settings.tolerance, 1e-8)
-        )
+        solve = warm_solver(previous and previous.priced)
+        return Continuous(problem, solve, min(self.settings.tolerance, 1e-8), is_bound=self.is_restricted)
 
     def _unrestricted(
         self, problem: Problem, previous: FiniteEvaluation | None, by_lp: bool
     ) -> ChangedOptimum:
+        problem.require_rows_in_range()
         integer = problem.added.integer & problem.variables
         if problem.chosen is not None:
             integer[problem.chosen] = False
@@ -190,6 +203,22 @@ class Change:
         assert answer.primal is not None
         found = continuous.optimum(answer, guess)
         return replace(found, method="lp", solver=(str(solver), problem.added.objective(answer.primal)))
+
+
+def _unless_running_away(found: ChangedOptimum, previous: FiniteEvaluation | None) -> ChangedOptimum:
+    """An objective that gains from distance has an optimum on each truncation, and none without."""
+    if not isinstance(previous, ChangedOptimum):
+        return found
+    if found.mdp.size <= previous.mdp.size:
+        return replace(found, falls=previous.falls)
+    falls = previous.falls + 1 if found.objective < FALL * previous.objective < 0 else 0
+    if falls >= FALLS and found.mdp.size >= FEASIBLE_WITHIN:
+        raise InputError(
+            f"The changed model appears to be unbounded: its objective improves with each larger set of "
+            f"states, to {found.sign * found.objective:.6g} on {found.mdp.size:,}. Check the objective's "
+            "signs and sense, or bound the variable that it rewards."
+        )
+    return replace(found, falls=falls)
 
 
 def _cost(truncation: Truncation[Any]) -> float:

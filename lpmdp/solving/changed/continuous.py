@@ -8,7 +8,7 @@ rows that would take too many rounds. The policy is then the solver's, and the p
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -42,6 +42,8 @@ class Continuous:
     problem: Problem
     solve: Solve
     tolerance: float
+    is_bound: bool = False
+    """The optimum is wanted only as a bound, so no stationary policy need attain it."""
 
     @cached_property
     def _unforced(self) -> Mask:
@@ -89,7 +91,8 @@ class Continuous:
             return []
         time = np.inf if mdp.criterion.ends else mdp.criterion.span
         greatest = {side: (side * terms).max(axis=1).toarray().ravel() for side in (1, -1)}
-        room = {1: added.high - most_other, -1: least_other - added.low}
+        with np.errstate(invalid="ignore"):  # A side that is infinite is left out below.
+            room = {1: added.high - most_other, -1: least_other - added.low}
         return [
             (row, side)
             for side, bounds in ((1, added.high), (-1, added.low))
@@ -165,29 +168,26 @@ class Continuous:
         lagrangian = self._lifted(mixture.priced[-1], with_prices(self._mdp, limits, mixture.prices).cost)
         prices = np.zeros(len(added.low)) if answer is None or answer.duals is None else answer.duals * alone
         np.add.at(prices, rows, -signs * mixture.prices[: len(rows)])
+        is_free = (added.lower < added.upper)[problem.variables].any()
+        optimum = partial(
+            ChangedOptimum.of,
+            lower=mixture.lower,
+            method=mixture.priced[-1].method,
+            prices=prices + self._forcing_prices(lagrangian),
+            lagrangian=lagrangian,
+            bound_from="variables" if is_free else "proof",
+        )
         for policy in mixed_policies(mdp, mixture):
             evaluation = evaluate(self._on_all_pairs(policy))
             point = problem.at(evaluation, others)
             objective = added.objective(point)
             rounding = 1e-12 * float(np.abs(added.cost) @ np.abs(point))
             width = max(allowed_width(lagrangian.policy, objective, self.tolerance), rounding)
-            if (
-                not problem.breach(point)
-                and np.isfinite(evaluation.cost)
-                and abs(objective - mixture.lower) <= width
-            ):
-                return ChangedOptimum.of(
-                    evaluation,
-                    objective,
-                    mixture.lower,
-                    mixture.priced[-1].method,
-                    point=point,
-                    prices=prices + self._forcing_prices(lagrangian),
-                    lagrangian=lagrangian,
-                    bound_from="variables"
-                    if (added.lower < added.upper)[problem.variables].any()
-                    else "proof",
-                )
+            is_kept = np.isfinite(evaluation.cost) and not problem.breach(point)
+            if is_kept and abs(objective - mixture.lower) <= width:
+                return optimum(evaluation, objective, point=point)
+        if self.is_bound:
+            return optimum(evaluation, mixture.cost, point=point)
         raise ConvergenceError(
             "The optimum of the changed model mixes policies, and lpmdp found no stationary policy that "
             "does the same. They may settle in different recurrent classes: use discounting, or change the "

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.errors import InfeasibleError
 from lpmdp.lp.linear import Linear
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution
@@ -62,6 +63,20 @@ class Problem:
         """`Linear.misses`, where a typical occupation is the whole time."""
         return self.added.misses(point, np.where(self.is_pair, self.mdp.criterion.span, 1.0))
 
+    def require_rows_in_range(self) -> None:
+        """Refuse a row that the variables' bounds alone make impossible. That needs no solver."""
+        added = self.added
+        least, most = added.ranges()
+        excess, ends = (
+            np.maximum(least - added.high, added.low - most),
+            np.where(least > added.high, least, most),
+        )
+        for row in np.flatnonzero(excess > self.kept * np.abs(ends).clip(1e-3, 1e300)):
+            raise InfeasibleError(
+                f"No policy keeps the constraint {self.row_names[row]}: whatever the variables are, it is "
+                f"violated by at least {excess[row]:.6g}. Relax that constraint."
+            )
+
     def breach(self, point: Floats) -> str | None:
         """What a message says of the row that a point breaks most, if it breaks any."""
         misses = self.misses(point)
@@ -95,12 +110,18 @@ class ChangedOptimum(FiniteSolution):
     """-1 if the user maximises the objective."""
     solved_model: Callable[[], Any] | None = None
     """Gives the `Statement` of the problem, with this answer in its Pyomo model."""
+    falls: int = 0
+    """How many times in a row more states have made the objective much more negative."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A Pyomo model holds the user's functions, which cannot be pickled."""
+        return vars(self) | {"solved_model": None}
 
     @classmethod
     def of(
         cls, evaluation: FiniteEvaluation, objective: float, lower: float, method: str, **details: Any
     ) -> "ChangedOptimum":
-        parts = (evaluation.policy, evaluation.gain, evaluation.potential, evaluation.shares)
+        parts = (evaluation.policy, evaluation.gain, evaluation.potential, evaluation.occupation)
         bounds = (min(lower, objective), objective)
         return cls(*parts, bounds, method, 1, objective=objective, **details)
 

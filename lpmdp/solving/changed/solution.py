@@ -1,6 +1,6 @@
 """The `Solution` of a changed problem, as users hold it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import isfinite
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 from pyomo.core import Constraint
 
 from lpmdp.base.reading import Reading
+from lpmdp.errors import InputError
 from lpmdp.mdp.chain import reached
 from lpmdp.mdp.states import Mask
 from lpmdp.presentation import Table, counted
@@ -21,7 +22,7 @@ from lpmdp.solving.solution import ConstraintResult, Solution
 
 ROWS = 20
 PROOFS = {
-    "proof": "The Bellman bracket at the constraints' prices proves",
+    "proof": "The Bellman bracket, with any constraints at their prices, proves",
     "variables": "With your variables as the solver has them, the Bellman bracket proves",
     "search": "By the solver's word, that is",
 }
@@ -44,8 +45,8 @@ def filling_notes(reading: Reading[Any], optimum: ChangedOptimum) -> list[str]:
     how_long = "no time" if optimum.unresolved is None else "no time that the solver can see"
     return [
         f"The answer spends {how_long} in {counted(len(states), 'state')} with a choice, such as "
-        f"{example!r}, so the objective does not decide the action there. It was filled in: the best at the "
-        "constraints' prices, among those that the constraints and integer variables allow."
+        f"{example!r}, so the objective does not decide the action there. It was filled in: the best, with "
+        "any constraints at their prices, among those that the change or restriction allows."
     ]
 
 
@@ -95,7 +96,8 @@ class ChangedSolution(Solution):
 
     @cached_property
     def _statement(self) -> Statement:
-        assert self._changed.solved_model is not None
+        if self._changed.solved_model is None:
+            raise InputError("A solution that was pickled or copied has no lp_model. Solve the model again.")
         return self._changed.solved_model()
 
     @property
@@ -103,7 +105,7 @@ class ChangedSolution(Solution):
         """The Pyomo model that was solved last, with the checked answer in its variables and in `dual`."""
         return self._statement.lp
 
-    @property
+    @cached_property
     def variables(self) -> dict[str, float]:
         """The value of each variable that `extend` added and used, by its name in Pyomo."""
         if not self.change.extend:
@@ -111,7 +113,7 @@ class ChangedSolution(Solution):
         own = self._statement.problem.pairs * (1 + self.change.is_restricted)
         return {variable.name: variable.value for variable in self._statement.columns[own:]}
 
-    @property
+    @cached_property
     def prices(self) -> dict[str, float]:
         """In an LP: what it costs to tighten each added constraint by one unit, or to raise an equation."""
         if not self.change.extend or self._changed.prices is None:
@@ -122,16 +124,24 @@ class ChangedSolution(Solution):
             if row.ctype is Constraint and row.parent_component() is not self.lp_model.component("side")
         }
 
-    @property
+    @cached_property
     def constraints(self) -> list[ConstraintResult]:
         """With integer variables there are no prices, and each is NaN."""
         optimum, results = self._changed, []
         for k, limit in enumerate(limits_of(self.model.constraints, optimum.mdp), 1):
-            price = (
-                np.nan if optimum.prices is None else abs(self.lp_model.dual.get(self.lp_model.side[k], 0.0))
-            )
+            price = np.nan if optimum.prices is None else abs(self._row_prices.get(f"side[{k}]", 0.0))
             results.append(ConstraintResult(optimum.expected(optimum.policy.per_state(limit.values)), price))
         return results
+
+    @cached_property
+    def _row_prices(self) -> dict[str, float]:
+        assert self._changed.prices is not None
+        return dict(zip(self._statement.problem.row_names, self._changed.prices.tolist(), strict=True))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What was read from the Pyomo model is kept. That model and the user's function are not."""
+        figures = {"variables": self.variables, "prices": self.prices, "constraints": self.constraints}
+        return {"reading": self.reading, "change": replace(self.change, extend=None), **figures}
 
     @property
     def filled_states(self) -> list[Any]:
@@ -174,6 +184,8 @@ class ChangedSolution(Solution):
         if self.change.is_restricted:
             best = "The best" if self.converged else "So far, the best"
             best += f" {'monotone' if self.change.monotone else 'deterministic'} policy has"
+        if not isfinite(self.model_cost):
+            return f"{best} objective: {self.cost:.10g}, on the solved states alone"
         if abs(self.cost - self.model_cost) <= 1e-10 * abs(self.cost):
             return f"{best} {self.reading.headline()}"
         own = f"Under that policy, the model's own {self.reading.headline()}"
@@ -210,7 +222,10 @@ class ChangedSolution(Solution):
             _table("Your variables", "value", self.variables),
             _table("Your constraints", "shadow price", self.prices),
         ]
-        return [*super()._constraint_tables(), *(table for table in tables if table.rows)]
+        own = super()._constraint_tables()
+        if self.constraints and self._changed.prices is None:
+            own[0] = replace(own[0], columns=own[0].columns[:2], rows=[row[:2] for row in own[0].rows])
+        return [*own, *(table for table in tables if table.rows)]
 
     def __repr__(self) -> str:
         return f"<Solution: {self._headline().splitlines()[0]}>"
