@@ -64,7 +64,9 @@ def best(policies, bound, kind):
     )
 
 
-@pytest.mark.parametrize("kind", ["constrained", "deterministic", pytest.param("monotone", marks=slow)])
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=() if kind == "deterministic" else slow) for kind in KINDS]
+)
 @pytest.mark.parametrize(
     ("factor", "count"), [(None, 1), pytest.param(None, 8, marks=slow), pytest.param(0.9, 8, marks=slow)]
 )
