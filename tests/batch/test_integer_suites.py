@@ -86,7 +86,10 @@ def test_optima_and_files_agree_with_enumeration(tmp_path, kind, factor, count):
                 assert abs(reader(tmp_path / name) / optimum - 1) < 1e-6
 
 
-@pytest.mark.parametrize(("kind", "form"), [("constrained", "textbook"), ("deterministic", "mixed-integer")])
+@pytest.mark.parametrize(
+    ("kind", "form"),
+    [("constrained", "textbook"), pytest.param("deterministic", "mixed-integer", marks=slow)],
+)
 def test_bench_judges_the_objective_and_leaves_out_other_forms(tmp_path, monkeypatch, kind, form):
     suite, run = tables(tmp_path / "suite", **KINDS[kind]).path, Solver.run
 
