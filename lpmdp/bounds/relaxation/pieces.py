@@ -18,12 +18,13 @@ from lpmdp.errors import InputError
 from lpmdp.language.laws import Draw
 from lpmdp.language.nodes import Node, in_order
 from lpmdp.mdp.chunks import Overflow, ragged
+from lpmdp.mdp.numbering import distinct
 from lpmdp.mdp.states import Floats, Ints
 
 MOST_AXES = 30
 """NumPy broadcasts over 32 at most."""
-NODE_WORK = 20
-"""Of one operation on one interval."""
+NODE_WORK, OUTCOME_WORK = 20, 300
+"""Of one operation on one interval, and of listing one outcome of a law."""
 
 
 class Outcomes(NamedTuple):
@@ -125,15 +126,18 @@ class Pieces:
         lows, highs = np.array([_flat(argument, count) for argument in arguments]).swapaxes(0, 1)
         with np.errstate(all="ignore"):
             is_known = (lows == highs).all(axis=0) & draw.is_valid(list(lows))
-        laws, which = np.unique(lows[:, is_known], axis=1, return_inverse=True)
-        if not laws.size:
+        if not is_known.any():
             return np.arange(size), np.ones(size), whole
+        self.budget.spend(NODE_WORK * lows.size)
+        firsts, which = distinct(lows[:, is_known])
+        laws = lows[:, is_known][:, firsts]
         try:
             owners, values, chances = draw.outcomes(list(laws))
         except (InputError, Overflow):
             raise DoesNotFit from None
+        self.budget.spend(OUTCOME_WORK * len(values))
         law = np.full(count, laws.shape[1])
-        law[is_known] = which.ravel()
+        law[is_known] = which
         law, offsets = np.broadcast_to(law, size), np.searchsorted(owners, np.arange(laws.shape[1] + 1))
         counts = np.append(np.diff(offsets), 1)[law]
         self.charge([*roots, draw.node], int(counts.sum()))

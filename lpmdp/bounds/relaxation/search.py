@@ -1,4 +1,4 @@
-"""The choice of what to keep: widen the boxes while that raises the bound, keep one more variable, and repeat.
+"""The choice of what to keep: widen the boxes while that raises the bound, keep one more variable, repeat.
 
 Each relaxation starts from the h of the one before. The choice decides how good the bound is, never whether
 it holds.
@@ -14,7 +14,7 @@ from lpmdp.bounds.relaxation.sweeps import TOLERANCE, Swept, swept
 from lpmdp.bounds.relaxation.terms import Terms
 from lpmdp.language.dynamics import DeclaredDynamics
 
-WORK = {"discrete": 3e10, "continuous": 5e9}
+WORK = {"discrete": 3e10, "continuous": 3e9}
 """At effort 1. Events mix slowly and gain little from further sweeps, so they get less."""
 ENTRIES = 5e7
 """The most in one array, at effort 1."""
@@ -43,10 +43,11 @@ class _Search:
         """The relaxation at `width`, which the next one extends."""
 
     def bound(self) -> Bound:
-        least = self._least_cost()
-        for count in range(first := self._first_count(), len(self.order) + 1):
-            if not self._grow(self.order[:count], is_first=count == first):
-                break
+        least, count = self._least_cost(), self._first_count()
+        while not self._grow(self.order[:count], is_first=True) and count > 1:
+            count -= 1
+        while count < len(self.order) and self._grow(self.order[: count + 1], is_first=False):
+            count += 1
         if self.best is None:
             raise NoBound(self.cause)
         if self.order and self.best.bound <= least + TOLERANCE * abs(self.best.bound):
