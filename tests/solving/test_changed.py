@@ -275,9 +275,8 @@ def test_sparse_tables_agree_with_enumeration(seed):
     assert lpmdp.solve(model, deterministic=True).cost == pytest.approx(best, rel=2e-6, abs=1e-9)
 
 
-@pytest.mark.parametrize(
-    "solver", ["appsi_highs", *(pytest.param(own, marks=pytest.mark.slow) for own in ("cbc", "glpk"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["appsi_highs", "cbc", "glpk"])
 def test_other_solvers_find_the_best_integer(solver):
     if not pyo.SolverFactory(solver).available(exception_flag=False):
         pytest.skip(f"{solver} is not installed")
@@ -342,3 +341,18 @@ def test_a_solve_that_is_stopped_gives_a_policy_of_the_changed_problem_or_none(m
     model = model.replace(constraints=[{"measure": "waiting", "at_most": 1.7}])
     with pytest.raises(lpmdp.ConvergenceError, match="time limit"):
         lpmdp.solve(model, deterministic=True, time_limit=60)
+
+
+def test_no_policy_rests_where_a_row_counts_its_time():
+    rows = [(0, "idle", 0, 1, 0, 1), (0, "quick", 1, 1, 2, 4), (0, "clean", 1, 1, 10, 0)]
+    model = with_use(rows, total=True)
+
+    def extend(lp):
+        lp.permit = pyo.Var(domain=pyo.Binary)
+        lp.limit = pyo.Constraint(expr=lp.measure["use"] <= 2 + 2 * lp.permit)
+        lp.cost.set_value(lp.cost.expr + lp.permit)
+
+    solution = lpmdp.solve(model, extend=extend)
+    assert (solution.cost, solution.converged) == (pytest.approx(3), True)
+    model = model.replace(constraints=[{"measure": "use", "at_most": 2}])
+    assert lpmdp.solve(model, deterministic=True).cost == pytest.approx(10)

@@ -72,7 +72,7 @@ class Candidates:
             if problem.variables[len(known) :].any():
                 found = self.solver.run(problem.added.fixing(known, point[known]), np.ones(len(point))).primal
                 point = point if found is None else found
-            is_kept = np.isfinite(evaluation.cost) and not problem.breach(point)
+            is_kept = problem.has_finite_totals(evaluation) and not problem.breach(point)
             is_kept = is_kept and all(order.direction(pairs) for order in self.orders)
             self.tried[key] = Candidate(
                 evaluation, point, problem.added.objective(point) if is_kept else np.inf

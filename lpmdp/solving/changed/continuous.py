@@ -256,7 +256,7 @@ class Continuous:
         evaluation = evaluate(Policy.from_weights(mdp, weights, rest))
         point, claimed = problem.at(evaluation, given), added.objective(given)
         objective = added.objective(point)
-        fault = problem.breach(point)
+        fault = problem.breach(point) if problem.has_finite_totals(evaluation) else "a total is infinite"
         if not abs(objective - claimed) <= AGREEMENT * abs(claimed) + 1e-9:
             fault = fault or f"the objective is {abs(objective):.8g} in size, not {abs(claimed):.8g}"
         if fault:

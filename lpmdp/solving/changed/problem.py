@@ -42,11 +42,28 @@ class Problem:
     @cached_property
     def variables(self) -> Mask:
         """The other columns that appear in the objective or in a row."""
-        return ~self.is_pair & ((self.added.cost != 0) | (abs(self.added.matrix).sum(axis=0) > 0))
+        return ~self.is_pair & self._appears
+
+    @cached_property
+    def _appears(self) -> Mask:
+        return (self.added.cost != 0) | (abs(self.added.matrix).sum(axis=0) > 0)
 
     @property
     def uses_chosen(self) -> bool:
         return self.chosen is not None and bool(self.variables[self.chosen].any())
+
+    @cached_property
+    def resting(self) -> FiniteMDP:
+        """The MDP in which, under total cost, the process may rest only where its time is not counted."""
+        if not self.mdp.criterion.ends or self.mdp.criterion.stages:
+            return self.mdp
+        ended = self.mdp.per_pair(self.mdp.ended)
+        return replace(self.mdp, may_rest=self.mdp.free & (ended | ~self._appears[: self.pairs]))
+
+    def has_finite_totals(self, evaluation: FiniteEvaluation) -> bool:
+        """`at` gives 0 for a pair in which the policy stays for ever, which no row or objective may count."""
+        for_ever = (evaluation.lasting & ~self.mdp.ended) @ evaluation.policy.selection > 0
+        return bool(np.isfinite(evaluation.cost)) and not (for_ever & self._appears[: self.pairs]).any()
 
     def with_program(self, added: Linear) -> "Problem":
         return replace(self, added=added)
@@ -71,7 +88,7 @@ class Problem:
             np.maximum(least - added.high, added.low - most),
             np.where(least > added.high, least, most),
         )
-        for row in np.flatnonzero(excess > self.kept * np.abs(ends).clip(1e-3, 1e300)):
+        for row in np.flatnonzero(excess > self.kept * np.abs(ends).clip(1e-3, 1e300)).tolist():
             raise InfeasibleError(
                 f"No policy keeps the constraint {self.row_names[row]}: whatever the variables are, it is "
                 f"violated by at least {excess[row]:.6g}. Relax that constraint."

@@ -112,7 +112,7 @@ class Chosen:
 def with_balance(problem: Problem, added: Linear | None = None) -> Linear:
     """The whole program: `added`, by default the problem's own, then the balance rows and columns."""
     mdp, added = problem.mdp, added or problem.added
-    program, width = pose(mdp, "textbook"), len(added.cost)
+    program, width = pose(problem.resting, "textbook"), len(added.cost)
     matrix, sums = program.matrix, None
     if mdp.time == "discrete" and program.matrix.shape[1] == problem.pairs and not mdp.criterion.ends:
         matrix, sums = _by_outcome(mdp, matrix)
