@@ -20,8 +20,9 @@ from lpmdp.language.outcomes import needed_draws
 from lpmdp.mdp.numbering import distinct
 from lpmdp.mdp.states import Floats, Ints
 
-DENSE_SPEED = 16
-"""A dense matrix product goes through this many entries in a unit of work."""
+DENSE_SPEED, DENSE_COLUMNS = 16, 1000
+"""A dense product goes through the first number of entries in a unit of work. With fewer columns than the
+second, it spends its time waiting for threads."""
 BOX_WORK = 10 * CALL
 """Of splitting one box."""
 
@@ -103,15 +104,19 @@ class Group:
         )
         """Whether the new value is that of one axis, so that nothing need be computed."""
         self.matrix: Any = None
-        self.work = float(size)
-        """For each value of the other axes."""
         if len(rows) > size:
             self.matrix = csr_array((chances, (rows, columns)), (size, self.minima.size))
-            self.work += min(self.matrix.nnz, dense := size * self.minima.size / DENSE_SPEED)
-            if dense < self.matrix.nnz:
-                pieces.budget.hold(size * self.minima.size)
-                self.matrix = self.matrix.toarray()
-        self.work += 4 * self.minima.size
+
+    def prepare(self, columns: int, budget: Budget) -> float:
+        """The work on a table with this many columns. The matrix is made dense if that is less."""
+        work = 4 * self.minima.size * columns + CALL * (3 + 4 * len(self.minima.steps))
+        if self.matrix is None:
+            return work + len(self.minima.rows) * columns
+        entries = prod(self.matrix.shape)
+        if columns >= DENSE_COLUMNS and entries < min(DENSE_SPEED * self.matrix.nnz, budget.entries):
+            self.matrix = self.matrix.toarray()
+            return work + (len(self.matrix) + entries / DENSE_SPEED) * columns
+        return work + (self.matrix.shape[0] + self.matrix.nnz) * columns
 
     def __call__(self, states: Floats) -> Floats:
         table = self.minima(states)
@@ -144,7 +149,7 @@ class Targets:
             self._steps.append((group, order, pieces.size(group.targets), shape))
             columns = prod(shape[len(group.sources) :])
             pieces.budget.hold(max(prod(shape), group.minima.size * columns))
-            self.work += group.work * columns + CALL * (3 + 4 * len(group.minima.steps))
+            self.work += group.prepare(columns, pieces.budget)
         self.axes = sorted(labels)
         self._order, self._spread = np.argsort(labels).tolist(), pieces.spread(labels)
 
