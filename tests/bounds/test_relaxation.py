@@ -83,7 +83,7 @@ def test_an_interval_holds_every_value(operation):
     assert (np.isnan(values) | found.is_point)[(low == high).all(axis=0)].all()
 
 
-@pytest.mark.parametrize("seed", seeds(7, 300))
+@pytest.mark.parametrize("seed", seeds(6, 300))
 def test_no_true_pair_scores_less_than_its_clamped_state_for_any_h(seed):
     rng, model = np.random.default_rng(seed), random_model(seed, endless=seed % 3 > 0)
     dynamics, (kept, width) = model.dynamics, any_choice(model, rng)
@@ -105,7 +105,7 @@ def test_no_true_pair_scores_less_than_its_clamped_state_for_any_h(seed):
     assert (at(own.scores(h), states) <= scores).all()
 
 
-@pytest.mark.parametrize("seed", seeds(4, 120))
+@pytest.mark.parametrize("seed", seeds(3, 120))
 def test_the_bound_never_passes_the_optimum_of_a_finite_model(seed):
     rng, model = np.random.default_rng(seed), random_model(seed)
     best = optimum(model) + 1e-7
@@ -142,10 +142,10 @@ def test_ignoring_the_newest_orders_gives_the_optimum_at_a_shorter_lead_time():
     long = lpmdp.load("pipeline", changes={"lead_time": 10})
     shorter = optimum(lpmdp.load("pipeline", changes={"lead_time": 2}))
     assert bound_of(long, ["stock", "due[1]"], 30) == pytest.approx(shorter, abs=1e-5)
-    found = relaxed_bound(long.dynamics, 0.002)
+    found = relaxed_bound(long.dynamics, 0.001)
     assert shorter < found.value < 4.87
     assert "of the 10 variables" in found.method
-    assert found == relaxed_bound(long.dynamics, 0.002)
+    assert found == relaxed_bound(long.dynamics, 0.001)
 
 
 @pytest.mark.slow
