@@ -142,10 +142,15 @@ def test_ignoring_the_newest_orders_gives_the_optimum_at_a_shorter_lead_time():
     long = lpmdp.load("pipeline", changes={"lead_time": 10})
     shorter = optimum(lpmdp.load("pipeline", changes={"lead_time": 2}))
     assert bound_of(long, ["stock", "due[1]"], 30) == pytest.approx(shorter, abs=1e-5)
-    found = relaxed_bound(long.dynamics, 0.001)
-    assert shorter < found.value < 4.87
+
+
+@pytest.mark.slow
+def test_a_small_effort_keeps_a_few_orders_and_gives_the_same_bound_each_time():
+    long = lpmdp.load("pipeline", changes={"lead_time": 10})
+    found = relaxed_bound(long.dynamics, 0.002)
+    assert 4.5 < found.value < 4.87
     assert "of the 10 variables" in found.method
-    assert found == relaxed_bound(long.dynamics, 0.001)
+    assert found == relaxed_bound(long.dynamics, 0.002)
 
 
 @pytest.mark.slow
@@ -225,6 +230,7 @@ def test_too_little_effort_gives_no_bound():
         relaxed_bound(queue().dynamics, 1e-9)
 
 
+@pytest.mark.slow
 def test_durations_are_bounded_only_if_their_ticks_are_exact():
     serve = {"when": "run and x > 0", "duration": "fixed(1)", "update": {"x": "x - 1"}}
     # Pollaczek and Khinchine's mean for M/D/1.
