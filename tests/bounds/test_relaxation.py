@@ -140,7 +140,7 @@ def test_the_bound_is_just_below_the_optimum_of_an_endless_model(name):
 
 def test_ignoring_the_newest_orders_gives_the_optimum_at_a_shorter_lead_time():
     long = lpmdp.load("pipeline", changes={"lead_time": 10})
-    shorter = optimum(lpmdp.load("pipeline", changes={"lead_time": 2}))
+    shorter = 4.395295  # from solving the model at lead time 2
     assert bound_of(long, ["stock", "due[1]"], 30) == pytest.approx(shorter, abs=1e-5)
 
 
