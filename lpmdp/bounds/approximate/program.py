@@ -19,9 +19,9 @@ from lpmdp.mdp.states import Floats, Ints
 
 FIRST_BOX, WIDENING, LAST_BOX = 1e3, 100.0, 1e9
 """Limits on the scaled weights. They keep an LP bounded that has few rows, or whose model is unstable."""
-CLOSE = 2e-4
-"""The rounds end when the proved bound is within this share of the LP's optimum."""
-PULL = 1e-6
+CLOSE, ROUGHLY = 2e-4, 0.05
+"""The rounds end when the proved bound is within this share of the LP's optimum. Or `PULLS` moves on."""
+PULLS = (1e-3, 1e-4, 1e-5, 1e-6)
 """The price of moving a scaled weight between rounds. Without it, those that no row holds never settle."""
 SMOOTHING = 0.6
 """Broken inequalities are ranked at a running mean of the weights, which keeps this share of its past."""
@@ -50,25 +50,24 @@ def solve_by_rounds(inequalities: Inequalities, rounds: int) -> float:
     clusters, objective, box = inequalities.clusters, _objective(inequalities), FIRST_BOX
     counts = [max(ROWS_PER_FUNCTION * inequalities.width // (4 if c.monomial else 1), 200) for c in clusters]
     random = np.random.default_rng(0)
-    chosen = [
-        np.sort(random.permutation(np.flatnonzero(cluster.allowed))[:count])
-        for cluster, count in zip(clusters, counts, strict=True)
-    ]
+    chosen = [_Chosen(cluster, count, random) for cluster, count in zip(clusters, counts, strict=True)]
     weights = mean = _without_h(inequalities)
-    best = inequalities.proved(weights)
+    best, (pull, *later) = inequalities.proved(weights), PULLS
     for _ in range(rounds):
-        if not (solved := _solved(_rows(inequalities, chosen), objective, box, weights)):
+        rows = _rows(inequalities, [own.cells for own in chosen])
+        if not (solved := _solved(rows, objective, box, (weights, pull))):
             break
         weights, is_boxed = solved
         mean = mean + (1 - SMOOTHING) * (weights - mean)
         best, aim = max(best, inequalities.proved(weights)), float(objective @ weights)
         _report(inequalities, best)
-        following = [_next_cells(*own, weights, mean) for own in zip(clusters, chosen, counts, strict=True)]
-        if aim - best <= CLOSE * abs(aim) or not any(is_broken for _, is_broken in following):
-            box *= WIDENING
-            if not is_boxed or box > LAST_BOX:
-                break
-        chosen = [cells for cells, _ in following]
+        broken = sum(own.renew(weights, mean) for own in chosen)
+        if broken and aim - best > (ROUGHLY if later else CLOSE) * abs(aim):
+            continue
+        if later:
+            pull, *later = later
+        elif not is_boxed or (box := box * WIDENING) > LAST_BOX:
+            break
     return best
 
 
@@ -94,32 +93,42 @@ def _report(inequalities: Inequalities, best: float) -> None:
     progress.checkpoint(f"Approximate LP with {inequalities.span.size:,} functions: bound {best:.6g}")
 
 
-def _next_cells(
-    cluster: Cluster, cells: Ints, count: int, weights: Floats, mean: Floats
-) -> tuple[Ints, bool]:
-    """The tightest of the cells so far with some that the weights break, and whether they break any.
+class _Chosen:
+    """The cells of one cluster whose inequalities are in the LP."""
 
-    The new ones are the worst for each cell of each three axes. The worst of all would be much alike.
-    """
-    values = cluster.values(weights)
-    broken = np.flatnonzero(values < values[cells].min(initial=0) - cluster.error(weights))
-    if not len(broken):
-        return cells, False
-    broken = broken[np.argsort(cluster.values(mean)[broken], kind="stable")[:CANDIDATES]]
-    places, base, is_first = cluster.places(broken), max(cluster.shape), np.zeros(len(broken), dtype=bool)
-    for part in combinations(cluster.scope, min(len(cluster.scope), 2 if cluster.monomial else 3)):
-        key = np.sum([places[k] * base**digit for digit, k in enumerate(part)], axis=0)
-        is_first[np.unique(key, return_index=True)[1]] = True
-    kept = cells[np.argsort(values[cells], kind="stable")[:count]]
-    return np.union1d(kept, broken[is_first][: 3 * count // 2]), True
+    def __init__(self, cluster: Cluster, count: int, random: np.random.Generator) -> None:
+        self.cluster, self.count = cluster, count
+        self.cells = np.sort(random.permutation(np.flatnonzero(cluster.allowed))[:count])
+        self._dropped = self.cells[:0]
+        """One of these that comes back stays, so the rounds cannot cycle."""
+
+    def renew(self, weights: Floats, mean: Floats) -> int:
+        """Keep the tightest cells, and add some that the weights break. Gives the number that they break.
+
+        The new ones are the worst for each cell of each three axes. The worst of all would be much alike.
+        """
+        cluster, values = self.cluster, self.cluster.values(weights)
+        broken = np.flatnonzero(values < values[self.cells].min(initial=0) - cluster.error(weights))
+        if not len(broken):
+            return 0
+        worst = broken[np.argsort(cluster.values(mean)[broken], kind="stable")[:CANDIDATES]]
+        places, base, is_first = cluster.places(worst), max(cluster.shape), np.zeros(len(worst), dtype=bool)
+        for part in combinations(cluster.scope, min(len(cluster.scope), 2 if cluster.monomial else 3)):
+            key = np.sum([places[k] * base**digit for digit, k in enumerate(part)], axis=0)
+            is_first[np.unique(key, return_index=True)[1]] = True
+        slack = self.cells[np.argsort(values[self.cells], kind="stable")[self.count :]]
+        kept = np.setdiff1d(self.cells, np.setdiff1d(slack, self._dropped))
+        self.cells = np.union1d(kept, worst[is_first][: 3 * self.count // 2])
+        self._dropped = np.union1d(self._dropped, slack)
+        return len(broken)
 
 
 def _solved(
-    rows: csr_array, objective: Floats, box: float, centre: Floats | None = None
+    rows: csr_array, objective: Floats, box: float, pull: tuple[Floats, float] | None = None
 ) -> tuple[Floats, bool] | None:
     """The weights that maximise the objective subject to rows w >= 0, and whether the box limits them.
 
-    They are pulled towards the `centre`, if there is one.
+    A `pull` is other weights, and the price of the distance from them.
     """
     from lpmdp.lp.model import linear_model
     from lpmdp.lp.solvers import Solver
@@ -133,12 +142,12 @@ def _solved(
     blocks = [-(matrix @ diags_array(scales)).T, identity, -identity]
     prices = np.append(costs / unit, np.full(2 * len(aims), box))
     lower, upper = np.zeros(count), np.full(count, np.inf)
-    if centre is not None:
-        pulls = np.full(len(aims), PULL)
+    if pull:
+        centre, pulls = pull[0], np.full(len(aims), pull[1])
         blocks, prices = [*blocks, identity], np.append(prices, centre[GAIN:] / (unit * scales))
         lower, upper = np.append(lower, -pulls), np.append(upper, pulls)
     program = Linear(prices, lower, upper, np.zeros(len(prices), bool), csr_array(hstack(blocks)), aims, aims)
-    options = OPTIONS if centre is None else {**OPTIONS, "ipm_optimality_tolerance": 1e-8}
+    options = OPTIONS if pull is None else {**OPTIONS, "ipm_optimality_tolerance": 1e-8}
     answer = Solver("highs", options).run(linear_model(program))
     if answer.primal is None or answer.duals is None:
         progress.checkpoint()

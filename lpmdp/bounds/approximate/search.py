@@ -19,7 +19,7 @@ from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.events import EventDynamics
 from lpmdp.verifier.expressions import OutsideClass
 
-FUNCTIONS, DEPTH, ROUNDS = 450, 40, 30
+FUNCTIONS, DEPTH, ROUNDS = 450, 40, 20
 """At effort 1: the most functions, indicators for a variable, and rounds. The poorest span is exempt."""
 LISTED_CELLS, MOST_LISTED_CELLS = 2_500_000, 30_000_000
 """The most cells of all states and actions that are listed at effort 1, and at any."""
