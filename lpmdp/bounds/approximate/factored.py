@@ -10,7 +10,7 @@ from typing import Any
 from lpmdp.bounds.approximate.tables import Piece, Reader, Scope, Table, is_tail, joined, pieces_of
 from lpmdp.language.scope import Expression
 from lpmdp.verifier.cells import SLACK, Declaration
-from lpmdp.verifier.expressions import Evaluator, OutsideClass
+from lpmdp.verifier.expressions import COMPARISONS, Evaluator, OutsideClass
 from lpmdp.verifier.polynomials import Polynomial, constant, degree
 from lpmdp.verifier.tails import RATIOS
 
@@ -54,8 +54,8 @@ class Factored:
             self._reader.add_axis(name, pieces_of(*ends))
         for decision in keys["decisions"]:
             self._add_decision(*decision)
-        for condition in keys["allowed"]:
-            self.conditions.append(self._truth(condition))
+        for key, place in keys["allowed"]:
+            self.conditions += [self._truth([key, part]) for part in self._conjuncts(key, place)]
         self.premises = [self._truth(self._reader.added(own.source.key, own.node)) for own in premises]
         """What the ticks of a duration take for granted."""
         for draw in keys["draws"]:
@@ -98,6 +98,19 @@ class Factored:
         if len(set(ranges)) > 1:
             allowed = [constant(int(first <= x <= last)) for first, last in ranges for x, _ in own]
             self.conditions.append(Table((*scope, axis), [*pieces, own], allowed))
+
+    def _conjuncts(self, key: str, place: int) -> list[int]:
+        """The parts of an `all`, or of an `and` whose sides read different axes."""
+        nodes = self._keys["nodes"]
+        operation, *arguments = nodes[place]
+        if operation == "min":
+            parts = [part for side in arguments for part in self._conjuncts(key, side)]
+            return parts if all(nodes[part][0] in COMPARISONS for part in parts) else [place]
+        if operation == "if" and nodes[arguments[2]] == ["number", "0"]:
+            left, right = (set(self._reader.scope((key, side))) for side in arguments[:2])
+            if not left & right:
+                return [part for side in arguments[:2] for part in self._conjuncts(key, side)]
+        return [place]
 
     def _truth(self, condition: list[Any]) -> Table:
         def holds(at: Evaluator) -> Polynomial:
