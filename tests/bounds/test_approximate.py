@@ -20,6 +20,8 @@ from tests.bounds.approximate_models import declared, inventory, line, network
 from tests.truncation.models import queue, tandem
 
 WAYS = {"at once": {}, "by rounds": {"AT_ONCE": 0}, "by clusters": {"LISTED_CELLS": 0}}
+EXACT = ("admission", "assemble-to-order", "rationing", "serial")
+CLOSE = ("breakdowns", "changeover", "criss-cross", "lot-scheduling", "multi-product", "re-entrant", "tandem")
 
 
 def seeds(fast, all_of_them):
@@ -116,8 +118,8 @@ def test_the_check_catches_a_wrong_h():
     assert stated.proved(np.array([1, 1, 1.5, 1.0])) < 0.76
     # This one scores 1.2 at n = 0 and 1 at n = 1, and falls without end from there.
     assert stated.proved(np.array([1, 1.2, 1.2, 1.2])) <= 1
-    # So does this, though it scores at least 1.1 up to n = 4 if the server works.
-    assert stated.proved(np.array([1, 1.1, 0.5, 1.7])) <= 1
+    # This one scores 1.1 at n = 0 and 1.15 at n = 1, so only its slope shows that it is wrong.
+    assert stated.proved(np.array([1, 1.05, 0.95, 1.25])) <= 1
     assert stated.proved(np.array([1, 1, np.nan, 1])) == -np.inf
 
 
@@ -184,13 +186,11 @@ def test_the_same_bound_every_time(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["admission", "breakdowns", "changeover", "criss-cross", "rationing", "serial", "tandem"]
-)
+@pytest.mark.parametrize("name", [*EXACT, *CLOSE])
 def test_catalogue(name):
-    model = lpmdp.load(name)
+    model, gap = lpmdp.load(name), 1e-6 if name in EXACT else 0.075
     best = optimum(model)
-    assert best - 0.25 * abs(best) < approximate_bound(model.dynamics).value <= best + 1e-6 * abs(best)
+    assert best - gap * abs(best) < approximate_bound(model.dynamics).value <= best + 1e-6 * abs(best)
 
 
 @pytest.mark.slow

@@ -90,12 +90,13 @@ class Factored:
             return ceil(at(low, at.fixed) - SLACK), floor(at(high, at.fixed) + SLACK)
 
         scope = self._checked_scope(low, high)
-        pieces, ranges = self._reader.on_cells(name, scope, ends)
+        pieces, ranges = self._reader.on_cells([low, high], scope, ends)
         own = pieces_of(min(first for first, _ in ranges), max(last for _, last in ranges))
         if not own:
             raise OutsideClass(f"decisions.{name} has no value")
         axis = self._reader.add_axis(name, own)
         if len(set(ranges)) > 1:
+            self._reader.spend(len(ranges) * len(own))
             allowed = [constant(int(first <= x <= last)) for first, last in ranges for x, _ in own]
             self.conditions.append(Table((*scope, axis), [*pieces, own], allowed))
 
@@ -117,7 +118,7 @@ class Factored:
             return constant(int(self._declaration.may_hold(at, condition)))
 
         scope = self._checked_scope(condition)
-        return Table(scope, *self._reader.on_cells(condition[0], scope, holds))
+        return Table(scope, *self._reader.on_cells([condition], scope, holds))
 
     def _add_draw(self, draw: Sequence[Any]) -> None:
         name, _, *arguments = draw
@@ -131,9 +132,10 @@ class Factored:
             return chances
 
         scope = self._checked_scope(*arguments)
-        pieces, laws = self._reader.on_cells(f"random.{name}", scope, law)
+        pieces, laws = self._reader.on_cells(arguments, scope, law)
         own: list[Piece] = [(x, x) for x in sorted({x for chances in laws for x in chances})]
         axis = self._reader.add_axis(name, own)
+        self._reader.spend(len(laws) * len(own))
         values = [constant(chances.get(x, 0)) for chances in laws for x, _ in own]
         self.chances[axis] = Table((*scope, axis), [*pieces, own], values)
 

@@ -27,14 +27,16 @@ CLUSTER_CELLS, POOREST_CLUSTER_CELLS = 16_000, 30_000
 """The most cells over all clusters at effort 1, and for a span without indicators."""
 AT_ONCE = 5_000
 """Up to this many inequalities, one LP has them all."""
-MOST_VARIABLES = 64
-"""Even the poorest span has a product for each two of them."""
+VARIABLES = 40
+"""The most state variables at effort 1. Even the poorest span has a product for each two of them."""
 
 
 def approximate_bound(dynamics: DeclaredDynamics, effort: float = 1.0) -> Bound:
     """A proved lower bound on the optimal cost of the whole model, or else `NoBound`."""
     if dynamics.durations and not dynamics.durations.is_exact:
         raise NoBound("a duration is approximated by phases")
+    if (count := len(dynamics.variables)) > VARIABLES * sqrt(max(effort, 1)):
+        raise NoBound(f"its {count:,} state variables have too many products")
     try:
         premises = dynamics.premises if isinstance(dynamics, EventDynamics) else []
         inequalities, is_whole = _Search(Factored(declaration_of(dynamics), premises), effort).richest()
@@ -80,9 +82,6 @@ class _Search:
 
     def _spans(self) -> Iterator[Span]:
         """From the poorest on. The work of an LP grows at least as the square of their size."""
-        count = len(self.model.ranges)
-        if count > MOST_VARIABLES:
-            raise TooLarge(f"its {count:,} state variables have too many products")
         yield (last := Span(self.model, self.degree, 0))
         for depth in range(1, ceil(DEPTH * self.effort) + 1):
             span = Span(self.model, self.degree, depth)

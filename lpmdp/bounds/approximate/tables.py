@@ -19,8 +19,10 @@ from lpmdp.mdp.rounding import as_written
 from lpmdp.verifier.expressions import Evaluator, OutsideClass, Split
 from lpmdp.verifier.polynomials import Polynomial, constant, corner, degree, value_at
 
-CELL_LIMIT = 30_000
-"""The most cells over all expressions. Each takes an evaluation in fractions."""
+VALUE_LIMIT = 20_000
+"""The most single values of one axis."""
+WORK_LIMIT = 400_000
+"""The most nodes that are worked out in fractions, over all cells of all expressions."""
 
 Scope = tuple[int, ...]
 """Some axes, in rising order."""
@@ -47,8 +49,8 @@ def pieces_of(low: Any, high: Any, cuts: Sequence[int] = ()) -> list[Piece]:
     """A range as single values and tails, such that a piece ends at each of the `cuts`."""
     ends = [end for end in (low - 1, high, *cuts) if abs(end) < inf and low - 1 <= end <= high] or [-1]
     first, last = min(ends) + 1, max(ends)
-    if last - first > CELL_LIMIT:
-        raise OutsideClass("tells too many values of a variable apart")
+    if last - first > VALUE_LIMIT:
+        raise OutsideClass("it tells too many values of one variable apart")
     singles: list[Piece] = [(x, x) for x in range(first, last + 1)]
     return [(-inf, first - 1)] * (low == -inf) + singles + [(last + 1, inf)] * (high == inf)
 
@@ -91,7 +93,7 @@ class Reader:
     """Makes tables from the nodes of `statement.declaration_of`."""
 
     def __init__(self, nodes: Sequence[Sequence[Any]]) -> None:
-        self.nodes, self._cells = list(nodes), 0
+        self.nodes, self._work = list(nodes), 0
         self.names: list[str] = []
         self.pieces: list[list[Piece]] = []
         """Of each axis, before any expression cuts them."""
@@ -124,16 +126,20 @@ class Reader:
         read = {name for _, place in expressions for name in self._graph[place].names}
         return tuple(k for k, name in enumerate(self.names) if name in read)
 
+    def spend(self, work: int) -> None:
+        self._work += work
+        if self._work > WORK_LIMIT:
+            raise OutsideClass("its expressions read too many values together")
+
     def on_cells(
-        self, key: str, scope: Scope, work: Callable[[Evaluator], Result]
+        self, expressions: Sequence[Sequence[Any]], scope: Scope, work: Callable[[Evaluator], Result]
     ) -> tuple[list[list[Piece]], list[Result]]:
         """The pieces on which `work` needs no further cut, and its result on each cell."""
         progress.checkpoint()
         pieces = [self.pieces[k] for k in scope]
+        count = len(in_order(self._graph[place] for _, place in expressions))
         while True:
-            self._cells += prod(map(len, pieces))
-            if self._cells > CELL_LIMIT:
-                raise OutsideClass(f"its expressions have more than {CELL_LIMIT:,} cells, counting {key}")
+            self.spend(count * prod(map(len, pieces)))
             try:
                 return pieces, [work(self._evaluator(scope, box)) for box in product(*pieces)]
             except Split as split:
@@ -151,7 +157,7 @@ class Reader:
     ) -> Table:
         """`use` is applied to each value. The table has the axes in `also` even if it does not read them."""
         scope = joined(self.scope(expression), also)
-        pieces, values = self.on_cells(expression[0], scope, lambda at: at(expression, use))
+        pieces, values = self.on_cells([expression], scope, lambda at: at(expression, use))
         self._require_same_in_floats(expression, table := Table(scope, pieces, values))
         return table
 
