@@ -12,7 +12,7 @@ from lpmdp.base.levels import LEVELS, NamedLevels
 from lpmdp.base.reading import Reading
 from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate
-from lpmdp.errors import TooLargeError, UnsettledError, UnstableError
+from lpmdp.errors import InputError, TooLargeError, UnsettledError, UnstableError
 from lpmdp.grading.conversion import rule_of
 from lpmdp.presentation import Block, Chart, Series, Table
 from lpmdp.rules.rule import Rule
@@ -70,13 +70,15 @@ class Ranked(NamedLevels):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Presentable):
-    """The optimum or a lower bound on it, then the rules from best to worst. Index it by a rule's name."""
+    """The optimum or any bound on it, then the rules from best to worst. Index it by a rule's name."""
 
     rows: tuple[Ranked, ...]
     descriptions: Mapping[str, str]
     constrained: bool = False
     notes: tuple[str, ...] = ()
     objective: str = "cost"
+    why_simulated: str = ""
+    """If the rules are not measured against the optimum: why not."""
 
     @property
     def converged(self) -> bool:
@@ -87,18 +89,30 @@ class Comparison(Presentable):
         return {row.rule: row for row in self.rows}[rule]
 
     @property
+    def _bound(self) -> float | None:
+        return self.rows[0].cost if self.rows and self.rows[0].basis == "proved" else None
+
+    @property
     def lower_bound(self) -> float | None:
-        """What the rules are measured against, if the optimum is out of reach."""
-        return self.rows[0].cost if self.rows[0].basis == "proved" else None
+        """What the rules are measured against, if the optimum is out of reach and a bound is proved."""
+        return self._bound if self.objective == "cost" else None
+
+    @property
+    def upper_bound(self) -> float | None:
+        """The same for a model with rewards."""
+        return None if self.objective == "cost" else self._bound
 
     @property
     def _yardstick(self) -> str:
-        return "the optimum" if self.lower_bound is None else "the lower bound"
+        if self._bound is not None:
+            return f"the {self.rows[0].rule}"
+        return "one another" if self.why_simulated else "the optimum"
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            "cost": self.rows[0].cost if self.lower_bound is None else None,
+            "cost": None if self.why_simulated else self.rows[0].cost,
             "lower_bound": self.lower_bound,
+            **({} if self.objective == "cost" else {"upper_bound": self.upper_bound}),
             "rules": [row.to_dict() for row in self.rows],
             "converged": self.converged,
             "notes": list(self.notes),
@@ -114,28 +128,34 @@ class Comparison(Presentable):
     def blocks(self) -> list[Block]:
         table = self.table()
         rows = [list(map(_cell, table.columns, row)) for row in table.rows]
-        if self.lower_bound is not None and "meets constraints" in table.columns:
+        if self._bound is not None and "meets constraints" in table.columns:
             rows[0][table.columns.index("meets constraints")] = None
         named = [row.rule for row in self.rows if row.rule in self.descriptions]
         lines = [f"{name}: {self.descriptions[name]}" for name in named]
-        if self.constrained:
+        if self.constrained and not any("as targets" in note for note in self.notes):
             lines.append(
                 "A named rule is tuned for cost and for the products' own fill_rate alone. If it breaks a "
                 f"constraint, it may beat {self._yardstick}."
             )
-        if self.lower_bound is not None:
-            lines.append(
-                "The optimum is out of reach, so a rule is at most its gap above it. "
-                "`lpmdp plan` tunes a rule further."
-            )
+        if self.why_simulated:
+            gaps = "no bound was proved" if self._bound is None else "a rule is at most its gap from it"
+            lines.append(f"{self.why_simulated}, and {gaps}. `lpmdp plan` tunes a rule further.")
         if any(row.basis == "simulated" for row in self.rows):
-            lines.append(
-                "A simulated rule has no exact evaluation; its error is a 95% confidence half-width."
-            )
+            lines.append("A simulated rule's error is the half-width of its 95% confidence interval.")
         lines += [f"Note: {note}" for note in self.notes]
         return [replace(table, rows=rows).saying(self.objective), *(["\n".join(lines)] if lines else [])]
 
     def charts(self) -> list[Chart]:
+        if self._yardstick == "one another":
+            costs = {row.rule: row.cost for row in self.rows if isfinite(row.cost)}
+            return [
+                Chart(
+                    "Simulated rules",
+                    self.objective,
+                    "rule",
+                    [Series("", [*costs.values()], [*costs], "bars")],
+                )
+            ]
         rows = [row for row in self.rows if isfinite(row.gap)]
         names = [f"{row.rule} (simulated)" if row.basis == "simulated" else row.rule for row in rows]
         bars = Series("", [round(row.gap, 6) + 0.0 for row in rows], names, "bars")
@@ -161,33 +181,36 @@ def compare(
     seed: int = 0,
     tolerance: float | None = None,
     time_limit: float | None = None,
+    simulate: bool = False,
 ) -> Comparison:
     """Rank the model's named rules, some of them, or a mapping from names to your own.
 
-    A rule that `time_limit` seconds do not reach has the basis "out of time".
+    A rule that `time_limit` seconds do not reach has the basis "out of time". Where the optimum is out of
+    reach, or with `simulate`, the rules are simulated and measured against a bound.
     """
     with progress.limited_to(time_limit):
-        return _compare(model, rules, seed, tolerance)
+        return _compare(model, rules, seed, tolerance, simulate)
 
 
-def _compare(model: System, rules: Rules, seed: int, tolerance: float | None) -> Comparison:
-    yardstick, sampling = yardstick_for(model, tolerance), Sampling(seed)
-    if yardstick.name == "lower bound":
-        model.require_plannable()
-        rows, notes = _rows(model, rules, goal_for(tolerance), yardstick, sampling)
-        bound = Ranked("lower bound", yardstick.found, 0.0, 100.0, "proved", 0.0)
-        return Comparison((bound, *rows), model.rules(), bool(model.constraints), notes)
-    try:
-        optimum = optimum_of(model, tolerance)
-    except TooLargeError as error:
-        if not model.rules():
-            raise
-        flags = " ".join(f"--rule {name}" for name in model.rules())
-        raise TooLargeError(
-            f"{error}\nWithout the optimum there are no gaps to rank. To compare the rules with one another, "
-            f"use simulate {flags}"
-        ) from None
-    return rank(model, optimum, rules, sampling)
+def _compare(model: System, rules: Rules, seed: int, tolerance: float | None, simulate: bool) -> Comparison:
+    yardstick, sampling = yardstick_for(model, tolerance, simulate=simulate), Sampling(seed)
+    if yardstick.name == "optimum":
+        try:
+            return rank(model, optimum_of(model, tolerance), rules, sampling)
+        except TooLargeError as error:
+            if not model.rules():
+                raise
+            raise TooLargeError(f"{error}\nTo rank the rules without the optimum, add --simulate.") from None
+    if not (rules or model.rules()):
+        raise InputError(
+            f"The model has no rule to compare. Give one with --rule. {model.when_too_large()}".strip()
+        )
+    rows, notes = _rows(model, rules, goal_for(tolerance), yardstick, sampling)
+    if yardstick.found > -inf:
+        name = "lower bound" if model.sign > 0 else "upper bound"
+        rows.insert(0, Ranked(name, model.sign * yardstick.found + 0.0, 0.0, 100.0, "proved", 0.0))
+    why = "The optimum was not sought" if simulate else "The optimum is out of reach"
+    return Comparison(tuple(rows), model.rules(), bool(model.constraints), notes, model.objective, why)
 
 
 def rank(model: System, optimum: Solution, rules: Rules, sampling: Sampling) -> Comparison:
@@ -216,7 +239,7 @@ def _rows(
     for name, given in rules.items():
         try:
             progress.checkpoint(f"evaluating {name}")
-            rule = rule_of(model, given, solved)
+            rule = rule_of(model, given, solved, simulate=yardstick.always_simulates)
             result = evaluate_rule(rule, goal, yardstick, sampling)
             row = Ranked.of(name, result)
             if solved and result.basis != "simulated" and _has_worst_state(model, rule, solved):
@@ -231,7 +254,9 @@ def _rows(
             notes += [f"{name}: {error}"] * isinstance(error, UnsettledError)
         except progress.OutOfTime:
             rows.append(Ranked(name, nan, nan, nan, OUT_OF_TIME, nan))
-    return sorted(rows, key=lambda row: inf if isnan(row.gap) else row.gap), tuple(dict.fromkeys(notes))
+    return sorted(rows, key=lambda row: inf if isnan(row.cost) else model.sign * row.cost), tuple(
+        dict.fromkeys(notes)
+    )
 
 
 def _has_worst_state(model: System, rule: Rule[System], best: Reading[System]) -> bool:

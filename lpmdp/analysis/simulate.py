@@ -77,13 +77,15 @@ def simulate(
     seed: int = 0,
     horizon: float | None = None,
     variant: str | None = None,
+    simulate: bool = False,
 ) -> Simulation:
     """Simulate a rule (anything that `evaluate` takes) without truncation or grid.
 
-    `horizon` is the total simulated time. The queues also have the `variant` "equivalent".
+    `horizon` is the total simulated time. The queues also have the `variant` "equivalent". A named rule
+    is tuned exactly where the model is small enough, unless `simulate` is true.
     """
     sampling = Sampling(seed, horizon, variant)
-    chosen = rule_of(model, rule)
+    chosen = rule_of(model, rule, simulate=simulate)
     system, seen = chosen.system, chosen.system.simulate(chosen, sampling)
     notes = (*system.notes(), *chosen.notes, *seen.notes(chosen.name), *chosen.substitutions.notes())
     return Simulation(chosen.name, seed, seen.samples, notes, chosen.levels, not seen.signs, system.objective)

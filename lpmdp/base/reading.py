@@ -125,6 +125,8 @@ class Figures(Summary[SystemT]):
     basis: str = "exact"
     half_widths: Mapping[str, float] = field(default_factory=dict)
     """Of the 95% confidence intervals of simulated figures."""
+    is_asked_for: bool = False
+    """Whether the user asked for a simulation."""
 
     @property
     def error_estimate(self) -> float:
@@ -151,12 +153,14 @@ class Figures(Summary[SystemT]):
         if self.basis in ("unstable", "unsettled"):
             return "cost is infinite." if self.basis == "unstable" else "cost grew as far as it was followed."
         figure = f"{self.cost:.5g} +- {self.error_estimate:.2g}" if self.half_widths else f"{self.cost:.10g}"
-        return f"average cost: {figure}"
+        system: Any = self.system
+        return f"{system.criterion.phrase(system.objective)}: {figure}"
 
     def provenance(self) -> str:
         return {
             "exact": "Evaluated by formula.",
-            "simulated": "Simulated, with a 95% confidence interval: the model is beyond exact evaluation.",
+            "simulated": "Simulated, with a 95% confidence interval"
+            + (", as asked." if self.is_asked_for else ": the model is beyond exact evaluation."),
             "unstable": "It is unstable.",
             "unsettled": "It is taken to be infinite, but that is not proved.",
         }[self.basis]
@@ -166,7 +170,9 @@ class Figures(Summary[SystemT]):
         return {
             "exact": f"Rule {self.given.name} was evaluated by formula, as one that depends on the order of "
             "arrivals must be",
-            "simulated": "This model is beyond exact evaluation",
+            "simulated": "The policy was simulated"
+            if self.is_asked_for
+            else "This model is beyond exact evaluation",
             "unstable": "The policy is unstable",
             "unsettled": "The policy drifts away",
         }[self.basis]

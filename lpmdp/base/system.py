@@ -181,6 +181,10 @@ class System(Presentable, ModelParameters, ABC):
         """One of `rules`, with its parameters tuned."""
         raise InputError(f"This {self.model} model has no named rules. Give a function from state to action.")
 
+    def simulated_rule(self, name: str, assess: Assess, optimum: Callable[[], Reading[Any]]) -> Rule[Any]:
+        """`named_rule`, tuned without the exact methods if the system can do that."""
+        return self.named_rule(name, assess, optimum)
+
     def state_labels(self, points: Coordinates) -> list[Any]:
         """What users call some states."""
         return list(zip(*(x.ravel().tolist() for x in np.broadcast_arrays(*points)), strict=True))
@@ -232,15 +236,23 @@ class System(Presentable, ModelParameters, ABC):
 
     def require_plannable(self) -> None:
         """Refuse a model that `plan` and `lower_bound` cannot take."""
-        raise InputError(f"plan is for the backorder system, and this is a {self.model} model. Use solve.")
+        raise InputError(
+            f"plan is for declared models and the backorder system, and this is a {self.model} model. Use "
+            "solve."
+        )
 
     def plan(self, seed: int, effort: float, exact: ExactMethods) -> Any:
         """A policy that is found without solving the model, with its cost and a bound."""
         self.require_plannable()
 
     def lower_bound(self) -> float:
-        """A proved bound: no policy that meets the constraints costs less."""
+        """A proved bound: no policy that meets the constraints costs less, with rewards as negative costs."""
         return -inf
+
+    def planned_rule(self, keys: Mapping[str, Any]) -> Rule[Any]:
+        """The rule of a saved plan."""
+        self.require_plannable()
+        raise NotImplementedError
 
     def priority_rule(self, priorities: Callable[[tuple[str, ...]], list[list[float]]]) -> Rule[Any]:
         """The rule of a plan's table. `priorities` reads it, given the products' names."""

@@ -25,6 +25,7 @@ Rules = Annotated[
     list[str] | None,
     typer.Option("--rule", help="A named rule, optimal, or the file of a policy or a plan. Repeatable."),
 ]
+Simulate = Annotated[bool, typer.Option("--simulate", help="Do not try the exact methods.")]
 
 
 def evaluate(
@@ -35,7 +36,11 @@ def evaluate(
     flags: ModelFlags,
     policy: Annotated[
         list[Path],
-        typer.Option(help="A .csv or .xlsx with a row per state, or a folder of them. Repeatable."),
+        typer.Option(
+            "--policy",
+            "--rule",
+            help="A .csv or .xlsx with a row per state, a plan, or a folder of them. Repeatable.",
+        ),
     ],
     more: Annotated[
         list[Path] | None, typer.Argument(metavar="FILES", help="More policies, as from --policy *.csv.")
@@ -49,6 +54,7 @@ def evaluate(
     ] = None,
     tolerance: Tolerance = None,
     time_limit: TimeLimit = None,
+    simulate: Simulate = False,
     as_json: Json = False,
 ) -> None:
     """Grade policy files: the exact cost, the gap, and the states where each loses most."""
@@ -64,11 +70,15 @@ def evaluate(
         with progress.limited_to(time_limit):
             if is_suite(instance):
                 flags.refuse_for_suite(instance)
+                if simulate:
+                    raise InputError("A suite is graded against its known optima. Leave out --simulate.")
                 require_outside(instance, output)
                 grades = grade_suite(members(instance), paths, fallback, policy_sheet, tolerance)
             else:
                 model = flags.load(instance, keep=[output])
-                grades = grade_files(paths, Grader(model, fallback, policy_sheet, tolerance))
+                grades = grade_files(
+                    paths, Grader(model, fallback, policy_sheet, tolerance, simulate=simulate)
+                )
         if output:
             write_table(output, grades.table().columns, grades.table().rows)
     emit(grades.to_dict() if as_json else grades.blocks(), grades.passed)
@@ -81,6 +91,7 @@ def compare(
     seed: Seed = 0,
     tolerance: Tolerance = None,
     time_limit: TimeLimit = None,
+    simulate: Simulate = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -91,7 +102,7 @@ def compare(
         with progress.limited_to(time_limit):
             model = flags.load(instance)
             rules = [name for name in rule if name != "optimal"] if rule else None
-            comparison = lpmdp.compare(model, rules, seed=seed, tolerance=tolerance)
+            comparison = lpmdp.compare(model, rules, seed=seed, tolerance=tolerance, simulate=simulate)
         save_plot(plot, comparison.charts())
     emit(comparison.to_dict() if as_json else comparison.blocks(), comparison.converged)
 
@@ -103,6 +114,7 @@ def simulate(
     seed: Seed = 0,
     horizon: Annotated[float | None, typer.Option(help="The total simulated time.")] = None,
     variant: Annotated[str | None, typer.Option(help="For the queues: original or equivalent.")] = None,
+    simulate: Simulate = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -113,7 +125,10 @@ def simulate(
 
         model = flags.load(instance)
         runs = [
-            replace(lpmdp.simulate(model, name, seed=seed, horizon=horizon, variant=variant), rule=name)
+            replace(
+                lpmdp.simulate(model, name, seed=seed, horizon=horizon, variant=variant, simulate=simulate),
+                rule=name,
+            )
             for name in rule or ["optimal"]
         ]
         save_plot(plot, [running_means(runs)])

@@ -25,6 +25,7 @@ from lpmdp.cli.common import (
     running,
     save_plot,
     solver_named,
+    strict,
 )
 from lpmdp.cli.model import ModelFlags
 from lpmdp.presentation import Table
@@ -87,33 +88,38 @@ def plan(
     instance: Instance,
     flags: ModelFlags,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", "--policy", help="Write a .csv, .xlsx or .html file.")
+        Path | None,
+        typer.Option("--output", "-o", "--policy", help="Write a .json, .csv, .xlsx or .html file."),
     ] = None,
     seed: Seed = 0,
-    effort: Annotated[
-        float, typer.Option(help="Scales the simulations and the bound's LP: 0.01 to 10.")
-    ] = 1.0,
+    effort: Annotated[float, typer.Option(help="Scales the simulations and the bound: 0.01 to 10.")] = 1.0,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Give base stocks and priorities for many products, and a bound on their gap."""
+    """Give a policy for a model of any size, and a bound on its gap."""
     with running(as_json, output, plot=plot):
         import lpmdp
+        from lpmdp.files.plans import write_json
         from lpmdp.files.tables import require_table_name, write_table
         from lpmdp.files.text import write_text
 
-        if output:
+        if output and output.suffix.lower() != ".json":
             require_table_name(output)
         result = lpmdp.plan(flags.load(instance, keep=[output]), seed=seed, effort=effort)
         if output and output.suffix.lower() in (".html", ".htm"):
             from lpmdp.views.report import page
 
             write_text(output, page(Path(instance).stem, result.sections()))
+        elif output and output.suffix.lower() == ".json":
+            write_json(output, strict(result.saved()))
         elif output:
             table = result.table()
             write_table(output, [column.replace(" ", "_") for column in table.columns], table.rows)
         save_plot(plot, result.charts())
-    emit(result.to_dict() if as_json else [*result.blocks(), *([f"Wrote {output}."] if output else [])])
+    emit(
+        result.to_dict() if as_json else [*result.blocks(), *([f"Wrote {output}."] if output else [])],
+        result.passed,
+    )
 
 
 def check(

@@ -1,9 +1,11 @@
-"""Read a plan's table back as a rule, so that a planner can change it and see what that costs."""
+"""Save a plan as JSON, and read that or its table back as a rule, to see what it or a change to it costs."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from math import isfinite
+from pathlib import Path
 from typing import Any
 
 from lpmdp.base.system import System
@@ -11,7 +13,7 @@ from lpmdp.errors import InputError
 from lpmdp.files.cells import Numbers
 from lpmdp.files.spreadsheets import Sheet
 from lpmdp.files.tables import open_table
-from lpmdp.files.text import PathLike
+from lpmdp.files.text import PathLike, reading, write_text
 from lpmdp.rules.rule import Rule
 
 COLUMNS = PRODUCT, STOCK, BACKLOGGED = "product", "base_stock", "priority_if_backlogged"
@@ -27,6 +29,32 @@ RESULTS = (
     "backorder_cost",
 )
 """What `plan` writes beside the rule. They say what the plan achieved, so they get no note."""
+
+
+FORMAT, VERSION, LARGEST = "lpmdp plan", 1, 500_000_000
+
+
+def write_json(path: PathLike, saved: dict[str, Any]) -> None:
+    """A line for each key. `saved` holds plain JSON values."""
+    keys = {"format": FORMAT, "version": VERSION, **saved}
+    lines = (f" {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def read_json(model: System, path: Path) -> Rule[Any]:
+    with reading(path, LARGEST) as encoding:
+        try:
+            keys = json.loads(path.read_text(encoding).removeprefix("\ufeff"))
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"This is not valid JSON: {error}. Save the plan again.") from None
+        if not (isinstance(keys, dict) and keys.get("format") == FORMAT):
+            raise InputError("This is not a saved plan. Write one with `lpmdp plan MODEL -o FILE.json`.")
+        if keys.get("version") != VERSION:
+            raise InputError(
+                f"This plan is in format {keys.get('version')!r:.20}, and lpmdp reads {VERSION}. Upgrade "
+                "lpmdp."
+            )
+        return model.planned_rule(keys)
 
 
 def is_plan(path: PathLike, policy_headings: Sequence[str], sheet: str | None) -> bool:

@@ -24,6 +24,7 @@ def evaluate(
     states: Any = None,
     fallback: Any = None,
     time_limit: float | None = None,
+    simulate: bool = False,
 ) -> Evaluation:
     """The exact cost and measures of a policy, its `gap` to the optimum, and its `losses` by state.
 
@@ -41,15 +42,17 @@ def evaluate(
 
     A learned policy that is unstable has an infinite cost and gap. After `time_limit` seconds a
     `ConvergenceError` ends the evaluation; the solve behind `gap` gets as long again.
+
+    Where the optimum is out of reach, or with `simulate`, the cost is simulated and the gap is to a bound.
     """
     forms = {"rule": rule, "actions": actions, "q_values": q_values, "probabilities": probabilities}
     if len(given := [name for name, form in forms.items() if form is not None]) != 1:
         raise InputError(f"Give one of {', '.join(forms)}; got {' and '.join(given) or 'none'}.")
     (kind,) = given
 
-    yardstick = yardstick_for(model, tolerance, time_limit)
+    yardstick = yardstick_for(model, tolerance, time_limit, simulate)
     with limited_to(time_limit):
-        chosen = rule_of_argument(model, kind, forms[kind], states, fallback)
+        chosen = rule_of_argument(model, kind, forms[kind], states, fallback, simulate)
         if kind != "rule" or is_data(model, rule):
             return grade(chosen, yardstick, tolerance)
         return evaluate_rule(chosen, goal_for(tolerance), yardstick)

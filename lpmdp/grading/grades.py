@@ -15,11 +15,9 @@ from lpmdp.grading.evaluate import grade
 from lpmdp.grading.policies import Layout
 from lpmdp.presentation import Block, Table, percent, show
 from lpmdp.rules.listed import NEAREST, points_of
-from lpmdp.solving.evaluate import times_in
-from lpmdp.solving.gaps import Yardstick
+from lpmdp.solving.evaluate import times_in, yardstick_for
 from lpmdp.solving.results import Evaluation
 from lpmdp.solving.solution import Solution
-from lpmdp.solving.solve import optimum_of
 
 OUT_OF_TIME = "The time limit ended the work before this file was graded."
 SHOWN = 10
@@ -32,10 +30,19 @@ class Grader:
     """Grades files for one model. `fallback` is as it was typed, and `name` is the model's in a suite."""
 
     def __init__(
-        self, model: System, fallback: str | None, sheet: str | None, tolerance: float | None, name: str = ""
+        self,
+        model: System,
+        fallback: str | None,
+        sheet: str | None,
+        tolerance: float | None,
+        name: str = "",
+        simulate: bool = False,
     ) -> None:
         self.model, self.name, self._sheet, self._tolerance = model, name, sheet, tolerance
-        self.optimum = optimum_of(model, tolerance)
+        self._yardstick = yardstick_for(model, tolerance, simulate=simulate)
+        self.optimum: Any = self._yardstick.found if self._yardstick.name == "optimum" else None
+        """None if it is out of reach."""
+        self.optimal_cost = self.optimum and self.optimum.cost
         self._layout = Layout.of(model)
         self._fallback: Any = fallback
         if fallback is not None and fallback != NEAREST:
@@ -46,7 +53,7 @@ class Grader:
 
     def grade(self, path: Path) -> Evaluation:
         rule, rows = from_file(self.model, path, self._fallback, self._sheet)
-        result = grade(rule, Yardstick("optimum", lambda: self.optimum), self._tolerance)
+        result = grade(rule, self._yardstick, self._tolerance)
         if self._fallback is None and self._layout.is_whole and isinstance(result.reading, Reading):
             self._require_no_hole(rows, times_in(rule.substitutions.unlisted, result.reading))
         return result
@@ -79,9 +86,10 @@ class Grades:
     records: list[dict[str, Any]]
     """One for each file, as in the JSON."""
     optimum: Solution | None
-    """None if each file has its own instance."""
+    """None if each file has its own instance, or if it is out of reach."""
     alone: list[Block]
     """What is said of a file that is the only one."""
+    has_instances: bool = False
 
     @property
     def passed(self) -> bool:
@@ -94,9 +102,9 @@ class Grades:
         return {**top, "passed": self.passed, "policies": self.records}
 
     def _columns(self) -> list[str]:
-        columns = (
-            ["file", "cost", "gap"] if self.optimum else ["file", "instance", "optimal_cost", "cost", "gap"]
-        )
+        own = [key for key in ("instance", "optimal_cost") if self.has_instances]
+        simulated = ["half_width"] * any(record.get("basis") == "simulated" for record in self.records)
+        columns = ["file", *own, "cost", *simulated, "gap"]
         if any(record.get("meets_constraints") is not None for record in self.records):
             columns.append("meets_constraints")
         return [*columns, "worst_state"]
@@ -129,6 +137,7 @@ class Grades:
             texts = [record["error"]] if record["error"] else record["notes"]
             remarks += [f"{record['file']}: {text}" for text in texts if text not in shared]
         heading = [f"Optimal {self.optimum.reading.headline()}"] if self.optimum else []
+        heading += ["The costs are simulated, and a gap is to a proved bound."] * ("half_width" in columns)
         noun = "reward" if self._is_maximised else "cost"
         titles = [column.replace("_", " ").replace("cost", noun) for column in columns]
         return [*heading, Table("Policies", titles, rows, digits=8), *remarks]
@@ -210,16 +219,16 @@ def grade_files(paths: Sequence[Path], graders: Grader | Callable[[Path], Grader
             progress.checkpoint(f"evaluating {path}")
             grader = graders(path) if callable(graders) else graders
             if grader.name:
-                record |= {"instance": grader.name, "optimal_cost": grader.optimum.cost}
+                record |= {"instance": grader.name, "optimal_cost": grader.optimal_cost}
             result = grader.grade(path)
-            record |= result.to_dict() | {"optimal_cost": grader.optimum.cost, "gap": result.gap}
+            record |= result.to_dict() | {"optimal_cost": grader.optimal_cost, "gap": result.gap}
             record["meets_constraints"] = result.meets_constraints
             record["losses"] = [vars(loss) for loss in result.losses[:SHOWN]]
             record.pop("policy", None)
             if result.losses:
                 record["worst_state"] = grader.spelt(result.losses[0].state)
             if len(paths) == 1:
-                alone = _in_full(result, grader.optimum)
+                alone = _in_full(result, grader.optimum) if grader.optimum else result.blocks()
         except progress.OutOfTime:
             if len(paths) == 1:
                 raise
@@ -229,4 +238,4 @@ def grade_files(paths: Sequence[Path], graders: Grader | Callable[[Path], Grader
             if len(paths) == 1:
                 raise type(error)(f"{path}: {record['error']}") from None
         records.append(record)
-    return Grades(records, None if callable(graders) else graders.optimum, alone)
+    return Grades(records, None if callable(graders) else graders.optimum, alone, callable(graders))

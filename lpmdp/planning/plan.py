@@ -10,9 +10,10 @@ from lpmdp.solving.solve import optimum_of
 
 
 def plan(model: System, *, seed: int = 0, effort: float = 1.0) -> Any:
-    """Base stocks and priorities for a backorder model of any size, and their distance from the optimum.
+    """A policy for a declared or backorder model of any size, its cost, and a bound on the optimum.
 
-    The plan meets the fill-rate targets. `effort` scales the simulations and the bound's LP.
+    Side constraints are targets. `effort` scales the simulations and the bound. The same seed gives the same
+    plan.
     """
     Sampling(seed)
     if not 0.01 <= effort <= 10:

@@ -1,8 +1,8 @@
 """The best levels of a rule whose levels have ranges.
 
 Short simulations on common random numbers survey the ranges: they are quick, even where the rule is unstable.
-A descent on exact costs starts from the best of them. Where the rule visits too many states for that, the
-descent uses long simulations.
+A descent on exact costs starts from the best of them. Where the rule has too many levels or visits too many
+states for that, the simulator searches them.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +15,7 @@ import numpy as np
 
 from lpmdp import progress
 from lpmdp.errors import ConvergenceError, LpmdpError, TooLargeError, UnstableError
+from lpmdp.mdp.states import Floats
 from lpmdp.rules.rule import Assess, Rule, RuleError
 from lpmdp.rules.search import Levels, descend
 
@@ -32,8 +33,8 @@ FEW, SURVEYED = 8, 32
 """With at most so many settings, each is evaluated exactly; and each is simulated in the survey."""
 STARTS = 3
 """So many of the survey's best are tried in turn, since a short run can make an unstable rule look good."""
-SHORT, MEDIUM, LONG = 2e4, 1e5, 2e6
-"""The steps of a simulation in the survey, in a second look and in a descent: 2, 10 and 200 ms or so."""
+SHORT, MEDIUM = 2e4, 1e5
+"""The steps of a simulation in the survey and in a second look: 2 and 10 ms or so."""
 FAR_WORSE = 0.5
 """A setting is not evaluated exactly if every run costs this share more than the best, far beyond noise."""
 PROBE, MANY_STATES = 6e4, 15_000
@@ -48,6 +49,9 @@ class Pilots(Protocol):
     def least_cost(self, rule: Rule[Any], steps: float) -> float: ...
 
     def visits_more_than(self, states: int, rule: Rule[Any], steps: float) -> bool: ...
+
+    def best_levels(self, rule: Rule[Any], starts: Floats, steps: Floats) -> Floats:
+        """Search from the best row of `starts`, within their ranges, on multiples of `steps`."""
 
 
 @dataclass(frozen=True)
@@ -94,10 +98,13 @@ class Costs:
 def tuned(
     rule_at: Callable[[dict[str, float]], Rule[Any]],
     named_ranges: Mapping[str, tuple[float, float]],
-    assess: Assess,
+    assess: Assess | None,
     pilots: Pilots,
 ) -> Rule[Any]:
-    """A rule at its best levels. A level whose range is in floats is a real number."""
+    """A rule at its best levels. A level whose range is in floats is a real number.
+
+    With no `assess`, only simulation is used.
+    """
     names, grids = list(named_ranges), [_Grid(*ends) for ends in named_ranges.values()]
     ranges = [grid.places for grid in grids]
 
@@ -118,6 +125,7 @@ def tuned(
         is_suspect = rule.system.criterion.has_gain and survey(levels) > bar
         if is_suspect and (luckiest := pilots.least_cost(rule, MEDIUM)) > bar:
             return luckiest
+        assert assess is not None
         with progress.within(f"tuning {name} at {_shown(rule)}"):
             return assess(rule, TOLERANCE).cost
 
@@ -125,17 +133,26 @@ def tuned(
     if _count(ranges) == 1:
         return lowest
     name, survey = lowest.name, simulated(SHORT)
-    if survey(first := min(_spread(ranges), key=survey)) < inf:
-        descend(survey, first, 2 * TOLERANCE, ranges)
-    starts = sorted(survey.seen, key=lambda s: (survey(s), isinstance(survey.failures.get(s), RuleError)))
     costs, notes = Costs(exact), []
     try:
+        if assess is None:
+            raise TooLargeError("Only simulation may be used.")
+        if survey(first := min(_spread(ranges), key=survey)) < inf:
+            descend(survey, first, 2 * TOLERANCE, ranges)
+        starts = sorted(survey.seen, key=lambda s: (survey(s), isinstance(survey.failures.get(s), RuleError)))
         if survey(starts[0]) < inf and pilots.visits_more_than(MANY_STATES, at(starts[0]), PROBE):
             raise TooLargeError(f"Rule {name} comes to over {MANY_STATES:,} states.")
         best = _best(costs, starts, ranges)
     except (TooLargeError, ConvergenceError):
-        best = _best(costs := simulated(LONG), starts, ranges)
-        notes.append(f"Rule {name} has too many states to tune exactly, so its levels are a simulated best.")
+        steps = np.array([10.0**-grid.digits for grid in grids])
+        values = np.array([list(at(levels).levels.values()) for levels in _spread(ranges)], dtype=float)
+        best, costs = (
+            tuple(np.rint(pilots.best_levels(lowest, values, steps) / steps).astype(int).tolist()),
+            survey,
+        )
+        costs(best)
+        targets = ", with the constraints as targets" * bool(lowest.system.constraints)
+        notes.append(f"Rule {name} was tuned by simulation{targets}, so its levels are a simulated best.")
     if error := costs.failures.get(best):
         raise type(error)(f"Rule {name} works at none of the levels tried. At {_shown(at(best))}: {error}")
     notes += [

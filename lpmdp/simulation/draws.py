@@ -39,7 +39,12 @@ def mixed(bits: Any) -> Any:
 def uniform(streams: Streams, which: int) -> float:
     """The next number of a stream, strictly between 0 and 1."""
     streams[which] += GOLDEN
-    return _as_chance(mixed(streams[which]))
+    return chance_of(streams[which])
+
+
+@compiled()
+def chance_of(stream: Any) -> float:
+    return _as_chance(mixed(stream))
 
 
 @compiled()

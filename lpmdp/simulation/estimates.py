@@ -24,6 +24,8 @@ from lpmdp.simulation.settling import drift_notes, slow_variables
 
 STEPS = 4e6
 """The decisions that are observed by default."""
+COMPILED_WORK = 2e9
+"""From this many instructions, a simulation is quicker with the second that it takes to compile them."""
 MOST_RUNS, LONGEST_RUN = 4096, 1e7
 """The most runs in a replication by default, and the most steps of a run that should end."""
 PILOT = np.random.SeedSequence(0, spawn_key=(1,))
@@ -49,6 +51,11 @@ def simulate(rule: Rule[Any], sampling: Sampling) -> Observations:
     dynamics = rule.system.dynamics
     replications = Replications(rule)
     budget = budgeted(replications, BATCHES, STEPS, sampling.horizon)
+    if (
+        max(STEPS, (sampling.horizon or 0) * pace_of(replications)) * replications.translation.work
+        > COMPILED_WORK
+    ):
+        replications.translation.compile()
     parts = observed(replications, budget, np.random.SeedSequence(sampling.seed))
     costs = dynamics.sign * replications.costs(parts)
     signs = []
@@ -61,7 +68,11 @@ def simulate(rule: Rule[Any], sampling: Sampling) -> Observations:
 
 
 def budgeted(
-    replications: Replications, count: int, steps: float, horizon: float | None = None
+    replications: Replications,
+    count: int,
+    steps: float,
+    horizon: float | None = None,
+    pace: float | None = None,
 ) -> RunLengths:
     """About so many steps, or that much time, in `count` replications.
 
@@ -69,7 +80,7 @@ def budgeted(
     The runs are counted beforehand, since stopping at a given time would favour the short ones.
     """
     dynamics, criterion = replications.dynamics, replications.dynamics.criterion
-    pace = _pace(replications)
+    pace = pace or pace_of(replications)
     _require_few((horizon or 0) * pace)
     time = (horizon or steps / pace) / count
     if criterion.has_gain:
@@ -95,16 +106,21 @@ def _require_few(steps: float, remedy: str = "Shorten the horizon.") -> None:
         )
 
 
-def _pace(replications: Replications) -> float:
+def pace_of(replications: Replications) -> float:
     """Steps per unit time: the rate at the start, unless a short run shows that to be far off."""
     if replications.dynamics.time == "discrete":
         return 1.0
     usual = _fastest_start(replications.dynamics) or 1.0
+    return usual * 4.0 ** trunc(log((seen_pace(replications) or usual) / usual, 4))
+
+
+def seen_pace(replications: Replications) -> float | None:
+    """Steps per unit time in a short run, unless that comes to a halt."""
     replications.reset(PILOT, 1)
     while replications.advance(inf, 1, 2000 - int(replications.steps))[0] == kernel.UNKNOWN:
         pass
     time = replications.cells[0, kernel.NOW]
-    return usual * 4.0 ** trunc(log(replications.steps / time / usual, 4)) if 0 < time < inf else usual
+    return replications.steps / time if 0 < time < inf else None
 
 
 def _fastest_start(dynamics: DeclaredDynamics) -> float:

@@ -41,12 +41,11 @@ WEIGHT = 0
 
 @compiled(_nrt=False)
 def carry_out(code: Ints, first: int, last: int, lists: Ints, cells: Floats, streams: Streams) -> int:
-    resume = first
-    for line in range(first, last):
-        if line < resume:
-            continue
+    line = np.int64(first)
+    while line < last:
         operation, target, b, c = code[line, 0], code[line, 1], code[line, 3], code[line, 4]
         x = cells[code[line, 2]]
+        line += 1
         if operation < COPY:
             cells[target] = _worked_out(operation, x, cells[b], cells[c])
             continue
@@ -54,7 +53,7 @@ def carry_out(code: Ints, first: int, last: int, lists: Ints, cells: Floats, str
             cells[target] = cells[lists[b + int(x)]] if 0 <= x < c - b and x == np.floor(x) else nan
             continue
         if operation == SKIP:
-            resume = resume if x != 0 else b
+            line = line if x != 0 else np.int64(b)
             continue
         if operation == WHOLE:
             whole = np.rint(x)
@@ -103,7 +102,7 @@ def _worked_out(operation: int, x: float, y: float, z: float) -> float:
         return np.ceil(x)
     if operation < DIVIDE:
         return 1.0 if _compared(operation, x, y) else 0.0
-    result = _fallible(operation, x, y)
+    result = fallible(operation, x, y)
     return result if isfinite(result) else nan
 
 
@@ -121,7 +120,7 @@ def _compared(operation: int, x: float, y: float) -> bool:
 
 
 @compiled()
-def _fallible(operation: int, x: float, y: float) -> float:
+def fallible(operation: int, x: float, y: float) -> float:
     if operation == DIVIDE:
         return x / y
     if operation == QUOTIENT:

@@ -15,6 +15,7 @@ from lpmdp.mdp.numbering import insert
 from lpmdp.mdp.states import Batch, Floats, Ints
 from lpmdp.simulation.draws import GOLDEN, Streams, mixed, uniform
 from lpmdp.simulation.interpreter import ENDED, FAILED, GOING, WEIGHT, carry_out
+from lpmdp.simulation.native import call
 
 NOW, PHASE, RUNS, STEPS, STEPS_BEFORE, TIME_BEFORE, IS_MIXED, RESERVED = range(WEIGHT + 1, WEIGHT + 9)
 """The first cells. `RUNS` counts the runs that were begun, and "before" is in the runs before this one."""
@@ -34,6 +35,8 @@ class Instructions(NamedTuple):
     sections: Ints
     """Where each section of the code starts, and where the last one ends."""
     lists: Ints
+    addresses: Streams
+    """Of each section's machine code, or 0 if it is interpreted."""
     is_discrete: bool
     discount: float
     # Where each run of cells starts. Each ends where the next starts.
@@ -64,6 +67,8 @@ def _section(program: Instructions, section: int, cells: Floats, streams: Stream
     first, last = program.sections[section], program.sections[section + 1]
     if first == last:
         return GOING
+    if program.addresses[section]:
+        return call(program.addresses[section], cells, streams)
     return carry_out(program.code, first, last, program.lists, cells, streams)
 
 
@@ -77,6 +82,19 @@ def advance(
         stops[replication] = _advance(
             program, known, cells[replication], streams[replication], end, runs, steps
         )
+
+
+@compiled(_nrt=False)
+def decide(program: Instructions, cells: Floats, streams: Streams, states: Batch, actions: Batch) -> None:
+    """Fill in what the program's own rule does in each of some states."""
+    for column in range(states.shape[1]):
+        for k in range(len(states)):
+            cells[program.state + k] = states[k, column]
+        _section(program, ARRIVE, cells, streams)
+        _section(program, RULE, cells, streams)
+        for k in range(len(actions)):
+            action = cells[program.action + k]
+            actions[k, column] = action if action == action else 0
 
 
 @compiled(_nrt=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -12,19 +13,22 @@ from lpmdp.language.nodes import ONE, ZERO, Node, in_order, node, number, variab
 from lpmdp.language.periods import TERMINAL, PeriodDynamics
 from lpmdp.language.scope import Expression
 from lpmdp.language.variables import LARGEST, SLACK, Variable
+from lpmdp.mdp.states import Batch, Floats
 from lpmdp.simulation import interpreter as do
 from lpmdp.simulation.draws import LAWS
-from lpmdp.simulation.kernel import RESERVED, Instructions
+from lpmdp.simulation.kernel import FIRST_EVENT, RESERVED, Instructions, decide
+from lpmdp.simulation.native import machine_code
 
 FAILURE = node("/", ZERO, ZERO)
+STEP = 150
+"""The kernel's own work in a step, counted in instructions."""
 
 
 class Translation:
     """A `program`, and the `cells` that it starts from. Without a rule, it finds each action in its cells."""
 
-    def __init__(
-        self, dynamics: DeclaredDynamics, rule: str | None = None, levels: Mapping[str, float] | None = None
-    ) -> None:
+    def __init__(self, dynamics: DeclaredDynamics, rule: Any = None) -> None:
+        """`rule` is a `ByFormula`, unless a subclass decides in another way."""
         self.dynamics = dynamics
         events = len(dynamics.true_events) if isinstance(dynamics, EventDynamics) else 0
         parts = len(dynamics.parts)
@@ -35,7 +39,12 @@ class Translation:
         self.cells = [0.0] * size
         self.draws: dict[Draw, int] = {}
         """The cell of each draw."""
-        self.streams = events
+        self.levels: dict[str, int] = {}
+        """The cell of each of the rule's levels. A replication may have its own values there."""
+        self.streams, self.work = events, 0.0
+        """`work` is roughly the instructions that loops repeat in a step."""
+        self._constants: dict[int, float] = {}
+        self._results: set[int] = set()
         self._code: list[tuple[int, ...]] = []
         self._lists: list[int] = []
         self._sections = [0]
@@ -44,7 +53,7 @@ class Translation:
         """The cell of each node that is worked out by the time that the next instruction runs."""
 
         self._arrive()
-        self._decide(rule, levels or {})
+        self._decide(rule)
         self._require_allowed()
         if isinstance(dynamics, EventDynamics):
             self._events(dynamics)
@@ -52,7 +61,29 @@ class Translation:
             self._period(dynamics)
         code, sections, lists = (np.array(t, np.uint32) for t in (self._code, self._sections, self._lists))
         discount = float(dynamics.criterion.discount)
-        self.program = Instructions(code, sections, lists, dynamics.time == "discrete", discount, *layout)
+        none, is_discrete = np.zeros(len(sections) - 1, np.uint64), dynamics.time == "discrete"
+        self.program = Instructions(code, sections, lists, none, is_discrete, discount, *layout)
+        self.work += STEP + 4 * events + self._sections[min(FIRST_EVENT + 1, len(self._sections) - 1)]
+
+    def compile(self) -> None:
+        """Give the program machine code. It then gives the same results, several times faster."""
+        self._machine_code = machine_code(
+            *self.program[:3], self._constants, self._results - set(self.draws.values())
+        )
+        self.program = self.program._replace(addresses=self._machine_code.addresses)
+
+    def decisions(self, states: Batch, levels: Floats | None = None) -> Batch:
+        """What the rule does in some states, at its own levels or at others."""
+        cells, actions = (
+            np.array(self.cells),
+            np.empty((len(self.dynamics.decisions), states.shape[1]), np.int32),
+        )
+        if levels is not None:
+            cells[list(self.levels.values())] = levels
+        decide(
+            self.program, cells, np.zeros(self.streams + 2, np.uint64), np.ascontiguousarray(states), actions
+        )
+        return actions
 
     # Instructions
 
@@ -66,8 +97,13 @@ class Translation:
         self.cells.append(float(value))
         return len(self.cells) - 1
 
+    def _constant(self, value: float) -> int:
+        self._constants[cell := self._cell(value)] = float(value)
+        return cell
+
     def _result(self, operation: int, *operands: int) -> int:
         self._write(operation, target := self._cell(), *operands)
+        self._results.add(target)
         return target
 
     def _list(self, cells: Iterable[int]) -> tuple[int, int]:
@@ -79,7 +115,7 @@ class Translation:
         for at in in_order([root], self._known):
             cells = [self._value(argument) for argument in at.arguments]
             if at.is_number:
-                self._known[at] = self._cell(at.value)
+                self._known[at] = self._constant(at.value)
             elif at.operation == "item":
                 self._known[at] = self._result(do.ITEM, cells[0], *self._list(cells[1:]))
             else:
@@ -94,13 +130,13 @@ class Translation:
         """A new cell with the whole number that stands for a variable's new value."""
         value = self._value(expression.node)
         if target.choices is None:
-            low = self._cell(-LARGEST if target.low is None else target.low)
+            low = self._constant(-LARGEST if target.low is None else target.low)
             cell = self._result(
-                do.WHOLE, value, low, self._cell(LARGEST if target.high is None else target.high)
+                do.WHOLE, value, low, self._constant(LARGEST if target.high is None else target.high)
             )
         else:
             cell = self._result(
-                do.PLACE, value, *self._list(map(self._cell, (*target.values, *target.slacks)))
+                do.PLACE, value, *self._list(map(self._constant, (*target.values, *target.slacks)))
             )
         return cell
 
@@ -129,10 +165,11 @@ class Translation:
             self._write(do.END, 0, self._value(closing))
         self._close_section()
 
-    def _decide(self, rule: str | None, levels: Mapping[str, float]) -> None:
+    def _decide(self, rule: Any) -> None:
         if rule is not None:
-            self._known |= {variable(level): self._cell(value) for level, value in levels.items()}
-            for k, expression in enumerate(self.dynamics.rules[rule].decide):
+            self.levels = {level: self._cell(value) for level, value in rule.levels.items()}
+            self._known |= {variable(level): cell for level, cell in self.levels.items()}
+            for k, expression in enumerate(self.dynamics.rules[rule.name].decide):
                 self._write(do.COPY, self._action + k, self._stored(self.dynamics.decisions[k], expression))
         self._close_section()
 
@@ -157,15 +194,19 @@ class Translation:
         self._move(updated)
         self._close_section()
 
-    def _draw(self, draw: Draw) -> None:
-        cell = self._drawn(draw, draw.law)
-        cell = self._result(do.ADD, cell, self._cell(draw.offset)) if draw.offset else cell
+    def _draw(self, draw: Draw, chance: int | None = None) -> None:
+        cell = self._drawn(draw, draw.law, chance)
+        cell = self._result(do.ADD, cell, self._constant(draw.offset)) if draw.offset else cell
         self._known[draw.node] = self.draws[draw] = cell
 
-    def _drawn(self, draw: Draw, law: str) -> int:
-        arguments = [self._result(do.COPY, self._value(argument)) for argument in draw.arguments]
-        chance = self._result(do.CHANCE, 0, self.streams)
+    def _chance(self) -> int:
+        """The next number of a stream of its own."""
         self.streams += 1
+        return self._result(do.CHANCE, 0, self.streams - 1)
+
+    def _drawn(self, draw: Draw, law: str, chance: int | None = None) -> int:
+        arguments = [self._result(do.COPY, self._value(argument)) for argument in draw.arguments]
+        chance = self._chance() if chance is None else chance
         if draw.law == "discrete":
             return self._result(do.DISCRETE, chance, *self._list(arguments))
         return self._result(do.DRAW + LAWS.index(law), arguments[0], arguments[-1], chance)

@@ -17,8 +17,10 @@ from lpmdp.rules.decisions import Decisions, Memo, as_batch
 from lpmdp.rules.formulas import ByFormula
 from lpmdp.rules.rule import Rule
 from lpmdp.simulation import kernel
+from lpmdp.simulation.greedy import Greedy
 from lpmdp.simulation.interpreter import FAILED
 from lpmdp.simulation.program import Translation
+from lpmdp.threads import in_blocks
 
 BURST = 5000
 """The steps of a replication between two returns from the kernel, which cannot be interrupted."""
@@ -38,14 +40,20 @@ class Replications:
     def __init__(self, rule: Rule[Any], remembers: bool = False) -> None:
         self.dynamics: DeclaredDynamics = rule.system.dynamics
         self._rule, decide = rule, rule.decide
-        is_own = isinstance(decide, ByFormula) and decide.dynamics is self.dynamics
+        is_own = isinstance(decide, ByFormula | Greedy) and decide.dynamics is self.dynamics
         self._remembers = remembers or not is_own
-        self._translation = Translation(self.dynamics, None if self._remembers else rule.name, rule.levels)
-        self.program = self._translation.program
+        if isinstance(decide, Greedy) and not self._remembers:
+            self.translation = decide.translation
+        else:
+            self.translation = Translation(self.dynamics, None if self._remembers else decide)
         self.memo = self._new_memo()
         if rule.source is not None and rule.source.mdp.size <= ASKED_AHEAD:
             with suppress(InputError):  # This model need not make sense in all the states of another.
                 self.memo(rule.source.mdp.lattice.mesh())
+
+    @property
+    def program(self) -> kernel.Instructions:
+        return self.translation.program
 
     def _new_memo(self) -> Memo:
         return Memo(self._per_visit, len(self.dynamics.variables), len(self.dynamics.decisions))
@@ -62,14 +70,27 @@ class Replications:
             chance[mixed] *= np.where(paces > 0, paces, 1.0)
         return Decisions(found.actions, chances / chances.sum(axis=0))
 
-    def reset(self, seeds: np.random.SeedSequence, count: int, starts: Batch | None = None) -> None:
-        """Call this first. Each replication's runs begin in its own column of `starts`, or at the start."""
-        self.cells = np.tile(self._translation.cells, (count, 1))
-        self.cells[:, self.program.start : self.program.state] = (
+    def reset(
+        self,
+        seeds: np.random.SeedSequence,
+        count: int,
+        starts: Batch | None = None,
+        levels: Floats | None = None,
+    ) -> None:
+        """Call this first. Each replication's runs begin in its own column of `starts`, or at the start.
+
+        For each row of `levels` there are `count` replications, on the same random numbers.
+        """
+        cells = np.tile(self.translation.cells, (count, 1))
+        cells[:, self.program.start : self.program.state] = (
             self.dynamics.start if starts is None else starts
         ).T
-        self._streams = np.zeros((count, self._translation.streams + 2), dtype=np.uint64)
-        self._streams[:, -1] = seeds.generate_state(count, np.uint64)
+        streams = np.zeros((count, self.translation.streams + 2), dtype=np.uint64)
+        streams[:, -1] = seeds.generate_state(count, np.uint64)
+        self.cells, self._streams = cells, streams
+        if levels is not None:
+            self.cells, self._streams = np.tile(cells, (len(levels), 1)), np.tile(streams, (len(levels), 1))
+            self.cells[:, list(self.translation.levels.values())] = levels.repeat(count, axis=0)
 
     @property
     def states(self) -> Batch:
@@ -91,14 +112,20 @@ class Replications:
         places = [self.dynamics.measure_names.index(name) for name in weights]
         return totals[..., places] @ np.array(list(weights.values()), dtype=float)
 
-    def advance(self, end: float, runs: int, steps: int) -> Ints:
+    def advance(self, end: float, runs: int, steps: int, may_fail: bool = False) -> Ints:
         """Take each replication on for at most some steps. Returns why each one stopped."""
         stops = np.empty(len(self.cells), dtype=np.int64)
         room = np.empty((len(self.dynamics.variables), 1), dtype=np.int32), np.empty(1, dtype=np.int32)
         decisions = self.memo.decisions.actions, self.memo.decisions.shares
         known = kernel.Known(self._remembers, *self.memo.states.table, *decisions, *room)
-        kernel.advance(self.program, known, self.cells, self._streams, float(end), runs, steps, stops)
-        if (stops == FAILED).any():
+
+        def work(first: int, last: int) -> None:
+            own = self.cells[first:last], self._streams[first:last]
+            kernel.advance(self.program, known, *own, float(end), runs, steps, stops[first:last])
+
+        # The memo has room for one thread to work in.
+        in_blocks(work, len(stops), 0 if self._remembers else steps)
+        if (stops == FAILED).any() and not may_fail:
             self._diagnose(int(np.argmax(stops == FAILED)))
         if (stops == kernel.UNKNOWN).any():
             if self.memo.states.count > MEMO_LIMIT:
@@ -130,7 +157,7 @@ class Replications:
 
     def _diagnose_draws(self, dynamics: PeriodDynamics, known: Values, cells: Floats) -> None:
         """Use the outcomes that were drawn: they may lie in a tail, or among too many to list."""
-        for draw, cell in self._translation.draws.items():
+        for draw, cell in self.translation.draws.items():
             if np.isnan(cells[cell]) or not draw.is_valid([known[at] for at in draw.arguments])[0]:
                 dynamics.drawn([draw], known)
             known = Values(1, {**known.given, draw.node: cells[[cell]]})

@@ -26,10 +26,12 @@ NOTABLE_SHARE = 1e-6
 """A fallback gets a note if it decides more than this share of the time. It changes no figure."""
 
 
-def yardstick_for(model: System, tolerance: float | None, time_limit: float | None = None) -> Yardstick:
-    """The optimum or, where that is out of reach, a proved bound on it."""
-    if model.needs_plan(goal_for(tolerance).tolerance):
-        return Yardstick("lower bound", model.lower_bound)
+def yardstick_for(
+    model: System, tolerance: float | None, time_limit: float | None = None, simulate: bool = False
+) -> Yardstick:
+    """The optimum or, where that is out of reach or not to be tried, a proved bound on it."""
+    if simulate or model.needs_plan(goal_for(tolerance).tolerance):
+        return Yardstick("lower bound", model.lower_bound, simulate)
     return Yardstick("optimum", partial(_optimum, model, tolerance, time_limit))
 
 
@@ -42,7 +44,7 @@ def evaluate_rule(
     rule: Rule[System], goal: Goal, yardstick: Yardstick, sampling: Sampling | None = None
 ) -> Evaluation:
     """Exactly, unless the optimum is out of reach. A `sampling` lets any rule be simulated if need be."""
-    if rule.exact is not None:
+    if rule.exact is not None and not yardstick.always_simulates:
         return Evaluation(Figures(rule, rule.exact), yardstick)
     if yardstick.name == "optimum" and rule.decide is not None:
         reading = on_states(rule, goal)
@@ -54,7 +56,9 @@ def evaluate_rule(
     means = {name: estimate.mean for name, estimate in estimates.items()}
     half_widths = {name: estimate.half_width for name, estimate in estimates.items()}
     remarks = (*seen.notes(rule.name), *rule.substitutions.notes())
-    return Evaluation(Figures(rule, means, "simulated", half_widths), yardstick, remarks)
+    return Evaluation(
+        Figures(rule, means, "simulated", half_widths, yardstick.always_simulates), yardstick, remarks
+    )
 
 
 def unstable(rule: Rule[System], error: UnstableError, yardstick: Yardstick) -> Evaluation:

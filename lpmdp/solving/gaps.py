@@ -19,7 +19,9 @@ class Yardstick:
 
     name: Literal["optimum", "lower bound"]
     find: Callable[[], Any]
-    """Gives the `Solution`, or the bound."""
+    """Gives the `Solution`, or the bound on the cost less the rewards, which is -inf if there is none."""
+    always_simulates: bool = False
+    """Whether even a rule that has a formula is to be simulated."""
 
     @cached_property
     def found(self) -> Any:

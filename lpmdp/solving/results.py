@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from math import isfinite
+from math import inf, isfinite, nan
 from typing import Any
 
 import numpy as np
@@ -69,16 +69,28 @@ class Evaluation(Presentable, NamedLevels):
         return self.yardstick.found if self.yardstick and self.gap_to == "optimum" else None
 
     @property
+    def _bound(self) -> float | None:
+        found = self.yardstick.found if self.yardstick and self.gap_to != "optimum" else -inf
+        return self.model.sign * found + 0.0 if found > -inf else None
+
+    @property
     def lower_bound(self) -> float | None:
-        """If the optimum is out of reach: no policy that meets the targets costs less than this."""
-        return self.yardstick.found if self.yardstick and self.gap_to == "lower bound" else None
+        """If a bound stands in for the optimum: no policy that meets the targets costs less."""
+        return self._bound if self.model.sign > 0 else None
+
+    @property
+    def upper_bound(self) -> float | None:
+        """The same for a model with rewards."""
+        return self._bound if self.model.sign < 0 else None
 
     @property
     def gap(self) -> float:
-        """How far the cost is above the optimum or the bound, or the reward below it, in percent of that."""
-        best = self.optimum.cost if self.optimum else self.lower_bound
-        assert best is not None
-        return gap_between(self.cost, best, self.model.sign)
+        """How far the cost is above the optimum or the bound, or the reward below it, in percent of that.
+
+        NaN if neither is known.
+        """
+        best = self.optimum.cost if self.optimum else self._bound
+        return nan if best is None else gap_between(self.cost, best, self.model.sign)
 
     @property
     def meets_constraints(self) -> bool | None:
@@ -182,8 +194,9 @@ class Evaluation(Presentable, NamedLevels):
             mdp = self._finite.mdp
             sense = "minimise" if mdp.sign > 0 else "maximise"
             facts |= {"criterion": mdp.criterion.name, "sense": sense, "states": mdp.size}
-        if self.lower_bound is not None:
+        if self.gap_to != "optimum":
             facts |= {"half_width": self.half_width, "lower_bound": self.lower_bound, "gap": self.gap}
+            facts |= {"upper_bound": self.upper_bound, "sense": "maximise"} if self.model.sign < 0 else {}
         return {
             **facts,
             "cost": self.cost,
@@ -212,8 +225,11 @@ class Evaluation(Presentable, NamedLevels):
 
     def blocks(self) -> list[Block]:
         summary = f"The policy's {self.reading.headline()}\n{self.reading.provenance()}{self.accuracy()}"
-        if self.lower_bound is not None:
-            summary += f"\nThat is {self.gap:z.1f}% above the proved lower bound, {self.lower_bound:.5g}."
+        if self._bound is not None:
+            side = "above the proved lower" if self.model.sign > 0 else "below the proved upper"
+            summary += f"\nThat is {self.gap:z.1f}% {side} bound, {self._bound:.5g}."
+        elif self.gap_to != "optimum":
+            summary += "\nNo bound on the optimum was proved, so there is no gap."
         return [summary, *self.reading.blocks(), *(f"Note: {note}" for note in self.notes)]
 
     def charts(self) -> list[Chart]:

@@ -9,7 +9,7 @@ from lpmdp import progress
 from lpmdp.base.reading import Reading
 from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate
-from lpmdp.errors import InfeasibleError, TooLargeError, UnstableError
+from lpmdp.errors import ConvergenceError, InfeasibleError, TooLargeError, UnstableError
 from lpmdp.lp.loading import load_pyomo
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, ran_out
@@ -129,6 +129,10 @@ def truncate(model: System, goal: Goal, solve: Solve | None = None) -> Truncatio
         return settle(model, goal, solve or partial(_warm_optimum, model, goal))
     except TooLargeError as error:
         raise TooLargeError(f"{error}\n{model.when_too_large()}".strip()) from None
+    except ConvergenceError as error:
+        if not model.needs_plan(goal.tolerance):
+            raise
+        raise ConvergenceError(f"{error}\n{model.when_too_large()}") from None
     except UnstableError:
         if goal.is_changed:
             raise InfeasibleError(

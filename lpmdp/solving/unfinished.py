@@ -10,7 +10,7 @@ from lpmdp.base.reading import Reading
 from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate
 from lpmdp.mdp.solution import FiniteEvaluation
-from lpmdp.progress import OutOfTime
+from lpmdp.progress import OutOfTime, unlimited
 from lpmdp.truncation.base import Truncation
 
 
@@ -55,4 +55,5 @@ class UnfinishedReading(Reading[System]):
             )
         if self.system.constraints and isinf(self.optimum.bounds[1]):
             notes.append("The policy may break the constraints.")
-        return notes
+        with unlimited():
+            return notes + [self.system.when_too_large()] * self.system.needs_plan(self.tolerance)

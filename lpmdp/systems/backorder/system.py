@@ -1,6 +1,7 @@
 """The backorder system, and what it offers to the generic tools."""
 
 from collections.abc import Callable, Mapping
+from math import inf
 from typing import Any, Literal
 
 import numpy as np
@@ -152,8 +153,21 @@ class Backorder(BackorderParameters, System):
     def lower_bound(self) -> float:
         from lpmdp.systems.backorder.planner.plan import bound_of
 
-        self.require_plannable()
+        try:
+            self.require_plannable()
+        except InputError:
+            return -inf
         return bound_of(self).value
+
+    def planned_rule(self, keys: Mapping[str, Any]) -> Rule[Any]:
+        try:
+            rows = zip(keys["products"], keys["priorities"], strict=True)
+            known = {row["product"]: [float(number) for number in own] for row, own in rows}
+            return self.priority_rule(lambda names: [known[name] for name in names])
+        except (KeyError, TypeError, ValueError):
+            raise InputError(
+                "The plan does not have priorities for each of this model's products. Plan this model."
+            ) from None
 
     def priority_rule(self, priorities: Callable[[tuple[str, ...]], list[list[float]]]) -> Rule[Any]:
         return PriorityList.of(self.names, IndexRule(priorities(self.names))).as_rule(self)

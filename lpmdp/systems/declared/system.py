@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
+from math import inf
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from pydantic import Field, PrivateAttr, field_serializer, model_validator
 from lpmdp.base.parameters import Name, Number
 from lpmdp.base.paths import by_path
 from lpmdp.base.reading import Reading
-from lpmdp.base.system import System
+from lpmdp.base.system import ExactMethods, System
 from lpmdp.bounds.verdicts import WholeModel
 from lpmdp.errors import InputError
 from lpmdp.language.declaration import require_known
@@ -31,7 +32,7 @@ from lpmdp.rules.decisions import Decisions, as_batch
 from lpmdp.rules.formulas import ByFormula
 from lpmdp.rules.labelled import Parse
 from lpmdp.rules.rule import Assess, Rule
-from lpmdp.rules.tuning import tuned
+from lpmdp.rules.tuning import TOLERANCE, Pilots, tuned
 from lpmdp.simulation.sampling import Observations, Sampling
 from lpmdp.systems.declared import rules
 from lpmdp.systems.declared.keys import (
@@ -42,12 +43,16 @@ from lpmdp.systems.declared.keys import (
     OnDecision,
     at_most,
 )
+from lpmdp.systems.declared.planner.reach import is_within_reach
 from lpmdp.systems.declared.reading import DeclaredReading
 from lpmdp.systems.declared.statement import stated
 from lpmdp.truncation.base import Goal, Truncation
 from lpmdp.truncation.box import in_box
 from lpmdp.truncation.likely import truncate
 from lpmdp.truncation.restricted import InBox, UnderRule
+
+QUICK_BOUND = 0.05
+"""The effort of the bound against which `compare` and `evaluate` measure a rule."""
 
 
 class Declared(DeclaredKeys, System):
@@ -135,12 +140,49 @@ class Declared(DeclaredKeys, System):
         }
 
     def named_rule(self, name: str, assess: Assess, optimum: Callable[[], Reading[Any]]) -> Rule[Any]:
+        return self.tuned_rule(name, None if self.needs_plan(TOLERANCE) else assess)
+
+    def simulated_rule(self, name: str, assess: Assess, optimum: Callable[[], Reading[Any]]) -> Rule[Any]:
+        return self.tuned_rule(name, None)
+
+    def tuned_rule(self, name: str, assess: Assess | None, pilots: Pilots | None = None) -> Rule[Any]:
         from lpmdp.simulation.pilots import DeclaredPilots
 
         def at(levels: dict[str, float]) -> Rule[Any]:
             return Rule(self, name, ByFormula(self.dynamics, name, levels), levels)
 
-        return tuned(at, self.dynamics.rules[name].ranges, assess, DeclaredPilots())
+        return tuned(at, self.dynamics.rules[name].ranges, assess, pilots or DeclaredPilots())
+
+    def needs_plan(self, tolerance: float) -> bool:
+        return not (self.truncation or self.criterion.ends or is_within_reach(self, tolerance))
+
+    def when_too_large(self) -> str:
+        if self.criterion.ends:
+            return ""
+        return "At any size, `lpmdp plan` gives a policy, and a bound on the optimum where it can."
+
+    def require_plannable(self) -> None:
+        if self.criterion.ends:
+            raise InputError(
+                "Beyond the exact methods, plan needs average or discounted cost, since it learns one "
+                "policy for all time. Give a discount in place of the end, or simulate a rule."
+            )
+
+    def plan(self, seed: int, effort: float, exact: ExactMethods) -> Any:
+        from lpmdp.systems.declared.planner.plan import plan
+
+        return plan(self, seed, effort, exact)
+
+    def lower_bound(self) -> float:
+        from lpmdp.systems.declared.planner.bound import best_bound
+
+        bound = best_bound(self.dynamics, QUICK_BOUND)
+        return -inf if isinstance(bound, str) else bound.value
+
+    def planned_rule(self, keys: Mapping[str, Any]) -> Rule[Any]:
+        from lpmdp.systems.declared.planner.saving import rule_from
+
+        return rule_from(self, keys)
 
     def state_labels(self, points: Coordinates) -> list[Any]:
         return list(map(self.dynamics.state_label, super().state_labels(points)))

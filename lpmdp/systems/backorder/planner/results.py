@@ -44,6 +44,8 @@ class Plan(Presentable):
     """The optimal cost and its estimated error, if it was within reach. `estimates` are then exact too."""
     notes: tuple[str, ...] = ()
     rule = "priority-list"
+    passed = True
+    """The search raises the stocks until no target is missed."""
 
     @property
     def cost(self) -> float:
@@ -144,6 +146,10 @@ class Plan(Presentable):
             "products": self.service().records(),
             "notes": list(self.notes),
         }
+
+    def saved(self) -> dict[str, Any]:
+        """The plan as data, for which `to_dict` is enough."""
+        return self.to_dict()
 
     def _summary(self) -> str:
         if self.optimum:
