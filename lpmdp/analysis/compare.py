@@ -141,7 +141,12 @@ class Comparison(Presentable):
             gaps = "no bound was proved" if self._bound is None else "a rule is at most its gap from it"
             lines.append(f"{self.why_simulated}, and {gaps}. `lpmdp plan` tunes a rule further.")
         if any(row.basis == "simulated" for row in self.rows):
-            lines.append("A simulated rule's error is the half-width of its 95% confidence interval.")
+            how = (
+                "The rules were simulated"
+                if self.why_simulated
+                else "A simulated rule has no exact evaluation"
+            )
+            lines.append(f"{how}; the error is a 95% confidence half-width.")
         lines += [f"Note: {note}" for note in self.notes]
         return [replace(table, rows=rows).saying(self.objective), *(["\n".join(lines)] if lines else [])]
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpmdp.language.dynamics import DeclaredDynamics
+from lpmdp.language.events import EventDynamics
 from lpmdp.language.nodes import ONE, ZERO, Node, node, number
 from lpmdp.language.variables import Variable
 from lpmdp.mdp.states import Batch, Floats
@@ -19,7 +20,7 @@ KINDS = {
     "near": "1/({} - {} + 1)",
     "is": "[{} = {}]",
 }
-KNOTS, MOST_PRODUCTS = 8, 250
+KNOTS, MOST_PRODUCTS = 8, 150
 """The most kinks along a variable, and the most products of two variables."""
 
 
@@ -84,6 +85,28 @@ def squares(dynamics: DeclaredDynamics) -> dict[Feature, float]:
             (bend,): 0.0,
         }
     return weights
+
+
+def remaining_moves(dynamics: DeclaredDynamics) -> dict[Feature, float]:
+    """The linear function that comes nearest to falling by 1 at each event that a decision controls.
+
+    In a network it counts the operations that are left. Added to the squares, it keeps servers from idling.
+    """
+    counted = [(k, own) for k, own in enumerate(dynamics.own_variables) if own.choices is None]
+    known, moves = dynamics.values(dynamics.start + 1), []
+    for event in dynamics.true_events if isinstance(dynamics, EventDynamics) else ():
+        new = [event.update[k].node if k in event.update else own.value for k, own in counted]
+        is_sure = all(at.names <= {own.name for own in dynamics.variables} for at in new)
+        if is_sure and event.intensity.names & set(dynamics.action_columns):
+            moves.append(
+                [known[at][0] - known[own.value][0] for at, (_, own) in zip(new, counted, strict=True)]
+            )
+    steps = np.nan_to_num(np.array(moves).reshape(len(moves), len(counted)))
+    slopes = np.linalg.lstsq(steps, -np.ones(len(moves)))[0].tolist()
+    return {
+        (Factor(own.name, "linear", float(dynamics.start[k, 0])),): x
+        for (k, own), x in zip(counted, slopes, strict=True)
+    }
 
 
 def fitted_to(dynamics: DeclaredDynamics, states: Batch) -> list[Feature]:

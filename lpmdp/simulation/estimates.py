@@ -26,6 +26,8 @@ STEPS = 4e6
 """The decisions that are observed by default."""
 COMPILED_WORK = 2e9
 """From this many instructions, a simulation is quicker with the second that it takes to compile them."""
+REMEMBERED_WORK = 1e4
+"""A rule that takes more instructions than this is asked about each state only once."""
 MOST_RUNS, LONGEST_RUN = 4096, 1e7
 """The most runs in a replication by default, and the most steps of a run that should end."""
 PILOT = np.random.SeedSequence(0, spawn_key=(1,))
@@ -50,6 +52,8 @@ def simulate(rule: Rule[Any], sampling: Sampling) -> Observations:
     sampling.require_no_variant()
     dynamics = rule.system.dynamics
     replications = Replications(rule)
+    if replications.translation.work > REMEMBERED_WORK:
+        replications = Replications(rule, remembers=True)
     budget = budgeted(replications, BATCHES, STEPS, sampling.horizon)
     if (
         max(STEPS, (sampling.horizon or 0) * pace_of(replications)) * replications.translation.work

@@ -23,6 +23,8 @@ PRECISION, LEAST_STEPS = 0.03, 1e5
 """The last stage's runs have this relative standard deviation if the work allows, and so many steps."""
 WORK, MOST_LEVELS = 1.2e10, 64
 """The most instructions in a search for each level, up to so many levels."""
+WORSE = 0.15
+"""A setting that costs this share more than the centre does not work."""
 CONTEST = 60
 """A contest is this many times as long as a run of its stage."""
 
@@ -39,9 +41,28 @@ class Space:
     """The least step in each direction, so that a search of whole numbers still tries their neighbours."""
 
 
+def _tolerable(
+    trials: Trials,
+    space: Space,
+    centre: Floats,
+    directions: Floats,
+    step: float,
+    steps: float,
+    seeds: np.random.SeedSequence,
+) -> float:
+    """The step, halved until most settings still work. Among settings that all fail there is no way up."""
+    moves = np.vstack([0 * centre, np.random.default_rng(0).normal(size=(12, len(directions))) @ directions])
+    for _ in range(10):
+        own, *others = trials.merits(trials.means(space.snapped(centre + step * moves), steps, seeds))
+        if not np.quantile(others, 0.5, method="lower") > own + WORSE * abs(own):
+            break
+        step /= 2
+    return step
+
+
 def evolved(trials: Trials, start: Floats, space: Space, seeds: Seeds, effort: float, name: str) -> Floats:
     """The best setting that is found."""
-    best, said, random = start, "", np.random.default_rng(seeds())
+    best, winners, said, random = start, [start], "", np.random.default_rng(seeds())
     if not (count := space.directions(best).shape[1]):
         return best
     size, generations = 2 * round(6 + 4 * log(count)), min(20 + count, 60)
@@ -51,9 +72,8 @@ def evolved(trials: Trials, start: Floats, space: Space, seeds: Seeds, effort: f
     generations = max(round(sqrt(effort) * generations), 8)
     for number, (length, step) in enumerate(STAGES, 1):
         steps, directions, centres = max(length * longest, 1000.0), space.directions(best).T, []
+        step = _tolerable(trials, space, best, directions, step, steps, seeds())
         strategy = CMA(np.zeros(count), step, seed=int(random.integers(2**31)), population_size=size)
-        trials.contest([best], steps, seeds())
-        state = trials.afresh(trials.runs.states[:, :1])
         for generation in range(generations):
             progress.checkpoint(
                 f"{name}: stage {number} of {len(STAGES)}, {generation / generations:.0%}{said}"
@@ -62,16 +82,16 @@ def evolved(trials: Trials, start: Floats, space: Space, seeds: Seeds, effort: f
                 0, space.jitter, (size, count)
             )
             valid = space.snapped(wanted := best + points @ directions)
-            merits = trials.merits(trials.means(valid, steps, seeds(), starts=state))
-            if np.isfinite(merits).any():
-                state = trials.afresh(trials.runs.states[:, [np.argmin(merits)]])
+            merits = trials.merits(trials.means(valid, steps, seeds()))
             # Among equals, the one that had to be moved least wins. That keeps the search within its ranges.
             ranks = np.argsort(np.lexsort((np.abs(valid - wanted).sum(axis=1), merits)))
             strategy.tell(list(zip(points, ranks.tolist(), strict=True)))
             centres.append(strategy.mean.copy())
         means = np.array([part.mean(axis=0) for part in np.array_split(centres, 3)])
-        rivals = [best, *space.snapped(best + means @ directions)]
+        # A longer run may overturn what a shorter one chose, so the earlier winners take part again.
+        rivals = [*winners[::-1], *space.snapped(best + means @ directions)]
         merits = trials.contest(rivals, CONTEST * steps, seeds())
         best = rivals[int(np.argmin(merits))]
+        winners = [*(own for own in winners if own is not best), best]
         said = f"; {trials.rule.system.objective} so far {trials.dynamics.sign * merits.min():.5g}"
     return best

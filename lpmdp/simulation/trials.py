@@ -71,14 +71,13 @@ class Trials:
         steps: float,
         seeds: np.random.SeedSequence,
         runs: int = 1,
-        starts: Batch | None = None,
     ) -> Floats:
-        """Settings by runs by parts. NaN where the rule fails. Runs with no `starts` begin with a warm-up."""
+        """Settings by runs by parts. NaN where the rule fails. Under average cost, after a warm-up."""
         if (runs, steps) not in self._budgets:
             self._budgets[runs, steps] = budgeted(self.runs, runs, steps, pace=seen_pace(self.runs))
         budget, has_gain = self._budgets[runs, steps], self.dynamics.criterion.has_gain
-        self.runs.reset(seeds, runs, starts if has_gain else None, levels)
-        warm_up = ceil(budget.duration / 6) if has_gain and starts is None else 0
+        self.runs.reset(seeds, runs, levels=levels)
+        warm_up = ceil(budget.duration / 6) if has_gain else 0
         before = self._totals(warm_up, budget, steps) if warm_up else 0.0
         end = warm_up + (2 * budget.duration / 3 if has_gain else budget.duration)
         totals = (self._totals(end, budget, steps) - before) / (end - warm_up if has_gain else budget.runs)

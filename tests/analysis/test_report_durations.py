@@ -16,4 +16,4 @@ def test_a_report_charts_the_declared_states_and_not_the_counter():
     (shares,) = sections["Stationary distribution and values"].charts[0].series
     assert list(shares.x) == [0, 1]
     assert abs(shares.y - [2 / 3, 1 / 3]).max() < 1e-9
-    assert "track the durations" in sections["Linear program"].blocks[0]
+    assert "track its durations" in sections["Linear program"].blocks[0]

@@ -5,7 +5,7 @@ Each prints a Markdown table for docs/performance.md. Compare times only within 
 
 import sys
 
-from tests.benchmarks import declared, likely, peers, planning, restricted, solvers, targets, volumes
+from tests.benchmarks import declared, likely, peers, planning, plans, restricted, solvers, targets, volumes
 
 BENCHMARKS = {
     **targets.BENCHMARKS,
@@ -13,6 +13,7 @@ BENCHMARKS = {
     **declared.BENCHMARKS,
     **volumes.BENCHMARKS,
     **planning.BENCHMARKS,
+    **plans.BENCHMARKS,
     **restricted.BENCHMARKS,
     **solvers.BENCHMARKS,
     "peers": peers.compare,

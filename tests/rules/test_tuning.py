@@ -4,7 +4,7 @@ from math import inf
 import pytest
 
 import lpmdp
-from lpmdp.errors import TooLargeError, UnstableError
+from lpmdp.errors import UnstableError
 from lpmdp.grading import conversion
 from lpmdp.rules import tuning
 from lpmdp.rules.search import descend
@@ -131,14 +131,13 @@ def test_two_levels_match_brute_force():
 
 def test_a_rule_with_many_states_is_tuned_and_run_without_any_solve(monkeypatch):
     monkeypatch.setattr(tuning, "MANY_STATES", 3)
-    monkeypatch.setattr(tuning, "LONG", 3e5)
-    monkeypatch.setattr(conversion, "assess", None)
+    monkeypatch.setattr(conversion, "assess", pytest.fail)
     run = lpmdp.simulate(shop(), "cap", horizon=1e4)
     assert run.levels == {"level": BEST}
     assert "simulated best" in run.notes[0]
 
 
-def test_compare_points_to_simulate_when_the_optimum_is_out_of_reach():
-    wide = shop(decisions={"admit": {"min": 0, "max": 10**6}})
-    with pytest.raises(TooLargeError, match="simulate --rule cap"):
-        lpmdp.compare(wide)
+@pytest.mark.slow
+def test_compare_simulates_when_the_optimum_is_out_of_reach():
+    row = lpmdp.compare(shop(decisions={"admit": {"min": 0, "max": 10**6}}))["cap"]
+    assert (row.basis, row.levels) == ("simulated", {"level": BEST})

@@ -130,7 +130,9 @@ class Plan(Presentable):
             return "\n".join([*lines, f"Its distance from the optimum is unknown. {self.bound}"])
         better = "costs less" if self.model.sign > 0 else "earns more"
         lines.append(f"No policy {better} than {self._best_possible:.5g}, as proved by {self.bound.method}.")
-        if self.gap is not None and isfinite(self.gap):
+        if self.gap is None or self.gap > 100:
+            lines.append("That bound is too far away to say how good the plan is.")
+        else:
             lines.append(f"So the plan is within {self.gap:z.1f}% of the optimum, give or take its interval.")
         return "\n".join(lines)
 
