@@ -38,6 +38,7 @@ COMMANDS = [
     "score suite --rule fcfs",
     "sweep maintenance --vary discount_factor=0.9 -o out.csv --workers 1",
     "instances",
+    "plan admission",
     "solve admission --constraint waiting<=1.7 --deterministic",
 ]
 
@@ -141,6 +142,15 @@ def test_a_stored_suite_of_format_3_keeps_its_constraint_and_restriction(cli):
     (check,) = cli("check", STORED.parent / "format-3" / "suite", "--json").json["checks"]
     assert check["passed"]
     assert check["rows"][-1]["difference"] < 1e-9
+
+
+@pytest.mark.parametrize("kind", ["optimal", "tuned", "learned"])
+def test_stored_plans_run(kind):
+    """Each admits up to six jobs, whose reward follows from the birth and death chain."""
+    shares = [0.9**jobs * 0.1 / (1 - 0.9**7) for jobs in range(7)]
+    reward = 18 * (1 - shares[6]) - sum(jobs * share for jobs, share in enumerate(shares))
+    plan = STORED.parent / "plan-1" / f"{kind}.json"
+    assert lpmdp.evaluate(lpmdp.load("admission"), plan).cost == pytest.approx(reward)
 
 
 def test_a_stored_journal_is_resumed(tmp_path):

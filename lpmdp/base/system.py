@@ -234,6 +234,10 @@ class System(Presentable, ModelParameters, ABC):
         """Whether it is beyond the exact methods, but within reach of a simulation and of `lower_bound`."""
         return False
 
+    def is_beyond_solving(self) -> bool:
+        """Whether it is so large that a solve could only run until it fails."""
+        return False
+
     def require_plannable(self) -> None:
         """Refuse a model that `plan` and `lower_bound` cannot take."""
         raise InputError(

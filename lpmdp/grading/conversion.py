@@ -21,7 +21,6 @@ from lpmdp.rules.rule import Rule
 from lpmdp.solving.evaluate import assess
 from lpmdp.solving.results import Evaluation
 from lpmdp.solving.solve import optimum_of
-from lpmdp.truncation.base import DEFAULT_TOLERANCE
 
 
 def rule_of(
@@ -37,7 +36,7 @@ def rule_of(
     """
 
     def optimum() -> Reading[System]:
-        if not solved and model.needs_plan(DEFAULT_TOLERANCE):
+        if not solved and model.is_beyond_solving():
             raise TooLargeError(f"The optimal policy of this model is out of reach. {model.when_too_large()}")
         return solved or optimum_of(model).reading
 

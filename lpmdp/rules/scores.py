@@ -6,6 +6,7 @@ separately, so a network with 4 choices at each of 7 stations has 28 scores to c
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
@@ -14,6 +15,7 @@ from math import prod
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
+from lpmdp.errors import InputError
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.events import EventDynamics
 from lpmdp.language.laws import Draw
@@ -129,9 +131,10 @@ class Scores:
     def _scenarios(self, draws: Sequence[Draw]) -> "Scenarios":
         """By Latin hypercube sampling at midpoints, with equal outcomes merged."""
         random = np.random.default_rng(0)
-        laws = {
-            draw: draw_in(draw, Values(1, {})) for draw in draws if not any(at.names for at in draw.arguments)
-        }
+        laws = {}
+        for draw in (draw for draw in draws if not any(at.names for at in draw.arguments)):
+            with suppress(InputError):  # It may have too many outcomes to list.
+                laws[draw] = draw_in(draw, Values(1, {}))
         for count in QUANTILES:
             columns = []
             for draw in draws:

@@ -6,7 +6,7 @@ import pytest
 import lpmdp
 from lpmdp import progress
 from lpmdp.errors import UnstableError
-from lpmdp.solving import solve as solving
+from lpmdp.solving import refine as solving
 from lpmdp.truncation import audit, first
 from tests.truncation.models import SWITCH, in_box, queue, random_case, tandem
 

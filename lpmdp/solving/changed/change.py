@@ -25,6 +25,7 @@ from lpmdp.solving.constrained import limits_of
 from lpmdp.solving.methods import Settings
 from lpmdp.solving.refine import Stopped, refine, warm_solver
 from lpmdp.truncation.base import Truncation
+from lpmdp.truncation.box import ComparedBox
 from lpmdp.truncation.likely import FEASIBLE_WITHIN
 
 GAP, EXACT_GAP, FEW_BINARIES = 1e-4, 1e-6, 200
@@ -95,6 +96,8 @@ class Change:
     def _settled(self, free: Truncation[Any]) -> Truncation[Any]:
         """The states grow again only if the restricted policy makes their error count beside the gap."""
         truncation, found = free, self.restricted(free.mdp, free.trial)
+        if isinstance(free, ComparedBox):  # What it was compared with has no restriction.
+            return free.for_change().settled(found)
         try:
             while True:
                 allowed = max(GAP / 100 * abs(found.cost), (found.cost - found.bounds[0]) / 10)

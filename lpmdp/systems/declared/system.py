@@ -46,7 +46,7 @@ from lpmdp.systems.declared.keys import (
 from lpmdp.systems.declared.planner.reach import is_within_reach
 from lpmdp.systems.declared.reading import DeclaredReading
 from lpmdp.systems.declared.statement import stated
-from lpmdp.truncation.base import Goal, Truncation
+from lpmdp.truncation.base import DEFAULT_TOLERANCE, Goal, Truncation
 from lpmdp.truncation.box import in_box
 from lpmdp.truncation.likely import truncate
 from lpmdp.truncation.restricted import InBox, UnderRule
@@ -155,6 +155,9 @@ class Declared(DeclaredKeys, System):
 
     def needs_plan(self, tolerance: float) -> bool:
         return not (self.truncation or self.criterion.ends or is_within_reach(self, tolerance))
+
+    def is_beyond_solving(self) -> bool:
+        return self.needs_plan(DEFAULT_TOLERANCE) and not is_within_reach(self, DEFAULT_TOLERANCE, margin=30)
 
     def when_too_large(self) -> str:
         if self.criterion.ends:

@@ -15,7 +15,8 @@ FEW_VISITED = 1500
 """A model is within reach if a short simulation that explores comes to no more states than this."""
 
 
-def is_within_reach(system: Any, tolerance: float) -> bool:
+def is_within_reach(system: Any, tolerance: float, margin: float = 1.0) -> bool:
+    """`margin` multiplies the states that are allowed."""
     dynamics = system.dynamics
     try:
         dynamics.pairs(dynamics.start)
@@ -28,14 +29,17 @@ def is_within_reach(system: Any, tolerance: float) -> bool:
         inf if axis.low is None or axis.high is None else axis.high - axis.low + 1 for axis in dynamics.axes
     ]
     count = prod(min(span, widest) for span in spans)
-    return count <= MOST or _visited(system) <= FEW_VISITED
+    return count <= margin * MOST or _visited(system) <= FEW_VISITED
 
 
-def _visited(system: Any) -> int:
+def _visited(system: Any) -> float:
     """The ranges say little where few of their combinations can occur."""
     from lpmdp.rules.features import squares
     from lpmdp.simulation.trials import Seeds
     from lpmdp.systems.declared.planner.fitting import explored, greedy_rule
 
-    rule = greedy_rule(system.replace(constraints=[]), squares(system.dynamics))
-    return len(distinct(explored(rule, Seeds(0), 200).astype(float))[0])
+    try:
+        rule = greedy_rule(system.replace(constraints=[]), squares(system.dynamics))
+        return len(distinct(explored(rule, Seeds(0), 200).astype(float))[0])
+    except InputError:
+        return inf
