@@ -107,7 +107,7 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 
 
 def test_the_reference_shows_which_arguments_go_by_name():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     calls = re.findall(r"`((?:MDP\.)?\w+)\(([^`]*)\)`", reference)
     public = [(name, text.split(", ")) for name, text in calls if name.partition(".")[0] in lpmdp.__all__]
     assert len(public) > 30
@@ -119,5 +119,5 @@ def test_the_reference_shows_which_arguments_go_by_name():
 
 
 def test_the_reference_has_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     assert [name for name in lpmdp.__all__ if not re.search(rf"`{name}[`(]", reference)] == []

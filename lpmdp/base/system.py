@@ -1,4 +1,4 @@
-"""What a system offers to the generic tools. docs/adding-a-system.md walks through one."""
+"""What a system offers to the generic tools. docs/internals/adding-a-system.md walks through one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping

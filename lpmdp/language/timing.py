@@ -1,4 +1,4 @@
-"""The rates of each duration: by ticks where that is exact, and otherwise by phases (docs/durations.md)."""
+"""The rates of each duration: by ticks where that is exact, and otherwise by phases (docs/mathematics/durations.md)."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field

@@ -47,7 +47,7 @@ def formulate(model: System, form: str | None = None, *, tolerance: float | None
 
     `form` is "all-states" (the default), "textbook", "dual", "discounted" or "multichain". Add constraints or
     change the objective only in the textbook form: there `occupation` is the share of time in each pair, and
-    `measure[name]` the mean of each measure. docs/extending.md lists the components.
+    `measure[name]` the mean of each measure. docs/reference/extending.md lists the components.
     """
     form = form or ("textbook" if model.constraints else None)
     require_form(model, form)

@@ -1,7 +1,7 @@
 """Choose the states to solve, and estimate what the others would change.
 
 base.py says what a truncation is. The other files give one to any dynamics, by the method of
-docs/truncation.md. One round goes through:
+docs/mathematics/truncation.md. One round goes through:
 
     expansion.py   the pairs and moves of a set of states, some of which lead outside
     edge.py        a finite MDP, in which those moves come back at a price (prices.py)

@@ -1,6 +1,6 @@
 """Run the benchmarks: python -m tests.benchmarks [NAME ...]. Nothing else should be running.
 
-Each prints a Markdown table for docs/performance.md. Compare times only within one run.
+Each prints a Markdown table for docs/reference/performance.md. Compare times only within one run.
 """
 
 import sys

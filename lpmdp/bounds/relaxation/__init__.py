@@ -1,4 +1,4 @@
-"""A lower bound from the largest clamped relaxation that fits. docs/bounds.md has the proof."""
+"""A lower bound from the largest clamped relaxation that fits. docs/mathematics/bounds.md has the proof."""
 
 from lpmdp.bounds.relaxation.search import relaxed_bound
 

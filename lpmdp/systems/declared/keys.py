@@ -222,7 +222,7 @@ class Event(OnDecision):
 
 
 class DeclaredKeys(ModelParameters):
-    """The keys that both kinds take. docs/models.md describes them."""
+    """The keys that both kinds take. docs/reference/models.md describes them."""
 
     values: Annotated[dict[Name, Numbers], at_most(NAME_LIMIT)] = Field(default={}, alias="parameters")
     sets: Annotated[dict[Name, Annotated[Any, BeforeValidator(_members)]], at_most(NAME_LIMIT)] | None = None

@@ -98,7 +98,7 @@ class TableReading(Reading[Any]):
             f"The policy spends {100 * share:.3g}% of its time where {where}. If that limit only cuts off a "
             "larger model, the error from this truncation is unknown: error_estimate covers the table as "
             "given. Raise the limit until the cost settles, or declare the model as events or periods, "
-            "which lpmdp truncates and checks itself (docs/models.md)."
+            "which lpmdp truncates and checks itself (docs/reference/models.md)."
         ]
 
     def _mixing_notes(self) -> list[str]:
