@@ -1,7 +1,8 @@
 """Production control as occupation-measure linear programs, solved and checked.
 
-The names in `__all__` are the public interface, which docs/reference/api.md describes and later releases keep. Each is
-imported on first use, so that `import lpmdp` and `lpmdp --help` stay quick. `__init__.pyi` lists where.
+The names in `__all__` are the public interface, which docs/reference/api.md describes and later releases
+keep. Each is imported on first use, so that `import lpmdp` and `lpmdp --help` stay quick. `__init__.pyi`
+lists where.
 """
 
 from typing import Any

@@ -1,1 +1,1 @@
-"""The language in which users declare a model: expressions, laws, events and periods. See docs/reference/models.md."""
+"""The language of declared models: expressions, laws, events and periods. See docs/reference/models.md."""

@@ -1,7 +1,7 @@
 """Events that take a time of any law, as events with rates and some hidden variables.
 
 Durations that never run at once form a group, whose hidden variables say which is under way and count its
-ticks or its phases. Others remember the decisions that must not change. docs/mathematics/durations.md has the method.
+ticks or its phases. Others remember the decisions that must not change. See docs/mathematics/durations.md.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The laws of a duration, and the rates by which a hidden counter stands for one (docs/mathematics/durations.md)."""
+"""The laws of a duration, and the rates of its hidden counter (docs/mathematics/durations.md)."""
 
 from dataclasses import dataclass
 from math import ceil, log, log1p, sqrt

@@ -1,4 +1,4 @@
-"""The rates of each duration: by ticks where that is exact, and otherwise by phases (docs/mathematics/durations.md)."""
+"""Each duration's rates: by ticks where that is exact, or else by phases (docs/mathematics/durations.md)."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field

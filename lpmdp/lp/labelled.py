@@ -25,7 +25,7 @@ class _Uncopied:
 
 
 class LabelledModel(ConcreteModel):
-    """A Pyomo model with the sets `states`, `actions` and `pairs`. docs/reference/extending.md lists its components."""
+    """A Pyomo model with the sets `states`, `actions` and `pairs`. See docs/reference/extending.md."""
 
     def __getattr__(self, name: str) -> Any:
         """`moves` and `rate` are built when they are first used, since they may have millions of members."""

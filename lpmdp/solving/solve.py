@@ -48,7 +48,8 @@ def solve(
     `extend` is a function that changes the textbook LP, a Pyomo model. It is called for each truncation.
     `deterministic` asks for the best policy that does not randomise, and `monotone`, such as
     {"door": "jobs"}, for the best such policy whose decision moves one way along the variable. With any of
-    these the result has `lp_model`, `variables`, `prices`, `solver_gap` and more: see docs/reference/extending.md.
+    these the result has `lp_model`, `variables`, `prices`, `solver_gap` and more, which
+    docs/reference/extending.md lists.
     """
     goal = goal_for(tolerance)
     bracket = goal.fine_tolerance if model.extrapolates else goal.tolerance

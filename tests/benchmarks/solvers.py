@@ -1,4 +1,4 @@
-"""LP solvers by form, and readers' defaults on exported files. For docs/reference/suites.md and docs/lp.md."""
+"""LP solvers by form, and readers' defaults on exported files."""
 
 import re
 import resource

@@ -1,1 +1,1 @@
-"""A policy and a bound for a declared model of any size. docs/reference/planning.md has the methods."""
+"""A policy and a bound for a declared model of any size. docs/reference/plans.md has the methods."""
