@@ -88,8 +88,8 @@ def plan(
     instance: Instance,
     flags: ModelFlags,
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", "--policy", help="Write a .json, .csv, .xlsx or .html file."),
+        list[Path] | None,
+        typer.Option("--output", "-o", "--policy", help="Write a .json, .csv, .xlsx or .html. Repeatable."),
     ] = None,
     seed: Seed = 0,
     effort: Annotated[float, typer.Option(help="Scales the simulations and the bound: 0.01 to 10.")] = 1.0,
@@ -97,29 +97,35 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Give a policy for a model of any size, and a bound on its gap."""
-    with running(as_json, output, plot=plot):
+    outputs = output or []
+    with running(as_json, *outputs, plot=plot):
         import lpmdp
-        from lpmdp.files.plans import write_json
-        from lpmdp.files.tables import require_table_name, write_table
-        from lpmdp.files.text import write_text
+        from lpmdp.files.tables import require_table_name
 
-        if output and output.suffix.lower() != ".json":
-            require_table_name(output)
-        result = lpmdp.plan(flags.load(instance, keep=[output]), seed=seed, effort=effort)
-        if output and output.suffix.lower() in (".html", ".htm"):
-            from lpmdp.views.report import page
-
-            write_text(output, page(Path(instance).stem, result.sections()))
-        elif output and output.suffix.lower() == ".json":
-            write_json(output, strict(result.saved()))
-        elif output:
-            table = result.table()
-            write_table(output, [column.replace(" ", "_") for column in table.columns], table.rows)
+        for path in outputs:
+            require_table_name(path)
+        result = lpmdp.plan(flags.load(instance, keep=outputs), seed=seed, effort=effort)
+        for path in outputs:
+            _write_plan(result, path, Path(instance).stem)
         save_plot(plot, result.charts())
-    emit(
-        result.to_dict() if as_json else [*result.blocks(), *([f"Wrote {output}."] if output else [])],
-        result.passed,
-    )
+    written = [f"Wrote {path}." for path in outputs]
+    emit(result.to_dict() if as_json else [*result.blocks(), *written], result.passed)
+
+
+def _write_plan(result: Any, path: Path, title: str) -> None:
+    from lpmdp.files.plans import write_json
+    from lpmdp.files.tables import write_table
+    from lpmdp.files.text import write_text
+
+    if path.suffix.lower() in (".html", ".htm"):
+        from lpmdp.views.report import page
+
+        write_text(path, page(title, result.sections()))
+    elif path.suffix.lower() == ".json":
+        write_json(path, strict(result.saved()))
+    else:
+        table = result.table()
+        write_table(path, [column.replace(" ", "_") for column in table.columns], table.rows)
 
 
 def check(

@@ -1,6 +1,7 @@
 """Plans for declared models: greedy choices against brute force, and costs against the optimum."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -188,7 +189,8 @@ def test_a_faulty_plan_file_names_its_fault(cli, change, words):
 def test_a_network_is_planned_saved_and_shown(cli):
     with open("line.json", "w") as file:
         json.dump(network(4).to_dict(), file)
-    facts = cli("plan", "line.json", "--effort", 0.05, "-o", "plan.json", "--json").json
+    facts = cli("plan", "line.json", "--effort", 0.05, "-o", "plan.html", "-o", "plan.json", "--json").json
+    assert f"{facts['cost']:.5g}" in Path("plan.html").read_text(encoding="utf-8")
     # Serving first come, first served gives a product form, with r / (1 - r) at each station.
     assert 0 < facts["lower_bound"] < facts["cost"] < 4 * 0.6 / 0.4
     for command in ("simulate", "evaluate"):
