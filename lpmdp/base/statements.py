@@ -1,6 +1,6 @@
 """How a system states itself in a certificate: as a table of transitions, or as a queue on a box.
 
-Either way the result is an `instance` that the verifier reads. See docs/mathematics/certificates.md.
+Either way the result is an `instance` that the verifier reads. See docs/internals/certificate-format.md.
 """
 
 from abc import ABC, abstractmethod

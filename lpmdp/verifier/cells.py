@@ -47,7 +47,7 @@ def ranges_of(lows: list[Any], highs: list[Any]) -> Box:
 
 
 class Declaration:
-    """An events or periods model, as docs/mathematics/certificates.md lays it out."""
+    """An events or periods model, as docs/internals/certificate-format.md lays it out."""
 
     evaluator = Evaluator
 

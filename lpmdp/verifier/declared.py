@@ -1,4 +1,4 @@
-"""Bounds on the optimum of a declared model without truncation. See docs/mathematics/certificates.md.
+"""Bounds on the optimum of a declared model without truncation. See docs/mathematics/proofs.md.
 
 Both use a vector h on a box. The lower bound extends it to every state by clamping. The upper bound
 continues it with a Lyapunov function V, which is a polynomial for each mode. A mode is a value of each

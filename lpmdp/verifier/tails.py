@@ -1,7 +1,7 @@
 """Laws with an endless tail: a finite list of outcomes, and a bound on what the difference does to a score.
 
 Sizes are polynomials in r and t, with no negative coefficient. r is 1 plus the sizes of the unbounded
-variables, and t is 1 plus the largest endless draw. docs/mathematics/certificates.md has the proof.
+variables, and t is 1 plus the largest endless draw. docs/mathematics/proofs.md has the proof.
 """
 
 from collections.abc import Callable, Sequence
