@@ -1,7 +1,7 @@
 """A lower bound on the cost of every policy for many products on one machine, written out in Pyomo.
 
 This file stands alone: copy it and change it. Run it to bound a small example. The equations carry their
-numbers in docs/reference/planning.md. Every backorder cost must be positive.
+numbers in docs/mathematics/marginals.md. Every backorder cost must be positive.
 
 A variable is the share of time in some cells under an action. The first and last cell of an axis hold all the
 levels beyond them too. In place of a cell, "below" or "above" gives the mean distance beyond that end.

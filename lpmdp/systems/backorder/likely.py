@@ -1,4 +1,4 @@
-"""The backorder system on its likely states, if a box would be mostly empty (docs/mathematics/truncation.md).
+"""The backorder system on its likely states, if a box would be mostly empty (docs/mathematics/queues.md).
 
 A demand that would leave the set is dropped at the price of a wall. A product whose next state is not in the
 set cannot be made. Backlog can always be served, so that only holds back stock. What it may cost follows

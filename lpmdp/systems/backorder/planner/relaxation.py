@@ -1,4 +1,4 @@
-"""Equations that the marginals of every stable policy obey, as numbered in docs/reference/planning.md.
+"""Equations that the marginals of every stable policy obey, numbered as in docs/mathematics/marginals.md.
 
 Time is scaled so that demand has rate 1, and cost so that the mean holding cost is 1. As everywhere, action 0
 is to idle and action i + 1 is to make product i.
