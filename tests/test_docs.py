@@ -2,7 +2,7 @@
 
 A block with a title is saved as that file. `pycon` blocks are doctests, and `console` blocks compare their
 output, with tiny figures held to their order of magnitude.
-Lines that install or benchmark are checked, and run elsewhere.
+Lines that install, benchmark or build the site are checked, and run elsewhere.
 """
 
 import doctest
@@ -14,14 +14,27 @@ from operator import attrgetter
 from pathlib import Path
 
 import pytest
+from markdown.extensions.toc import slugify
 
 import lpmdp
+from docs.site.notebooks import BLOCK, COMMAND
 from lpmdp.systems import SYSTEMS
 from tests.benchmarks.__main__ import BENCHMARKS
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+SLOW = {
+    "docs/how-to/large-model.md",
+    "docs/reference/cli.md",
+    "docs/reference/suites.md",
+    "docs/tutorials/3-hedging.md",
+    "docs/tutorials/7-your-own-model.md",
+    "docs/tutorials/8-planning.md",
+}
+ELSEWHERE = re.compile(
+    r"python3 -m venv \.venv && |pip install (.*--group benchmark|'\.\[docs]')"
+    r"|mkdocs serve -f docs/site/mkdocs\.yml"
+)
 
 
 class Tiny:
@@ -59,13 +72,16 @@ def run_command(cli, line):
     if line.startswith("python -m tests.benchmarks"):
         assert {name.partition("=")[0] for name in arguments[2:]} <= set(BENCHMARKS)
     else:
-        assert re.match(r"python3 -m venv \.venv && |pip install .*--group benchmark", line), (
-            f"{line} is never run"
-        )
+        assert ELSEWHERE.match(line), f"{line} is never run"
     return ""
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def case(page):
+    name = page.relative_to(ROOT).as_posix()
+    return pytest.param(page, id=name, marks=[pytest.mark.slow] if name in SLOW else [])
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES])
 def test_the_page_runs(page, cli, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     # A page may register a system, which must not outlive its test.
@@ -87,23 +103,42 @@ def test_the_page_runs(page, cli, monkeypatch, tmp_path):
                 run_command(cli, line)
         else:
             assert kind == "console", f"A {kind!r} block is never run"
-            for line, expected in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.MULTILINE):
+            for line, expected in COMMAND.findall(text):
                 assert stable(run_command(cli, line)) == stable(expected)
 
 
-def test_links_lead_somewhere_and_the_readme_lists_every_page():
-    linked = set()
-    for page in PAGES:
-        for target, anchor in re.findall(
-            r"\]\(([\w./-]+\.(?:md|png))(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")
-        ):
-            path = (page.parent / target).resolve()
-            assert path.exists(), f"{page.name} links to {target}"
-            if anchor:
-                text = path.read_text(encoding="utf-8").lower().replace("`", "")
-                assert f"# {anchor.replace('-', ' ')}\n" in text, f"{page.name} links to {target}#{anchor}"
-            linked |= {path} if page.name == "README.md" else set()
-    assert linked >= {page.resolve() for page in PAGES[1:]}
+def test_the_slow_pages_exist():
+    assert {ROOT / name for name in SLOW} <= set(PAGES[1:])
+
+
+def prose(page):
+    return BLOCK.sub("", page.read_text(encoding="utf-8"))
+
+
+def links(page):
+    """Each file that the page links to or shows, with the anchor if there is one."""
+    found = re.findall(r'(?:\]\(|src=")([\w./-]+\.(?:md|png|svg))?(?:#([\w-]+))?[)"]', prose(page))
+    return [((page.parent / target).resolve() if target else page, anchor) for target, anchor in found]
+
+
+def anchors(page):
+    return {slugify(heading, "-") for heading in re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)}
+
+
+def test_links_lead_somewhere():
+    broken = [
+        f"{page.relative_to(ROOT)} links to {target.name}#{anchor}"
+        for page in PAGES
+        for target, anchor in links(page)
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+    assert broken == []
+
+
+def test_every_page_is_within_two_links_of_the_readme():
+    sections = {target for target, _ in links(PAGES[0]) if target in PAGES}
+    reached = sections | {target for section in sections for target, _ in links(section)}
+    assert set(PAGES[1:]) - reached == set()
 
 
 def test_the_reference_shows_which_arguments_go_by_name():
