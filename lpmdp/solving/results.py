@@ -216,12 +216,14 @@ class Evaluation(Presentable, NamedLevels):
         return Table("Policy", columns, list(rows))
 
     def accuracy(self) -> str:
-        """A sentence on the error estimate, with a space before it, if there is an error."""
+        """A sentence on the error estimate, on a new line, if there is an error."""
         if not (isinstance(self.reading, Reading) and self.reading.error_estimate):
             return ""
         if not isfinite(self.error_estimate):
-            return f" The error from {self.reading.approximation} is unknown."
-        return f" Estimated error from {self.reading.approximation}: {self.error_estimate:.2g}."
+            return f"\nThe error from {self.reading.approximation} is unknown."
+        return (
+            f"\nEstimated: the error from {self.reading.approximation} is at most {self.error_estimate:.2g}."
+        )
 
     def blocks(self) -> list[Block]:
         summary = f"The policy's {self.reading.headline()}\n{self.reading.provenance()}{self.accuracy()}"

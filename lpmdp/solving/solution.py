@@ -13,7 +13,7 @@ from lpmdp.progress import OutOfTime
 from lpmdp.solving.results import Evaluation
 from lpmdp.solving.unfinished import UnfinishedReading
 
-METHOD_NAMES = {"lp": "the LP", "pi": "policy iteration", "vi": "value iteration"}
+METHOD_NAMES = {"lp": "linear programming", "pi": "policy iteration", "vi": "value iteration"}
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class Solution(Evaluation):
         (lower, upper), size = self.bounds, abs(self.cost)
         is_wide = self.converged and 2 * self.reading.tolerance * size < upper - lower < size / 1000
         wide = (
-            f"Rounding leaves the bracket {(upper - lower) / (size or 1):.1g} of the cost wide, above the "
-            "tolerance."
+            f"Rounding errors limit the proof to a relative accuracy of {(upper - lower) / (size or 1):.1g}, "
+            "which is coarser than the tolerance."
         )
         return [*self.reading.optimum.notes, *super().notes, *([wide] if is_wide else [])]
 
@@ -122,14 +122,21 @@ class Solution(Evaluation):
             headline += ", on the solved states alone"
         backward = self._finite.mdp.criterion.stages and self.method != "lp"
         method = "backward induction" if backward else METHOD_NAMES[self.method]
-        how = f"Solved by {method} on {counted(self.states, 'state')}"
         if record := self.reading.optimum.lp:
-            repaired = counted(record.repaired_actions, "action")
-            how += f" ({record.solver}, {record.form} form, {repaired} repaired)"
-        return (
-            f"Optimal {headline}\n{how}.\nThe Bellman bracket proves their optimum to within "
-            f"{upper - lower:.2g}."
-        )
+            form = "" if record.form == "all-states" else f", {record.form} form"
+            method += f" ({record.solver}{form})"
+        how = f"Solved by {method} on {counted(self.states, 'state')}."
+        if self.repaired_actions:
+            how += f" Policy iteration then improved the action in {self.repaired_actions:,} of them."
+        return f"Optimal {headline}\n{how}\nProved: {self._guarantee(bool(self.model.constraints))}"
+
+    def _guarantee(self, is_constrained: bool) -> str:
+        """What `bounds` say of the policy, whose own cost lies between them too."""
+        lower, upper = self.bounds
+        where = "on these states, " if self._finite.mdp.walls or self.reading.error_estimate else ""
+        rivals = "no policy that meets the constraints" if is_constrained else "no policy"
+        margin = f" by more than {upper - lower:.2g}" if upper > lower else ""
+        return f"{where}{rivals} beats this one{margin}."
 
     def blocks(self) -> list[Block]:
         return [

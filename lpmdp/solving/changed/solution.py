@@ -22,9 +22,9 @@ from lpmdp.solving.solution import ConstraintResult, Solution
 
 ROWS = 20
 PROOFS = {
-    "proof": "The Bellman bracket, with any constraints at their prices, proves",
-    "variables": "With your variables as the solver has them, the Bellman bracket proves",
-    "search": "By the solver's word, that is",
+    "proof": "Proved",
+    "variables": "Proved, with your variables fixed at the solver's values",
+    "search": "Reported by the solver, and not checked",
 }
 
 
@@ -195,17 +195,17 @@ class ChangedSolution(Solution):
         optimum, states = self._changed, counted(self.states, "state")
         width, solver = self.bounds[1] - self.bounds[0], self.change.settings.solver or "highs"
         if optimum.bound_from == "search" and optimum.prices is None:
-            how = f"as a mixed-integer program on {states} ({solver})"
+            how = f"as a mixed-integer program ({solver}) on {states}"
             bound = (
                 f"The solver's gap is {100 * optimum.gap:.2g}%." if isfinite(width) else "It has no bound."
             )
         else:
             how = (
-                f"by the LP on {states} ({solver})"
+                f"by linear programming ({solver}) on {states}"
                 if optimum.method == "lp"
                 else f"by policy iteration on {states}"
             )
-            bound = f"{PROOFS[optimum.bound_from]} their optimum to within {width:.2g}."
+            bound = f"{PROOFS[optimum.bound_from]}: {self._guarantee(is_constrained=True)}"
         return "\n".join([self._headline(), *self._price(), f"Solved {how}, and evaluated exactly.", bound])
 
     def _price(self) -> list[str]:

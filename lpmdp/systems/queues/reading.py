@@ -45,10 +45,10 @@ class QueueReading(Reading[SystemT]):
 
     def trust_sentence(self) -> str:
         if self.trusted_region is None:
-            return "The policy can be trusted nowhere: the box is too small."
+            return "The truncation is so small that it may have decided the action in any state."
         ranges = zip(self.evaluation.mdp.states.columns, self.trusted_region, strict=True)
         text = ", ".join(f"{low} <= {name} <= {high}" for name, (low, high) in ranges)
-        return f"The policy can be trusted for {text}."
+        return f"Estimated: truncation does not affect the actions for {text}."
 
     @cached_property
     def wall_values(self) -> Floats:
