@@ -16,11 +16,13 @@ BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | r
 COMMAND = re.compile(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)
 KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 SETUP = """\
-# Let the cells that begin with ! find this environment's lpmdp command.
+# Let the cells that begin with ! find this environment's lpmdp command, and print plain text.
 import os
 import sysconfig
 
-os.environ["PATH"] = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]"""
+os.environ["PATH"] = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
+os.environ["TERM"] = "dumb"\
+"""
 
 
 def notebook(markdown: str) -> NotebookNode:
@@ -88,7 +90,7 @@ def on_files(files: Files, *, config: MkDocsConfig) -> Files:
 
 def on_page_markdown(markdown: str, *, page: Page, **_: object) -> str:
     if path := notebook_path(page.file):
-        title, _, body = markdown.partition("\n")
+        title, body = markdown.split("\n", 1)
         link = f'<a class="notebook" href="{path.name}" download>Download this tutorial as a notebook</a>'
         return f"{title}\n\n{link}\n{body}"
     return markdown
