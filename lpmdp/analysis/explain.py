@@ -105,9 +105,7 @@ def _program(program: Program, pairs: list[str]) -> list[Block]:
         )
     return [
         f"The linear program, in its {program.form} form. x[s, a] >= 0 is the {meaning} in state s taking "
-        "action "
-        f"a. A balance row sets the flow "
-        f"out of a state against the flow in.{extra}",
+        f"action a. A balance row is the flow out of a state, less the flow into it.{extra}",
         "\n".join(lines),
     ]
 
@@ -125,12 +123,9 @@ def _dual_program(program: Program, pairs: list[str]) -> list[Block]:
     meaning = "h[s] is the value of state s"
     if gains:
         meaning = f"h[s] is the relative value of state s, and {'g[s] its' if multichain else 'g the'} gain"
-    extra = (
-        "" if multichain else " The dual form of solve puts weight on every h[s], so that each is determined."
-    )
     return [
-        f"The dual linear program. {meaning}. Either sign is allowed. Each row is named after the "
-        f"primal's variable that is its multiplier, and its slack is that variable's reduced cost.{extra}",
+        f"The dual linear program. {meaning}. They may have either sign. There is a row for each variable of "
+        "the primal, and the row's slack is that variable's reduced cost.",
         "\n".join(lines),
     ]
 
@@ -139,7 +134,7 @@ def _duals(optimum: FiniteEvaluation, multichain: bool) -> list[Block]:
     mdp, noun = optimum.mdp, "cost" if optimum.mdp.sign > 0 else "reward"
     start, values = mdp.states[mdp.start], (mdp.sign * optimum.values + 0.0).tolist()
     meaning = (
-        f"the extra {noun}, against {start}, of starting in"
+        f"the extra {noun} of starting not in {start} but in"
         if mdp.criterion.has_gain
         else f"the optimal {'discounted' if mdp.criterion.discount else 'total'} {noun} from"
     )
@@ -174,10 +169,10 @@ def _slackness(optimum: FiniteEvaluation, pairs: list[str], multichain: bool) ->
     products = shares * np.where(shares > 0, losses, 0.0)
     exact = not products.any() and "better" not in verdicts
     finding = (
-        "each is 0, so time is spent only in pairs that lose nothing."
+        "It is 0 in every row, which is complementary slackness: only actions that lose nothing are used."
         if exact
-        else "at an exact optimum each is 0, and no pair is better than the one taken. This solution is not "
-        "that close, so lower the tolerance."
+        else "At an exact optimum it is 0 in every row, and no action is better than the one taken. This "
+        "solution is not that close, so lower the tolerance."
     )
     rows = list(
         zip(
@@ -191,11 +186,10 @@ def _slackness(optimum: FiniteEvaluation, pairs: list[str], multichain: bool) ->
     )
     return [
         Table(
-            "Reduced costs, with x as it is from the start",
+            "The optimal x from the start, and the reduced costs",
             ("pair", "x", "reduced cost", "product", "verdict"),
             rows,
         ),
-        "A reduced cost is the rate of loss while that action is taken. "
-        "Complementary slackness is the column of "
-        f"products: {finding}",
+        "A reduced cost is how much worse an action is than the best one in its state, per "
+        f"{'step' if mdp.time == 'discrete' else 'unit time'}. The product is x times that. {finding}",
     ]

@@ -193,9 +193,12 @@ def first_policy(mdp: FiniteMDP) -> Ints:
     return np.where(hinted >= 0, hinted, mdp.offsets[:-1])
 
 
-def steps(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[FiniteEvaluation]:
-    """Each policy on the way, evaluated. The last cannot be improved."""
-    anchor, connected, wild = mdp.anchor, True, 0
+def steps(mdp: FiniteMDP, tolerance: float, pairs: Ints, reroute: bool = True) -> Iterator[FiniteEvaluation]:
+    """Each policy on the way, evaluated. The last cannot be improved.
+
+    With `reroute`, a multichain policy is first sent to its best class, which Howard's method does not do.
+    """
+    anchor, wild = mdp.anchor, 0
     while True:
         policy = Policy(mdp, pairs)
         cost = policy.per_state(mdp.cost)
@@ -212,10 +215,10 @@ def steps(mdp: FiniteMDP, tolerance: float, pairs: Ints) -> Iterator[FiniteEvalu
                 )
         anchor = anchor if callable(evaluation.shares) else int(np.argmax(evaluation.shares))
         gains = np.where(classes >= 0, evaluation.gain, np.inf)
-        if connected and classes.max() > 0 and np.ptp(gains[classes >= 0]) > margin(evaluation, tolerance):
+        if reroute and classes.max() > 0 and np.ptp(gains[classes >= 0]) > margin(evaluation, tolerance):
             # Sending every state to the best class at once saves the many steps that Q g would take.
             routed = route_to(mdp, pairs, classes == classes[np.argmin(gains)])
-            connected = routed is not None
+            reroute = routed is not None
             if routed is not None:
                 pairs = routed
                 continue

@@ -13,7 +13,6 @@ A small change proves nothing there, so the iteration stops only when the bracke
 Over stages, one sweep from the last stage to the first is exact. That is backward induction.
 """
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -146,15 +145,6 @@ def _jump_times(mdp: FiniteMDP) -> Floats:
     return np.divide(1, leaving, out=np.full(len(leaving), 1e100), where=leaving > 0)
 
 
-def iterates(mdp: FiniteMDP) -> Iterator[tuple[Policy, Potential]]:
-    """h from 0 and after each single sweep, with the pairs that the next sweep takes."""
-    sweeps, h = _Sweeps(mdp), Potential.of(np.zeros(mdp.size))
-    while True:
-        score, _ = scores(mdp, h)
-        yield Policy(mdp, least(mdp, score * sweeps.steps)), h
-        h = h.plus(sweeps.run(score, 1))
-
-
 class _Sweeps:
     """Iterates on the change in h, with the current scores as costs, so rounding shrinks with the change."""
 
@@ -171,11 +161,11 @@ class _Sweeps:
         self.generator = csr_array(mdp.generator() * self.steps[:, None])[self.order][:, self.states]
         self.position = position
 
-    def run(self, score: Floats, count: int = BLOCK) -> Floats:
+    def run(self, score: Floats) -> Floats:
         relative = not self.mdp.criterion.ends
         cost = ((score - score.min() if relative else score) * self.steps)[self.order]
         change, start = np.zeros(self.mdp.size), self.position[self.mdp.start]
-        for _ in range(count):
+        for _ in range(BLOCK):
             rows = self.generator @ change
             rows += cost
             best = rows[: self.ends[0]]

@@ -107,14 +107,14 @@ def test_side_constraints_agree_with_the_lp_that_has_them_as_rows(name, keys, me
 
 def test_the_check_and_the_explanation_bear_free_cycles_and_traps():
     assert lpmdp.crosscheck(casino()).passed
-    tables = lpmdp.explain(lpmdp.solve(casino(), method="vi")).to_dict()["tables"]
-    assert tables[-1]["title"].startswith("Value iteration")
+    assert "need not tend to the optimal values" in str(lpmdp.explain(lpmdp.solve(casino(), method="vi")))
+    tables = lpmdp.explain(lpmdp.solve(casino(), method="pi")).to_dict()["tables"]
     assert tables[-1]["rows"][-1]["h"][:2] == (2, 2)
 
 
-def test_value_iteration_shows_its_own_sweeps():
+def test_value_iteration_is_tempted_by_a_cheap_loop_at_first():
     sweeps = lpmdp.explain(lpmdp.solve(commute(total=True), method="vi")).to_dict()["tables"][-1]["rows"]
-    assert [row["h"] for row in sweeps] == [(0, 0, 0), (10, 18, 0), (19, 18, 0), (19, 18, 0)]
+    assert [row["h"] for row in sweeps][:4] == [(0, 0, 0), (10, 1, 0), (10.5, 2, 0), (11, 3, 0)]
 
 
 def test_terminal_costs_agree_with_the_recursion():
