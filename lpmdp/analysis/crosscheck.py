@@ -9,6 +9,7 @@ import numpy as np
 from lpmdp.analysis.lp_audit import LP_TOLERANCE, LpAudit, allowance, excess_cost
 from lpmdp.analysis.solver_runs import Named
 from lpmdp.analysis.solver_trials import SolverTrial, try_solvers
+from lpmdp.base.listed import ListedReading
 from lpmdp.base.reading import Finding, Quantity
 from lpmdp.base.system import System
 from lpmdp.dp.evaluation import evaluate
@@ -89,8 +90,12 @@ class Check(Presentable):
             for title, rows in groups.items()
         ]
         verdict = "All checks passed." if self.passed else "The check FAILED."
-        shown = [replace(t, width=WIDTH) for t in (*tables, *self._structure(), *self._solvers()) if t.rows]
-        return [*shown, *self.notes, *self.failures, verdict]
+        shown = [replace(t, width=WIDTH) for t in (*tables, *self._solvers(), *self._structure()) if t.rows]
+        examples = [
+            f"  {found.name}: {found.counterexample}" for found in self.structure if found.counterexample
+        ]
+        lacking = ["\n".join(["Counterexamples, which are facts about the model and not errors:", *examples])]
+        return [*shown, *(lacking if examples else []), *self.notes, *self.failures, verdict]
 
     def _solvers(self) -> list[Table]:
         rows = [
@@ -213,7 +218,9 @@ def check_truncation(
     rows = compare_optima(truncation, optima)
     if "lp" in optima:
         rows += _own_rows(optima["lp"], audit, optima.get("pi"))
-    structure = read(truncation, list(optima.values())[-1]).structure()
+    reading = read(truncation, list(optima.values())[-1])
+    if not (structure := reading.structure()) and isinstance(reading, ListedReading):
+        notes.append("No structure was tested: that needs trusted states that differ in one number alone.")
     for trial in trials:
         # The other forms are there to be compared, and are known to defeat some solvers.
         if trial.failure:

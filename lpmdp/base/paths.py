@@ -94,6 +94,18 @@ def by_path(fields: Mapping[str, Any]) -> dict[str, Any]:
     return {shortest(path): value for path, value in flatten(fields)}
 
 
+def by_index(fields: Mapping[str, Any], path: str) -> str:
+    """The path to a single value, with the lists of a declared parameter indexed as in expressions."""
+    keys, _ = _walk(fields, path)
+    if keys[0] != "parameters":
+        return path
+    spelling, part = "parameters." * path.startswith("parameters.") + keys[1], _declared(fields)[keys[1]]
+    for key in keys[2:]:
+        place = key if isinstance(part, Mapping) else int(key) - 1
+        spelling, part = spelling + (f"[{place}]" if key[:1].isdigit() else f".{key}"), part[place]
+    return spelling
+
+
 def spellings(fields: Mapping[str, Any]) -> list[str]:
     """Every path to a single value: by number, by name, by * and, if it is declared, by index."""
 
@@ -112,6 +124,12 @@ def spellings(fields: Mapping[str, Any]) -> list[str]:
 
     paths = [path[1:] for path in below(fields, "")]
     return list(dict.fromkeys([*(path.removeprefix("parameters.") for path in paths), *paths]))
+
+
+def values_at(fields: Mapping[str, Any], path: str) -> list[Any]:
+    """What a change at `path` would replace. None stands for a value that it would add."""
+    own, mark = by_path(fields), object()
+    return [own.get(key) for key, value in by_path(assign(fields, {path: mark})).items() if value is mark]
 
 
 def assign(

@@ -34,6 +34,8 @@ class Finding:
     violations: int
     worst_state: Any = None
     worst_violation: float = 0.0
+    counterexample: str = ""
+    """For a declared model: a violation in words, with its states and figures."""
 
     @property
     def holds(self) -> bool:
@@ -97,6 +99,10 @@ class Summary(ABC, Generic[SystemT]):
 
     def levels(self) -> Mapping[str, Any]:
         """The few numbers that sum the policy up. Comparisons and sweeps give each a column."""
+        return {}
+
+    def thresholds(self) -> dict[str, Any]:
+        """What a sweep says of an optimal policy beyond `levels`, by column."""
         return {}
 
     def facts(self) -> dict[str, Any]:

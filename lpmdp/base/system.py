@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from math import inf
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -10,10 +11,10 @@ import numpy as np
 
 from lpmdp.base.families import Family
 from lpmdp.base.parameters import Constraint, ModelParameters, key_names
-from lpmdp.base.paths import assign, by_path
+from lpmdp.base.paths import assign, by_path, spellings, values_at
 from lpmdp.base.reading import Reading
 from lpmdp.base.statements import Statement, TableStatement
-from lpmdp.errors import InfeasibleError, InputError
+from lpmdp.errors import InfeasibleError, InputError, suggestion
 from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy, RuleFunction
@@ -269,6 +270,18 @@ class System(Presentable, ModelParameters, ABC):
     def parameters(self) -> dict[str, Any]:
         """Each parameter under its dotted path. Lists count from 1: products.1.demand_rate."""
         return by_path(self.to_dict())
+
+    def paths(self) -> list[str]:
+        """What `with_parameters` can change, in the usual spellings."""
+        return spellings(({"stages": None} if self.can_end else {}) | self.model_dump(by_alias=True))
+
+    def require_path(self, path: str) -> None:
+        """Refuse a path that leads to no parameter."""
+        with suppress(InputError):
+            if (values := values_at(self.model_dump(by_alias=True), path)) and None not in values:
+                return
+        if path not in (known := self.paths()):
+            raise InputError(f"The model has no parameter {path!r}. {suggestion(path, known[:5000])}")
 
     def differentiable(self) -> dict[str, tuple[str, float]]:
         """The path and the value of each parameter that `sensitivity` lists, under its name there."""

@@ -10,11 +10,14 @@ from random import Random
 from typing import Any
 
 from lpmdp.base.families import Family
-from lpmdp.base.paths import assign, by_path
+from lpmdp.base.paths import values_at
 from lpmdp.base.system import System
 from lpmdp.batch.random_tables import RandomTable
 from lpmdp.errors import InputError, choice
+from lpmdp.files.rewriting import table_file
 from lpmdp.systems import SYSTEMS, system_class
+from lpmdp.systems.table.entries import is_entry
+from lpmdp.systems.table.system import MDP
 
 INSTANCE_LIMIT = 100_000
 TABLE, TABLE_SIZE = "table", 100
@@ -111,8 +114,6 @@ def variants(
     seed: int,
 ) -> list[Recipe]:
     """For each combination in `vary`, `count` different draws from `ranges` that the model accepts."""
-    if model.model not in SYSTEMS:
-        raise InputError("A table has no parameters to vary. Declare the model, or generate random tables.")
     model.fingerprint()  # It refuses a model that no file can hold.
     if both := set(vary) & set(ranges):
         raise InputError(f"{min(both)} has both values and a range. Give it one.")
@@ -121,17 +122,26 @@ def variants(
             "The variants would not differ. Give a parameter a range, as in --vary PATH=LOW:HIGH."
         )
     require_count(count * prod(map(len, vary.values())))
+    for path in (*vary, *ranges) if isinstance(model, MDP) else ():
+        model.require_path(path)
     draws = {path: _drawer(model, path, ends) for path, ends in ranges.items()}
     recipes: list[Recipe] = []
     for values in product(*vary.values()):
         fixed = {path: getattr(v, "item", lambda v=v: v)() for path, v in zip(vary, values, strict=True)}
         found = _different(model, fixed, draws, seed)
         for _ in range(count):
-            changes, variant = next(found)
-            name = f"{len(recipes) + 1:03}-variant"
-            head = {"name": name, "file": f"{name}.json", "parameters": changes}
-            recipes.append(Recipe.of_fields(head, variant.to_dict()))
+            recipes.append(_variant(f"{len(recipes) + 1:03}-variant", *next(found)))
     return recipes
+
+
+def _variant(name: str, changes: dict[str, Any], model: System) -> Recipe:
+    if not isinstance(model, MDP):
+        return Recipe.of_fields(
+            {"name": name, "file": f"{name}.json", "parameters": changes}, model.to_dict()
+        )
+    text, keys = table_file(model)
+    head = {"name": name, "file": f"{name}.csv", "keys": keys, "parameters": changes}
+    return Recipe(head, text, partial(str, text))
 
 
 def _different(
@@ -163,9 +173,8 @@ def _drawer(model: System, path: str, ends: tuple[float, float]) -> Callable[[Ra
     """Uniform over whole numbers if the ends and the model's value are whole, else over short decimals."""
     if len(ends) != 2 or not (isfinite(ends[1] - ends[0]) and ends[0] < ends[1]):
         raise InputError(f"The range of {path} must be a low and a higher number, got {ends!r}.")
-    (low, high), fields, mark = ends, model.to_dict(), object()
-    own = by_path(fields)
-    present = [own.get(key) for key, value in by_path(assign(fields, {path: mark})).items() if value is mark]
+    low, high = ends
+    present = [0.0] if isinstance(model, MDP) and is_entry(path) else values_at(model.to_dict(), path)
     if all(isinstance(value, int) for value in present) and low % 1 == high % 1 == 0:
         return lambda stream: int(low) + int(stream.random() * (high - low + 1))
     decimals = 2 - floor(log10(high - low))

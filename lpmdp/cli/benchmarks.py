@@ -133,7 +133,8 @@ def generate(
 
 def _varied(vary: Sequence[str] | None) -> dict[str, str]:
     """The text of each --vary, by its path."""
-    given = {path.strip(): text for path, _, text in (item.partition("=") for item in vary or ())}
+    parts = (item.rpartition("=") if "=" in item else (item, "", "") for item in vary or ())
+    given = {path.strip(): text for path, _, text in parts}
     if len(given) < len(vary or ()):
         raise InputError("--vary names a parameter twice. Put its values in one list.")
     return given
@@ -227,6 +228,9 @@ def sweep(
         Path | None, typer.Option(help="A CSV file or workbook with a row per instance.")
     ] = None,
     table_sheet: Annotated[str | None, typer.Option(help="The table's sheet, if not --sheet.")] = None,
+    rule: Annotated[
+        list[str] | None, typer.Option(help="A named rule to tune at each point and compare. Repeatable.")
+    ] = None,
     method: Annotated[str, typer.Option(help="pi, lp, vi or auto.")] = "pi",
     tolerance: Tolerance = None,
     workers: Workers = None,
@@ -253,6 +257,7 @@ def sweep(
             vary=varied,
             sheet=table_sheet,
             table=table,
+            rules=rule or (),
             method=method,
             tolerance=tolerance,
             workers=workers,

@@ -11,7 +11,7 @@ from lpmdp.errors import ConvergenceError, InfeasibleError, InputError, LpmdpErr
 from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.limits import require_room
 from lpmdp.mdp.solution import FiniteEvaluation
-from lpmdp.mdp.states import Mask
+from lpmdp.mdp.states import Floats, Mask
 from lpmdp.truncation.base import Goal, SystemT, Truncation
 from lpmdp.truncation.expansion import expand
 from lpmdp.truncation.first import reachable, volume
@@ -61,6 +61,14 @@ class ComparedBox(Listed[SystemT]):
         states, answer = self.free
         known, places = self._in_free(states.accurate(answer))
         return known & np.isclose(answer.values[places], evaluation.values, rtol=1e-5, atol=0)
+
+    def value_errors(self, evaluation: FiniteEvaluation) -> Floats:
+        if self.free is None:
+            return super().value_errors(evaluation)
+        states, answer = self.free
+        known, places = self._in_free(states.accurate(answer))
+        errors = evaluation.priced.values - answer.priced.values[places] + states.value_errors(answer)[places]
+        return np.where(known, errors, np.nan)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

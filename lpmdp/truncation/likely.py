@@ -11,7 +11,7 @@ from lpmdp.errors import ConvergenceError, InfeasibleError, InputError
 from lpmdp.mdp.bellman import Potential, allowed_width
 from lpmdp.mdp.dynamics import Dynamics
 from lpmdp.mdp.solution import FiniteEvaluation, FiniteSolution, ran_out
-from lpmdp.mdp.states import Mask, Region
+from lpmdp.mdp.states import Floats, Mask, Region
 from lpmdp.truncation.audit import Audit
 from lpmdp.truncation.base import Goal, SystemT, Truncation
 from lpmdp.truncation.edge import Edge
@@ -68,6 +68,10 @@ class Listed(Truncation[SystemT]):
     def accurate(self, evaluation: FiniteEvaluation) -> Mask:
         """The states whose value is that of the system."""
         return np.ones(self.mdp.size, dtype=bool)
+
+    def value_errors(self, evaluation: FiniteEvaluation) -> Floats:
+        """The estimated effect of the truncation on the value of each `accurate` state."""
+        return np.zeros(self.mdp.size)
 
 
 def truncate(system: Any, dynamics: Dynamics, whole: Whole, goal: Goal) -> Listed[Any]:
@@ -154,7 +158,10 @@ class LikelyStates(Listed[SystemT]):
         return self.audit(evaluation).trusted & (self.unreached is None)
 
     def accurate(self, evaluation: FiniteEvaluation) -> Mask:
-        return np.abs(self.audit(evaluation).exposure.values) <= 1e-5 * np.abs(evaluation.values)
+        return np.abs(self.value_errors(evaluation)) <= 1e-5 * np.abs(evaluation.values)
+
+    def value_errors(self, evaluation: FiniteEvaluation) -> Floats:
+        return self.audit(evaluation).exposure.values
 
     def after(self, evaluation: FiniteEvaluation) -> Listed[SystemT]:
         if not np.isfinite(evaluation.cost):

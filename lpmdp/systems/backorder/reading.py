@@ -34,6 +34,10 @@ class BackorderReading(QueueReading[BackorderParameters]):
     def levels(self) -> dict[str, Any]:
         return {"hedging_point": self.hedging_point}
 
+    def thresholds(self) -> dict[str, Any]:
+        levels = zip(self.system.names, self.hedging_point, strict=True)
+        return {**{f"hedging_point[{name}]": z for name, z in levels}, "switching_line": self.switching_line}
+
     @cached_property
     def _capped(self) -> list[int]:
         return capped(self.system, self.evaluation)

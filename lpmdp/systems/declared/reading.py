@@ -9,12 +9,14 @@ from typing import Any
 from numpy.typing import NDArray
 
 from lpmdp.base.listed import ListedReading
+from lpmdp.base.reading import Finding
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart
 from lpmdp.rules.rule import Rule
 from lpmdp.systems.declared.pictures import Pictures
+from lpmdp.systems.declared.structure import structure
 from lpmdp.systems.declared.unpaid import unpaid
-from lpmdp.systems.declared.words import sentences
+from lpmdp.systems.declared.words import columns, sentences
 from lpmdp.systems.declared.words.describe import Description, describe
 from lpmdp.truncation.box import ComparedBox
 
@@ -35,6 +37,12 @@ class DeclaredReading(ListedReading[Any]):
 
     def levels(self) -> Mapping[str, Any]:
         return {} if self.given is None else self.given.levels
+
+    def thresholds(self) -> dict[str, Any]:
+        return {"policy": sentences.summary(self, self._parts), **columns.thresholds(self._parts)}
+
+    def structure(self) -> list[Finding]:
+        return structure(self)
 
     def _trusted_ranges(self) -> dict[str, Any] | None:
         """`trusted_region` by name. A variable with a list has the labels in its range."""
@@ -80,7 +88,10 @@ class DeclaredReading(ListedReading[Any]):
             share = f"{self.trusted_share:.0%} of its time"
         trusted = self.shown.picked(self.trusted)
         count = f"{trusted.sum():,} of the {len(trusted):,} states"
-        text = f"The policy can be trusted in {count}, where it spends {share}."
+        text = (
+            f"Estimated: truncation does not affect the actions in {count}. The policy spends {share} in "
+            'these "trusted" states.'
+        )
         ranges = [
             f"{axis.name} from {axis.label(low)} to {axis.label(high)}"
             for axis, (low, high) in zip(
@@ -88,7 +99,8 @@ class DeclaredReading(ListedReading[Any]):
             )
             if (low, high) != (axis.low, axis.high)
         ]
-        return [f"{text} They include every reachable state with {', '.join(ranges)}." if ranges else text]
+        text += f" They include every reachable state with {', '.join(ranges)}." if ranges else ""
+        return [text]
 
     def blocks(self) -> list[Block]:
         words = sentences.blocks(self, self._parts) if self.given is None else []

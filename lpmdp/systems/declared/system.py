@@ -1,6 +1,5 @@
 """The two kinds of declared system, and what they offer to the generic tools."""
 
-import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +11,7 @@ import numpy as np
 from pydantic import Field, PrivateAttr, field_serializer, model_validator
 
 from lpmdp.base.parameters import Name, Number
-from lpmdp.base.paths import by_path
+from lpmdp.base.paths import by_index, by_path
 from lpmdp.base.reading import Reading
 from lpmdp.base.system import ExactMethods, System
 from lpmdp.bounds.verdicts import WholeModel
@@ -239,8 +238,9 @@ class Declared(DeclaredKeys, System):
 
     def differentiable(self) -> dict[str, tuple[str, float]]:
         """Under the names that expressions use: rates[0] for rates.1."""
+        fields = self.to_dict()
         return {
-            re.sub(r"\.(\d+)(?=\.|$)", lambda place: f"[{int(place[1]) - 1}]", path): (path, value)
+            by_index(fields, path): (path, value)
             for path, value in self.parameters().items()
             if path.split(".")[0] not in ("stages", "constraints", "truncation")
             and not isinstance(value, bool)

@@ -113,6 +113,10 @@ class FluidReading(Reading[FluidParameters]):
     def levels(self) -> dict[str, Any]:
         return {"hedging_point": self.hedging_point}
 
+    def thresholds(self) -> dict[str, Any]:
+        levels = zip(self.system.names, self.hedging_point or (), strict=False)
+        return {**{f"hedging_point[{name}]": z for name, z in levels}, "switching_line": self.switching_line}
+
     def window(self) -> tuple[slice, ...]:
         """The part of each axis that the walls leave alone."""
         axes, scales = self.evaluation.mdp.grid.axes, self.refinement.scales

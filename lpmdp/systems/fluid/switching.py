@@ -9,8 +9,8 @@ import numpy as np
 from scipy.interpolate import interpn
 
 from lpmdp.base.reading import Finding
+from lpmdp.base.structure import finding
 from lpmdp.mdp.states import Floats, Grid, Ints
-from lpmdp.systems.queues.structure import finding
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,10 @@ class LostSalesReading(QueueReading[LostSalesParameters]):
     def levels(self) -> dict[str, Any]:
         return {"base_stock": self.base_stock}
 
+    def thresholds(self) -> dict[str, Any]:
+        curve = {f"switching_curve[{n}]": level for n, level in self.switching_curve.items() if n <= 5}
+        return {"idling_level": self.idling_level, **curve}
+
     @cached_property
     def _actions(self) -> np.ndarray:
         return self.evaluation.policy.actions.reshape(self.evaluation.mdp.grid.shape)

@@ -15,6 +15,7 @@ from lpmdp.mdp.states import Coordinates, Floats, Ints
 from lpmdp.presentation import Block, Chart, Table
 from lpmdp.rules.decisions import Decisions, as_batch
 from lpmdp.systems.table.coordinates import Placed
+from lpmdp.systems.table.entries import paid_by_moves, pair_name, weight_of
 from lpmdp.systems.table.instants import Borrowed
 
 SHOWN = 30
@@ -55,22 +56,41 @@ class TableReading(Reading[Any]):
         )
         return Table("Policy", ["state", "action", *columns], list(rows))
 
+    def thresholds(self) -> dict[str, Any]:
+        """A table's states have no order, so a small one gives its actions, at any first stage."""
+        table, mdp = self.system.finite, self.evaluation.mdp
+        codes = self.evaluation.policy.actions[: table.size] if table.size <= SHOWN else ()
+        actions = zip(table.states, codes, np.diff(table.offsets), strict=False)
+        return {
+            f"action[{state}]": str(mdp.action_labels[code]) for state, code, count in actions if count > 1
+        }
+
     def derivatives(self) -> dict[str, tuple[float, float]]:
         """By the envelope theorem. Raising a probability lowers that of staying by as much."""
         mdp, found = self.system.finite, {}
         pairs, uses, values = self._uses()
-        weight = "probability" if mdp.time == "discrete" else "rate"
+        weight, paid = weight_of(mdp), paid_by_moves(self.system.rows, mdp, self._prices())
         later = values * (1 - self.evaluation.mdp.criterion.discount if mdp.time == "discrete" else 1.0)
         for pair, use in zip(pairs.tolist(), uses.T, strict=True):
             state, payoff = mdp.owners[pair], mdp.sign * float(mdp.cost[pair]) + 0.0
-            name = f"{mdp.states[state]}, {mdp.action_labels[mdp.actions[pair]]}"
+            name, amounts = pair_name(mdp, pair), dict(row_entries(paid, pair))
             # An instant decision has no rates, so every pair's cost is then taken as paid once.
             duration = 1.0 if self._borrowed is None else float(self._borrowed.durations[pair])
             found[f"{mdp.objective}[{name}]"] = payoff * duration, float(use.sum()) / duration
             for target, size in row_entries(mdp.transitions, pair) if self._borrowed is None else ():
-                slope = mdp.sign * float(use @ (later[:, target] - later[:, state]))
+                slope = mdp.sign * float(use @ (amounts[target] + later[:, target] - later[:, state]))
                 found[f"{weight}[{name}, {mdp.states[target]}]"] = size, slope
         return found
+
+    def _prices(self) -> dict[str, float]:
+        """What a unit of each of the table's columns adds to the cost, with the constraints' prices."""
+        mdp, span = self.system.finite, self.evaluation.mdp.criterion.span
+        prices = dict.fromkeys(mdp.components, float(mdp.sign))
+        for constraint, (_, price) in zip(self.system.constraints, self.optimum.constraints, strict=True):
+            if isinstance(constraint.measure, str) and constraint.name in mdp.measures:
+                side = 1 if constraint.at_least is None else -1
+                prices[constraint.name] = prices.get(constraint.name, 0.0) + side * price / span
+        return prices
 
     def _uses(self) -> tuple[Ints, Floats, Floats]:
         """The table's pairs that the policy takes; by stage, the time in each and the values that follow."""

@@ -22,15 +22,16 @@ from lpmdp.rules.decisions import Decisions, as_batch, only_in
 from lpmdp.rules.listed import from_policy
 from lpmdp.rules.rule import Rule
 from lpmdp.simulation.sampling import Observations, Sampling
-from lpmdp.systems.table import arrays, sources
+from lpmdp.systems.table import arrays, entries, sources
 from lpmdp.systems.table.columns import TERMINAL
 from lpmdp.systems.table.dynamics import TableDynamics
 from lpmdp.systems.table.gymnasium import from_environment
 from lpmdp.systems.table.horizon import StagedReading, terminal_values, without_terminal_column
+from lpmdp.systems.table.instants import taking_time
 from lpmdp.systems.table.prepare import Changes, prepare
 from lpmdp.systems.table.reading import TableReading
-from lpmdp.systems.table.rows import Rows, finite_mdp
-from lpmdp.systems.table.starts import started
+from lpmdp.systems.table.rows import Rows, finite_mdp, nowhere
+from lpmdp.systems.table.starts import started, state_named
 from lpmdp.systems.table.statement import quote
 from lpmdp.truncation.base import Goal, Truncation
 
@@ -233,7 +234,36 @@ class MDP(System):
         return {}
 
     def with_parameters(self, changes: Mapping[str, Any]) -> Self:
-        return self.replace(**assign(self.model_dump(exclude_none=True), changes))
+        """A copy with keys changed, or entries such as "cost[worn, keep]" under `sensitivity`'s names."""
+        own = {path: value for path, value in changes.items() if entries.is_entry(path)}
+        keys = assign(self.model_dump(exclude_none=True), {p: x for p, x in changes.items() if p not in own})
+        numbers, name = entries.numbers_for(self.finite, own), f"terminal_{self.objective}"
+        if ends := {entry.state: x for entry, x in numbers.items() if entry.action is None}:
+            states = self.finite.states
+            ends = {state_named(states, label, name): x for label, x in keys.get(name, {}).items()} | ends
+            keys[name] = {states[state]: x for state, x in ends.items()}
+        if numbers := {entry: x for entry, x in numbers.items() if entry.action is not None}:
+            keys |= self._with_entries(numbers)
+        return self.replace(**keys)
+
+    def _with_entries(self, numbers: Mapping[entries.Entry, float]) -> dict[str, Any]:
+        """The fields that hold the table."""
+        given = self.changes.given
+        rescaled = {name: cells for name, cells in self.rows.numbers.items() if name == "probability"}
+        before = replace(given, numbers={**given.numbers, **rescaled}, place=nowhere)
+        given = replace(entries.changed_rows(before, self.finite, numbers), place=given.place)
+        rows, borrowed = taking_time(given)
+        changes = replace(self.changes, given=given, borrowed=borrowed)
+        return {"finite": finite_mdp(rows), "rows": rows, "changes": changes}
+
+    def paths(self) -> list[str]:
+        return [*super().paths(), *entries.entry_names(self.finite)]
+
+    def require_path(self, path: str) -> None:
+        if entries.is_entry(path):
+            entries.Entry.named(self.finite, path)
+        else:
+            super().require_path(path)
 
     def fingerprint(self) -> str:
         mdp = self.finite

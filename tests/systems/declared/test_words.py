@@ -142,6 +142,69 @@ def test_a_switching_curve_has_its_levels():
     assert "0 11 1 to 3 6 4 2 5 to 6 11" in " ".join(str(lpmdp.solve(model, method="pi")).split())
 
 
+def curved(levels, tie=0):
+    """The decision is 1 up to a level of y that depends on x. For `tie` more values of y, either will do."""
+    level = f"{levels}[x]"
+    return lpmdp.Periods(
+        state={"x": {"min": 0, "max": 2}, "y": {"min": 0, "max": 19}},
+        decisions={"act": {"min": 0, "max": 1}},
+        random={"u": "uniform(0, 2)", "v": "uniform(0, 19)"},
+        update={"x": "u", "y": "v"},
+        costs={"miss": f"1 + (act == 0) * (y <= {level}) + (act == 1) * (y > {level} + {tie} * (x == 1))"},
+    )
+
+
+@pytest.mark.parametrize(
+    ("levels", "tie", "trend", "told", "words"),
+    [
+        ([2, 7, 15], 0, "rises", [2, 7, 15], "is monotone: the level rises as x rises"),
+        ([15, 7, 2], 0, "falls", [15, 7, 2], "is monotone: the level falls as x rises"),
+        ([7, 2, 15], 0, None, [7, 2, 15], "is not monotone"),
+        ([7, 2, 15], 4, None, [7, 2, 15], "is not monotone"),
+        ([7, 2, 15], 5, "rises", [7, 7, 15], "is monotone"),
+    ],
+)
+def test_a_switching_curve_says_whether_it_is_monotone(levels, tie, trend, told, words):
+    solution = lpmdp.solve(curved(levels, tie), method="pi")
+    (shape,) = solution.to_dict()["policy_shape"]
+    assert (shape["monotone"], shape["trends"]) == (trend is not None, {"x": trend})
+    assert [level for _, level in shape["busiest_levels"]] == told
+    assert words in str(solution)
+
+
+def test_thresholds_are_nested_only_if_the_decision_moves_one_way():
+    solution = lpmdp.solve(lpmdp.load("rationing"), method="pi")
+    assert [shape["nested"] for shape in solution.to_dict()["policy_shape"]] == [False, True]
+    assert "nested: as stock rises, classes steps from 1 to 2 to 3" in str(solution)
+    assert not shapes(wants("[0, 2, 1][(x > 4) + (x > 8)]", values=3))[0]["nested"]
+    (many,) = shapes(wants("min(x // 3, 7)", values=8))
+    assert (many["nested"], len(many["cases"]), many["exceptions"]) == (True, 7, 0)
+
+
+def test_the_thresholds_of_several_decisions_are_nested():
+    model = wants("0").replace(
+        decisions={"gold": [0, 1], "bronze": [0, 1], "run": [0, 1]},
+        costs={"miss": "1 + abs(gold - (x >= 2)) + abs(bronze - (x >= 9)) + abs(run - (x <= 20))"},
+    )
+    assert "as x rises, these switch to 1: gold at 2, then bronze at 9." in str(
+        lpmdp.solve(model, method="pi")
+    )
+
+
+def test_a_decision_at_its_bound_is_told_as_that():
+    model = wants("9", values=10).replace(decisions={"act": {"min": 0, "max": "x % 7"}})
+    assert shapes(model)[0]["text"] == "act is as large as is allowed"
+
+
+def test_two_variables_without_a_shape_get_their_trends_and_a_grid():
+    model = curved([0]).replace(
+        decisions={"act": {"min": 0, "max": 60}}, costs={"miss": "1 + abs(act - (3 - x) * y)"}
+    )
+    solution = lpmdp.solve(model, method="pi")
+    assert "It rises as y rises, and falls as x rises." in str(solution)
+    assert solution.reading.blocks()[1].rows == [[x, *((3 - x) * y for y in range(20))] for x in range(3)]
+
+
 def test_a_planted_violation_ends_the_threshold():
     assert shapes(wants("x <= 11"))[0]["text"] == "act = 1 if x <= 11, else 0"
     assert shapes(wants("x <= 11 and x != 4"))[0]["shape"] == "thresholds"

@@ -5,10 +5,35 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.listed import ListedReading
 from lpmdp.language.variables import Variable
+from lpmdp.mdp.dynamics import NO_ACTION
+from lpmdp.mdp.pairs import Pairs
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Batch, Floats, Ints, Mask
 from lpmdp.truncation.audit import TIE
+
+
+def deciding(reading: ListedReading[Any]) -> Mask:
+    """The trusted states in which a decision is due and is not randomised, with one phase of any duration."""
+    due = reading.shown.among(reading.trusted & (reading.actions[0] != NO_ACTION))
+    return due & ~reading.evaluation.policy.randomises
+
+
+def ranks_of(pairs: Pairs, decision: int) -> tuple[Ints, Ints]:
+    """A decision's distinct values, and each pair's place among them, which takes little memory."""
+    values, ranks = np.unique(pairs.choices[decision], return_inverse=True)
+    return values, ranks.astype(pairs.codes.dtype)[pairs.codes]
+
+
+def ranges(pairs: Pairs, is_left: Mask, states: Ints) -> tuple[Batch, Batch]:
+    """Decisions by `states`: the least and the greatest value among the pairs that are left."""
+    least, most = np.empty((2, len(pairs.choices), len(states)), dtype=np.int32)
+    for k in range(len(pairs.choices)):
+        values, ranks = ranks_of(pairs, k)
+        for ends, extreme, neutral in ((least, np.minimum, len(values) - 1), (most, np.maximum, 0)):
+            ends[k] = values[extreme.reduceat(np.where(is_left, ranks, neutral), pairs.offsets[:-1])[states]]
+    return least, most
 
 
 def as_good(evaluation: FiniteEvaluation, is_constrained: bool) -> Mask:

@@ -12,17 +12,24 @@ import numpy as np
 
 from lpmdp.base.listed import ListedReading
 from lpmdp.language.declaration import STAGE
-from lpmdp.mdp.dynamics import NO_ACTION, Axis
-from lpmdp.mdp.pairs import Pairs
+from lpmdp.mdp.dynamics import Axis
 from lpmdp.mdp.states import Batch, Ints, Mask
-from lpmdp.systems.declared.words.choices import Choices, as_good
-from lpmdp.systems.declared.words.shapes import Shape, order_up_to, sums, switching_curves, thresholds
+from lpmdp.systems.declared.words.choices import Choices, as_good, deciding, ranges, ranks_of
+from lpmdp.systems.declared.words.curves import switching_curves
+from lpmdp.systems.declared.words.shapes import (
+    Shape,
+    extremes,
+    nested_thresholds,
+    order_up_to,
+    sums,
+    thresholds,
+)
 
 SAMPLE = 20_000
 """A shape is guessed from at most this many states."""
 SCREENED = 1000
 """It is tried on this many of the busiest states before it is checked in all."""
-RARE, FEW = 1e-6, 0.1
+RARE, FEW = 1e-6, 0.25
 """A shape with exceptions is still told, if they take at most these shares of the time and the states."""
 MODES, STAGES = 12, 60
 """The most parts in which a decision is described."""
@@ -48,13 +55,13 @@ class Description:
 
     @property
     def length(self) -> int:
-        """How much there is to read. Exceptions and tables count for much."""
+        """How much there is to read. Exceptions, tables and tangled conditions count for much."""
         if self.shape is None:
             return 0
         return (
             1
             + len(self.shape.levels.get("cases", ()))
-            + 4 * bool(self.shape.table)
+            + 4 * bool(self.shape.table or self.shape.is_tangled)
             + 8 * bool(self.broken.any())
         )
 
@@ -62,8 +69,7 @@ class Description:
 def describe(reading: ListedReading[Any]) -> list[Description]:
     """The parts of each decision's description. States in which the policy randomises are left out."""
     expansion, evaluation = reading.expansion, reading.evaluation
-    checked = reading.shown.among(reading.trusted & (reading.actions[0] != NO_ACTION))
-    checked &= ~evaluation.policy.randomises
+    checked = deciding(reading)
     if not len(states := np.flatnonzero(checked)):
         return []
     mdp, pairs = evaluation.mdp, expansion.pairs
@@ -72,7 +78,7 @@ def describe(reading: ListedReading[Any]) -> list[Description]:
     axes, parts = list(expansion.dynamics.shown_axes), []
     points = expansion.points[: (variables := len(axes)), states]
     own, row_of, is_left = evaluation.policy.pairs[states], np.cumsum(checked) - 1, mdp.per_pair(checked)
-    least, most = _ranges(pairs, is_left, states)
+    least, most = ranges(pairs, is_left, states)
     # For each decision and state: the decision that took its choice away, if any has.
     closers = np.full(least.shape, -1)
     decisions = reading.system.dynamics.decisions
@@ -92,30 +98,14 @@ def describe(reading: ListedReading[Any]) -> list[Description]:
         good, rows = good[values == taken[rows]], rows[values == taken[rows]]
         first_good = good[np.searchsorted(rows, np.arange(len(states)))]
         own = np.where(pairs.actions(own)[k] == taken, own, first_good)
-        ranks = _ranks(pairs, k)[1]
+        ranks = ranks_of(pairs, k)[1]
         is_left &= ranks == mdp.per_pair(ranks[own[row_of]])
-        was_open, (least, most) = least < most, _ranges(pairs, is_left, states)
+        was_open, (least, most) = least < most, ranges(pairs, is_left, states)
         closers[was_open & (least == most)] = k
         if len(np.unique(taken)) <= 4:
             axes.append(Axis(decision.name, labels=decision.choices, is_mode=True))
             points = np.vstack([points, taken])
     return parts
-
-
-def _ranks(pairs: Pairs, decision: int) -> tuple[Ints, Ints]:
-    """A decision's distinct values, and each pair's place among them, which takes little memory."""
-    values, ranks = np.unique(pairs.choices[decision], return_inverse=True)
-    return values, ranks.astype(pairs.codes.dtype)[pairs.codes]
-
-
-def _ranges(pairs: Pairs, is_left: Mask, states: Ints) -> tuple[Batch, Batch]:
-    """Decisions by `states`: the least and the greatest value among the pairs that are left."""
-    least, most = np.empty((2, len(pairs.choices), len(states)), dtype=np.int32)
-    for k in range(len(pairs.choices)):
-        values, ranks = _ranks(pairs, k)
-        for ends, extreme, neutral in ((least, np.minimum, len(values) - 1), (most, np.maximum, 0)):
-            ends[k] = values[extreme.reduceat(np.where(is_left, ranks, neutral), pairs.offsets[:-1])[states]]
-    return least, most
 
 
 def _parts(choices: Choices, axes: Sequence[Axis], variables: int, has_stages: bool) -> list[Description]:
@@ -168,9 +158,12 @@ def _part(
     over = sums(axes, counted, added)
 
     def guesses(sample: Choices) -> Iterator[Shape]:
+        yield from thresholds(sample, over, limit=0)
+        yield from extremes(sample)
         yield from thresholds(sample, over, limit=1)
-        yield from order_up_to(sample, over)
+        yield from order_up_to(sample, over, choices)
         yield from thresholds(sample, over[: len(counted)])
+        yield from nested_thresholds(sample, over)
 
     order = np.argsort(-choices.time, kind="stable")
     rest = np.cumsum(choices.time[order][::-1])[::-1]
@@ -185,7 +178,7 @@ def _part(
             if busiest.time[~busiest.accepts(shape.decide(busiest))].sum() > RARE * rest[0]:
                 continue
             part = checked(replace(best, shape=shape))
-            if not part.broken.any():
+            if not (part.broken.any() or shape.is_tangled):
                 return part
             is_near = part.broken.mean() <= FEW and choices.time[part.broken].sum() <= RARE * rest[0]
             if is_near and (best.shape is None or part.length < best.length):

@@ -2,20 +2,18 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations, permutations
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from lpmdp.mdp.dynamics import Axis
-from lpmdp.mdp.numbering import Numbering
 from lpmdp.mdp.states import Batch, Ints, Mask
 from lpmdp.presentation import Table
 from lpmdp.systems.declared.words.choices import Choices
 
-CLAUSES, VALUES, CURVE_ROWS = 4, 6, 12
-"""The most conditions in a sentence, values that are tried in one, and rows that are shown of a curve."""
-FAR = 2**40
+CLAUSES, NESTED = 4, 9
+"""The most conditions in a sentence, and in one whose thresholds are nested."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +23,16 @@ class Shape:
     decide: Callable[[Choices], Ints]
     levels: dict[str, Any] = field(default_factory=dict)
     table: Table | None = None
+    remark: str = ""
+    """A further sentence on it."""
+    of: "Sum | None" = None
+    """What its thresholds are on, if that is the same for all."""
+
+    @property
+    def is_tangled(self) -> bool:
+        """Whether conditions on different variables lead to one value, so that no one of them says much."""
+        values = [*(case["value"] for case in self.levels.get("cases", ())), self.levels.get("otherwise")]
+        return self.of is None and len(set(values)) < len(values)
 
 
 @dataclass(frozen=True)
@@ -88,7 +96,7 @@ def _widest_clause(left: Choices, good: dict[int, Mask], over: Sequence[Sum]) ->
 
 def thresholds(choices: Choices, over: Sequence[Sum], limit: int = CLAUSES) -> Iterator[Shape]:
     """A constant, a threshold, a priority, or a few thresholds that are tried in turn."""
-    values, left = choices.usual_values(VALUES), choices
+    values, left = choices.usual_values(max(limit, CLAUSES) + 2), choices
     clauses: list[_Clause] = []
     while True:
         good = {value: left.accepts(value) for value in values}
@@ -99,6 +107,20 @@ def thresholds(choices: Choices, over: Sequence[Sum], limit: int = CLAUSES) -> I
             return
         clauses.append(clause)
         left = left[~clause.holds(left.points)]
+
+
+def nested_thresholds(choices: Choices, over: Sequence[Sum]) -> Iterator[Shape]:
+    """More thresholds than could otherwise be followed, if they are nested."""
+    if len(np.unique(choices.taken)) > CLAUSES + 1:
+        for of in over:
+            yield from (shape for shape in thresholds(choices, [of], NESTED) if shape.levels["nested"])
+
+
+def extremes(choices: Choices) -> Iterator[Shape]:
+    """A number that is as large or as small as the state allows."""
+    if choices.decision.choices is None:
+        yield Shape("largest", f"{choices.decision.name} is as large as is allowed", lambda at: at.most)
+        yield Shape("smallest", f"{choices.decision.name} is as small as is allowed", lambda at: at.least)
 
 
 def _upward(clauses: list[_Clause], rest: int) -> tuple[list[_Clause], int]:
@@ -133,116 +155,45 @@ def _in_turn(choices: Choices, clauses: list[_Clause], rest: int) -> Shape:
         {"value": decision.label(c.value), "of": c.of.text, "at_most" if c.side > 0 else "at_least": c.level}
         for c in clauses
     ]
-    levels = {"cases": cases, "otherwise": decision.label(rest)}
-    return Shape(kind, f"{decision.name} = {', else '.join(steps)}", decide, levels)
+    of = clauses[0].of if len({c.of for c in clauses}) == 1 else None
+    remark = _nesting(choices, clauses, rest) if of and len(clauses) > 1 else ""
+    levels = {"cases": cases, "otherwise": decision.label(rest), "nested": bool(remark)}
+    return Shape(kind, f"{decision.name} = {', else '.join(steps)}", decide, levels, remark=remark, of=of)
 
 
-def order_up_to(choices: Choices, over: Sequence[Sum]) -> Iterator[Shape]:
-    """The decision brings a sum up to S: always, or once it has fallen to s."""
+def _nesting(choices: Choices, clauses: list[_Clause], rest: int) -> str:
+    """If conditions on one sum, all from one side, move the decision one way only: a sentence on that."""
+    decision, values = choices.decision, [*(c.value for c in clauses), rest][:: clauses[0].side]
+    steps = np.diff(np.array(values if decision.has_labels else [decision.label(value) for value in values]))
+    if not ((steps > 0).all() or (steps < 0).all()):
+        return ""
+    through = " to ".join(map(choices.said, values))
+    return f"The thresholds are nested: as {clauses[0].of.text} rises, {decision.name} steps from {through}."
+
+
+def order_up_to(choices: Choices, over: Sequence[Sum], every: Choices) -> Iterator[Shape]:
+    """The decision brings a sum up to S: always, or once it has fallen to s. `choices` samples `every`."""
     free = choices[(choices.least < choices.taken) & (choices.taken < choices.most)]
     if choices.decision.choices is not None or len(np.unique(free.taken)) < 2:
         return
     needed = choices[~choices.accepts(choices.least)]
     for of in over if len(needed) else ():
         top = int((of(free.points) + free.taken)[np.argmax(free.time)])
-        yield _up_to(choices, of, top - 1, top)
+        yield _up_to(every, of, top - 1, top)
         if (trigger := int(of(needed.points).max())) < top - 1:
-            yield _up_to(choices, of, trigger, top)
+            yield _up_to(every, of, trigger, top)
 
 
-def _up_to(choices: Choices, of: Sum, trigger: int, top: int) -> Shape:
+def _up_to(every: Choices, of: Sum, trigger: int, top: int) -> Shape:
     def wanted(at: Choices) -> Ints:
         return np.where(of(at.points) <= trigger, top - of(at.points), 0)
 
     def decide(at: Choices) -> Ints:
         return wanted(at).clip(at.least, at.most)
 
-    name, term = choices.decision.name, of.text if len(of.signs) == 1 else f"({of.text})"
-    text = f"{name} = {top} - {term} if {of.text} <= {trigger}, else 0, or the nearest value allowed"
+    name, term = every.decision.name, of.text if len(of.signs) == 1 else f"({of.text})"
+    text = f"{name} = {top} - {term} if {of.text} <= {trigger}, else 0"
+    text += "" if np.array_equal(wanted(every), decide(every)) else ", or the nearest value allowed"
     if trigger == top - 1:
         return Shape("order-up-to", text, decide, {"of": of.text, "S": top})
     return Shape("(s, S)", text, decide, {"of": of.text, "s": trigger, "S": top})
-
-
-def switching_curves(choices: Choices, axes: Sequence[Axis], counted: Sequence[int]) -> Iterator[Shape]:
-    """A threshold on one variable, at a level that depends on the others."""
-    varying = [k for k in range(len(axes)) if np.ptp(choices.points[k])]
-    varying.sort(key=lambda k: not axes[k].is_mode)
-    good = {value: choices.accepts(value) for value in choices.usual_values(4)}
-    # With only a few values on a line, nearly any policy would pass for a threshold.
-    long = [k for k in reversed(counted) if len(np.unique(choices.points[k])) > 3 and len(varying) > 1]
-    curves = [
-        _curve(choices, axes, k, [j for j in varying if j != k], low, high)
-        for low, high in permutations(sorted(good, reverse=True), 2)
-        for k in (long if (good[low] | good[high]).all() else ())
-    ]
-    yield from sorted(curves, key=_unevenness)
-
-
-def _unevenness(curve: Shape) -> float:
-    """A curve reads best where most of its lines switch, and at levels that are close."""
-    levels = [row[-1] for row in curve.levels["busiest_levels"]]
-    numbers = [level for level in levels if not isinstance(level, str)]
-    return len(levels) - len(numbers) + float(np.ptp(numbers or [0])) / 4
-
-
-def _curve(choices: Choices, axes: Sequence[Axis], k: int, others: list[int], low: int, high: int) -> Shape:
-    def on_lines(at: Choices) -> tuple[Batch, Ints, Ints]:
-        """The lines along the variable, each state's line, and the last point of each that needs `low`."""
-        seen = Numbering(at.points[others, :0])
-        lines, needs_low = seen.add(at.points[others]), ~at.accepts(high)
-        levels = np.full(seen.count, -FAR)
-        np.maximum.at(levels, lines[needs_low], at.points[k, needs_low])
-        return seen.points, lines, levels
-
-    def decide(at: Choices) -> Ints:
-        _, lines, levels = on_lines(at)
-        return np.where(at.points[k] <= levels[lines], low, high)
-
-    keys, lines, levels = on_lines(choices)
-
-    def level(line: int) -> int | str:
-        """Nothing is said of the line beyond its states."""
-        x = choices.points[k, lines == line]
-        if levels[line] < x.min():
-            return "never" if x.min() == axes[k].low else f"below {x.min()}"
-        if levels[line] == x.max():
-            return "always" if x.max() == axes[k].high else f"{x.max()} or more"
-        return int(levels[line])
-
-    busiest = np.argsort(-np.bincount(lines, choices.time), kind="stable")[:CURVE_ROWS]
-    names, decision = [axes[j].name for j in others], choices.decision
-    rows = [
-        [
-            *(axes[j].label(x) for j, x in zip(others, keys[:, line].tolist(), strict=True)),
-            level(line),
-        ]
-        for line in busiest[np.lexsort(keys[::-1, busiest])]
-    ]
-    when = f"{decision.name} = {choices.said(low)} if {axes[k].name} <="
-    return Shape(
-        "switching curve",
-        f"{when} level({', '.join(names)}), else {choices.said(high)}",
-        decide,
-        {
-            "of": axes[k].name,
-            "value": decision.label(low),
-            "otherwise": decision.label(high),
-            "depends_on": names,
-            "busiest_levels": rows,
-        },
-        Table(f"{when} level. The most visited cases", [*names, "level"], _joined(rows, axes[others[-1]])),
-    )
-
-
-def _joined(rows: list[list[Any]], last: Axis) -> list[list[Any]]:
-    """Neighbouring lines with one level share a row. `last` is the axis of the column before the level."""
-    if last.labels is not None:
-        return rows
-    runs: list[list[list[Any]]] = []
-    for row in rows:
-        if not runs or runs[-1][-1] != [*row[:-2], row[-2] - 1, row[-1]]:
-            runs.append([])
-        runs[-1].append(row)
-    spans = (f"{run[0][-2]}" + (f" to {run[-1][-2]}" if len(run) > 1 else "") for run in runs)
-    return [[*run[0][:-2], span, run[0][-1]] for run, span in zip(runs, spans, strict=True)]
