@@ -25,6 +25,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SLOW = {
     "docs/how-to/large-model.md",
+    "docs/how-to/paper-table.md",
     "docs/reference/cli.md",
     "docs/reference/suites.md",
     "docs/tutorials/3-hedging.md",
