@@ -59,7 +59,7 @@ def read_json(model: System, path: Path) -> Rule[Any]:
 
 def is_plan(path: PathLike, policy_headings: Sequence[str], sheet: str | None) -> bool:
     """Whether a table has a plan's headings, other than those that a policy of the model may have."""
-    with open_table(path, [*policy_headings, *COLUMNS], least=1, sheet=sheet, flag="--policy-sheet") as table:
+    with open_table(path, [*policy_headings, *COLUMNS], least=0, sheet=sheet, flag="--policy-sheet") as table:
         return bool({STOCK, BACKLOGGED} & set(table.columns) - set(policy_headings))
 
 

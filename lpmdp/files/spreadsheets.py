@@ -46,7 +46,17 @@ def find_header(rows: Sequence[Sequence[str]], known: Collection[str]) -> tuple[
     return max(enumerate(found), key=lambda row: len(row[1]), default=(0, []))
 
 
-def _no_header(known: Collection[str]) -> InputError:
+def _header_or_widest(rows: Sequence[Sequence[str]], known: Collection[str]) -> tuple[int, list[str], int]:
+    """As `find_header`, and the row's number of filled cells. If no name is known, the first widest row."""
+    widths = [sum(bool(cell.strip()) for cell in cells) for cells in rows] or [0]
+    position, names = find_header(rows, known)
+    position = position if names else widths.index(max(widths))
+    return position, names, widths[position]
+
+
+def _no_header(known: Collection[str], width: int) -> InputError:
+    if not width:
+        return InputError("No header row was found, since the table is empty or starts with many blank rows.")
     return InputError(f"No header row was found. It names the columns, from {', '.join(list(known)[:10])}.")
 
 
@@ -68,11 +78,13 @@ class Sheet:
     def of_text(cls, file: TextIO, known: Collection[str], least: int) -> Self:
         """The header has at least `least` known names. The delimiter is the one that shows most of them."""
         head = [line[:20_000] for line in islice(file, TITLE_ROWS)]
-        headers = {d: find_header([_split(line, d) for line in head], known) for d in DELIMITERS}
+        headers = {d: _header_or_widest([_split(line, d) for line in head], known) for d in DELIMITERS}
         delimiter = max(headers, key=lambda d: (len(headers[d][1]), -headers[d][0]))
-        before, names = headers[delimiter]
-        if len(names) < least:
-            raise _no_header(known)
+        if not headers[delimiter][1]:
+            delimiter = max(headers, key=lambda d: headers[d][2])
+        before, names, width = headers[delimiter]
+        if len(names) < least or not width:
+            raise _no_header(known, width)
         file.seek(0)
         above = [(number, _split(line, delimiter)) for number, line in enumerate(head[:before], 1)]
         return cls(_text_rows(islice(file, before, None), delimiter, before), known, delimiter, above)
@@ -81,9 +93,9 @@ class Sheet:
     def of_cells(cls, rows: Iterator[Row], known: Collection[str], least: int) -> Self:
         """From the rows of a workbook's sheet."""
         head = list(islice(rows, TITLE_ROWS))
-        before, names = find_header([cells for _, cells in head], known)
-        if len(names) < least:
-            raise _no_header(known)
+        before, names, width = _header_or_widest([cells for _, cells in head], known)
+        if len(names) < least or not width:
+            raise _no_header(known, width)
         return cls(chain(head[before:], rows), known, None, head[:before])
 
     def keys(self) -> dict[str, Any]:

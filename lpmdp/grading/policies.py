@@ -81,7 +81,7 @@ def read_policy(
     path: PathLike, layout: Layout, sheet: str | None = None
 ) -> tuple[dict[Any, dict[Any, float]], set[Any], list[str]]:
     """Each listed state's actions, the states that are marked as not trusted, and notes on the rest."""
-    with open_table(path, layout.headings, least=1, sheet=sheet, flag="--policy-sheet") as table:
+    with open_table(path, layout.headings, least=0, sheet=sheet, flag="--policy-sheet") as table:
         long, read = _in_rows(table, layout) or (table, None)
         at = _Columns.of(long, layout)
         rows, untrusted, notes = _read(long, layout, at)
@@ -95,20 +95,12 @@ def _in_rows(table: Sheet, layout: Layout) -> tuple[Sheet, list[int]] | None:
     if {*decisions, *map(str.lower, decisions), *map(aliases.get, decisions)} & set(table.columns):
         return None
 
-    def accepts(parse: Callable[[str], Any]) -> Callable[[str], bool]:
-        def accepted(cell: str) -> bool:
-            with suppress(InputError):
-                return bool(cell.strip()) and parse(cell) is not None
-            return False
-
-        return accepted
-
     has_stage = not layout.is_staged or any("stage" in name.split("\\") for name in table.columns)
     axes = layout.state if has_stage else layout.state[1:]
-    is_value = {a.name: accepts(_parser(a, table.label, Numbers([], ","), layout.is_whole)) for a in axes}
+    is_value = {a.name: _accepts(_parser(a, table.label, Numbers([], ","), layout.is_whole)) for a in axes}
     variables = [*is_value, *filter(None, map(aliases.get, is_value))]
     return from_grid(table, list(is_value), decisions, is_value) or from_action_columns(
-        table, variables, decisions, accepts(layout.parse_action)
+        table, variables, decisions, _accepts(layout.parse_action)
     )
 
 
@@ -147,10 +139,7 @@ class _Columns:
 
         def need(name: str) -> int:
             if (place := take(name)) is None:
-                raise InputError(
-                    f"The column {name} is missing. This model's policy has the columns {', '.join(names)}. "
-                    "In place of the decisions it may have a column for each action, or be a grid."
-                )
+                raise _bad_header(table, layout, (*axes, *layout.action), name)
             return place
 
         places = [need(name) for name in names]
@@ -161,6 +150,37 @@ class _Columns:
         ranks = takewhile(lambda k: f"{SHARE}_{k}" in free, count(2))
         further = [[need(f"{name}_{k}") for name in (*names[len(axes) :], SHARE)] for k in ranks]
         return cls(axes, places[: len(axes)], places[len(axes) :], take(SHARE), take(TRUSTED), further)
+
+
+def _bad_header(table: Sheet, layout: Layout, axes: Sequence[Axis], missing: str) -> InputError:
+    """Why a table has no column `missing`, when it should have one for each of `axes`."""
+    names, cells = ", ".join(axis.name for axis in axes), [cell for cell in table.header if cell.strip()]
+    parsers = [_parser(axis, table.label, Numbers([], ","), layout.is_whole) for axis in axes]
+    if len(cells) >= len(axes) and all(_accepts(p)(cell) for p, cell in zip(parsers, cells, strict=False)):
+        return InputError(
+            f"There is no header above the row {listed(cells)}. Add one, with the columns {names}."
+        )
+    if len(cells) == 1 and len(cells[0].split()) > 1:
+        return InputError(
+            f"The header {listed(cells)} is a single column, but a policy has the columns {names}. "
+            + ("Separate them with commas." if table.delimiter else "Give each its own column.")
+        )
+    known = {*layout.headings, *map(str.lower, layout.headings), *OWN_COLUMNS}
+    headed = zip(table.header, table.columns, strict=True)
+    unknown = [cell.strip() for cell, name in headed if cell.strip() and name not in known]
+    if not unknown:
+        return InputError(f"The column {missing} is missing. This model's policy has the columns {names}.")
+    cause = f"heading {listed(unknown)} is" if len(unknown) == 1 else f"headings {listed(unknown)} are"
+    return InputError(f"The {cause} unknown, and the column {missing} is missing. Head the columns {names}.")
+
+
+def _accepts(parse: Callable[[str], Any]) -> Callable[[str], bool]:
+    def accepted(cell: str) -> bool:
+        with suppress(InputError):
+            return bool(cell.strip()) and parse(cell) is not None
+        return False
+
+    return accepted
 
 
 def _read(
@@ -192,6 +212,10 @@ def _read(
         if at.share is not None and cells[at.share].strip():
             shares.append((action, parse_share(cells[at.share])))
         elif set(own) - {action}:
+            if "next_state" in table.columns:
+                raise InputError(
+                    "this is a model's table of transitions. A policy has one row for each state."
+                )
             raise InputError(
                 f"this state has a second action. Keep one, or give their probabilities in a column {SHARE}."
             )

@@ -68,7 +68,7 @@ def from_mapping(
 
     An `untrusted` row is passed over as another state's nearest.
     """
-    listed, record = ByLabel(model, partial(_row, rows, bool(model.criterion.stages))), Substitutions()
+    listed, record = ByLabel(model, partial(row_for, rows, bool(model.criterion.stages))), Substitutions()
     if fallback is None:
         return listed, record
     if is_nearest(fallback):
@@ -76,7 +76,8 @@ def from_mapping(
     return falling_back(model, listed, stated_fallback(model, fallback), record), record
 
 
-def _row(rows: Mapping[Any, Any], is_staged: bool, state: Any) -> Any:
+def row_for(rows: Mapping[Any, Any], is_staged: bool, state: Any) -> Any:
+    """What `rows` say of a state, or `UNLISTED`."""
     keys = [state]
     if is_staged:
         keys += [without_stage(state), state[1:]]
@@ -95,11 +96,11 @@ def from_policy(model: Labelled, policy: Policy) -> Decide:
     mixed, is_staged = policy.randomised, bool(model.criterion.stages)
 
     def answer(state: Any) -> Any:
-        if (shares := _row(mixed, is_staged, state)) is not UNLISTED:
+        if (shares := row_for(mixed, is_staged, state)) is not UNLISTED:
             return shares
         if isinstance(policy.mdp.states, Lattice):
             return policy.nearest(state)
-        return _row(policy, is_staged and not policy.mdp.criterion.stages, state)
+        return row_for(policy, is_staged and not policy.mdp.criterion.stages, state)
 
     return ByLabel(model, answer)
 

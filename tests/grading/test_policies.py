@@ -25,7 +25,7 @@ def test_the_optimal_policy_file_has_no_gap(cli, arguments, ending):
     best, graded = cli("solve", *common, "--method", "pi").json, cli("evaluate", *common).json
     assert graded["cost"] == pytest.approx(best["cost"], rel=1e-7)
     assert abs(graded["gap"]) < 1e-5
-    assert graded["losses"] == []
+    assert (graded["losses"], graded["wrong_states"]) == ([], 0)
     assert graded["meets_constraints"] is (True if "constraint" in arguments else None)
 
 
@@ -90,7 +90,7 @@ def test_each_student_is_graded_on_their_own_variant(cli):
         cost = product.holding_cost * (1 - load) + product.backorder_cost * load**2 / (1 - load)
         assert (record["instance"], record["cost"]) == (name, pytest.approx(cost, rel=1e-7))
     assert abs(key["gap"]) < 1e-5
-    assert "Rename it, as in 001-cy.csv" in nameless["error"]
+    assert "has the number of an instance" in nameless["error"]
     assert "001 and 002" in ambiguous["error"]
     assert "overwritten" in cli("evaluate", "class", "--policy", *files, "-o", "class/answers.csv").err
     Path("002/.DS_Store").touch()
