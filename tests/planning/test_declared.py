@@ -9,8 +9,10 @@ import pytest
 import lpmdp
 from lpmdp.rules.features import evaluated, fitted_to
 from lpmdp.simulation.replications import Replications
+from lpmdp.simulation.trials import Seeds
 from lpmdp.systems.declared.planner import reach
 from lpmdp.systems.declared.planner.fitting import greedy_rule
+from lpmdp.systems.declared.planner.learning import learned
 
 
 @pytest.fixture
@@ -127,6 +129,13 @@ def test_a_learned_plan_is_near_the_optimum_above_its_bound_and_the_same_again(o
     again = model.planned_rule(json.loads(json.dumps(plan.saved())))
     assert lpmdp.evaluate(model, again).cost == exact.cost
     assert plan.policy[2] == exact.policy[2]
+
+
+@pytest.mark.slow
+def test_a_decision_that_only_starts_a_phase_learns_to_read_the_stock():
+    """With no slope in the stock for each phase, the machine always runs or never does."""
+    model = lpmdp.load("breakdowns")
+    assert lpmdp.evaluate(model, learned(model, Seeds(1), 0.1), tolerance=1e-5).gap < 2
 
 
 def test_a_tuned_rule_keeps_a_target_with_the_least_level_that_does(out_of_reach):
