@@ -13,7 +13,7 @@ from math import inf, isfinite
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
+    from numpy.typing import ArrayLike, NDArray
 
 
 class Maths(str):
@@ -44,7 +44,11 @@ class Table:
 
 
 Block = str | Table
-Style = Literal["line", "dashed", "dotted", "dots", "crosses", "marked", "star", "bars", "path", "polygon"]
+Style = Literal[
+    "line", "curve", "dashed", "dotted", "path", "marked", "steps",
+    "dots", "rings", "diamonds", "star", "text",
+    "bars", "columns", "polygon", "region",
+]  # fmt: skip
 
 
 def show(value: Any, digits: int = 6) -> str:
@@ -76,7 +80,7 @@ def counted(count: int, noun: str) -> str:
 
 @dataclass(frozen=True)
 class Series:
-    """Points (x[i], y[i]), under one label in the legend."""
+    """Points (x[i], y[i]), under one label in the legend. The style "text" writes it at them instead."""
 
     label: str
     x: ArrayLike
@@ -98,11 +102,65 @@ class Field:
     y_names: Sequence[str] = ()
     """What to write along the axis in place of y."""
     x_names: Sequence[str] = ()
+    levels: Sequence[Any] = ()
+    """The rising numbers that the categories stand for, if they do."""
+    faint: ArrayLike | None = None
+    """The cells whose category is not trusted."""
+    is_logarithmic: bool = False
+
+
+def cell_edges(centres: ArrayLike) -> NDArray[Any]:
+    """Where the cells around some rising values begin and end."""
+    import numpy as np
+
+    x = np.asarray(centres, dtype=float)
+    if len(x) == 1:
+        return x + np.array([-0.5, 0.5])
+    middles = (x[1:] + x[:-1]) / 2
+    return np.concatenate([[2 * x[0] - middles[0]], middles, [2 * x[-1] - middles[-1]]])
+
+
+def deepest_cell(region: NDArray[Any]) -> tuple[tuple[int, int], float]:
+    """The cell of a region that is farthest from its edge, which is where to name it, and that distance."""
+    import numpy as np
+    from scipy.ndimage import distance_transform_edt
+
+    # Both sides of the picture count as 1 long.
+    depth = distance_transform_edt(np.pad(region, 1), 1 / np.array(region.shape))[1:-1, 1:-1]
+    cells = np.argwhere(depth == depth.max())
+    i, j = cells[np.abs(cells - np.argwhere(region).mean(axis=0)).sum(axis=1).argmin()].tolist()
+    return (i, j), float(depth.max())
+
+
+@dataclass(frozen=True)
+class Node:
+    """A state in a diagram. One that has ended has no actions."""
+
+    name: str
+    actions: Sequence[str]
+    value: str
+    randomises: bool = False
+
+
+@dataclass(frozen=True)
+class Arrow:
+    """A move between two nodes, which are given by their positions."""
+
+    source: int
+    target: int
+    label: str
+    is_chosen: bool
+
+
+@dataclass(frozen=True)
+class Diagram:
+    nodes: Sequence[Node]
+    arrows: Sequence[Arrow]
 
 
 @dataclass(frozen=True)
 class Chart:
-    """One pair of axes: the series, drawn over the field if there is one."""
+    """One pair of axes: a diagram, or the series, drawn over the field if there is one."""
 
     title: str
     x_label: str
@@ -111,6 +169,14 @@ class Chart:
     field: Field | None = None
     log_x: bool = False
     log_y: bool = False
+    x_names: Sequence[str] = ()
+    """The words along the axis in order, where the series have words for x."""
+    y_names: Sequence[str] = ()
+    frame: Sequence[tuple[float, float]] = ()
+    """The ends of each axis, if they are not left to the data."""
+    diagram: Diagram | None = None
+    note: str = ""
+    """A sentence on how to read it."""
 
 
 @dataclass(frozen=True)

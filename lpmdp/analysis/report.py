@@ -4,8 +4,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from lpmdp.analysis.chains import structure_of
 from lpmdp.analysis.compare import rank
 from lpmdp.analysis.crosscheck import check_truncation
@@ -59,24 +57,15 @@ def sections_for(model: System, tolerance: float | None) -> tuple[Any, list[Sect
         result = check_truncation(reading.truncation, solved=(reading.optimum, audit))
         return Section("Cross-check", result.blocks(), failed=not result.passed)
 
-    share = "time until the end" if mdp.criterion.ends else "share of time"
-    times, values = solution.stationary.array, solution.values.array
-    if (groups := reading.shown.groups) is not None:
-        # A chart takes a number for each state of the MDP, which may have hidden coordinates.
-        times, values = times[groups], values[groups]
-    shares = np.log10(np.maximum(times, 1e-12))
-    logarithmic = len(reading.shown.states.columns) > (2 if mdp.criterion.stages else 1)
-    charts = [
-        reading.state_chart(*((f"log10 {share}", shares) if logarithmic else (share, times))),
-        reading.state_chart("relative value" if mdp.criterion.has_gain else "value", values),
-    ]
+    charts = reading.state_charts()
+    main = [chart for chart in solution.charts() if chart.title not in {other.title for other in charts}]
     start = (
         "Relative values are 0 in the start state."
         if mdp.criterion.has_gain
         else f"This is the {mdp.criterion.occupation_meaning} in each state, from the start."
     )
     return solution, [
-        Section("Policy and service", solution.blocks(), solution.charts(), failed=not solution.converged),
+        Section("Policy and service", solution.blocks(), main, failed=not solution.converged),
         Section("Model", description),
         Section("Linear program", written_out, program=kind),
         Section(

@@ -1,7 +1,7 @@
 """A policy's evaluation, put in the terms of its system: cost, measures, sentences and charts."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Generic
@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic
 import numpy as np
 from numpy.typing import NDArray
 
-from lpmdp.base.charts import View, labelled_chart, lattice_chart
+from lpmdp.base.charts import Decision, Panel, noting, policy_charts
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.policy import Policy
 from lpmdp.mdp.shown import Shown
@@ -326,18 +326,32 @@ class Reading(Summary[SystemT]):
     def rule(self) -> Rule[SystemT]:
         return Rule(self.system, "optimal", self.decide, self.levels(), source=self.evaluation.policy)
 
-    def view(self) -> View:
-        """The part of a lattice that is worth drawing."""
-        mdp = self.evaluation.mdp
-        return View.through(mdp.lattice, mdp.start)
+    def panel(self) -> Panel:
+        """The states that are worth drawing."""
+        return Panel.of(self.evaluation.mdp.states, self.evaluation.mdp.start)
 
-    def state_chart(self, title: str, cells: NDArray[Any], categories: Sequence[Any] = ()) -> Chart:
-        """Draw one number per state or, with `categories`, one index into them."""
-        states, names = self.evaluation.mdp.states, [str(name) for name in categories]
-        if isinstance(states, Lattice):
-            return lattice_chart(states, self.view(), title, cells, names)
-        return labelled_chart(states, title, cells, names)
+    def policy_charts(self) -> list[Chart]:
+        return policy_charts(Decision.of(self.evaluation.policy), [self.panel()])
+
+    def state_charts(self) -> list[Chart]:
+        """The time in each state, and its value."""
+        mdp, panel, shown = self.evaluation.mdp, self.panel(), self.shown
+        time = self.occupation() if shown.groups is None else shown.summed(self.occupation())[shown.groups]
+        title, label = "Stationary distribution", "share of time"
+        if mdp.criterion.ends:
+            title, label = "Time until the end", "probability" if mdp.criterion.stages else "expected time"
+        elif not mdp.criterion.has_gain:
+            title, label = "Distribution from the start", "share of discounted time"
+        value = "relative value" if mdp.criterion.has_gain else "value"
+        return [
+            panel.numbers(
+                "Distribution by stage" if mdp.criterion.stages else title, label, time, is_time=True
+            ),
+            panel.numbers(f"{value.capitalize()}s", f"{value} ({mdp.objective})", mdp.sign * self.values()),
+        ]
 
     def charts(self) -> list[Chart]:
-        policy = self.evaluation.policy
-        return [self.state_chart("Policy", policy.actions, policy.mdp.action_labels)]
+        """The policy. On one variable there is room for the distribution and the values beside it."""
+        charts = noting(self.policy_charts(), "" if self.meets_tolerance else "NOT CONVERGED.")
+        has_room = charts[0].diagram is None and self.panel().is_line
+        return charts + self.state_charts() if has_room else charts

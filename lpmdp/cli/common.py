@@ -82,10 +82,10 @@ def save_plot(path: Path | None, charts: Sequence[Chart]) -> None:
     from lpmdp.files.text import replacing
 
     if path:
-        from lpmdp.views.plots import figure
+        from lpmdp.views.plots import save
 
         with replacing(path) as temporary:
-            figure(charts).savefig(temporary)
+            save(charts, temporary)
 
 
 def emit(output: dict[str, Any] | Sequence[Block], succeeded: bool = True) -> None:

@@ -8,7 +8,7 @@ from io import BytesIO
 from lpmdp import __version__
 from lpmdp.presentation import Chart, Section
 from lpmdp.views.html import fragment
-from lpmdp.views.plots import figure
+from lpmdp.views.plots import save, size
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 68rem;
@@ -20,7 +20,7 @@ table { border-collapse: collapse; margin: 1rem 0; display: block; overflow-x: a
 caption { text-align: left; font-weight: 600; white-space: nowrap; }
 th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #e3e3e3; }
 th:first-child, td:first-child { text-align: left; padding-left: 0; }
-img { width: 33rem; max-width: 100%; vertical-align: top; }
+img { max-width: 100%; vertical-align: top; }
 math { display: block math; font-size: 1.15rem; margin: 0.6rem 0 0.6rem 1.5rem; width: fit-content; }
 td math { display: inline math; font-size: 1.05rem; margin: 0.15rem 0; }
 table:has(math) :is(th, td), mtd { text-align: left; }
@@ -28,6 +28,8 @@ mtd { padding: 0.1em 0.4em; }
 .name { font-style: italic; }
 .failed { border-left: 4px solid #d55e00; padding-left: 1rem; }
 """
+PIXELS = 110
+"""To an inch of a chart."""
 ENDINGS = {
     "total": " Under total cost &alpha; is 0, and h is 0 in the states that have ended.",
     "stages": " Each stage has its own copy of the states, and the last copy pays the terminal cost. "
@@ -104,9 +106,11 @@ def _program(kind: str) -> str:
 
 
 def _image(chart: Chart) -> str:
-    figure([chart]).savefig(buffer := BytesIO(), format="png", metadata={"Software": None})
-    description = escape(f"{chart.title}: {chart.y_label} against {chart.x_label}")
-    return f'<img alt="{description}" src="data:image/png;base64,{b64encode(buffer.getvalue()).decode()}">'
+    save([chart], buffer := BytesIO(), format="png", metadata={"Software": None})
+    against = "a transition diagram" if chart.diagram else f"{chart.y_label} against {chart.x_label}"
+    source = f"data:image/png;base64,{b64encode(buffer.getvalue()).decode()}"
+    description = escape(f"{chart.title}: {against}")
+    return f'<img alt="{description}" width="{PIXELS * size(chart)[0]:.0f}" src="{source}">'
 
 
 def page(title: str, sections: Sequence[Section]) -> str:

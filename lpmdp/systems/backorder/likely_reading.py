@@ -1,18 +1,15 @@
 """A backorder policy that was found on likely states, read as one on a box is."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lpmdp.base.charts import lattice_chart
+from lpmdp.base.charts import Panel
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.solution import FiniteSolution
 from lpmdp.mdp.states import Coordinates, Mask, Region
-from lpmdp.presentation import Chart
 from lpmdp.rules.decisions import Decisions, as_batch
 from lpmdp.systems.backorder.build import build_on
 from lpmdp.systems.backorder.extended_reading import ExtendedReading
@@ -51,20 +48,20 @@ class LikelyReading(ExtendedReading):
     def trust_sentence(self) -> str:
         rest = float(self.evaluation.occupation[~self.trusted].sum())
         text = (
-            f"Only the likely states were solved. The policy can be trusted in {self.trusted.sum():,} of "
-            f"them, where it spends all but {rest:.1g} of its time"
+            "Only the likely states were solved. Estimated: truncation does not affect the actions in "
+            f"{self.trusted.sum():,} of them, where the policy spends all but {rest:.1g} of its time"
         )
         ranges = zip(self.evaluation.mdp.states.columns, self.trusted_region or (), strict=False)
         box = ", ".join(f"{low} <= {name} <= {high}" for name, (low, high) in ranges)
-        return f"{text}, and everywhere for {box}." if box else f"{text}."
+        return f"{text}, nor anywhere for {box}." if box else f"{text}."
 
     def drawn_region(self) -> Region:
         return self.truncation.neighbours.states.box
 
-    def state_chart(self, title: str, cells: NDArray[Any], categories: Sequence[Any] = ()) -> Chart:
+    def panel(self) -> Panel:
         """Only the trusted states are drawn."""
-        states, names = self.evaluation.mdp.lattice, [str(name) for name in categories]
-        return lattice_chart(states, self.view(), title, cells, names, self.trusted)
+        panel = super().panel()
+        return replace(panel, states=np.where(self.trusted[panel.states], panel.states, -1))
 
     def accurate_values(self) -> Mask:
         if isinstance(self.evaluation, FiniteSolution):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.base.charts import View
+from lpmdp.base.charts import Decision, Panel, policy_charts
 from lpmdp.base.reading import Finding, Quantity
 from lpmdp.mdp.model import measure_name
 from lpmdp.mdp.states import Ints, Region
@@ -145,24 +145,25 @@ class BackorderReading(QueueReading[BackorderParameters]):
     def drawn_region(self) -> Region:
         return self.trusted_region or tuple((axis[0], axis[-1]) for axis in self.evaluation.mdp.grid.axes)
 
-    def view(self) -> View:
+    def panel(self) -> Panel:
         point, reach = self.hedging_point, max(10, 3 * max(self.hedging_point) // 2)
         region = self.drawn_region()
         axes = [
             np.arange(max(low, -reach), min(high, z + reach // 2) + 1) if k < 2 else np.array([z])
             for k, (z, (low, high)) in enumerate(zip(point, region, strict=True))
         ]
-        return View(axes, [f"x{k}: stock of product {name}" for k, name in enumerate(self.system.names, 1)])
+        labels = [f"x{k}: stock of product {name}" for k, name in enumerate(self.system.names, 1)]
+        return Panel.through(self.evaluation.mdp.lattice, axes, labels)
 
-    def charts(self) -> list[Chart]:
-        system, point = self.system, self.hedging_point
+    def policy_charts(self) -> list[Chart]:
+        system, point, panel = self.system, self.hedging_point, self.panel()
         labels = ["idle", *(f"make {name}" for name in system.names)]
-        chart = self.state_chart("Policy", self.evaluation.policy.actions, labels)
+        (chart,) = policy_charts(Decision.of(self.evaluation.policy, labels), [panel])
         y: Any = point[1] if len(point) > 1 else "idle"
         series = [*chart.series, Series(f"hedging point {show(point)}", [point[0]], [y], "star")]
         if len(point) == 2 and system.criterion.has_gain and not self.is_constrained:
             high, level = system.by_priority[0], closed_forms.switching_line(*system.products)
-            across, along = [level - 0.5] * 2, [self.view().axes[1 - high][0] - 0.5, -0.5]
+            across, along = [level - 0.5] * 2, [panel.scales[1 - high].values[0] - 0.5, -0.5]
             x, y = (across, along) if high == 0 else (along, across)
             series.append(Series(f"Theorem 1: x{high + 1} = {level}", x, y, "dashed"))
         return [replace(chart, series=series)]

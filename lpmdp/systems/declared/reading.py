@@ -1,6 +1,6 @@
 """An answer in the terms of the model that a user declared."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import isfinite
@@ -8,6 +8,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from lpmdp.base.charts import Panel
 from lpmdp.base.listed import ListedReading
 from lpmdp.base.reading import Finding
 from lpmdp.mdp.states import Floats
@@ -71,11 +72,18 @@ class DeclaredReading(ListedReading[Any]):
     def policy_columns(self) -> dict[str, NDArray[Any]]:
         return {"trusted": self.trusted} if self.given is None else {}
 
-    def state_chart(self, title: str, cells: NDArray[Any], categories: Sequence[Any] = ()) -> Chart:
-        return Pictures(self).chart(title, cells, [str(name) for name in categories])
+    @cached_property
+    def _pictures(self) -> Pictures:
+        return Pictures(self)
+
+    def panel(self) -> Panel:
+        return self._pictures.panel()
+
+    def policy_charts(self) -> list[Chart]:
+        return self._pictures.policy()
 
     def charts(self) -> list[Chart]:
-        return Pictures(self).policy()
+        return super().charts() if self.system.decisions else self.state_charts()
 
     def _trust(self) -> list[Block]:
         if self.given is not None or (self.trusted.all() and not self.expansion.outside.size):

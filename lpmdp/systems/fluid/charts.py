@@ -1,25 +1,37 @@
 """Pictures of a fluid solution: switching sets, velocity polytopes and convergence."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 
+from lpmdp.base.charts import Panel, Scale
 from lpmdp.presentation import Chart, Field, Series, show
 from lpmdp.systems.fluid import closed_forms, geometry
 from lpmdp.systems.fluid.parameters import FluidParameters
 from lpmdp.systems.fluid.reading import FluidReading
 from lpmdp.systems.fluid.simulation import sample_path
 
+MODES = 6
+"""The most that share a chart."""
+
 
 class ChartedReading(FluidReading):
     """A fluid reading that can draw itself."""
 
-    def state_chart(self, title: str, cells: np.ndarray, categories: Sequence[Any] = ()) -> Chart:
-        return in_first_mode(self, title, cells)
+    def panel(self) -> Panel:
+        """In the first mode."""
+        view, grid = _view(self), self.evaluation.mdp.grid
+        axes = [axis[part] for axis, part in zip(self.sheets[0].axes[:2], view, strict=False)]
+        states = np.arange(len(grid)).reshape(grid.shape)[self.window()][..., 0][view]
+        return Panel(list(map(Scale, _labels(self.system), axes)), states, f"mode {self.sheets[0].name}")
+
+    def policy_charts(self) -> list[Chart]:
+        return [velocities(self)] if self.panel().is_line else switching_sets(self)
+
+    def state_charts(self) -> list[Chart]:
+        return [distribution(self), values_by_mode(self)] if self.panel().is_line else super().state_charts()
 
     def charts(self) -> list[Chart]:
-        return [*switching_sets(self), polytopes(self.system), convergence(self)]
+        shapes = [] if self.panel().is_line else [polytopes(self.system)]
+        return [*super().charts(), *shapes, convergence(self)]
 
 
 def _labels(system: FluidParameters) -> list[str]:
@@ -37,25 +49,34 @@ def _view(reading: FluidReading) -> tuple[slice | int, ...]:
     return tuple(view)
 
 
-def in_first_mode(reading: FluidReading, title: str, cells: np.ndarray) -> Chart:
-    view, labels = _view(reading), _labels(reading.system)
-    axes = [axis[part] for axis, part in zip(reading.sheets[0].axes, view, strict=True)]
-    table = cells.reshape(reading.evaluation.mdp.grid.shape)[reading.window()][..., 0][view]
-    heading = f"{title}, mode {reading.sheets[0].name}"
-    if len(axes) == 1:
-        return Chart(heading, labels[0], title, [Series(title, axes[0], table)])
-    return Chart(heading, labels[0], labels[1], field=Field(title, axes[0], axes[1], table))
+def velocities(reading: FluidReading) -> Chart:
+    """For one part: how fast its surplus moves in each mode."""
+    view, series = _view(reading), []
+    for colour, sheet in enumerate(reading.sheets[:MODES]):
+        x, y = sheet.axes[0][view], sheet.corners[sheet.sets[view], 0]
+        series.append(Series(f"mode {sheet.name}", x, y, "steps", colour))
+        if point := reading.hedging_points[sheet.name]:
+            series.append(Series(f"hedging point {point[0]:.4g}", point, [0.0], "star", colour))
+    what = "Policy" if reading.is_optimal else "Velocities that would improve on the rule"
+    return Chart(what, _labels(reading.system)[0], "velocity: production less demand", series)
+
+
+def distribution(reading: FluidReading) -> Chart:
+    """For one part. It is cumulative, since a hedging point holds a share of the time by itself."""
+    view, (window,) = _view(reading), reading.window()
+    below = reading.occupation().reshape(reading.evaluation.mdp.grid.shape).sum(axis=1).cumsum()
+    curve = Series("", reading.sheets[0].axes[0][view], below[window][view])
+    return Chart("Stationary distribution", _labels(reading.system)[0], "share of time at or below", [curve])
+
+
+def values_by_mode(reading: FluidReading) -> Chart:
+    view = _view(reading)
+    series = [Series(f"mode {s.name}", s.axes[0][view], s.values[view]) for s in reading.sheets[:MODES]]
+    return Chart("Relative values by mode", _labels(reading.system)[0], "relative value W", series)
 
 
 def switching_sets(reading: FluidReading) -> list[Chart]:
     system, view, labels = reading.system, _view(reading), _labels(reading.system)
-    if len(view) == 1:
-        series = [Series(f"mode {s.name}", s.axes[0][view], s.values[view]) for s in reading.sheets[:6]]
-        for sheet in reading.sheets[:6]:
-            if point := reading.hedging_points[sheet.name]:
-                height = np.interp(point, sheet.axes[0], sheet.values)
-                series.append(Series(f"hedging point {point[0]:.4g}", point, height, "star"))
-        return [Chart("Relative values by mode", labels[0], "relative value W", series)]
     path, charts = sample_path(system, reading.rule()), []
     with_a_choice = [sheet for sheet in reading.sheets if len(sheet.corners) > 1]
     for sheet in with_a_choice[:4] or reading.sheets[:1]:
@@ -82,15 +103,12 @@ def switching_sets(reading: FluidReading) -> list[Chart]:
 def polytopes(system: FluidParameters) -> Chart:
     environment, series = system.environment, []
     for name, corners in list(zip(environment.names, environment.polytopes, strict=True))[:8]:
-        if corners.shape[1] == 1:
-            series.append(Series(f"mode {name}", corners[:, 0], [name] * len(corners), "marked"))
-            continue
         flat = geometry.vertices(corners[:, :2])
         across, up = (flat - flat.mean(axis=0)).T
         clockwise = np.argsort(np.arctan2(across, up))
         x, y = flat[clockwise].T
         series.append(Series(f"mode {name}", x, y, "polygon" if len(x) > 2 else "marked"))
-    labels = [f"velocity of part {name}" for name in system.names] + ["mode"]
+    labels = [f"velocity of part {name}" for name in system.names]
     return Chart("Velocity polytopes", labels[0], labels[1], series)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.base.charts import View
+from lpmdp.base.charts import Decision, Panel, policy_charts
 from lpmdp.base.reading import Finding, Quantity
 from lpmdp.mdp.states import Region
 from lpmdp.presentation import Block, Chart, Table
@@ -126,16 +126,16 @@ class LostSalesReading(QueueReading[LostSalesParameters]):
             Table("Service and cost", ("measure", "value"), rows),
         ]
 
-    def view(self) -> View:
+    def panel(self) -> Panel:
         curve = self.switching_curve
         last_step = max((n for n in curve if curve[n] != curve.get(n - 1)), default=0)
         orders = np.arange(min(len(curve), max(20, last_step + 10)) + 1)
-        return View([orders, np.arange(self.base_stock + 1)], ["waiting orders", "stock"])
+        axes = [orders, np.arange(self.base_stock + 1)]
+        return Panel.through(self.evaluation.mdp.lattice, axes, ["waiting orders", "stock"])
 
-    def charts(self) -> list[Chart]:
-        return [
-            self.state_chart("Policy", self.evaluation.policy.actions, ["idle", "serve orders", "make stock"])
-        ]
+    def policy_charts(self) -> list[Chart]:
+        decision = Decision.of(self.evaluation.policy, ["idle", "serve orders", "make stock"])
+        return policy_charts(decision, [self.panel()])
 
     def quantities(self) -> list[Quantity]:
         reach = min(len(self.switching_curve), 20) // 2

@@ -2,15 +2,17 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from math import prod
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lpmdp.base.charts import Panel, Scale
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.states import Floats, Ints
-from lpmdp.presentation import Chart, Field, Series, show
+from lpmdp.presentation import show
 from lpmdp.systems.table.labels import parts
 
 CELLS = 4_000_000
@@ -40,11 +42,6 @@ class Coordinate:
             return None
         return cls(name, np.array([words[str(cell)] for cell in cells]), tuple(words))
 
-    @property
-    def caption(self) -> str:
-        key = ", ".join(f"{k} is {word}" for k, word in enumerate(self.words))
-        return f"{self.name} ({key})" if key else self.name
-
     def at(self, point: int) -> str:
         value = self.values[point].item()
         return f"{self.name} = {self.words[value] if self.words else show(value)}"
@@ -73,24 +70,30 @@ class Placed:
             return None
         return cls(np.flatnonzero(fits), found, mdp)
 
-    def chart(self, title: str, cells: NDArray[Any], categories: Sequence[str]) -> Chart | None:
-        """Dots along one coordinate, or a field over two with the others as they are at the start."""
-        cells, (x, *others) = cells[self.states], self.coordinates
-        if not others:
-            dots = Series(title, x.values, np.array(categories)[cells] if categories else cells, "dots")
-            return Chart(title, x.caption, "action" if categories else title, [dots])
-        (y, *further), start = others, int(np.searchsorted(self.states, self.mdp.start))
-        shown = np.ones(len(cells), dtype=bool)
+    @property
+    def is_lattice(self) -> bool:
+        """Whether the labels place the states, and do more than number them."""
+        return len(self.coordinates) > 1 or bool(self._counts())
+
+    def panel(self) -> Panel | None:
+        """The first two coordinates, with the others as they are at the start."""
+        drawn, further = self.coordinates[:2], self.coordinates[2:]
+        start, shown = (
+            int(np.searchsorted(self.states, self.mdp.start)),
+            np.ones(len(self.states), dtype=bool),
+        )
         for coordinate in further:
             shown &= coordinate.values == coordinate.values[start]
-        (xs, i), (ys, j) = (np.unique(axis.values[shown], return_inverse=True) for axis in (x, y))
-        if len(xs) * len(ys) > CELLS:
+        values, places = zip(*(np.unique(x.values[shown], return_inverse=True) for x in drawn), strict=True)
+        if prod(map(len, values)) > CELLS:
             return None
-        table = np.ma.masked_array(np.zeros((len(xs), len(ys)), dtype=cells.dtype), True)
-        table[i, j] = cells[shown]
-        fixed = ", ".join(coordinate.at(start) for coordinate in further)
-        heading = f"{title} at {fixed}" if fixed else title
-        return Chart(heading, x.caption, y.caption, field=Field(title, xs, ys, table, categories))
+        states = np.full(list(map(len, values)), -1)
+        states[places] = self.states[shown]
+        scales = [
+            Scale(x.name, own, [x.words[k] for k in own] if x.words else ())
+            for x, own in zip(drawn, values, strict=True)
+        ]
+        return Panel(scales, states, ", ".join(coordinate.at(start) for coordinate in further))
 
     def busiest_edge(self, occupation: Floats) -> tuple[float, str]:
         """The greatest share of time at the far end of a count, and where that is. 0 is a natural end."""

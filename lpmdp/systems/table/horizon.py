@@ -1,6 +1,6 @@
 """A table over a finite horizon: its terminal costs, and a policy that depends on the stage."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import groupby, islice
 from typing import Any
@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lpmdp.base.charts import NAMED_STATES
+from lpmdp.base.charts import Panel, Scale
 from lpmdp.base.reading import Reading
 from lpmdp.errors import InputError
 from lpmdp.mdp.model import FiniteMDP
 from lpmdp.mdp.states import Floats, Ints
-from lpmdp.presentation import Block, Chart, Field, Table
+from lpmdp.presentation import Block, Table
 from lpmdp.systems.table.columns import TERMINAL
 from lpmdp.systems.table.reading import SHOWN, TableReading
 from lpmdp.systems.table.rows import Rows
@@ -92,12 +92,13 @@ class StagedReading(TableReading):
             spells.append(f"{labels[code]} ({first}-{later[-1]})" if later else f"{labels[code]} ({first})")
         return ", ".join(spells if len(spells) <= SPELLS else [*spells[:SPELLS], "..."])
 
-    def state_chart(self, title: str, cells: NDArray[Any], categories: Sequence[Any] = ()) -> Chart:
-        states, table = self.system.finite.states, self._by_stage(cells)[:-1]
-        names = [str(label) for label in states] if len(states) <= NAMED_STATES else []
-        stages, numbers = map(np.arange, table.shape)
-        field = Field(title, stages, numbers, table, [str(name) for name in categories], names)
-        return Chart(title, "stage", "state" if names else "state, by its position", field=field)
+    def panel(self) -> Panel:
+        """The stages against the table's one coordinate, or against all its states in order."""
+        numbers = self._by_stage(np.arange(self.evaluation.mdp.size))[:-1]
+        line = self._placed.panel() if self._placed else None
+        if line is None or not line.is_line:
+            line = Panel([Scale.of_labels("state", self.system.finite.states)], np.arange(numbers.shape[1]))
+        return Panel([Scale("stage", np.arange(len(numbers))), *line.scales], numbers[:, line.states])
 
     def _uses(self) -> tuple[Ints, Floats, Floats]:
         evaluation, count = self.evaluation, self.system.stages

@@ -1,20 +1,20 @@
 """A policy of a user's MDP, in the user's own labels."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lpmdp.base.charts import Panel
 from lpmdp.base.reading import Reading
 from lpmdp.mdp.model import row_entries
 from lpmdp.mdp.states import Coordinates, Floats, Ints
 from lpmdp.presentation import Block, Chart, Table
 from lpmdp.rules.decisions import Decisions, as_batch
 from lpmdp.systems.table.coordinates import Placed
+from lpmdp.systems.table.diagram import diagram
 from lpmdp.systems.table.entries import paid_by_moves, pair_name, weight_of
 from lpmdp.systems.table.instants import Borrowed
 
@@ -139,10 +139,19 @@ class TableReading(Reading[Any]):
             )
         return notes
 
-    def state_chart(self, title: str, cells: NDArray[Any], categories: Sequence[Any] = ()) -> Chart:
-        placed = self._placed
-        chart = placed and placed.chart(title, cells, [str(name) for name in categories])
-        return chart or super().state_chart(title, cells, categories)
+    def panel(self) -> Panel:
+        return (self._placed and self._placed.panel()) or super().panel()
+
+    def policy_charts(self) -> list[Chart]:
+        """A small table is a transition diagram, unless its labels count something."""
+        evaluation, mdp = self.evaluation, self.evaluation.mdp
+        if mdp.criterion.stages or (self._placed and self._placed.is_lattice):
+            return super().policy_charts()
+        values, name = self.values(), "relative value" if mdp.criterion.has_gain else "value"
+        if evaluation.has_several_gains:
+            values, name = evaluation.gain, "gain"
+        chart = diagram(evaluation.policy, mdp.sign * values + 0.0, name, self._borrowed is None)
+        return [chart] if chart else super().policy_charts()
 
     def facts(self) -> dict[str, Any]:
         size = self.evaluation.mdp.size

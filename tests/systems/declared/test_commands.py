@@ -85,7 +85,7 @@ def test_slopes_are_those_of_solving_again(load, name):
 def test_a_parameter_that_counts_has_no_slope(cli):
     text = cli("sensitivity", saved("events-average")).out
     assert "nan" not in text
-    assert "Sweep servers." in text
+    assert "Use `lpmdp sweep` for servers." in text
     rows = {row["parameter"]: row for row in cli("sensitivity", "model.json", "--json").json["parameters"]}
     assert (rows["servers"]["derivative"], rows["rates[1]"]["value"]) == (None, 1.5)
 
@@ -160,7 +160,7 @@ def test_a_bad_start_is_refused(cli, start, message):
 def test_each_decision_has_a_panel_on_named_axes(load):
     solution = lpmdp.solve(load("events-average"))
     admit, speed = solution.charts()
-    assert (speed.title, speed.x_label, speed.y_label) == ("speed", "queue", "server")
+    assert (speed.title, speed.x_label, speed.y_label) == ("Policy: speed", "queue", "server")
     assert speed.field.y_names == ["up", "down"]
     for (i, j), cell in np.ndenumerate(admit.field.cells):
         state = int(admit.field.x[i]), admit.field.y_names[j]
@@ -173,14 +173,14 @@ def test_stages_are_an_axis(load):
 
 
 def test_a_plot_is_framed_on_the_mass_and_marks_untrusted_states():
-    (chart,) = lpmdp.solve(lpmdp.load("admission"), method="pi").charts()
+    chart = lpmdp.solve(lpmdp.load("admission"), method="pi").charts()[0]
     assert max(chart.series[0].x) < 15
-    boxed = lpmdp.load("tandem", changes={"speed": 2.0}, truncation={"wip": [0, 4], "stock": [-4, 4]})
-    solution = lpmdp.solve(boxed, method="pi", tolerance=1e-4)
-    (crosses,) = solution.charts()[0].series
+    solution = lpmdp.solve(lpmdp.load("lead-time"), method="pi", tolerance=1e-4)
+    field = solution.charts()[0].field
     untrusted = {tuple(row[:2]) for row in solution.table().rows if not row[-1]}
-    assert set() < set(zip(crosses.x.tolist(), crosses.y.tolist(), strict=True)) <= untrusted
-    assert figure(solution.charts()).axes[0].get_xlabel() == "wip"
+    pale = {(field.x[i], field.y[j]) for i, j in np.argwhere(field.faint & ~field.cells.mask)}
+    assert set() < pale == {(x, y) for x, y in untrusted if x in field.x and y in field.y}
+    assert figure(solution.charts()).axes[0].get_xlabel() == "stock"
 
 
 def test_a_model_shows_its_declaration_and_its_text_stays_text(load):

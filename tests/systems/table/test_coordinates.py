@@ -57,5 +57,6 @@ def test_text_spells_coordinates_and_further_ones_are_held_at_the_start():
     states = [f"({x}, {mode}, {z})" for z in (7, 8) for mode in ("up", "down") for x in (0.5, 2)]
     rows = [(state, state[-2], states[k - 1], 1, 0) for k, state in enumerate(states)]
     (chart,) = lpmdp.solve(MDP.from_transitions(rows, start="2,down,8"), method="pi").charts()
-    assert (chart.title, chart.y_label) == ("Policy at coordinate 3 = 8", "coordinate 2 (0 is up, 1 is down)")
+    assert (chart.title, chart.y_label) == ("Policy at coordinate 3 = 8", "coordinate 2")
+    assert chart.field.y_names == ["up", "down"]
     assert (chart.field.x.tolist(), chart.field.cells.tolist()) == ([0.5, 2], [[1, 1], [1, 1]])
