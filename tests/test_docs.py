@@ -29,6 +29,7 @@ SLOW = {
     "docs/reference/cli.md",
     "docs/reference/suites.md",
     "docs/tutorials/3-hedging.md",
+    "docs/tutorials/5-benchmarks.md",
     "docs/tutorials/7-your-own-model.md",
     "docs/tutorials/8-planning.md",
 }

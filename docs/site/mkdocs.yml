@@ -4,8 +4,9 @@ site_description: Optimal policies for production control and other Markov decis
 docs_dir: ..
 site_dir: ../../build/site
 exclude_docs: |
-  /site/*
-  !/site/style.css
+  *.py
+  __pycache__/
+  mkdocs.yml
 use_directory_urls: false  # The pages then open from a folder too, and the path in an <img> stays right.
 
 strict: true
