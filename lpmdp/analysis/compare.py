@@ -148,7 +148,13 @@ class Comparison(Presentable):
             )
             lines.append(f"{how}; the error is a 95% confidence half-width.")
         lines += [f"Note: {note}" for note in self.notes]
-        return [replace(table, rows=rows).saying(self.objective), *(["\n".join(lines)] if lines else [])]
+        ratio = "the optimal cost over the rule's" if self.objective == "cost" else "its share of the optimum"
+        legend = [
+            f"A rule's gap is how much worse than optimal it is, and its efficiency is {ratio}.\n"
+            f"The error estimates how far each {self.objective} is from its true value."
+        ] * (not self.why_simulated)
+        shown = replace(table, rows=rows).saying(self.objective)
+        return [shown, *legend, *(["\n".join(lines)] if lines else [])]
 
     def charts(self) -> list[Chart]:
         if self._yardstick == "one another":

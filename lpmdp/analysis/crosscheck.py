@@ -31,7 +31,7 @@ OWN = "LP "
 """The rows that start so judge the LP solver's own answer."""
 TABLES = {
     "Cross-check on {states:,} states": 8,
-    "The LP solver's own answer, before repair": 8,
+    "The LP solver's own answer, before lpmdp improves its policy": 8,
     "Each method against closed forms": 5,
     "Direct values against closed forms": 8,
 }
@@ -89,13 +89,14 @@ class Check(Presentable):
             _side_by_side(title.format(states=self.states), rows, TABLES[title])
             for title, rows in groups.items()
         ]
+        legend = "A gap is between a row's figures, or from 0. The row is ok if that is allowed."
         verdict = "All checks passed." if self.passed else "The check FAILED."
         shown = [replace(t, width=WIDTH) for t in (*tables, *self._solvers(), *self._structure()) if t.rows]
         examples = [
             f"  {found.name}: {found.counterexample}" for found in self.structure if found.counterexample
         ]
         lacking = ["\n".join(["Counterexamples, which are facts about the model and not errors:", *examples])]
-        return [*shown, *(lacking if examples else []), *self.notes, *self.failures, verdict]
+        return [*shown, *(lacking if examples else []), legend, *self.notes, *self.failures, verdict]
 
     def _solvers(self) -> list[Table]:
         rows = [
@@ -118,7 +119,7 @@ class Check(Presentable):
         ]
         columns = ("property", "states tested", "violations", "worst state", "finding")
         return (
-            [Table("Structure in the trusted region (not part of the verdict)", columns, rows)]
+            [Table("Structure, away from any truncation's edge (not part of the verdict)", columns, rows)]
             if rows
             else []
         )

@@ -47,7 +47,15 @@ class Frontier(Presentable):
 
     def blocks(self) -> list[Block]:
         blank = [f"A level with no {self.objective} is infeasible."] if None in self.costs else []
-        return [self.table().saying(self.objective), *blank, *(f"Note: {note}" for note in self.notes)]
+        legend = (
+            "A shadow price is how much worse the optimum gets for each unit that the level is tightened."
+        )
+        return [
+            self.table().saying(self.objective),
+            legend,
+            *blank,
+            *(f"Note: {note}" for note in self.notes),
+        ]
 
     def charts(self) -> list[Chart]:
         curve = Series(f"optimal {self.objective}", self.levels, np.array(self.costs, dtype=float), "marked")
@@ -120,8 +128,12 @@ class Sensitivity(Presentable):
                 *notes,
             ]
         rough = ", ".join(name for name, slope in self.derivatives.items() if isnan(slope))
-        note = f"There is no derivative in a parameter that counts, or is at a kink or a jump. Sweep {rough}."
-        return [self.table(), *([note] if rough else []), *notes]
+        note = (
+            "There is no derivative in a parameter that must be whole, or is at a kink or a jump. "
+            f"Use `lpmdp sweep` for {rough}."
+        )
+        legend = "An elasticity is the percent by which the optimum changes when the parameter rises by 1%."
+        return [self.table(), legend, *([note] if rough else []), *notes]
 
     def to_dict(self) -> dict[str, Any]:
         return {"cost": self.cost, "parameters": self.table().records(), "notes": list(self.notes)}

@@ -97,7 +97,8 @@ class Bench(Presentable):
             lines.append(f"Note: {ONLY_TEXTBOOK}")
         legend = (
             "A run is ok if its objective is right, and has the right policy if no action is wrong either.\n"
-            "The wrong percent is a mean over the answers, and the seconds a geometric mean over the ok runs."
+            "The wrong percent is the share of states with a wrong action, as a mean over the answers.\n"
+            "The seconds are a geometric mean over the ok runs."
         )
         return [self.summary(), legend, "\n".join(lines)] if self._groups() else ["\n".join(lines)]
 

@@ -1,7 +1,7 @@
 """Score a rule on each instance of a suite."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lpmdp import progress
@@ -9,7 +9,7 @@ from lpmdp.analysis.compare import rank
 from lpmdp.batch.manifests import members
 from lpmdp.errors import InputError, LpmdpError
 from lpmdp.files.text import PathLike
-from lpmdp.presentation import Block, Chart, Series, Table
+from lpmdp.presentation import Block, Chart, Series, Table, percent
 from lpmdp.simulation.sampling import Sampling
 from lpmdp.solving.solve import solve
 from lpmdp.views.presentable import Presentable
@@ -38,10 +38,11 @@ class Scores(Presentable):
 
     def blocks(self) -> list[Block]:
         summary = self.to_dict()
+        rows = [(*row[:3], None if row[3] is None else percent(row[3]), row[4]) for row in self.rows]
         return [
-            self.table(),
-            f"Gaps are in percent: {summary['mean_gap']:.3g} on average, "
-            f"{summary['worst_gap']:.3g} at worst.",
+            replace(self.table(), rows=rows),
+            f"The rule is worse than optimal by {percent(summary['mean_gap'])} on average, and by "
+            f"{percent(summary['worst_gap'])} at worst.",
         ]
 
     def charts(self) -> list[Chart]:

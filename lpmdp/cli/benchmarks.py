@@ -38,7 +38,7 @@ def certify(
     output: Annotated[Path, typer.Option("--output", "-o", help="The certificate, a JSON file.")],
     as_json: Json = False,
 ) -> None:
-    """Write a certificate whose bounds hold in exact arithmetic."""
+    """Prove bounds on the optimum in exact arithmetic, and write the proof to a file."""
     with running(as_json, output):
         import lpmdp
 
@@ -46,8 +46,10 @@ def certify(
     emit({"output": str(output), **proof.to_dict()} if as_json else [*proof.blocks(), f"Wrote {output}."])
 
 
-def verify(file: Annotated[Path, typer.Argument(help="A certificate.")], as_json: Json = False) -> None:
-    """Check a certificate, without any solver."""
+def verify(
+    file: Annotated[Path, typer.Argument(help="A file that certify wrote.")], as_json: Json = False
+) -> None:
+    """Check a proof that certify wrote, without any solver."""
     with running(as_json):
         import lpmdp
 
@@ -65,9 +67,11 @@ def generate(
     ] = None,
     system: Annotated[
         list[str] | None,
-        typer.Option(help="backorder, lost-sales, fluid or table. Default: the first three."),
+        typer.Option(help="What to draw: backorder, lost-sales, fluid or table. Default: the first three."),
     ] = None,
-    load: Annotated[str | None, typer.Option(help="A,B,C or FROM:TO:COUNT. Default: 0.5,0.7.")] = None,
+    load: Annotated[
+        str | None, typer.Option(help="Utilisations, as A,B,C or FROM:TO:COUNT. Default: 0.5,0.7.")
+    ] = None,
     asymmetry: Annotated[
         str | None, typer.Option(help="Ratios of the highest shortage cost to the lowest. Default: 2,10.")
     ] = None,
@@ -75,26 +79,32 @@ def generate(
         str | None, typer.Option(help="Numbers of products; for lost sales, base stocks; for tables, states.")
     ] = None,
     structure: Annotated[
-        list[str] | None, typer.Option(help="Of a table: random, banded, clusters or multichain. Repeatable.")
+        list[str] | None,
+        typer.Option(help="A table's transitions: random, banded, clusters or multichain. Repeatable."),
     ] = None,
-    actions: Annotated[int | None, typer.Option(help="In each state of a table. Default: 3.")] = None,
-    successors: Annotated[int | None, typer.Option(help="Of each action of a table. Default: 4.")] = None,
+    actions: Annotated[int | None, typer.Option(help="Actions in each state of a table. Default: 3.")] = None,
+    successors: Annotated[
+        int | None, typer.Option(help="Next states of each action of a table. Default: 4.")
+    ] = None,
     bind: Annotated[
-        str | None, typer.Option(help="Draw a bound that binds, such as 'usage <=' or 'fill_rate[1] >='.")
+        str | None,
+        typer.Option(help="Add a constraint, as 'usage <=', at a random level that changes the optimum."),
     ] = None,
     deterministic: Deterministic = False,
     monotone: Monotone = None,
     count: Annotated[int, typer.Option(help="Instances for each combination.")] = 1,
     seed: Seed = 0,
-    export: Annotated[list[str] | None, typer.Option(help="mps, lp, drn, npz or csv. Repeatable.")] = None,
+    export: Annotated[
+        list[str] | None, typer.Option(help="Also write each as mps, lp, drn, npz or csv. Repeatable.")
+    ] = None,
     form: Annotated[
-        list[str] | None, typer.Option(help="Of an exported LP, or all. Repeatable. Default: textbook.")
+        list[str] | None, typer.Option(help="Which LP to export, or all. Repeatable. Default: textbook.")
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
-    """Write a seeded suite with its optima: random systems, random tables, or variants of a model."""
+    """Write a folder of problems with their answers: variants of a model, or random ones."""
     with running(as_json):
         import lpmdp
 
@@ -163,7 +173,8 @@ def bench(
     form: Annotated[
         list[str] | None,
         typer.Option(
-            help="all-states, textbook, dual, multichain or all. Repeatable. Default: the first two."
+            help="Which LP: all-states, textbook, dual, multichain or all. Repeatable. "
+            "Default: the first two."
         ),
     ] = None,
     deterministic: Deterministic = False,
@@ -204,11 +215,11 @@ def bench(
 
 def score(
     suite: Annotated[str, typer.Argument(help="A folder from generate, or standard.")],
-    rule: Annotated[str, typer.Option(help="A named rule. Score your own with lpmdp.score in Python.")],
+    rule: Annotated[str, typer.Option(help="A rule that the models name. To grade files, use evaluate.")],
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Give a rule's optimality gap on each instance of a suite."""
+    """Give a rule's gap to the optimum on each instance of a suite."""
     with running(as_json, plot=plot):
         import lpmdp
 
@@ -222,7 +233,8 @@ def sweep(
     flags: ModelFlags,
     instance: Annotated[str | None, typer.Argument(help="The instance whose parameters vary.")] = None,
     vary: Annotated[
-        list[str] | None, typer.Option(help="PATH=A,B,C or PATH=FROM:TO:COUNT. Repeatable.")
+        list[str] | None,
+        typer.Option(help="A parameter and its values, as fee=10,20 or fee=FROM:TO:COUNT. Repeatable."),
     ] = None,
     table: Annotated[
         Path | None, typer.Option(help="A CSV file or workbook with a row per instance.")
@@ -238,7 +250,7 @@ def sweep(
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Solve a grid or a table of instances. Running it again resumes."""
+    """Solve a model at many values of its parameters. Running it again resumes."""
     with running(as_json, output, plot=plot):
         import lpmdp
         from lpmdp.files.workbooks.book import is_workbook

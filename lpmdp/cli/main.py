@@ -75,9 +75,12 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Solve production-control problems as linear programs, and check the answers.
+    """Solve Markov decision processes, such as production-control problems, and check the answers.
 
-    Begin with: lpmdp solve backorder-2
+    Begin with: lpmdp solve maintenance --explain
+
+    An instance is one model: a file of yours, or a name from `lpmdp instances`.
+    A rule is a heuristic policy that a model names. A suite is a folder of instances from `lpmdp generate`.
 
     Exit status: 0 done; 1 a failed check, no convergence or infeasible constraints; 2 bad input.
     """

@@ -22,7 +22,8 @@ def _flag(name: str, text: str, value: str | None = None) -> Any:
 @dataclass(frozen=True)
 class ModelFlags:
     discount_rate: Annotated[
-        float | None, _flag("--discount-rate", "Discount at this rate; 0 for average cost.", "RATE")
+        float | None,
+        _flag("--discount-rate", "In continuous time, discount at this rate; 0 for average cost.", "RATE"),
     ] = None
     discount_factor: Annotated[
         float | None, _flag("--discount-factor", "In discrete time, discount by this per step.", "FACTOR")
@@ -31,17 +32,30 @@ class ModelFlags:
     stages: Annotated[int | None, _flag("--stages", "A finite horizon of this many steps.", "N")] = None
     until: Annotated[
         list[str] | None,
-        _flag("--until", "Total cost until a DRN label or a table's state. Repeatable.", "LABEL"),
+        _flag("--until", "Total cost until this state, label or condition holds. Repeatable.", "LABEL"),
     ] = None
     start: Annotated[
-        str | None, _flag("--start", "Such as new or x=3,y=0; for a table, also new=0.9,old=0.1.", "STATE")
+        str | None,
+        _flag(
+            "--start",
+            "The start state, as new or x=3,y=0. For a table, also chances: new=0.9,old=0.1.",
+            "STATE",
+        ),
     ] = None
-    rescale: Annotated[bool, _flag("--rescale", "Make each law's probabilities sum to 1.")] = False
+    rescale: Annotated[bool, _flag("--rescale", "Rescale probabilities that do not sum to 1.")] = False
     changes: Annotated[
-        list[str] | None, _flag("--set", "Such as products.1.demand_rate=0.3. Repeatable.", "PATH=VALUE")
+        list[str] | None,
+        _flag(
+            "--set", "Change a parameter, as fee=10 or products.1.demand_rate=0.3. Repeatable.", "PATH=VALUE"
+        ),
     ] = None
     data: Annotated[
-        Path | None, _flag("--data", "A table with a row for each member of a declared set.", "FILE")
+        Path | None,
+        _flag(
+            "--data",
+            "Read the members of a set, such as products, and their parameters from this table.",
+            "FILE",
+        ),
     ] = None
     sheet: Annotated[str | None, _flag("--sheet", "The workbook's sheet to read.", "NAME")] = None
     reward_model: Annotated[
@@ -49,7 +63,8 @@ class ModelFlags:
     ] = None
     sense: Annotated[str | None, _flag("--sense", "For a DRN file: minimise or maximise.", "SENSE")] = None
     constraints: Annotated[
-        list[str] | None, _flag("--constraint", "Such as 'fill_rate[2] >= 0.95'. Repeatable.", "BOUND")
+        list[str] | None,
+        _flag("--constraint", "Bound a measure's mean, as 'fill_rate[2] >= 0.95'. Repeatable.", "BOUND"),
     ] = None
 
     def load(self, instance: str, keep: Sequence[Path | None] = ()) -> Any:

@@ -25,13 +25,17 @@ Rules = Annotated[
     list[str] | None,
     typer.Option("--rule", help="A named rule, optimal, or the file of a policy or a plan. Repeatable."),
 ]
-Simulate = Annotated[bool, typer.Option("--simulate", help="Do not try the exact methods.")]
+Simulate = Annotated[
+    bool, typer.Option("--simulate", help="Estimate by simulation alone, without solving the model.")
+]
 
 
 def evaluate(
     instance: Annotated[
         str,
-        typer.Argument(help="A file or a shipped name; or a suite, if policies are named by its numbers."),
+        typer.Argument(
+            help="A model, or a suite if each policy's name has its instance's number, as ada-002.csv."
+        ),
     ],
     flags: ModelFlags,
     policy: Annotated[
@@ -46,7 +50,8 @@ def evaluate(
         list[Path] | None, typer.Argument(metavar="FILES", help="More policies, as from --policy *.csv.")
     ] = None,
     fallback: Annotated[
-        str | None, typer.Option(help="For states that a file leaves out: an action, or nearest.")
+        str | None,
+        typer.Option(help="The action in states that a file leaves out, or nearest to copy the nearest row."),
     ] = None,
     policy_sheet: Annotated[str | None, typer.Option(help="The sheet that holds the policy.")] = None,
     output: Annotated[
@@ -57,7 +62,7 @@ def evaluate(
     simulate: Simulate = False,
     as_json: Json = False,
 ) -> None:
-    """Grade policy files: the exact cost, the gap, and the states where each loses most."""
+    """Grade policy files: each one's exact cost, its gap to the optimum, and its wrong states."""
     with running(as_json, output):
         from lpmdp.batch.manifests import is_suite, members, require_outside
         from lpmdp.files.tables import write_table
@@ -95,7 +100,7 @@ def compare(
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Rank the named rules against the optimum."""
+    """Tune the model's heuristic rules, and rank them against the optimum."""
     with running(as_json, plot=plot):
         import lpmdp
 
@@ -113,7 +118,10 @@ def simulate(
     rule: Rules = None,
     seed: Seed = 0,
     horizon: Annotated[float | None, typer.Option(help="The total simulated time.")] = None,
-    variant: Annotated[str | None, typer.Option(help="For the queues: original or equivalent.")] = None,
+    variant: Annotated[
+        str | None,
+        typer.Option(help="For the built-in queues: the original system, or its paper's equivalent one."),
+    ] = None,
     simulate: Simulate = False,
     plot: Plot = None,
     as_json: Json = False,
@@ -153,7 +161,7 @@ def reproduce(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Recompute the papers' tables and figures, and mark the errata."""
+    """Recompute the published results behind the shipped models, and mark any errata."""
     with running(as_json):
         from lpmdp import papers as reproduce
         from lpmdp.files.text import make_folder

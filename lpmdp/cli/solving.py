@@ -40,7 +40,10 @@ def solve(
     solver: Annotated[str | None, typer.Option(help=f"{SOLVER} Default: highs.")] = None,
     solver_option: SolverOptions = None,
     form: Annotated[
-        str | None, typer.Option(help="all-states (default), textbook, multichain, dual.")
+        str | None,
+        typer.Option(
+            help="Which LP: all-states (default, which decides every state), textbook, multichain or dual."
+        ),
     ] = None,
     tolerance: Tolerance = None,
     time_limit: TimeLimit = None,
@@ -52,7 +55,10 @@ def solve(
     ] = None,
     plot: Plot = None,
     explain: Annotated[
-        bool, typer.Option("--explain", help="For a small model: the LP, its duals and more.")
+        bool,
+        typer.Option(
+            "--explain", help="For a small model: print the LP, its dual and each step of the method."
+        ),
     ] = False,
     as_json: Json = False,
 ) -> None:
@@ -92,11 +98,13 @@ def plan(
         typer.Option("--output", "-o", "--policy", help="Write a .json, .csv, .xlsx or .html. Repeatable."),
     ] = None,
     seed: Seed = 0,
-    effort: Annotated[float, typer.Option(help="Scales the simulations and the bound: 0.01 to 10.")] = 1.0,
+    effort: Annotated[
+        float, typer.Option(help="From 0.01 to 10. More takes longer, for a better policy and bound.")
+    ] = 1.0,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Give a policy for a model of any size, and a bound on its gap."""
+    """Find a good policy for a model too large to solve, and bound how far it is from optimal."""
     outputs = output or []
     with running(as_json, *outputs, plot=plot):
         import lpmdp
@@ -138,7 +146,7 @@ def check(
     tolerance: Tolerance = None,
     as_json: Json = False,
 ) -> None:
-    """Compare the LP with value iteration, policy iteration and closed forms."""
+    """Solve by the LP, value iteration and policy iteration, and check that they agree."""
     with running(as_json):
         import lpmdp
         from lpmdp.batch.checks import check_member
@@ -177,7 +185,7 @@ def report(
     tolerance: Tolerance = None,
     as_json: Json = False,
 ) -> None:
-    """Write one HTML page: the model, its LP, policy, rules and cross-check, or its plan."""
+    """Write the model, its policy and the checks on it as one HTML page."""
     with running(as_json, output):
         from lpmdp.analysis.report import sections_for
         from lpmdp.files.text import write_text

@@ -24,9 +24,15 @@ from lpmdp.cli.model import ModelFlags
 def export(
     instance: Instance,
     flags: ModelFlags,
-    output: Annotated[Path, typer.Option("--output", "-o", help="A .lp, .mps, .csv, .xlsx, .npz or .drn.")],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output", "-o", help="The LP as .lp or .mps, or the MDP as .csv, .xlsx, .npz or .drn."
+        ),
+    ],
     form: Annotated[
-        str | None, typer.Option(help="textbook (default), all-states, dual, discounted or multichain.")
+        str | None,
+        typer.Option(help="Which LP: textbook (default), all-states, dual, discounted or multichain."),
     ] = None,
     tolerance: Tolerance = None,
     deterministic: Deterministic = False,
@@ -50,13 +56,15 @@ def export(
 def frontier(
     instance: Instance,
     flags: ModelFlags,
-    measure: Annotated[str, typer.Argument(help="Such as fill_rate[2] or waiting_orders.")],
-    at_least: Annotated[str | None, typer.Option(help="Levels: A,B,C or FROM:TO:COUNT.")] = None,
-    at_most: Annotated[str | None, typer.Option(help="Levels: A,B,C or FROM:TO:COUNT.")] = None,
+    measure: Annotated[
+        str, typer.Argument(help="The measure to bound, as solve names it, such as fill_rate[2].")
+    ],
+    at_least: Annotated[str | None, typer.Option(help="Lower bounds: A,B,C or FROM:TO:COUNT.")] = None,
+    at_most: Annotated[str | None, typer.Option(help="Upper bounds: A,B,C or FROM:TO:COUNT.")] = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Trace the optimal cost against a constraint on one measure."""
+    """Show how the optimal cost changes as a bound on one measure tightens."""
     with running(as_json, plot=plot):
         import lpmdp
 
@@ -72,7 +80,7 @@ def sensitivity(
     flags: ModelFlags,
     as_json: Json = False,
 ) -> None:
-    """Give the derivative of the optimal cost in each rate and cost."""
+    """Give the derivative of the optimal cost with respect to each parameter."""
     with running(as_json):
         import lpmdp
 

@@ -21,13 +21,11 @@ class AnswerKey:
     def __init__(self, optimum: Solution) -> None:
         reading, priced = optimum.reading, optimum.reading.evaluation.priced
         self._mdp, self._shown = priced.mdp, reading.shown
+        tie = allowed_width(priced.policy, priced.cost, max(TIE, reading.tolerance))
+        rounding = scores(self._mdp, priced.potential)[1]
+        is_worse = priced.reduced_costs() > tie / self._mdp.criterion.span + rounding
         if priced.has_several_gains:
-            # Relative values are then not unique, so a positive reduced cost does not condemn an action.
-            is_worse = np.greater(*gain_drift(priced))
-        else:
-            tie = allowed_width(priced.policy, priced.cost, max(TIE, reading.tolerance))
-            rounding = scores(self._mdp, priced.potential)[1]
-            is_worse = priced.reduced_costs() > tie / self._mdp.criterion.span + rounding
+            is_worse |= np.greater(*gain_drift(priced))
         trusted = np.broadcast_to(np.ravel(getattr(reading, "trusted", True)), self._mdp.size)
         self._is_worse = is_worse & self._mdp.per_pair(trusted)
 

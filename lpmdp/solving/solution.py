@@ -8,6 +8,7 @@ from typing import Any
 
 from lpmdp.base.reading import Finding, Reading
 from lpmdp.base.system import System
+from lpmdp.mdp.states import Lattice
 from lpmdp.presentation import Block, Table, counted
 from lpmdp.progress import OutOfTime
 from lpmdp.solving.results import Evaluation
@@ -103,7 +104,7 @@ class Solution(Evaluation):
     def _randomised(self) -> Table:
         shares = self.policy.randomised
         rows = [(state, action, share) for state in shares for action, share in shares[state].items()]
-        return Table("States that share their time among actions", ("state", "action", "share"), rows)
+        return Table("States in which the policy randomises", ("state", "action", "share"), rows)
 
     def _constraint_tables(self) -> list[Table]:
         pairs = zip(self.model.constraints, self.constraints, strict=False)
@@ -133,7 +134,7 @@ class Solution(Evaluation):
     def _guarantee(self, is_constrained: bool) -> str:
         """What `bounds` say of the policy, whose own cost lies between them too."""
         lower, upper = self.bounds
-        where = "on these states, " if self._finite.mdp.walls or self.reading.error_estimate else ""
+        where = "on these states, " * isinstance(self._finite.mdp.states, Lattice)  # A table has no others.
         rivals = "no policy that meets the constraints" if is_constrained else "no policy"
         margin = f" by more than {upper - lower:.2g}" if upper > lower else ""
         return f"{where}{rivals} beats this one{margin}."

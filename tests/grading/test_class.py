@@ -86,3 +86,9 @@ def test_a_threshold_is_wrong_between_its_level_and_the_best(cli):
 def test_an_unstable_policy_has_its_wrong_rows_counted(cli):
     result = graded(cli, "backorder-one-product", "x1,action\n0,idle\n1,idle\n2,1\n")
     assert (result["cost"], result["wrong_states"]) == (None, 2)
+
+
+def test_a_multichain_model_counts_a_worse_gain_and_a_worse_loop(cli):
+    for first, second, count in (("stay", "move", 0), ("stay", "stay", 1), ("move", "stay", 2)):
+        text = f"state,action\ns1,{first}\ns2,{second}\ns3,stay\n"
+        assert graded(cli, "puterman-multichain", text)["wrong_states"] == count

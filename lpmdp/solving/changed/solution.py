@@ -44,9 +44,9 @@ def filling_notes(reading: Reading[Any], optimum: ChangedOptimum) -> list[str]:
     example = optimum.mdp.states.named(int(states[0]))
     how_long = "no time" if optimum.unresolved is None else "no time that the solver can see"
     return [
-        f"The answer spends {how_long} in {counted(len(states), 'state')} with a choice, such as "
-        f"{example!r}, so the objective does not decide the action there. It was filled in: the best, with "
-        "any constraints at their prices, among those that the change or restriction allows."
+        f"The policy spends {how_long} in {counted(len(states), 'state')} with a choice, such as "
+        f"{example!r}, so its action there does not affect the objective. It was filled in with the best "
+        "allowed action, counting any constraints at their shadow prices."
     ]
 
 
@@ -196,9 +196,9 @@ class ChangedSolution(Solution):
         width, solver = self.bounds[1] - self.bounds[0], self.change.settings.solver or "highs"
         if optimum.bound_from == "search" and optimum.prices is None:
             how = f"as a mixed-integer program ({solver}) on {states}"
-            bound = (
-                f"The solver's gap is {100 * optimum.gap:.2g}%." if isfinite(width) else "It has no bound."
-            )
+            margin = f" by more than {100 * optimum.gap:.2g}%" if optimum.gap else ""
+            bound = f"{PROOFS['search']}: no such policy beats this one{margin}."
+            bound = bound if isfinite(width) else "The solver has no bound on the optimum yet."
         else:
             how = (
                 f"by linear programming ({solver}) on {states}"

@@ -42,7 +42,7 @@ RIDGE = 0.6
 """Where several backlogs grow together, the mass falls by only this share of a single one's tail."""
 MARGIN = 5.0
 """A state whose weight is this power of e above the least gets room to make one more of every product."""
-DOUBT = 0.6
+SAFETY_FACTOR = 0.6
 """The share of the charges at the edge, and of the most that more stock could gain, that counts as error.
 Under discounting or constraints the prices are cruder, and all of it counts."""
 ROUGH = 0.03
@@ -123,7 +123,7 @@ class LikelyStock(Truncation[BackorderParameters]):
 
     @property
     def _safety_factor(self) -> float:
-        return DOUBT if self.mdp.criterion.has_gain and not self.system.constraints else 1.0
+        return SAFETY_FACTOR if self.mdp.criterion.has_gain and not self.system.constraints else 1.0
 
     def missed_gains(self, evaluation: FiniteEvaluation) -> Floats:
         """Products by states: the most that making one could gain per unit time, where it cannot be made."""

@@ -207,11 +207,11 @@ class FluidReading(Reading[FluidParameters]):
     def _cost_sentence(self) -> str:
         if not self.refinement.extrapolate:
             return "The cost is that of one grid, without extrapolation."
-        bracket = ", and the bracket is for that" if self.is_optimal else ""
+        proof = ", and the proof is about that grid" if self.is_optimal else ""
         return (
             f"The cost is extrapolated from {len(self.refinement.levels)} grids, to an estimated "
             f"{self._relative_error:.1e} relative. The finest grid's own cost is "
-            f"{self.evaluation.cost:.8g}{bracket}."
+            f"{self.evaluation.cost:.8g}{proof}."
         )
 
     def blocks(self) -> list[Block]:
