@@ -1,5 +1,6 @@
 """What users' programs and files rely on. data/interface.json may gain entries, and must never lose one."""
 
+import csv
 import inspect
 import json
 import shutil
@@ -38,7 +39,9 @@ COMMANDS = [
     "score suite --rule fcfs",
     "sweep maintenance --vary discount_factor=0.9 -o out.csv --workers 1",
     "instances",
-    "plan admission",
+    "plan admission -o plan.json",
+    "evaluate admission --rule plan.json",
+    "check admission",
     "solve admission --constraint waiting<=1.7 --deterministic",
 ]
 
@@ -158,6 +161,22 @@ def test_a_stored_journal_is_resumed(tmp_path):
     for name, vary in JOURNALLED.items():
         result = lpmdp.sweep(lpmdp.load(STORED / name), tmp_path / "sweep.csv", vary=vary, workers=1)
         assert (result.solved, result.reused) == (1, 1), name
+
+
+def test_a_stored_journal_with_a_rule_is_resumed_to_the_stored_table(tmp_path):
+    stored = STORED.parent / "declared-2"
+    shutil.copy(stored / "sweep.csv.journal", tmp_path)
+    model, path = lpmdp.load("admission"), tmp_path / "sweep.csv"
+    assert lpmdp.sweep(model, path, vary={"fee": [20.0]}, rules=["selfish"], workers=1).reused == 1
+    (new,), (old,) = (csv.DictReader(own.read_text().splitlines()) for own in (path, stored / "sweep.csv"))
+    assert old.items() <= new.items()
+
+
+def test_a_stored_model_with_a_set_and_a_duration_opens_with_its_data():
+    """By Pollaczek and Khinchine, the M/D/1 queue at load 1/2 holds 3/4 of a job."""
+    stored = STORED.parent / "declared-2"
+    model = lpmdp.load(stored / "shop.toml", data=stored / "shop.csv")
+    assert lpmdp.solve(model, method="pi").cost == pytest.approx(0.75, abs=1e-7)
 
 
 def test_a_sweep_keeps_its_columns(tmp_path):
