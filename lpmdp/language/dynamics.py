@@ -37,6 +37,10 @@ class DeclaredDynamics(Declaration, Dynamics):
     durations: Timed | None = None
     """None unless some event has a duration."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds only the declaration, which is read again."""
+        return type(self), (self.expanded, self.criterion)
+
     # Values on a batch
 
     def values(self, states: Batch, actions: Batch | None = None) -> Values:

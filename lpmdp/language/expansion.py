@@ -45,6 +45,9 @@ class Expanded:
         self._lets = self.table("let", written["let"], scope=self._scope({}))
         self.keys = self._expanded(written)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Expanded, (self.written,)
+
     def _scope(self, lets: Keys) -> Scope:
         """In it the variables have no values, so only constants can be used."""
         names = [family_name(key).strip() for table in NAMED[2:] for key in self.written.get(table) or ()]

@@ -58,6 +58,9 @@ class Node:
     """The variables that it reads."""
     can_fail: bool
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _interned, (self.operation, self.arguments, self.value)
+
     @property
     def is_number(self) -> bool:
         return self.operation == "number"

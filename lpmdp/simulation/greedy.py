@@ -30,6 +30,10 @@ class Greedy:
     exploration: float = 0.0
     """The chance with which a choice is random."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Machine code cannot be pickled. It is compiled again."""
+        return {name: value for name, value in vars(self).items() if name != "translation"}
+
     @property
     def dynamics(self) -> DeclaredDynamics:
         return self.scores.dynamics

@@ -11,6 +11,8 @@ MODEL = backorder((0.2, 1, 1, 30), (0.2, 1, 1, 5))
 RESULTS = {
     "model": lambda: MODEL,
     "solution": lambda: lpmdp.solve(MODEL),
+    "periods": lambda: lpmdp.solve(lpmdp.load("fixed-cost"), method="pi"),
+    "sets": lambda: lpmdp.solve(lpmdp.load("fleet"), method="pi"),
     "table": lambda: lpmdp.solve(lpmdp.load("maintenance")),
     "fluid": lambda: lpmdp.solve(lpmdp.load("fluid-one-part")),
     "formula": lambda: lpmdp.evaluate(lost_sales(), "fifo"),
@@ -33,7 +35,7 @@ def test_results_display_convert_and_plot(name):
     if result.charts():
         assert result.plot(ax) is ax
         assert all([ax.get_xlabel(), ax.get_ylabel(), ax.get_title()])
-        assert ax.get_legend() or name == "comparison"
+        assert ax.get_legend() or name in ("comparison", "periods")  # These draw one series.
     else:
         with pytest.raises(lpmdp.InputError, match="has no plot"):
             result.plot(ax)

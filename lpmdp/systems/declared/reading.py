@@ -24,6 +24,10 @@ from lpmdp.truncation.box import ComparedBox
 
 @dataclass(frozen=True, eq=False)
 class DeclaredReading(ListedReading[Any]):
+    def __getstate__(self) -> dict[str, Any]:
+        """The policy's description holds local functions, which cannot be pickled. It is found again."""
+        return {name: value for name, value in vars(self).items() if name != "_parts"}
+
     def rule(self) -> Rule[Any]:
         return self.given or replace(super().rule(), notes=self._unpaid)
 
