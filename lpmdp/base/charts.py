@@ -172,8 +172,8 @@ class Panel:
         x, y = np.broadcast_arrays(across.ticks, heights[decision.codes[states]])
         style = across.joining("steps")
         series = [Series(mode, x[k, known[k]], y[k, known[k]], style) for k, mode in enumerate(modes)]
-        if (doubted := (states >= 0) & ~known).any():
-            series.append(Series("not trusted", x[doubted], y[doubted], "rings"))
+        if (untrusted := (states >= 0) & ~known).any():
+            series.append(Series("not trusted", x[untrusted], y[untrusted], "rings"))
         order = [] if decision.is_number else heights[list(used)].tolist()
         series += self.marks(decision, on_steps=True)
         label = decision.name or "action"

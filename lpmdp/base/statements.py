@@ -127,4 +127,4 @@ class QueueStatement(ABC):
 
 
 Statement = TableStatement | QueueStatement
-UNCHARGED = "A certificate's box does not charge its walls."
+UNCHARGED = "charge_walls is left out: a certificate's box drops an arrival at its edge for free."

@@ -28,10 +28,6 @@ class TooLarge(OutsideClass):
     """A poorer span may still fit."""
 
 
-def degree_of(monomial: Monomial) -> int:
-    return sum(power for _, _, power in monomial)
-
-
 class Grid:
     def __init__(self, model: Factored, degree: int, cuts: Mapping[int, Sequence[int]]) -> None:
         """It serves functions up to this degree. Its pieces end at the tables' cuts, and at these."""
