@@ -67,29 +67,24 @@ def evaluated(dynamics: DeclaredDynamics, features: Sequence[Feature], states: B
 
 
 def squares(dynamics: DeclaredDynamics) -> dict[Feature, float]:
-    """The sum of squared distances from the start; and, with no weight, more shapes to search.
-
-    Those are a bend in each variable and, if they are few, a slope in each endless variable for each mode.
-    Without such slopes, a decision that only changes a mode or a phase could not depend on a queue.
-    """
+    """The sum of squared distances from the start; and, with no weight, more shapes of each variable."""
     weights: dict[Feature, float] = {}
-    modes, endless = list[Factor](), list[Factor]()
     for own, start in zip(
         dynamics.own_variables, dynamics.values(dynamics.start).given.values(), strict=False
     ):
         if own.choices is not None:
-            modes += _indicators(own)
             weights |= {(factor,): 0.0 for factor in _indicators(own)}
             continue
         centre = float(start[0])
-        linear = Factor(own.name, "linear", centre)
         bend = (
             Factor(own.name, "above", centre) if own.low is None else Factor(own.name, "near", float(own.low))
         )
-        weights |= {(Factor(own.name, "square", centre),): 1.0, (linear,): 0.0, (bend,): 0.0}
-        (endless if None in (own.low, own.high) else modes).append(linear)
-    slopes = dict.fromkeys(product(endless, modes), 0.0)
-    return weights | slopes if len(slopes) <= len(weights) else weights
+        weights |= {
+            (Factor(own.name, "square", centre),): 1.0,
+            (Factor(own.name, "linear", centre),): 0.0,
+            (bend,): 0.0,
+        }
+    return weights
 
 
 def remaining_moves(dynamics: DeclaredDynamics) -> dict[Feature, float]:

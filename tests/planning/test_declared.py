@@ -132,9 +132,10 @@ def test_a_learned_plan_is_near_the_optimum_above_its_bound_and_the_same_again(o
 
 
 @pytest.mark.slow
-def test_a_decision_that_only_starts_a_phase_learns_to_read_the_stock():
-    """With no slope in the stock for each phase, the machine always runs or never does."""
-    model = lpmdp.load("breakdowns")
+@pytest.mark.parametrize("name", ["breakdowns", "serial"])
+def test_a_policy_is_learned_where_every_start_is_unstable(name):
+    """Under a sum of squares the machine always runs or never does, and the chain's supplier ships nothing."""
+    model = lpmdp.load(name)
     assert lpmdp.evaluate(model, learned(model, Seeds(1), 0.1), tolerance=1e-5).gap < 2
 
 

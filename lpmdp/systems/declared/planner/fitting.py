@@ -3,6 +3,9 @@
 The weights solve E[phi(s) (C - g T + D h(s') - h(s))] = 0, where a few steps from s cost C, take the time T,
 are discounted by D and end in s'. That is least-squares temporal differences (Bradtke and Barto, "Linear
 least-squares algorithms for temporal difference learning"). The states s come from runs that also explore.
+
+An unstable policy has no relative values. Its discounted values near the start are finite, and acting on
+them often gives a stable policy. So a fit may have a short horizon, beyond which it discounts.
 """
 
 from collections.abc import Iterator, Mapping
@@ -24,8 +27,8 @@ from lpmdp.simulation.trials import Seeds, Trials, targets_of
 GREEDY = "greedy"
 # These affect only how good the policy is.
 EXPLORATION = 0.15
-RUNS, LOOKS, BETWEEN_LOOKS = 1000, 100, 10
-"""The states that are fitted: those of so many runs, each looked at so often, after so many steps."""
+STATES, LOOKS, LONG_RUN = 100_000, 100, 1000
+"""So many states are fitted. Each run is looked at so often at most, and without a horizon is so long."""
 STEPS = 4
 ROUNDS, NEW_FEATURES = 12, (0, 2, 5)
 """The rounds, and those in which the features are chosen anew."""
@@ -57,26 +60,31 @@ def at_levels(rule: Rule[Any], levels: Floats) -> Rule[Any]:
     )
 
 
-def explored(rule: Rule[Any], seeds: Seeds, runs: int) -> Batch:
-    """States of runs in which a greedy rule sometimes takes a random action."""
+def explored(rule: Rule[Any], seeds: Seeds, count: float, steps: int = LONG_RUN) -> Batch:
+    """About `count` states, of runs of so many steps in which a greedy rule sometimes acts at random."""
     trials = Trials(replace(rule, decide=replace(greedy_of(rule), exploration=EXPLORATION)))
-    states = trials.visited(trials.levels, seeds(), runs, LOOKS, BETWEEN_LOOKS)
+    looks = min(LOOKS, steps)
+    states = trials.visited(trials.levels, seeds(), round(count / looks), looks, steps // looks)
     return states[:, trials.dynamics.deciding(states)]
 
 
-def iterates(rule: Rule[Any], seeds: Seeds, effort: float) -> Iterator[Rule[Any]]:
-    """Each goes some of the way from the one before to its fit: the share that does best in a simulation."""
+def iterates(rule: Rule[Any], seeds: Seeds, effort: float, horizon: int | None = None) -> Iterator[Rule[Any]]:
+    """Each goes some of the way from the one before to its fit: the share that does best in a simulation.
+
+    `horizon` is in steps.
+    """
     system, features = rule.system, list(greedy_of(rule).scores.features.values())
     dynamics, targets = system.dynamics, targets_of(system)
     for number in range(ROUNDS):
         progress.checkpoint(f"fitting values: round {number + 1} of {ROUNDS}")
         trials, old = Trials(rule), greedy_of(rule).scores
-        states = explored(rule, seeds, max(round(RUNS * effort), 20))
+        states = explored(rule, seeds, max(STATES * effort, 2000), horizon or LONG_RUN)
         features = fitted_to(dynamics, states) if number in NEW_FEATURES else features
         weights, prices = np.split(trials.levels, [len(old.features)])
         paid = np.array([dynamics.weights.get(name, 0.0) for name in dynamics.measure_names], dtype=float)
         paid[[dynamics.measure_names.index(name) for name in old.priced.values()]] += prices
-        fit, before = _fitted(trials, features, list(old.features.values()), weights, paid, states, seeds)
+        present = dict(zip(old.features.values(), weights.tolist(), strict=True))
+        fit, before = _fitted(trials, features, present, paid, states, seeds, horizon)
         if not np.isfinite(fit).all():
             return
         if targets:
@@ -91,15 +99,16 @@ def iterates(rule: Rule[Any], seeds: Seeds, effort: float) -> Iterator[Rule[Any]
 def _fitted(
     trials: Trials,
     features: list[Feature],
-    old: list[Feature],
-    weights: Floats,
+    present: Mapping[Feature, float],
     paid: Floats,
     states: Batch,
     seeds: Seeds,
+    horizon: int | None,
 ) -> tuple[Floats, Floats]:
     """The weights that fit the rule's costs, and those that best give its present h. `features[0]` is 1."""
     dynamics, runs, size = trials.dynamics, trials.runs, len(features)
-    longest = np.ceil(100 * STEPS / pace_of(runs))
+    pace, weights = pace_of(runs), np.array(list(present.values()))
+    longest, fading = np.ceil(100 * STEPS / pace), pace / horizon if horizon else 0.0
     gram, matrix, sides = np.zeros((size, size)), np.zeros((size, size)), np.zeros((size, 2))
     for first in range(0, states.shape[1], CHUNK):
         starts = states[:, first : first + CHUNK]
@@ -107,12 +116,13 @@ def _fitted(
         kept = runs.advance(longest, 1, STEPS, may_fail=True) != kernel.FAILED
         cells, here = runs.cells[kept], evaluated(dynamics, features, starts[:, kept])
         discounts = cells[:, kernel.WEIGHT] * (cells[:, kernel.PHASE] != kernel.OVER)
+        discounts *= np.exp(-fading * cells[:, kernel.NOW])
         changes = here - discounts * evaluated(dynamics, features, runs.states[:, kept])
-        if dynamics.criterion.has_gain:
+        if dynamics.criterion.has_gain and not horizon:
             changes[0] = cells[:, kernel.NOW]  # The gain takes the place of the constant.
         gram, matrix = gram + here @ here.T, matrix + here @ changes.T
         sides += here @ np.column_stack(
-            [runs.totals[kept] @ paid, weights @ evaluated(dynamics, old, starts[:, kept])]
+            [runs.totals[kept] @ paid, weights @ evaluated(dynamics, list(present), starts[:, kept])]
         )
     scales = np.where(gram.diagonal() > 0, np.sqrt(gram.diagonal()), 1.0)
     fit, before = (

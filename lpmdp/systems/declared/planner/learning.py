@@ -27,8 +27,10 @@ USUAL_WORK = 1500
 """Where a step takes more instructions than this, policy iteration simulates fewer."""
 FIRST_SEARCH = 0.03
 """The effort of the search that gives policy iteration its first policy."""
-GAIN, PATIENCE = 0.01, 4
-"""Policy iteration's many features make a search slow, so it must gain this share within so many rounds."""
+HORIZONS, PATIENCE = (10, 100, None), 3
+"""Policy iteration runs with each horizon, in steps, until so many rounds in a row gain nothing."""
+GAIN = 0.01
+"""Its many features make a search slow, so it must beat the sum of squares by this share."""
 LOOKS = ((40, 100), (200, 5))
 """Runs, and the steps between two looks at them: long ones, and short ones that stay near the start."""
 RIDGE = 1e-3
@@ -50,11 +52,13 @@ def learned(system: Any, seeds: Seeds, effort: float, rival: Rule[Any] | None = 
     best = min(_searched(best, seeds, FIRST_SEARCH * brief), best, key=merit)
     least = merit(best)
     to_beat = least - GAIN * abs(least)
-    for number, rule in enumerate(iterates(best, seeds, brief), 1):
-        if (own := merit(rule)) < min(least, to_beat):
-            best, least = rule, own
-        if number == PATIENCE and least >= to_beat:
-            break
+    for horizon in HORIZONS:
+        failures = 0
+        for rule in iterates(best, seeds, brief, horizon):
+            if (own := merit(rule)) < min(least, to_beat):
+                best, least, failures = rule, own, 0
+            elif (failures := failures + 1) == PATIENCE:
+                break
     if rival is not None and least > (bar := merit(rival)) + abs(bar):
         return best
     return _searched(best, seeds, effort)

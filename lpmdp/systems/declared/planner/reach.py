@@ -40,6 +40,6 @@ def _visited(system: Any) -> float:
 
     try:
         rule = greedy_rule(system.replace(constraints=[]), squares(system.dynamics))
-        return len(distinct(explored(rule, Seeds(0), 200).astype(float))[0])
+        return len(distinct(explored(rule, Seeds(0), 20_000).astype(float))[0])
     except InputError:
         return inf
