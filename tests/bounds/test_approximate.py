@@ -204,3 +204,19 @@ def test_re_entrant_lines(size, least, best_known):
 def test_a_condition_on_each_station_is_taken_apart():
     dynamics = lpmdp.load("re-entrant").dynamics
     assert max(len(own.scope) for own in Factored(declaration_of(dynamics)).conditions) == 2
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_constant_cost_adds_to_the_bound(way, monkeypatch):
+    """The M/M/1 queue at load 1/2 holds one job. Rent and the fee for each arrival read no variable."""
+    for name, value in WAYS[way].items():
+        monkeypatch.setattr(search, name, value)
+    model = lpmdp.Events(
+        state={"jobs": {"min": 0}},
+        events={
+            "arrive": {"rate": 1, "update": {"jobs": "jobs + 1"}, "cost": 2},
+            "finish": {"rate": 2, "when": "jobs > 0", "update": {"jobs": "jobs - 1"}},
+        },
+        costs={"waiting": "jobs", "rent": 4},
+    )
+    assert 7 - 1e-5 < approximate_bound(model.dynamics, 0.05).value <= 7

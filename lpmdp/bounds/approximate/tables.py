@@ -38,7 +38,7 @@ def joined(*scopes: Sequence[int]) -> Scope:
 def spread(values: np.ndarray, scope: Scope, onto: Scope) -> np.ndarray:
     """An array whose first dimensions are the axes of `scope`, with a dimension of 1 for each other axis."""
     sizes = dict(zip(scope, values.shape, strict=False))
-    return values.reshape(*(sizes.get(k, 1) for k in onto), *values.shape[len(scope) :])
+    return values.reshape([*(sizes.get(k, 1) for k in onto), *values.shape[len(scope) :]])
 
 
 def is_tail(piece: Piece) -> bool:
