@@ -1,5 +1,6 @@
 """A small model's LP written out, with its duals, reduced costs and the steps of its method."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,11 @@ from lpmdp.dp.policy_iteration import gain_drift
 from lpmdp.errors import InputError
 from lpmdp.lp.duals import choose_form
 from lpmdp.lp.forms import Program, build
+from lpmdp.lp.limits import Limit
 from lpmdp.mdp.bellman import allowed_width, scores
 from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.presentation import Block, Table, show
+from lpmdp.solving.constrained import limits_of
 from lpmdp.solving.solution import Solution
 from lpmdp.views.presentable import Presentable
 
@@ -56,17 +59,18 @@ def explain(solution: Solution) -> Explanation:
     ]
     multichain = choose_form(mdp, None) == "multichain"
     program = build(mdp, "multichain" if multichain else "textbook", scaled=False)
-    primal, dual = _program(program, pairs), _dual_program(program, pairs)
+    limits = limits_of(solution.model.constraints, mdp)
+    primal, dual = _program(program, pairs, limits), _dual_program(program, pairs, limits)
     record = solution.reading.optimum.lp
     parts = [*mdp.states.legend(), *(dual + primal if record and record.form == "dual" else primal + dual)]
-    if solution.model.constraints:
+    if limits:
         parts.append(
-            f"The side constraints "
-            f"({'; '.join(map(str, solution.model.constraints))}) add a row each, and to the dual a "
-            "variable each, which is the shadow price. Below, each pair's cost includes their shadow prices, "
-            "which makes the problem an unconstrained one."
+            f"The side constraints ({'; '.join(map(str, limits))}) are the rows side[k]. Where one bounds a "
+            "mean, the bound is taken from each pair's value. Its dual, price[k] >= 0, is the shadow price. "
+            "Below, each pair's cost includes the shadow prices, which makes the problem unconstrained."
         )
-    parts += [*_duals(priced, multichain), *_slackness(optimum, pairs, multichain)]
+    prices = [price for _, price in solution.reading.optimum.constraints]
+    parts += [*_duals(priced, multichain, prices), *_slackness(optimum, pairs, multichain)]
     parts += method_steps(priced.mdp, solution.method)
     return Explanation(tuple(parts))
 
@@ -86,7 +90,15 @@ def _variables(program: Program, pairs: list[str]) -> list[str]:
     return [f"{letter}[{pair}]" for letter in letters for pair in pairs] + stops
 
 
-def _program(program: Program, pairs: list[str]) -> list[Block]:
+def _side_rows(program: Program, limits: Sequence[Limit]) -> np.ndarray:
+    """Each row times the variables must be at most its limit's `budget`."""
+    rows = np.zeros((len(limits), len(program.cost)))
+    for row, limit in zip(rows, limits, strict=True):
+        row[: len(limit.values)] = limit.excess / program.mdp.criterion.span
+    return rows
+
+
+def _program(program: Program, pairs: list[str], limits: Sequence[Limit]) -> list[Block]:
     mdp, multichain, names = program.mdp, program.form == "multichain", _variables(program, pairs)
     rows = [f"balance[{state}]" for state in mdp.states] + (
         [f"mass[{s}]" for s in mdp.states] if multichain else ["mass"]
@@ -95,6 +107,10 @@ def _program(program: Program, pairs: list[str]) -> list[Block]:
     lines += [
         f"  {name}:  {_sum(row, names)} = {side:g}"
         for name, row, side in zip(rows, program.matrix.toarray(), program.rhs, strict=False)
+    ]
+    lines += [
+        f"  side[{k}]:  {_sum(row, names)} <= {limit.budget + 0.0:g}"
+        for k, (row, limit) in enumerate(zip(_side_rows(program, limits), limits, strict=True), 1)
     ]
     meaning = mdp.criterion.occupation_meaning
     extra = " y >= 0 is the time spent before the chain settles." if multichain else ""
@@ -110,13 +126,16 @@ def _program(program: Program, pairs: list[str]) -> list[Block]:
     ]
 
 
-def _dual_program(program: Program, pairs: list[str]) -> list[Block]:
+def _dual_program(program: Program, pairs: list[str], limits: Sequence[Limit]) -> list[Block]:
     mdp, multichain = program.mdp, program.form == "multichain"
     gains = [f"g[{state}]" for state in mdp.states] if multichain else ["g"] * mdp.criterion.has_gain
     names = [f"h[{state}]" for state in mdp.states] + gains
+    names += [f"price[{k}]" for k in range(1, len(limits) + 1)]
+    matrix = np.vstack([program.matrix.toarray(), -mdp.sign * _side_rows(program, limits)])
+    objective = np.append(program.rhs, [-mdp.sign * limit.budget for limit in limits])
     sense, relation = ("maximise", "<=") if mdp.sign > 0 else ("minimise", ">=")
-    rows = zip(_variables(program, pairs), program.matrix.T.toarray(), mdp.sign * program.cost, strict=True)
-    lines = [f"  {sense}  {_sum(program.rhs, names)}"]
+    rows = zip(_variables(program, pairs), matrix.T, mdp.sign * program.cost, strict=True)
+    lines = [f"  {sense}  {_sum(objective, names)}"]
     lines += [
         f"  {name}:  {_sum(row, names)} {relation} {show(float(side) + 0.0)}" for name, row, side in rows
     ]
@@ -130,7 +149,7 @@ def _dual_program(program: Program, pairs: list[str]) -> list[Block]:
     ]
 
 
-def _duals(optimum: FiniteEvaluation, multichain: bool) -> list[Block]:
+def _duals(optimum: FiniteEvaluation, multichain: bool, prices: Sequence[float]) -> list[Block]:
     mdp, noun = optimum.mdp, "cost" if optimum.mdp.sign > 0 else "reward"
     start, values = mdp.states[mdp.start], (mdp.sign * optimum.values + 0.0).tolist()
     meaning = (
@@ -152,6 +171,7 @@ def _duals(optimum: FiniteEvaluation, multichain: bool) -> list[Block]:
         ]
     elif mdp.criterion.has_gain:
         rows.append(("mass", gains[0], f"the optimal average {noun}"))
+    rows += [(f"side[{k}]", abs(price), "the shadow price") for k, price in enumerate(prices, 1)]
     return [Table("The duals", ("row", "dual", "meaning"), rows)]
 
 

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 import lpmdp
@@ -61,3 +63,38 @@ def test_slackness_is_not_claimed_for_a_rough_solution():
 def test_a_large_model_is_refused(cli):
     outcome = cli("solve", "backorder-one-product", "--explain")
     assert (outcome.status, "at most 150" in outcome.err) == (2, True)
+
+
+def value_of(terms, known):
+    """Of a printed sum."""
+    found = re.findall(r"(-?) ?(\d[\d.e-]* )?(g|\w+\[\w+\])", terms)
+    return sum(float(f"{sign}{size or 1}") * known[name] for sign, size, name in found)
+
+
+@pytest.mark.parametrize("discount", [None, 0.8])
+@pytest.mark.parametrize("objective", ["cost", "reward"])
+@pytest.mark.parametrize("bound", [{"at_most": 0.25}, {"at_least": 0.75}])
+def test_under_a_constraint_the_printed_duals_solve_the_printed_dual(discount, objective, bound):
+    good = 1 if "at_most" in bound else 0
+    paid = {"cost": (1, 5, 3), "reward": (5, 1, 3)}[objective]
+    rows = [
+        ("a", "stay", "a", 1, paid[0], good),
+        ("a", "go", "b", 1, paid[1], 1 - good),
+        ("b", "back", "a", 1, paid[2], 1 - good),
+    ]
+    model = lpmdp.MDP.from_transitions(
+        rows, ("state", "action", "next_state", "probability", objective, "use")
+    )
+    model = model.replace(constraints=[{"measure": "use", **bound}], discount_factor=discount)
+    solution = lpmdp.solve(model, form="dual")
+    facts = lpmdp.explain(solution).to_dict()
+    known = {
+        row["row"].replace("balance", "h").replace("mass", "g").replace("side", "price"): row["dual"]
+        for row in facts["tables"][0]["rows"]
+    }
+    assert known["price[1]"] > 0
+    goal, *lines = facts["text"][1].splitlines()
+    assert value_of(goal.split(maxsplit=1)[1], known) == pytest.approx(solution.cost, rel=1e-5)
+    for line in lines:  # The policy takes every action, so each row is tight.
+        terms, side = re.split("[<>]=", line.partition(":")[2])
+        assert value_of(terms, known) == pytest.approx(float(side), rel=1e-5)
