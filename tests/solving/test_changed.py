@@ -186,6 +186,11 @@ def test_a_wrong_answer_of_the_solver_is_not_believed(monkeypatch):
         lpmdp.solve(model, extend=many_rows)
 
 
+def in_steps(lp):
+    lp.size = pyo.Var(within=pyo.RangeSet(0, 10, 5))
+    lp.enough = pyo.Constraint(expr=lp.size >= 2)
+
+
 def unbounded(lp):
     lp.gain = pyo.Var(within=pyo.NonNegativeReals)
     lp.cost.set_value(lp.cost.expr - lp.gain)
@@ -196,6 +201,9 @@ def unbounded(lp):
     [
         (lambda lp: 1 / 0, lpmdp.InputError, "extend failed at line .* ZeroDivisionError"),
         (lambda lp: lp.expected(lambda stat: 1), lpmdp.InputError, "Did you mean 'state'"),
+        (lambda lp: lp.cost.expr <= 1, lpmdp.InputError, "What it returns is not used"),
+        (lambda lp: pyo.Constraint(expr=lp.cost.expr <= 1), lpmdp.InputError, "What it returns is not used"),
+        (in_steps, lpmdp.InputError, "The domain of size has gaps"),
         (unbounded, lpmdp.InputError, "unbounded"),
         (
             lambda lp: lp.add_component("no", pyo.Constraint(expr=lp.measure["cost"] <= 1)),

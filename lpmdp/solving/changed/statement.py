@@ -12,7 +12,7 @@ import numpy as np
 from pyomo.common.log import LoggingIntercept
 from pyomo.core import (
     Binary,
-    ConcreteModel,
+    Component,
     Constraint,
     LogicalConstraint,
     Objective,
@@ -20,6 +20,7 @@ from pyomo.core import (
     Var,
     value,
 )
+from pyomo.core.expr import RelationalExpression
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
 
@@ -193,8 +194,12 @@ def _call(extend: Extend, lp: Any) -> None:
         ) from error
     if said.getvalue():
         logging.getLogger("pyomo.core").warning(said.getvalue().strip())
-    if isinstance(returned, ConcreteModel) and returned is not lp and returned.parent_block() is None:
-        raise InputError("extend must change the model that it is given. What it returns is not used.")
+    is_apart = isinstance(returned, Component) and returned is not lp and returned.parent_block() is None
+    if is_apart or isinstance(returned, RelationalExpression):
+        raise InputError(
+            "extend must change the model that it is given. What it returns is not used. Attach a "
+            "constraint to it, as in lp.budget = Constraint(expr=...)."
+        )
 
 
 def _objective_of(lp: Any) -> Any:
@@ -254,6 +259,10 @@ class _Reader:
             if id(own) in self._barred:
                 raise InputError(f"{owner.name} uses {own.name}, which no policy determines. Use occupation.")
             if id(own) not in self._numbers:
+                if not (own.is_continuous() or own.is_integer()):
+                    raise InputError(
+                        f"The domain of {own.name} has gaps. Use an integer variable, and multiply it."
+                    )
                 self._numbers[id(own)] = len(self.columns)
                 self.columns.append(own)
             yield self._numbers[id(own)]
