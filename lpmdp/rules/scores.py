@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import pairwise
+from itertools import combinations, pairwise
 from math import prod
 
 import numpy as np
@@ -27,8 +27,10 @@ from lpmdp.rules.features import Feature
 
 SCENARIOS, QUANTILES = 24, (1024, 256, 64, 32, 16)
 """A mean over draws is taken at equally likely quantiles: the most that give no more distinct outcomes."""
-JOINT, UNKNOWN_RANGE = 1000, 20
-"""Linked decisions with more actions than this take turns. A range that varies is counted as the second."""
+JOINT = 1000
+"""Linked decisions with more actions than this take turns."""
+SAMPLED, NEAR = 200, 10
+"""A range that varies is measured in so many states, each variable within this distance of its start."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,10 +174,7 @@ class Scores:
         for at in (*terms, *conditions):
             for one, other in pairwise(self.decisions_in(at)):
                 links.merge(one, other)
-        counts = [
-            UNKNOWN_RANGE if axis.low is None or axis.high is None else axis.high - axis.low + 1
-            for axis in dynamics.action_axes
-        ]
+        counts = _value_counts(dynamics)
 
         def block(members: Sequence[int]) -> Block:
             own, broken = (
@@ -188,13 +187,31 @@ class Scores:
                 prod(counts[k] for k in members),
             )
 
-        blocks = []
-        for members in sorted(map(sorted, links.subsets())):
-            whole = block(members)
-            blocks += (
-                [whole] if whole.actions <= JOINT or len(members) == 1 else [block([k]) for k in members] * 2
-            )
-        return blocks
+        linked = sorted(map(sorted, links.subsets()))
+        return [block(turn) for members in linked for turn in _turns(members, counts)]
+
+
+def _value_counts(dynamics: DeclaredDynamics) -> list[int]:
+    """For each decision, the most values that it may take in a state near the start."""
+    random = np.random.default_rng(0)
+    states = dynamics.start + random.integers(-NEAR, NEAR + 1, (len(dynamics.axes), SAMPLED))
+    states = np.array(
+        [row.clip(axis.low, axis.high) for row, axis in zip(states, dynamics.axes, strict=True)]
+    )
+    known = dynamics.values(states, np.zeros((len(dynamics.decisions), SAMPLED), np.int32))
+    widths = (np.nan_to_num(known[high.node] - known[low.node]) for low, high in dynamics.ranges)
+    return [int(width.clip(0, 1e9).max() + SLACK) + 1 for width in widths]
+
+
+def _turns(members: list[int], counts: Sequence[int]) -> Sequence[Sequence[int]]:
+    """Linked decisions are chosen all at once, or else two at a time, or else singly and twice over.
+
+    Two at a time, one can give up a shared resource to another.
+    """
+    for turns in ([members], list(combinations(members, 2))):
+        if len(members) == 1 or sum(prod(counts[k] for k in turn) for turn in turns) <= JOINT:
+            return turns
+    return [[k] for k in members] * 2
 
 
 Scenarios = list[tuple[float, dict[Node, Node]]]

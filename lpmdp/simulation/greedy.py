@@ -8,7 +8,7 @@ from typing import Any
 
 from lpmdp.language.dynamics import DeclaredDynamics
 from lpmdp.language.laws import Draw
-from lpmdp.language.nodes import ZERO, Node, in_order, node, number
+from lpmdp.language.nodes import ZERO, Node, in_order, node, number, substituted
 from lpmdp.language.variables import SLACK
 from lpmdp.mdp.states import Coordinates
 from lpmdp.rules.decisions import Decisions, as_batch
@@ -53,8 +53,11 @@ class _GreedyTranslation(Translation):
         self._rule: Greedy = rule
         self.levels = {name: self._cell(value) for name, value in rule.levels.items()}
         self._known |= {weight_of(name): cell for name, cell in self.levels.items()}
-        for k in range(len(self.dynamics.decisions)):
-            self._write(do.COPY, self._action + k, self._value(self._end(k, 0)))
+        for k, decision in enumerate(self.dynamics.decisions):
+            # Each starts at its least value, unless a duration that is under way holds it at another.
+            kept = self.dynamics.held.get(decision, decision.stored)
+            first = substituted(kept, {decision.stored: self._end(k, 0)})
+            self._write(do.COPY, self._action + k, self._value(first))
         for block in rule.scores.blocks:
             self._choose(block)
         self._close_section()
