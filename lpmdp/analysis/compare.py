@@ -133,10 +133,7 @@ class Comparison(Presentable):
         named = [row.rule for row in self.rows if row.rule in self.descriptions]
         lines = [f"{name}: {self.descriptions[name]}" for name in named]
         if self.constrained and not any("as targets" in note for note in self.notes):
-            lines.append(
-                "A named rule is tuned for cost and for the products' own fill_rate alone. If it breaks a "
-                f"constraint, it may beat {self._yardstick}."
-            )
+            lines.append("A rule need not meet the constraints. One that breaks them may beat the optimum.")
         if self.why_simulated:
             gaps = "no bound was proved" if self._bound is None else "a rule is at most its gap from it"
             lines.append(f"{self.why_simulated}, and {gaps}. `lpmdp plan` tunes a rule further.")

@@ -9,11 +9,13 @@ from lpmdp.analysis.compare import rank
 from lpmdp.analysis.crosscheck import check_truncation
 from lpmdp.analysis.explain import explain
 from lpmdp.analysis.lp_audit import LpAudit
+from lpmdp.base.levels import running_at
 from lpmdp.base.system import System
 from lpmdp.errors import InputError, LpmdpError
+from lpmdp.grading.evaluate import evaluate
 from lpmdp.mdp.solution import FiniteSolution
 from lpmdp.planning.plan import plan
-from lpmdp.presentation import Section
+from lpmdp.presentation import Section, percent
 from lpmdp.simulation.sampling import Sampling
 from lpmdp.solving.methods import Settings, optimise
 from lpmdp.solving.solution import Solution
@@ -73,6 +75,22 @@ def sections_for(model: System, tolerance: float | None) -> tuple[Any, list[Sect
         ),
         _or_why_not("Rules", rules),
         _or_why_not("Cross-check", check),
+    ]
+
+
+def sections_for_rule(model: System, rule: str, tolerance: float | None) -> tuple[Any, list[Section]]:
+    """Evaluate a named rule, a policy file or a saved plan, and describe it."""
+    result = evaluate(model, rule, tolerance=tolerance)
+    summary, *rest = result.blocks()
+    if best := result.optimum:
+        summary = f"{summary}\nThe optimum is {best.cost:.10g}, so the gap is {percent(result.gap)}."
+    return result, [
+        Section(
+            f"The policy {rule}",
+            [summary, *running_at(rule, result.reading.given_levels), *rest],
+            result.charts(),
+        ),
+        Section("Model", model.blocks()),
     ]
 
 

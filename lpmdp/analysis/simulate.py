@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lpmdp.base.levels import running_at
 from lpmdp.base.system import System
 from lpmdp.grading.conversion import rule_of
 from lpmdp.mdp.states import Floats
@@ -100,11 +101,7 @@ def side_by_side(runs: Sequence[Simulation]) -> list[Block]:
             1, [f"{objective} less {runs[0].rule}", "", *(str(run.minus(runs[0])) for run in runs[1:])]
         )
     title = f"Simulated estimates with {CONFIDENCE:.0%} confidence intervals (seed {runs[0].seed})"
-    levels = [
-        f"{run.rule} runs at {', '.join(f'{name} = {value}' for name, value in run.levels.items())}."
-        for run in runs
-        if run.levels
-    ]
+    levels = [line for run in runs for line in running_at(run.rule, run.levels)]
     return [
         Table(title, ["measure", *(run.rule for run in runs)], rows),
         *(["\n".join(levels)] if levels else []),

@@ -22,3 +22,9 @@ class NamedLevels:
     def base_stock(self) -> int | None:
         """For lost sales: as given, or the best."""
         return self._levels().get("base_stock")
+
+
+def running_at(rule: str, levels: Mapping[str, Any]) -> list[str]:
+    """A sentence on a rule's levels, if it has any."""
+    settings = ", ".join(f"{name} = {value}" for name, value in levels.items())
+    return [f"{rule} runs at {settings}."] if levels else []

@@ -101,6 +101,11 @@ class Summary(ABC, Generic[SystemT]):
         """The few numbers that sum the policy up. Comparisons and sweeps give each a column."""
         return {}
 
+    @property
+    def given_levels(self) -> Mapping[str, Any]:
+        """Those of the rule that was evaluated, if it has any."""
+        return self.given.levels if self.given else {}
+
     def thresholds(self) -> dict[str, Any]:
         """What a sweep says of an optimal policy beyond `levels`, by column."""
         return {}

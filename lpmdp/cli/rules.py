@@ -43,7 +43,7 @@ def evaluate(
         typer.Option(
             "--policy",
             "--rule",
-            help="A .csv or .xlsx with a row per state, a plan, or a folder of them. Repeatable.",
+            help="A .csv or .xlsx with a row per state, a plan, a folder of them, or a rule. Repeatable.",
         ),
     ],
     more: Annotated[

@@ -28,6 +28,7 @@ from lpmdp.cli.common import (
     strict,
 )
 from lpmdp.cli.model import ModelFlags
+from lpmdp.errors import InputError
 from lpmdp.presentation import Table
 
 
@@ -182,16 +183,24 @@ def report(
     instance: Instance,
     flags: ModelFlags,
     output: Annotated[Path, typer.Option("--output", "-o", help="The HTML file.")],
+    rule: Annotated[
+        str | None, typer.Option(help="Describe this rule, policy file or saved plan, and not the optimum.")
+    ] = None,
     tolerance: Tolerance = None,
     as_json: Json = False,
 ) -> None:
     """Write the model, its policy and the checks on it as one HTML page."""
     with running(as_json, output):
-        from lpmdp.analysis.report import sections_for
+        from lpmdp.analysis.report import sections_for, sections_for_rule
         from lpmdp.files.text import write_text
         from lpmdp.views.report import page
 
-        result, sections = sections_for(flags.load(instance, keep=[output]), tolerance)
+        if rule and Path(rule).resolve() == output.resolve():
+            raise InputError(f"{output} is the policy, and would be overwritten. Choose another output file.")
+        model = flags.load(instance, keep=[output])
+        result, sections = (
+            sections_for_rule(model, rule, tolerance) if rule else sections_for(model, tolerance)
+        )
         write_text(output, page(Path(instance).stem, sections))
     failed = [section.title for section in sections if section.failed]
     facts = {"output": str(output), "cost": result.cost, "passed": not failed}

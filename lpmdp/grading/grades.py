@@ -1,6 +1,6 @@
 """Grade policy files against an optimum. Among several, a bad file is a row with its cause."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import isfinite
@@ -8,16 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from lpmdp import progress
+from lpmdp.base.levels import running_at
 from lpmdp.base.reading import Figures, Reading
 from lpmdp.base.system import System
 from lpmdp.errors import InputError, LpmdpError
-from lpmdp.grading.conversion import from_file
+from lpmdp.grading.conversion import from_file, rule_of
 from lpmdp.grading.evaluate import grade
 from lpmdp.grading.mistakes import AnswerKey
 from lpmdp.grading.policies import Layout
 from lpmdp.presentation import Block, Table, counted, percent, show
 from lpmdp.rules.listed import NEAREST, points_of
 from lpmdp.solving.evaluate import times_in, yardstick_for
+from lpmdp.solving.gaps import verdict_on
 from lpmdp.solving.results import Evaluation
 from lpmdp.solving.solution import Solution
 
@@ -62,9 +64,14 @@ class Grader:
     def grade(self, path: Path) -> tuple[Evaluation, list[Any] | None]:
         """The evaluation, and the wrong states: those where it loses, and then the others that it lists.
 
-        They are None without an optimum, and where the states are not discrete.
+        They are None without an optimum, and where the states are not discrete. `path` may name a rule.
         """
-        rule, rows = from_file(self.model, path, self._fallback, self._sheet)
+        rows: Mapping[Any, Any] = {}
+        if str(path) in ("optimal", *self.model.rules()) and not path.is_file():
+            solved, simulate = self.optimum and self.optimum.reading, self._yardstick.always_simulates
+            rule = rule_of(self.model, str(path), solved, self._fallback, simulate)
+        else:
+            rule, rows = from_file(self.model, path, self._fallback, self._sheet)
         result = grade(rule, self._yardstick, self._tolerance)
         if self._fallback is None and self._layout.is_whole and isinstance(result.reading, Reading):
             self._require_no_hole(rows, times_in(rule.substitutions.unlisted, result.reading))
@@ -203,9 +210,7 @@ def _in_full(result: Evaluation, grader: Grader, wrong: list[Any] | None) -> lis
         f"The optimum{whose} is {best.cost:.10g}, so the gap is {percent(result.gap)}.",
         f"{result.reading.provenance()}{result.accuracy()}",
     ]
-    if result.meets_constraints is not None:
-        breaks = "It breaks a constraint, so it may beat the optimum."
-        lines.append("It meets the constraints." if result.meets_constraints else breaks)
+    lines += verdict_on(result.model.constraints, result.meets_constraints)
     if not result.losses:
         return ["\n".join(lines), *mistakes, *notes]
     mdp = result.policy.mdp
@@ -283,6 +288,7 @@ def grade_files(paths: Sequence[Path], graders: Grader | Callable[[Path], Grader
                 record["worst_state"] = grader.spelt(result.losses[0].state)
             if len(paths) == 1:
                 alone = _in_full(result, grader, wrong) if grader.optimum else result.blocks()
+                alone += running_at(str(path), result.reading.given_levels)
         except progress.OutOfTime:
             if len(paths) == 1:
                 raise

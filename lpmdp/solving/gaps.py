@@ -41,6 +41,16 @@ def meets(constraints: Sequence[Constraint], summary: Summary[Any]) -> bool | No
     return certain or None
 
 
+def verdict_on(constraints: Sequence[Constraint], are_met: bool | None) -> list[str]:
+    """A sentence for the result of `meets`, if there are constraints."""
+    sentence = {
+        True: "It meets the constraints.",
+        False: "It breaks a constraint, so it may beat the optimum.",
+        None: "These figures do not show whether it meets the constraints.",
+    }[are_met]
+    return [sentence] if constraints else []
+
+
 def _intervals(constraints: Sequence[Constraint], summary: Summary[Any]) -> list[Interval]:
     """Where the mean of each constraint's measure lies."""
     if isinstance(summary, Reading):

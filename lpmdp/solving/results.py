@@ -18,7 +18,7 @@ from lpmdp.mdp.solution import FiniteEvaluation
 from lpmdp.mdp.states import Floats
 from lpmdp.presentation import Block, Chart, Table, gap_between
 from lpmdp.solving.advice import criterion_notes
-from lpmdp.solving.gaps import Yardstick, meets
+from lpmdp.solving.gaps import Yardstick, meets, verdict_on
 from lpmdp.solving.losses import Loss, losses
 from lpmdp.views.presentable import Presentable
 
@@ -60,8 +60,10 @@ class Evaluation(Presentable, NamedLevels):
 
     @property
     def gap_to(self) -> str:
-        """What `gap` is measured against: the "optimum" or, if that is out of reach, a "lower bound"."""
-        return self.yardstick.name if self.yardstick else "optimum"
+        """What `gap` is measured against: the "optimum", or else a "lower bound" or "upper bound"."""
+        if self.yardstick is None or self.yardstick.name == "optimum":
+            return "optimum"
+        return "lower bound" if self.model.sign > 0 else "upper bound"
 
     @property
     def optimum(self) -> Any:
@@ -232,6 +234,7 @@ class Evaluation(Presentable, NamedLevels):
             summary += f"\nThat is {self.gap:z.1f}% {side} bound, {self._bound:.5g}."
         elif self.gap_to != "optimum":
             summary += "\nNo bound on the optimum was proved, so there is no gap."
+        summary = "\n".join([summary, *verdict_on(self.model.constraints, self.meets_constraints)])
         return [summary, *self.reading.blocks(), *(f"Note: {note}" for note in self.notes)]
 
     def charts(self) -> list[Chart]:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lpmdp
-from lpmdp.rules.features import evaluated, fitted_to
+from lpmdp.rules.features import Factor, evaluated, fitted_to
 from lpmdp.simulation.replications import Replications
 from lpmdp.simulation.trials import Seeds
 from lpmdp.systems.declared.planner import reach
@@ -134,7 +134,7 @@ def test_a_learned_plan_is_near_the_optimum_above_its_bound_and_the_same_again(o
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["breakdowns", "serial"])
 def test_a_policy_is_learned_where_every_start_is_unstable(name):
-    """Under a sum of squares the machine always runs or never does, and the chain's supplier ships nothing."""
+    """Under a sum of squares the machine always runs or never does, and the chain orders nothing."""
     model = lpmdp.load(name)
     assert lpmdp.evaluate(model, learned(model, Seeds(1), 0.1), tolerance=1e-5).gap < 2
 
@@ -207,3 +207,57 @@ def test_a_network_is_planned_saved_and_shown(cli):
         again = cli(command, "line.json", "--rule", "plan.json", "--json").json
         assert abs(again["cost"] - facts["cost"]) < 2 * (again["half_width"] + facts["half_width"])
     assert "lower bound" in cli("compare", "line.json", "--rule", "plan.json").out
+
+
+def crew(repairers, timing):
+    """Twelve machines share the repairers, so the decisions are linked, and too many to choose at once."""
+    return lpmdp.Events(
+        sets={"all": "range(12)"},
+        state={"down[k in all]": {"min": 0, "max": 1}},
+        decisions={"mend[k in all]": {"min": 0, "max": "down[k]"}},
+        allowed=f"sum(mend[k] for k in all) <= {repairers}",
+        events={
+            "fail[k in all]": {"rate": 0.3, "when": "not down[k]", "update": {"down[k]": 1}},
+            "repair[k in all]": {**timing, "when": "mend[k]", "update": {"down[k]": 0}},
+        },
+        costs={"lost": "sum(down[k] for k in all)"},
+    )
+
+
+def by_weight(model, weights):
+    return greedy_rule(model, {(Factor(f"down[{k}]", "linear", 0),): x for k, x in enumerate(weights)})
+
+
+@pytest.mark.slow
+def test_a_shared_resource_goes_to_the_decision_that_gains_most():
+    random = np.random.default_rng(3)
+    weights, states = random.permutation(12) + 1.0, random.integers(2, size=(12, 50))
+    gains = weights[:, None] * states
+    best = (gains == gains.max(axis=0)) * states
+    assert (by_weight(crew(1, {"rate": 1}), weights).decide.translation.decisions(states) == best).all()
+
+
+@pytest.mark.slow
+def test_repairs_that_are_under_way_keep_their_share_of_the_resource():
+    """At most two repairs end in a unit of time, so at most 2 / 0.3 machines are up, and nearly that many."""
+    model = crew(2, {"duration": "fixed(1)"})
+    down = lpmdp.simulate(model, by_weight(model, np.arange(12.0, 0, -1)), horizon=1e4).cost.mean
+    assert 12 - 2 / 0.3 - 0.1 < down < 12 - 2 / 0.3 + 0.4
+
+
+def test_a_named_rule_and_a_saved_plan_are_evaluated_and_reported(cli):
+    graded = cli("evaluate", "admission", "--rule", "selfish", "--json").json
+    assert graded["cost"] == pytest.approx(lpmdp.evaluate(lpmdp.load("admission"), "selfish").cost)
+    stored = Path(__file__).parent.parent / "data" / "plan-1" / "tuned.json"
+    assert cli("report", "admission", "--rule", stored, "-o", "plan.html").status == 0
+    page = Path("plan.html").read_text(encoding="utf-8")
+    assert "level = 6" in page
+    assert "the gap is 0.0000%" in page
+
+
+@pytest.mark.slow
+def test_a_simulated_evaluation_says_that_a_constraint_is_broken():
+    model = lpmdp.load("admission").replace(constraints=[{"measure": "waiting", "at_most": 1}])
+    result = lpmdp.evaluate(model, "selfish", simulate=True)
+    assert "It breaks a constraint" in str(result)
+    assert result.gap_to == "upper bound"

@@ -130,7 +130,11 @@ class Plan(Presentable):
             return "\n".join([*lines, f"Its distance from the optimum is unknown. {self.bound}"])
         better = "costs less" if self.model.sign > 0 else "earns more"
         lines.append(f"No policy {better} than {self._best_possible:.5g}, as proved by {self.bound.method}.")
-        if self.gap is None or self.gap > 100:
+        assert self._best_possible is not None
+        if self.cost * self._best_possible <= 0:  # The optimum may be 0, so a percentage would mean nothing.
+            distance = abs(self.cost - self._best_possible)
+            lines.append(f"So the plan is within {distance:.3g} of the optimum, give or take its interval.")
+        elif self.gap is None or self.gap > 100:
             lines.append("That bound is too far away to say how good the plan is.")
         else:
             lines.append(f"So the plan is within {self.gap:z.1f}% of the optimum, give or take its interval.")
