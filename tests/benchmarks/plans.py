@@ -8,6 +8,7 @@ from lpmdp.simulation.trials import Seeds
 from lpmdp.systems.declared.planner.learning import learned
 from tests.benchmarks.measuring import isolated, table, timed
 
+PLANT = Path(__file__).parent.parent / "data" / "plant12-setups.csv"
 SMALL = (
     *("admission", "assemble-to-order", "breakdowns", "car-rental", "changeover", "criss-cross"),
     *("dual-sourcing", "fixed-cost", "fleet", "lead-time", "lot-scheduling", "modulated-demand"),
@@ -43,18 +44,18 @@ LARGE = {
     "pipeline-4": lambda: pipeline(4.0, 7),
     "pipeline-19": lambda: pipeline(19.0, 9),
     **{f"re-entrant-{3 * n}": lambda n=n: re_entrant_line(n) for n in (2, 4, 7)},
+    "lot-scheduling-12": lambda: lpmdp.load("lot-scheduling", data=PLANT),
 }
 
 
 def _planned(name):
-    model = LARGE[name]() if name in LARGE else lpmdp.load("lot-scheduling", data=Path(name))
+    model = LARGE[name]()
     seconds, plan = timed(lambda: lpmdp.plan(model))
     bound = "none" if plan.lower_bound is None else f"{plan.lower_bound:.4g}"
     return plan.rule, str(plan.estimates["cost"]), bound, seconds, time.process_time()
 
 
 def large(*names):
-    """A name may also be the path of a table of products for lot-scheduling."""
     rows = ((name, *figures, peak) for name in names or LARGE for figures, peak in [isolated(_planned, name)])
     table(("model", "rule", "cost", "bound", "seconds", "processor seconds", "GB"), rows)
 

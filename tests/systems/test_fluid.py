@@ -158,7 +158,9 @@ def test_the_external_resource_constructor_matches_its_file():
     assert built.modes[1:] == lpmdp.load("fluid-external-resource").modes[1:]
 
 
-@pytest.mark.parametrize("name", ["fluid-one-part", "fluid-two-parts", "fluid-two-machines"])
+@pytest.mark.parametrize(
+    "name", ["fluid-one-part", "fluid-two-parts", pytest.param("fluid-two-machines", marks=pytest.mark.slow)]
+)
 def test_the_lp_needs_no_repair(name):
     solution = lpmdp.solve(lpmdp.load(name).replace(grid_states=10_000), method="lp")
     assert (solution.method, solution.repaired_actions) == ("lp", 0)

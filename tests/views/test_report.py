@@ -12,7 +12,13 @@ NAME = '<img src=x onerror="document.title=1"><b>$x^{$'
 
 @pytest.mark.parametrize(
     "name",
-    ["backorder-4", "lost-sales-a1", "fluid-one-part", "fluid-external-resource", "puterman-multichain"],
+    [
+        "backorder-4",
+        "lost-sales-a1",
+        "fluid-one-part",
+        pytest.param("fluid-external-resource", marks=pytest.mark.slow),
+        "puterman-multichain",
+    ],
 )
 def test_a_report_for_every_kind_of_instance(cli, name):
     assert cli("report", name, "-o", "report.html", "--json").json["passed"]
