@@ -205,9 +205,11 @@ class LikelyStates(Listed[SystemT]):
     def grown(self, audit: Audit, guide: Audit, excess: float) -> Listed[SystemT]:
         """The next truncation, with new states from `guide`. The estimate is `excess` times too large."""
         now, size = Round.of(audit), self.mdp.size
-        remedy = (
-            f"On {size:,} states the estimate is {self._so_far(now)}. Raise the tolerance to "
-            f"{min(2 * excess * self.goal.tolerance, 0.5):.0e}, or simulate a rule."
+        reached = excess * self.goal.tolerance
+        remedy = f"On {size:,} states the estimate is {self._so_far(now)}. " + (
+            f"Raise the tolerance to {min(2 * reached, 0.5):.0e}, or simulate a rule."
+            if reached <= 0.5
+            else "Simulate a rule instead."
         )
         if len(self.rounds) > 1 and (now.is_lost or now.leaving > self.rounds[-1].leaving / 2 > 0):
             require_not_unstable(self.edge, self.whole, self.goal.optimises)

@@ -6,11 +6,11 @@ import pytest
 
 import lpmdp
 from lpmdp import progress
-from lpmdp.errors import UnsettledError
+from lpmdp.errors import ConvergenceError, UnsettledError
 from lpmdp.truncation import first, likely, places
 from tests.truncation import far
 from tests.truncation.far import line
-from tests.truncation.models import SWITCH, queue
+from tests.truncation.models import SWITCH, queue, tandem
 
 
 @pytest.mark.parametrize("seed", [2, 3, 7, 9, 20, 128, 216, 339, 368, 1115, 1245, 2431])
@@ -92,3 +92,12 @@ def test_a_time_limit_is_not_taken_for_a_failure_beyond_the_edge(monkeypatch):
 
     monkeypatch.setattr(places.Survey, "_best", late)
     assert not lpmdp.solve(queue(0.5), time_limit=60).converged
+
+
+def test_a_looser_tolerance_is_advised_only_if_the_estimate_is_within_it(monkeypatch):
+    monkeypatch.setattr(likely, "ROUNDS", 1)
+    with pytest.raises(ConvergenceError, match="Raise the tolerance to 1e-04"):
+        lpmdp.solve(tandem(0.5))
+    assert lpmdp.solve(tandem(0.5), tolerance=1e-4).converged
+    with pytest.raises(ConvergenceError, match="Simulate a rule instead"):
+        lpmdp.solve(tandem(0.95))
