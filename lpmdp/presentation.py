@@ -51,6 +51,11 @@ Style = Literal[
 ]  # fmt: skip
 
 
+def python_value(value: Any) -> Any:
+    """A NumPy scalar as Python's own, and anything else as it is."""
+    return value.item() if hasattr(value, "item") else value
+
+
 def show(value: Any, digits: int = 6) -> str:
     """A cell or a number as a person reads it."""
     if value is None:

@@ -340,8 +340,7 @@ class Reading(Summary[SystemT]):
 
     def state_charts(self) -> list[Chart]:
         """The time in each state, and its value."""
-        mdp, panel, shown = self.evaluation.mdp, self.panel(), self.shown
-        time = self.occupation() if shown.groups is None else shown.summed(self.occupation())[shown.groups]
+        mdp, panel, time = self.evaluation.mdp, self.panel(), self.shown.pooled(self.occupation())
         title, label = "Stationary distribution", "share of time"
         if mdp.criterion.ends:
             title, label = "Time until the end", "probability" if mdp.criterion.stages else "expected time"

@@ -65,11 +65,12 @@ class Lines:
     """The line of each point, in that order."""
 
     @classmethod
-    def along(cls, points: NDArray[Any], axis: int, direction: int = 1) -> "Lines":
-        """`points` has a row for each coordinate. With a `direction` of -1 the lines run downwards."""
+    def along(cls, points: NDArray[Any], axis: int) -> tuple["Lines", "Lines"]:
+        """The lines running upwards, and running downwards. `points` has a row for each coordinate."""
         others = np.delete(points, axis, axis=0)
-        order = np.lexsort((direction * points[axis], *others))
-        return cls(order, np.append(0, np.diff(others[:, order]).any(axis=0).cumsum()))
+        up, down = (np.lexsort((direction * points[axis], *others)) for direction in (1, -1))
+        line = np.append(0, np.diff(others[:, up]).any(axis=0).cumsum())
+        return cls(up, line), cls(down, line)
 
     @property
     def compared(self) -> int:

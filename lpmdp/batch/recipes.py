@@ -15,6 +15,7 @@ from lpmdp.base.system import System
 from lpmdp.batch.random_tables import RandomTable
 from lpmdp.errors import InputError, choice
 from lpmdp.files.rewriting import table_file
+from lpmdp.presentation import python_value
 from lpmdp.systems import SYSTEMS, system_class
 from lpmdp.systems.table.entries import is_entry
 from lpmdp.systems.table.system import MDP
@@ -127,7 +128,7 @@ def variants(
     draws = {path: _drawer(model, path, ends) for path, ends in ranges.items()}
     recipes: list[Recipe] = []
     for values in product(*vary.values()):
-        fixed = {path: getattr(v, "item", lambda v=v: v)() for path, v in zip(vary, values, strict=True)}
+        fixed = {path: python_value(v) for path, v in zip(vary, values, strict=True)}
         found = _different(model, fixed, draws, seed)
         for _ in range(count):
             recipes.append(_variant(f"{len(recipes) + 1:03}-variant", *next(found)))

@@ -12,7 +12,7 @@ from lpmdp.base.system import System
 from lpmdp.batch.cases import Case
 from lpmdp.errors import InputError, UnstableError
 from lpmdp.grading.conversion import rule_of
-from lpmdp.presentation import gap_between, show
+from lpmdp.presentation import gap_between, python_value, show
 from lpmdp.simulation.sampling import Sampling
 from lpmdp.solving.evaluate import evaluate_rule, yardstick_for
 from lpmdp.solving.solution import Solution
@@ -84,7 +84,7 @@ def _cells(levels: Mapping[str, Any]) -> dict[str, Any]:
     def cell(level: Any) -> Any:
         if isinstance(level, tuple):
             return " ".join(f"{z:.8g}" for z in level)
-        return level.item() if hasattr(level, "item") else level
+        return python_value(level)
 
     return {name: cell(level) for name, level in levels.items()}
 

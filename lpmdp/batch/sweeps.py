@@ -19,7 +19,7 @@ from lpmdp.errors import InputError, brief, choice
 from lpmdp.files.instances import load, shipped
 from lpmdp.files.tables import open_table, write_table
 from lpmdp.files.text import PathLike, require_writable
-from lpmdp.presentation import Block, Chart, Series, Table, counted
+from lpmdp.presentation import Block, Chart, Series, Table, counted, python_value
 from lpmdp.solving.methods import Settings
 from lpmdp.views.presentable import Presentable
 
@@ -214,9 +214,7 @@ def sweep(
     require_writable(output := Path(output))
     Settings(method, tolerance=1e-8 if tolerance is None else tolerance)
     names = _rule_names(rules)
-    vary = {
-        path: [getattr(v, "item", lambda v=v: v)() for v in values] for path, values in (vary or {}).items()
-    }
+    vary = {path: list(map(python_value, values)) for path, values in (vary or {}).items()}
     if not (vary or table) or not all(vary.values()):
         raise InputError(
             "There is nothing to sweep. Give a parameter and its values, or a table of instances."

@@ -146,11 +146,11 @@ def _from_file(fields: Any, keys: Mapping[str, Any], changes: Mapping[str, Any])
 
 
 def _from_rows(rows: Rows, keys: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
-    from lpmdp.systems.table.entries import is_entry
+    from lpmdp.systems.table.entries import split
     from lpmdp.systems.table.system import MDP
 
-    own = {path: value for path, value in changes.items() if is_entry(path)}
-    model = MDP._from_rows(rows, **assign(keys, {p: x for p, x in changes.items() if p not in own}))
+    own, of_keys = split(changes)
+    model = MDP._from_rows(rows, **assign(keys, of_keys))
     return model.with_parameters(own) if own else model
 
 

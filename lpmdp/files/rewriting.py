@@ -17,9 +17,9 @@ UNSTATED = {"constraints": "under side constraints", "start": "from a random sta
 
 def table_file(model: MDP) -> tuple[str, dict[str, Any]]:
     """The text of a CSV file, and the keys to load it with: those that such a file cannot state."""
-    mdp, given, fields = model.finite, model.changes.given, model.to_dict()
+    mdp, given, fields = model.finite, model.changes.rescaled(model.rows), model.to_dict()
     order = np.argsort(given.states != mdp.start, kind="stable")  # The first row's state is the start.
-    numbers = {**given.numbers, **{n: x for n, x in model.rows.numbers.items() if n == "probability"}}
+    numbers = dict(given.numbers)
     if model.stages and (terminal := model.terminal()) is not None:
         numbers[f"terminal_{mdp.objective}"] = terminal[given.states]
     keys = {"constraints": fields["constraints"]} if model.constraints else {}

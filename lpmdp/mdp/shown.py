@@ -47,3 +47,7 @@ class Shown:
 
     def summed(self, per_state: Floats) -> Floats:
         return per_state if self.groups is None else np.bincount(self.groups, per_state).astype(float)
+
+    def pooled(self, per_state: Floats) -> Floats:
+        """For each of the MDP's states, the sum over its group."""
+        return per_state if self.groups is None else self.summed(per_state)[self.groups]

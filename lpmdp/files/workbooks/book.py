@@ -16,6 +16,7 @@ from lpmdp.files.cells import Date, Stored, Unusable
 from lpmdp.files.spreadsheets import SPAN_LIMIT, TITLE_ROWS, Row, find_header
 from lpmdp.files.text import checked, head_of
 from lpmdp.mdp.limits import require_memory
+from lpmdp.presentation import python_value
 
 UNPACKED_LIMIT = 250_000_000
 ROW_LIMIT, COLUMN_LIMIT, TEXT_LIMIT = 1_048_576, 16_384, 32_767
@@ -227,7 +228,7 @@ def write_workbook(path: Path, rows: Iterable[Sequence[Any]]) -> None:
     sheet.freeze_panes = "A2"
 
     def stored(value: Any) -> Any:
-        value = value.item() if hasattr(value, "item") else value
+        value = python_value(value)
         if value is None or isinstance(value, bool):
             return value
         text = str(value)

@@ -50,8 +50,8 @@ class Pictures:
 
     @cached_property
     def _time(self) -> Floats:
-        time, shown = np.nan_to_num(self.reading.evaluation.occupation).clip(0), self.reading.shown
-        return (time if shown.groups is None else shown.summed(time)[shown.groups])[self._due] + 1e-300
+        time = np.nan_to_num(self.reading.evaluation.occupation).clip(0)
+        return self.reading.shown.pooled(time)[self._due] + 1e-300
 
     @cached_property
     def _randomises(self) -> Mask:
@@ -142,7 +142,8 @@ class Pictures:
 
         return sorted(sorted(self._variables, key=rank)[:2], key=lambda k: (is_worded(k), k))
 
-    def _slices(self, count: int) -> list[dict[int, int]]:
+    @cached_property
+    def _slices(self) -> list[dict[int, int]]:
         """Values of the further variables: where the policy randomises, then the busiest with a choice."""
         further = [k for k in self._variables if k not in self._drawn]
         if not further:
@@ -151,7 +152,7 @@ class Pictures:
         slices = seen.add(self._points[further])
         has_choice = np.diff(self.reading.evaluation.mdp.offsets)[self._due] > 1
         time, mixed, free = (np.bincount(slices, x) for x in (self._time, self._randomises, has_choice))
-        best = np.lexsort((-time, free == 0, mixed == 0))[: min(count, np.count_nonzero(free) or 1)]
+        best = np.lexsort((-time, free == 0, mixed == 0))[: min(SLICES, np.count_nonzero(free) or 1)]
         return [dict(zip(further, values, strict=True)) for values in seen.points.T[best].tolist()]
 
     def _scale(self, k: int) -> tuple[Ints, Scale]:
@@ -167,7 +168,7 @@ class Pictures:
 
     def panel(self, held: dict[int, int] | None = None) -> Panel:
         """With the further variables `held`, by default at the first of their `_slices`."""
-        held = self._slices(1)[0] if held is None else held
+        held = self._slices[0] if held is None else held
         frames, scales = zip(*map(self._scale, self._drawn), strict=True)
         mesh: dict[int, Any] = {**held, **dict(zip(self._drawn, np.ix_(*frames), strict=True))}
         place = ", ".join(f"{self._axes[k].name} = {self._axes[k].label(x)}" for k, x in held.items())
@@ -208,7 +209,7 @@ class Pictures:
         return list(chain(*(rows if len(rows[0]) > len(rows) else zip(*rows, strict=True))))
 
     def _panels(self, count: int) -> list[Panel]:
-        return [self.panel(held) for held in sorted(self._slices(count), key=lambda held: [*held.values()])]
+        return [self.panel(held) for held in sorted(self._slices[:count], key=lambda held: [*held.values()])]
 
     def _curves(self, decisions: list[Decision], panels: list[Panel]) -> list[list[Chart]]:
         """Nothing, unless every slice has them."""

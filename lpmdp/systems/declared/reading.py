@@ -41,7 +41,7 @@ class DeclaredReading(ListedReading[Any]):
         return () if self.given else tuple(unpaid(self.system.dynamics, self.expansion))
 
     def levels(self) -> Mapping[str, Any]:
-        return {} if self.given is None else self.given.levels
+        return self.given_levels
 
     def thresholds(self) -> dict[str, Any]:
         return {"policy": sentences.summary(self, self._parts), **columns.thresholds(self._parts)}

@@ -126,7 +126,7 @@ def _monotone(
     reading: ListedReading[Any], choices: Choices, axis: int, name: str, said: Callable[[int], str]
 ) -> Finding:
     states = reading.expansion.states
-    up, down = (Lines.along(choices.points, axis, direction) for direction in (1, -1))
+    up, down = Lines.along(choices.points, axis)
     fall, rise, title = drop(choices, up), drop(choices, down), f"{name} monotone in {states.columns[axis]}"
     if fall is None or rise is None:
         return Finding(f"{title} ({trend(fall, rise)})", up.compared, 0)

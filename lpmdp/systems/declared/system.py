@@ -153,10 +153,10 @@ class Declared(DeclaredKeys, System):
         return tuned(at, self.dynamics.rules[name].ranges, assess, pilots or DeclaredPilots())
 
     def needs_plan(self, tolerance: float) -> bool:
-        return not (self.truncation or self.criterion.ends or is_within_reach(self, tolerance))
+        return not is_within_reach(self, tolerance)
 
     def is_beyond_solving(self) -> bool:
-        return self.needs_plan(DEFAULT_TOLERANCE) and not is_within_reach(self, DEFAULT_TOLERANCE, margin=30)
+        return not is_within_reach(self, DEFAULT_TOLERANCE, margin=30)
 
     def when_too_large(self) -> str:
         if self.criterion.ends:

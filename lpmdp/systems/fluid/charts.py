@@ -16,6 +16,10 @@ MODES = 6
 class ChartedReading(FluidReading):
     """A fluid reading that can draw itself."""
 
+    @property
+    def _has_one_part(self) -> bool:
+        return len(self.system.names) == 1
+
     def panel(self) -> Panel:
         """In the first mode."""
         view, grid = _view(self), self.evaluation.mdp.grid
@@ -24,13 +28,13 @@ class ChartedReading(FluidReading):
         return Panel(list(map(Scale, _labels(self.system), axes)), states, f"mode {self.sheets[0].name}")
 
     def policy_charts(self) -> list[Chart]:
-        return [velocities(self)] if self.panel().is_line else switching_sets(self)
+        return [velocities(self)] if self._has_one_part else switching_sets(self)
 
     def state_charts(self) -> list[Chart]:
-        return [distribution(self), values_by_mode(self)] if self.panel().is_line else super().state_charts()
+        return [distribution(self), values_by_mode(self)] if self._has_one_part else super().state_charts()
 
     def charts(self) -> list[Chart]:
-        shapes = [] if self.panel().is_line else [polytopes(self.system)]
+        shapes = [] if self._has_one_part else [polytopes(self.system)]
         return [*super().charts(), *shapes, convergence(self)]
 
 

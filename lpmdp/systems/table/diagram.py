@@ -31,14 +31,14 @@ def _arrows(policy: Policy, is_timed: bool) -> Iterator[Arrow]:
 
 def diagram(policy: Policy, values: Floats, value_name: str, is_timed: bool) -> Chart | None:
     """None if it would be too crowded. The arrows have their probabilities or rates if it `is_timed`."""
-    mdp, decision = policy.mdp, Decision.of(policy)
+    mdp = policy.mdp
     if mdp.size > STATES:
         return None
     arrows = list(_arrows(policy, is_timed))
     chosen = [arrow for arrow in arrows if arrow.is_chosen]
     if len(chosen) > ARROWS:
         return None
-    nodes = []
+    nodes, decision = [], Decision.of(policy)
     for state, (label, value) in enumerate(zip(mdp.states, values.tolist(), strict=True)):
         randomises = state in decision.shares
         actions = decision.mixture(state) if randomises else [decision.said(decision.codes[state])]

@@ -12,6 +12,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -33,6 +34,12 @@ DIGITS = 14
 
 def is_entry(path: str) -> bool:
     return bool(_NAME.fullmatch(path))
+
+
+def split(changes: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The changes to a table's entries, and those to its keys."""
+    own = {path: value for path, value in changes.items() if is_entry(path)}
+    return own, {path: value for path, value in changes.items() if path not in own}
 
 
 def weight_of(mdp: FiniteMDP) -> str:
@@ -84,7 +91,7 @@ class Entry:
             if found.action is None or found.action in own:
                 return found
         alike = (name for name in entry_names(mdp) if name.startswith(f"{match[1]}["))
-        known = [name for name, _ in zip(alike, range(2000), strict=False)]
+        known = list(islice(alike, 2000))
         raise InputError(f"The table has no entry {path!r}. {suggestion(path, known)}")
 
 

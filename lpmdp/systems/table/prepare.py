@@ -40,6 +40,11 @@ class Changes:
     """Why the table makes no sense under a criterion that has no ending."""
     borrowed: Borrowed | None = None
 
+    def rescaled(self, prepared: Rows) -> Rows:
+        """The given rows, with any probabilities as they were prepared, so that they sum to 1."""
+        probabilities = {name: cells for name, cells in prepared.numbers.items() if name == "probability"}
+        return replace(self.given, numbers={**self.given.numbers, **probabilities})
+
 
 def prepare(rows: Rows, rescale: bool, until: Any = None) -> tuple[Rows, Changes]:
     """Valid rows in which probabilities sum to 1, every state has a row, and every pair takes time."""

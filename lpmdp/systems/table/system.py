@@ -235,8 +235,8 @@ class MDP(System):
 
     def with_parameters(self, changes: Mapping[str, Any]) -> Self:
         """A copy with keys changed, or entries such as "cost[worn, keep]" under `sensitivity`'s names."""
-        own = {path: value for path, value in changes.items() if entries.is_entry(path)}
-        keys = assign(self.model_dump(exclude_none=True), {p: x for p, x in changes.items() if p not in own})
+        own, of_keys = entries.split(changes)
+        keys = assign(self.model_dump(exclude_none=True), of_keys)
         numbers, name = entries.numbers_for(self.finite, own), f"terminal_{self.objective}"
         if ends := {entry.state: x for entry, x in numbers.items() if entry.action is None}:
             states = self.finite.states
@@ -248,10 +248,9 @@ class MDP(System):
 
     def _with_entries(self, numbers: Mapping[entries.Entry, float]) -> dict[str, Any]:
         """The fields that hold the table."""
-        given = self.changes.given
-        rescaled = {name: cells for name, cells in self.rows.numbers.items() if name == "probability"}
-        before = replace(given, numbers={**given.numbers, **rescaled}, place=nowhere)
-        given = replace(entries.changed_rows(before, self.finite, numbers), place=given.place)
+        before = self.changes.rescaled(self.rows)
+        changed = entries.changed_rows(replace(before, place=nowhere), self.finite, numbers)
+        given = replace(changed, place=before.place)
         rows, borrowed = taking_time(given)
         changes = replace(self.changes, given=given, borrowed=borrowed)
         return {"finite": finite_mdp(rows), "rows": rows, "changes": changes}

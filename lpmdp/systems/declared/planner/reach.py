@@ -17,6 +17,8 @@ FEW_VISITED = 1500
 
 def is_within_reach(system: Any, tolerance: float, margin: float = 1.0) -> bool:
     """`margin` multiplies the states that are allowed."""
+    if system.truncation or system.criterion.ends:
+        return True
     dynamics = system.dynamics
     try:
         dynamics.pairs(dynamics.start)

@@ -101,7 +101,7 @@ def _monotone_levels(
     """The lowest levels in their ranges that are monotone where they can be, and each variable's trend."""
     trends, orders = {}, []
     for j in (j for j, axis in enumerate(axes) if counts(axis)):
-        up, down = (Lines.along(keys, j, direction) for direction in (1, -1))
+        up, down = Lines.along(keys, j)
         if up.compared:
             falls, rises = ((least[lines.highest_so_far(least)] > most).any() for lines in (up, down))
             trends[axes[j].name] = trend(falls, rises)

@@ -72,7 +72,7 @@ def _trends(reading: ListedReading[Any], part: Description) -> str:
     axes, choices, found = reading.expansion.dynamics.shown_axes, part.choices, {}
     if choices.decision.choices is None and len(choices) <= SAMPLE:
         for k in (k for k, axis in enumerate(axes) if counts(axis)):
-            up, down = (Lines.along(choices.points[: len(axes)], k, direction) for direction in (1, -1))
+            up, down = Lines.along(choices.points[: len(axes)], k)
             if up.compared:
                 found[axes[k].name] = trend(drop(choices, up), drop(choices, down))
     return f". It {in_words(found)}." if any(found.values()) else ""
@@ -165,11 +165,11 @@ def _grids(reading: ListedReading[Any], parts: list[Description]) -> list[Table]
     states = np.flatnonzero(deciding(reading))
     points, time = reading.shown_states.batch, shown.summed(reading.evaluation.occupation)
     rows, columns = (_window(x, time) for x in points)
+    inside = states[np.isin(reading.expansion.points[0, states], rows)]
+    places = list(map(tuple, reading.expansion.points[:2, inside].T.tolist()))
     tables = []
     for k, decision in enumerate(reading.system.dynamics.decisions):
         if any(part.shape is None and part.choices.decision is decision for part in parts):
-            inside = states[np.isin(reading.expansion.points[0, states], rows)]
-            places = map(tuple, reading.expansion.points[:2, inside].T.tolist())
             cells = dict(zip(places, map(decision.label, reading.actions[k, inside].tolist()), strict=True))
             title = f"{decision.name}, for each {axes[0].name} (down) and {axes[1].name} (across)"
             body = [[axes[0].label(x), *(cells.get((x, y)) for y in columns)] for x in rows]
