@@ -161,6 +161,24 @@ def test_a_threshold_that_maximises_is_exported_under_readable_names(cli, tmp_pa
     assert [row["status"] for row in rows] == ["skipped", "ok"] * 2
 
 
+@pytest.mark.parametrize(
+    ("flags", "cost"),
+    [
+        pytest.param(["--total"], 1 / 0.7 + 6, id="fast in a, safe in b"),
+        pytest.param(["--stages", 3], 5 + 1 + 0.4, id="safe once, then fast"),
+    ],
+)
+def test_a_deterministic_policy_for_a_process_that_ends_is_exported(cli, tmp_path, flags, cost):
+    (tmp_path / "route.csv").write_text(
+        "state,action,next_state,probability,cost,risk\n"
+        "a,safe,b,1,5,0\na,fast,b,0.7,1,1\na,fast,a,0.3,1,1\n"
+        "b,safe,end,1,6,0\nb,fast,end,0.6,1,1\nb,fast,a,0.4,1,1\n"
+    )
+    cli("export", "route.csv", *flags, "--constraint", "risk <= 1.5", "--deterministic", "-o", "route.lp")
+    for reader in (read_by_highs, read_by_cbc, read_by_glpk):
+        assert abs(reader(tmp_path / "route.lp") - cost) < 1e-6
+
+
 @slow
 def test_a_random_system_holds_its_constraints_in_its_file(cli):
     flags = ["--system", "backorder", "--size", 1, "--load", 0.5, "--asymmetry", 2, "--workers", 1]
